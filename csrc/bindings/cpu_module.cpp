@@ -1,0 +1,49 @@
+#include <dlfcn.h>
+#include <unistd.h>
+
+#include "bindings/operations.hpp"
+
+namespace se2cuda::bindings {
+namespace {
+
+const pid_t kLoadingProcess = getpid();
+
+// torch's OpenMP threads spin for a while after each of its operations, and would take the cores
+// from threads of our own; so they are lent the work. They do not survive a fork.
+const auto kOpenMP =
+    reinterpret_cast<decltype(se2cuda_cpu_context::run_team)>(dlsym(RTLD_DEFAULT, "GOMP_parallel"));
+
+int signal_raised() {
+  py::gil_scoped_acquire held;
+  return PyErr_CheckSignals();
+}
+
+struct Cpu {
+  using Options = std::pair<int, std::string>;  // threads, instruction set
+
+  static se2cuda_cpu_context context(const Options& options) {
+    // Python handles signals on its main thread alone.
+    const auto threading = py::module_::import("threading");
+    const bool polls = threading.attr("main_thread")().attr("ident").cast<unsigned long>() ==
+                       PyThread_get_thread_ident();
+    return {options.first, options.second.c_str(), getpid() == kLoadingProcess ? kOpenMP : nullptr,
+            polls ? signal_raised : nullptr};
+  }
+
+  static constexpr auto apply = se2cuda_cpu_apply, log_apply = se2cuda_cpu_log_apply;
+  static constexpr auto convolve = se2cuda_cpu_convolve, bank_gradient = se2cuda_cpu_bank_gradient;
+  static constexpr auto rescale = se2cuda_cpu_rescale;
+};
+
+}  // namespace
+
+PYBIND11_MODULE(_cpu, module) {
+  register_operations<Cpu>(module);
+  module.def("instruction_sets", [] {
+    std::vector<std::string> names;
+    while (const char* name = se2cuda_cpu_instruction_set(int(names.size()))) names.push_back(name);
+    return names;
+  });
+}
+
+}  // namespace se2cuda::bindings

@@ -1,0 +1,39 @@
+#pragma once
+
+#include <cstdint>
+
+#ifdef __CUDACC__
+#define SE2_ANYWHERE __host__ __device__
+#else
+#define SE2_ANYWHERE
+#endif
+
+// Static, so that the linker never swaps in a copy built for another instruction set.
+namespace se2cuda {
+
+template <class T>
+SE2_ANYWHERE static constexpr T smaller(T a, T b) {
+  return a < b ? a : b;
+}
+
+template <class T>
+SE2_ANYWHERE static constexpr T larger(T a, T b) {
+  return a > b ? a : b;
+}
+
+template <class A, class B>
+SE2_ANYWHERE static constexpr A ceil_div(A count, B step) {
+  return (count + step - 1) / step;
+}
+
+template <class A, class B>
+SE2_ANYWHERE static constexpr A round_up(A count, B step) {
+  return ceil_div(count, step) * step;
+}
+
+template <class T>
+SE2_ANYWHERE static constexpr T wrap(T index, T period) {
+  return (index % period + period) % period;
+}
+
+}  // namespace se2cuda

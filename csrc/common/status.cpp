@@ -1,0 +1,49 @@
+#include "common/status.hpp"
+
+#include <cstdio>
+
+namespace se2cuda {
+namespace {
+
+thread_local char last_error[512];
+
+void validate(const se2cuda_grid& grid) {
+  require(grid.batch >= 0, "batch must not be negative");
+  require(grid.slices > 0 && grid.height > 0 && grid.width > 0,
+          "slices, height and width must be positive");
+  // Coordinates of half pixels must be exact in float32.
+  require(grid.slices <= 1 << 22 && grid.height <= 1 << 22 && grid.width <= 1 << 22,
+          "slices, height and width must be at most 4194304");
+}
+
+}  // namespace
+
+se2cuda_status fail(se2cuda_status status, const char* message) {
+  std::snprintf(last_error, sizeof last_error, "%s", message);
+  return status;
+}
+
+void validate(const se2cuda_grid& grid, const se2cuda_gibbs& kernel, double depth) {
+  validate(grid);
+  require(kernel.along >= 0 && kernel.across >= 0 && kernel.turn >= 0,
+          "along, across and turn must not be negative or NaN");
+  require(kernel.orientations == grid.slices || kernel.orientations == 2 * grid.slices,
+          "slices must be all of the orientations or half of them");
+  require(depth > 0, "depth must be positive");
+}
+
+void validate(const se2cuda_grid& grid, const se2cuda_bank& bank) {
+  validate(grid);
+  require(bank.channels > 0 && grid.batch % bank.channels == 0, "channels must divide batch");
+  require(bank.turns % 2 == 1 && bank.height % 2 == 1 && bank.width % 2 == 1,
+          "a bank's turns, height and width must be positive and odd");
+}
+
+void validate(const se2cuda_rescaling& step) {
+  require(step.problems >= 0 && step.members >= 0, "problems and members must not be negative");
+  require(step.cells > 0, "cells must be positive");
+}
+
+}  // namespace se2cuda
+
+const char* se2cuda_last_error(void) { return se2cuda::last_error; }

@@ -1,0 +1,149 @@
+// What the drivers hand to the kernels. Drivers plan, allocate and run threads, and are built once;
+// kernels do one task on raw memory, and are built once per instruction set.
+#pragma once
+
+#include <cstdint>
+
+#include "se2cuda.h"
+
+namespace se2cuda::cpu {
+
+// A slice is processed in bands of rows. A band is copied to a buffer whose rows are `pitch` apart,
+// with zeros between and around them, so that it is one flat array and a tap is one offset.
+struct Bands {
+  int64_t radius_x, radius_y, pitch;
+  int64_t rows, count;
+  int64_t span;    // flat length of a band, rounded up to whole register blocks
+  int64_t origin;  // where the band starts in its buffer
+  int64_t buffer;  // length with the halo
+};
+
+constexpr int kRegisterBlock = 48;  // every kernel's block of lanes divides this
+constexpr int kMaxGroup = 9;
+
+// The taps from one input slice to a few output slices. Tap by tap, the first `k + 1` outputs are
+// fed by the next taps_feeding[k] offsets, each with k + 1 weights.
+struct TapGroup {
+  int64_t source, first_offset, first_weight;
+  int32_t outputs, output[kMaxGroup], taps_feeding[kMaxGroup];
+};
+
+enum class StencilMode {
+  kGeneral,
+  kGibbs,    // each tap stands for d and -d
+  kGibbsLog  // the same, between an exponential and a logarithm
+};
+
+template <class T>
+struct StencilJob {
+  se2cuda_grid grid;
+  Bands bands;
+  StencilMode mode;
+  int64_t channels;
+  const int64_t* first_group;  // [channels + 1]
+  const TapGroup* groups;
+  const int64_t* offsets;
+  const T* weights;
+  const T* input;
+  T* output;
+};
+
+template <class T>
+struct BankGradientJob {
+  se2cuda_grid grid;
+  se2cuda_bank bank;
+  Bands bands;
+  const T *input, *cotangent;
+};
+
+// The log-domain kernel sees a slice as a tree. A tile is 4 x 4 cells; a block is 4 x 4 nodes; the
+// nodes of level 0 are tiles, and those of any other level are the blocks of the level below.
+constexpr int kMaxLevels = 10;
+
+struct TreeShape {
+  int levels;
+  int64_t blocks_x[kMaxLevels], blocks_y[kMaxLevels], first_block[kMaxLevels], blocks;
+};
+
+// Each node lies under the plane top + slope . (position - its centre).
+template <class T>
+struct alignas(64) Block {
+  T top[16], slope_x[16], slope_y[16];
+};
+
+template <class T>
+struct alignas(64) Tile {
+  T value[16];
+};
+
+// One mid angle's quadratic form Q(d) = (a . d)^2 + (b . d)^2.
+template <class T>
+struct Form {
+  // Row q, lane p: exp(-Q(p - q)) for two cells of a tile, or else a . (p - q) and b . (p - q).
+  Tile<T> coupling[16], along[16], across[16];
+  // ax, ay, bx, by; also split in two so that long offsets do not cancel.
+  T axes[4], axes_head[4], axes_tail[4];
+  // Q's matrix M, for finding where slope . z + Q(z) is least: -M^-1 / 2 (top row), then the
+  // coefficients of the best y given x, and of the best x given y.
+  T x_by_slope_x, x_by_slope_y, y_by_slope, y_by_x, x_by_slope, x_by_y;
+};
+
+// What one input orientation gives to one output orientation.
+template <class T>
+struct Link {
+  int32_t source, form;
+  T cost;
+};
+
+// A tile or block of the input slice behind a link.
+struct Visit {
+  int32_t link, x, y;
+};
+
+template <class T>
+struct LogJob {
+  se2cuda_grid grid;
+  TreeShape tree;
+  int64_t orientations;
+  const Form<T>* forms;  // [orientations]
+  const Link<T>* links;  // [slices, orientations]
+  bool factored;         // whether Form::coupling is within the range of T
+  T steepest;            // no plane gains from a steeper slope
+  const T* input;
+  T* output;
+  Tile<T>* tiles;    // [batch, slices, blocks of level 0, 16]
+  Block<T>* blocks;  // [batch, slices, blocks]
+  T* peaks;          // [batch, slices]: the largest value, or NaN if there is one
+};
+
+template <class T>
+struct RescaleJob {
+  T* log_scaling;
+  const T *log_smoothed, *target;
+  int64_t cells;
+  bool target_is_log;
+  T target_factor, omega;
+};
+
+template <class T>
+struct Kernels {
+  // scratch: [bands.buffer + slices * bands.span]
+  void (*stencil)(const StencilJob<T>&, int64_t item, int64_t band, T* scratch);
+  // scratch: [bands.buffer + turns * bands.span]; adds to sums [turns, height, width]
+  void (*bank_gradient)(const BankGradientJob<T>&, int64_t item, int64_t slice, T* scratch,
+                        double* sums);
+  void (*build_tree)(const LogJob<T>&, int64_t item_slice);
+  // queues: [2, orientations * blocks of level 0]
+  void (*log_sum)(const LogJob<T>&, int64_t item_slice, int64_t first_tile_row, int64_t tile_rows,
+                  Visit* queues);
+  double (*rescale)(const RescaleJob<T>&);
+};
+
+struct InstructionSet {
+  const char* name;
+  int group_size;
+  Kernels<float> float32;
+  Kernels<double> float64;
+};
+
+}  // namespace se2cuda::cpu

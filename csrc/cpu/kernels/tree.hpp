@@ -1,0 +1,149 @@
+// Cuts a slice into tiles, and bounds each node of its tree from above by a plane.
+#pragma once
+
+#include "common/integers.hpp"
+#include "cpu/jobs.hpp"
+#include "cpu/simd/math.hpp"
+
+namespace se2cuda::cpu::SE2_ISA {
+
+// One lane for each cell of a tile, or each node of a block, row by row.
+template <class T>
+using Square = Pack<T, 16>;
+
+// Lane positions, measured from the centre of the square.
+template <class T>
+SE2_INLINE Square<T> lane_x() {
+  static constexpr T x[] = {-1.5, -.5, .5, 1.5, -1.5, -.5, .5, 1.5,
+                            -1.5, -.5, .5, 1.5, -1.5, -.5, .5, 1.5};
+  return Square<T>::load(x);
+}
+
+template <class T>
+SE2_INLINE Square<T> lane_y() {
+  static constexpr T y[] = {-1.5, -1.5, -1.5, -1.5, -.5, -.5, -.5, -.5,
+                            .5,   .5,   .5,   .5,   1.5, 1.5, 1.5, 1.5};
+  return Square<T>::load(y);
+}
+
+// Pixels along the side of a node.
+constexpr int64_t node_side(int level) { return int64_t(4) << 2 * level; }
+
+template <class T>
+struct SliceTree {
+  const TreeShape& shape;
+  Tile<T>* tiles;
+  Block<T>* blocks;
+
+  SE2_INLINE SliceTree(const LogJob<T>& job, int64_t item_slice)
+      : shape(job.tree),
+        tiles(job.tiles + item_slice * shape.blocks_x[0] * shape.blocks_y[0] * 16),
+        blocks(job.blocks + item_slice * shape.blocks) {}
+
+  SE2_INLINE Block<T>& block(int level, int64_t x, int64_t y) const {
+    return blocks[shape.first_block[level] + y * shape.blocks_x[level] + x];
+  }
+  SE2_INLINE Tile<T>& tile(int64_t x, int64_t y) const {
+    return tiles[(y >> 2) * shape.blocks_x[0] * 16 + (x >> 2) * 16 + (y & 3) * 4 + (x & 3)];
+  }
+};
+
+template <class T>
+struct Slope {
+  T x, y;
+};
+
+// Least squares over the lanes that are not empty. Any slope gives a true bound; this one is tight.
+template <class T>
+SE2_INLINE Slope<T> fit_slope(Square<T> values, T step, T steepest) {
+  using S = Square<T>;
+  const S relative = values - max(values.highest(), S(-Number<T>::huge));
+  const S floor = -8 * step * steepest;
+  const S weight = if_below(floor, relative, S(1), S(0)), value = max(relative, floor) * weight;
+  const S share = S(1) / max(weight.sum(), S(1));
+  const S x = (lane_x<T>() - (lane_x<T>() * weight).sum() * share) * weight;
+  const S y = (lane_y<T>() - (lane_y<T>() * weight).sum() * share) * weight;
+  const S centred = value - value.sum() * share, ridge = T(0.01);
+  const S xx = (x * x).sum() + ridge, xy = (x * y).sum(), yy = (y * y).sum() + ridge;
+  const S xv = (x * centred).sum(), yv = (y * centred).sum();
+  const S scale = S(1) / ((xx * yy - xy * xy) * step);
+  return {clamp((yy * xv - xy * yv) * scale, S(-steepest), S(steepest)).first(),
+          clamp((xx * yv - xy * xv) * scale, S(-steepest), S(steepest)).first()};
+}
+
+// The height of the lowest plane of this slope over every cell of a node.
+template <class T>
+SE2_INLINE T fit_top(const LogJob<T>& job, const SliceTree<T>& tree, int level, int64_t node_x,
+                     int64_t node_y, Slope<T> slope) {
+  const int64_t side = node_side(level) / 4, x0 = node_x * side, y0 = node_y * side;
+  const int64_t x1 = smaller(x0 + side, ceil_div(job.grid.width, 4));
+  const int64_t y1 = smaller(y0 + side, ceil_div(job.grid.height, 4));
+  const T middle = T(side - 1) / 2;
+  Square<T> top = -kInfinity<T>;
+  for (int64_t y = y0; y < y1; ++y) {
+    for (int64_t x = x0; x < x1; ++x) {
+      const T rise = 4 * (slope.x * (T(x - x0) - middle) + slope.y * (T(y - y0) - middle));
+      top = max(Square<T>::load(tree.tile(x, y).value) - rise, top);
+    }
+  }
+  const T height = (top - lane_x<T>() * slope.x - lane_y<T>() * slope.y).highest().first();
+  // The margin covers the rounding of a bound that is made from this plane.
+  const T reach = T(2 * side) * (larger(slope.x, -slope.x) + larger(slope.y, -slope.y));
+  return height + 8 * Number<T>::epsilon * reach;
+}
+
+// Returns the largest value, or NaN if there is one.
+template <class T>
+T cut_into_tiles(const se2cuda_grid& grid, const T* slice, const SliceTree<T>& tree) {
+  Square<T> peak = -kInfinity<T>, poison = T(0);
+  for (int64_t y = 0; y < grid.height; y += 4) {
+    for (int64_t x = 0; x < grid.width; x += 4) {
+      T* cells = tree.tile(x / 4, y / 4).value;
+      const T* corner = slice + y * grid.width + x;
+      if (y + 4 <= grid.height && x + 4 <= grid.width) {
+        for (int r = 0; r < 4; ++r)
+          __builtin_memcpy(cells + 4 * r, corner + r * grid.width, 4 * sizeof(T));
+      } else {
+        for (int k = 0; k < 16; ++k) {
+          const bool inside = y + k / 4 < grid.height && x + k % 4 < grid.width;
+          cells[k] = inside ? corner[k / 4 * grid.width + k % 4] : -kInfinity<T>;
+        }
+      }
+      const Square<T> values = Square<T>::load(cells);
+      peak = max(values, peak);
+      poison += min(Square<T>(0), max(Square<T>(0), values));  // 0, unless a value is NaN
+    }
+  }
+  return peak.highest().first() + poison.sum().first();
+}
+
+template <class T>
+void build_tree(const LogJob<T>& job, int64_t item_slice) {
+  const FlushToZero flush;
+  const se2cuda_grid& grid = job.grid;
+  const SliceTree<T> tree(job, item_slice);
+  job.peaks[item_slice] =
+      cut_into_tiles(grid, job.input + item_slice * grid.height * grid.width, tree);
+
+  for (int level = 0; level < job.tree.levels; ++level) {
+    const int64_t side = node_side(level);
+    for (int64_t y = 0; y < 4 * job.tree.blocks_y[level]; ++y) {
+      for (int64_t x = 0; x < 4 * job.tree.blocks_x[level]; ++x) {
+        Slope<T> slope{0, 0};
+        T top = -kInfinity<T>;
+        if (x * side < grid.width && y * side < grid.height) {
+          const T* below = level ? tree.block(level - 1, x, y).top : tree.tile(x, y).value;
+          slope = fit_slope(Square<T>::load(below), T(side / 4), job.steepest);
+          top = fit_top(job, tree, level, x, y, slope);
+        }
+        Block<T>& block = tree.block(level, x / 4, y / 4);
+        const int64_t lane = y % 4 * 4 + x % 4;
+        block.top[lane] = top;
+        block.slope_x[lane] = slope.x;
+        block.slope_y[lane] = slope.y;
+      }
+    }
+  }
+}
+
+}  // namespace se2cuda::cpu::SE2_ISA

@@ -1,0 +1,151 @@
+#include <limits>
+#include <vector>
+
+#include "common/half_angle.hpp"
+#include "cpu/dispatch.hpp"
+#include "cpu/drivers.hpp"
+#include "cpu/parallel.hpp"
+#include "cpu/recent.hpp"
+
+namespace se2cuda::cpu {
+namespace {
+
+constexpr int64_t kTilesPerTask = 64;
+constexpr int64_t kCellsPerRound = 1 << 18;  // the trees of one round stay in the cache
+
+template <class T>
+T finite(double x) {
+  const double most = std::numeric_limits<T>::max() / 1e6;
+  return x == x ? T(std::clamp(x, -most, most)) : T(0);
+}
+
+template <class T>
+Form<T> make_form(const Axes& axes) {
+  Form<T> form;
+  for (int q = 0; q < 16; ++q) {
+    for (int p = 0; p < 16; ++p) {
+      const double dx = p % 4 - q % 4, dy = p / 4 - q / 4;
+      form.coupling[q].value[p] = T(std::exp(-axes.cost(dx, dy)));
+      form.along[q].value[p] = T(axes.ax * dx + axes.ay * dy);
+      form.across[q].value[p] = T(axes.bx * dx + axes.by * dy);
+    }
+  }
+  const double entries[] = {axes.ax, axes.ay, axes.bx, axes.by};
+  for (int k = 0; k < 4; ++k) {
+    // A head of half the digits multiplies any likely offset exactly.
+    int exponent = 0;
+    constexpr int digits = std::numeric_limits<T>::digits / 2;
+    const double mantissa = std::frexp(entries[k], &exponent);
+    const double head = std::ldexp(std::round(std::ldexp(mantissa, digits)), exponent - digits);
+    form.axes[k] = T(entries[k]);
+    form.axes_head[k] = T(head);
+    form.axes_tail[k] = T(entries[k] - head);
+  }
+  const double xx = axes.cost(1, 0), yy = axes.cost(0, 1);
+  const double xy = axes.ax * axes.ay + axes.bx * axes.by;
+  const double area = axes.ax * axes.by - axes.ay * axes.bx, determinant = area * area;
+  form.x_by_slope_x = finite<T>(-yy / (2 * determinant));
+  form.x_by_slope_y = finite<T>(xy / (2 * determinant));
+  form.y_by_slope = finite<T>(-0.5 / yy);
+  form.y_by_x = finite<T>(-xy / yy);
+  form.x_by_slope = finite<T>(-0.5 / xx);
+  form.x_by_y = finite<T>(-xy / xx);
+  return form;
+}
+
+template <class T>
+struct LogPlan {
+  std::vector<Form<T>> forms;
+  std::vector<Link<T>> links;
+  bool factored = true;
+
+  LogPlan(int64_t slices, const se2cuda_gibbs& kernel) {
+    const int64_t n = kernel.orientations;
+    // The smallest coupling, times a term that still matters, must be a normal number.
+    const double widest_range = sizeof(T) == 4 ? 58 : 600;
+    for (int64_t m = 0; m < n; ++m) {
+      const Axes axes = mid_angle_axes(kernel, m);
+      forms.push_back(make_form<T>(axes));
+      factored &= std::max(axes.cost(3, 3), axes.cost(3, -3)) <= widest_range;
+    }
+    for (int64_t output = 0; output < slices; ++output) {
+      for (int64_t k = 0; k < n; ++k) {
+        const int64_t steps = k % 2 ? (k + 1) / 2 : -k / 2;  // the nearest first
+        const int64_t source = wrap(output + steps, n);
+        const double cost = turn_cost(kernel, steps), most = std::numeric_limits<T>::max();
+        links.push_back({int32_t(source % slices), int32_t((output + source) % n),
+                         cost > most ? std::numeric_limits<T>::infinity() : T(cost)});
+      }
+    }
+  }
+};
+
+TreeShape tree_shape(const se2cuda_grid& grid) {
+  TreeShape tree{};
+  int64_t x = ceil_div(grid.width, 4), y = ceil_div(grid.height, 4);
+  do {
+    tree.blocks_x[tree.levels] = x = ceil_div(x, 4);
+    tree.blocks_y[tree.levels] = y = ceil_div(y, 4);
+    tree.first_block[tree.levels++] = tree.blocks;
+    tree.blocks += x * y;
+  } while (x * y > 1);
+  return tree;
+}
+
+}  // namespace
+
+template <class T>
+void run_log_sum(const se2cuda_grid& grid, const se2cuda_gibbs& given, const T* input, T* output,
+                 const se2cuda_cpu_context& context) {
+  const se2cuda_gibbs kernel = representable<T>(given);
+  const std::array<double, 5> key{kernel.along, kernel.across, kernel.turn,
+                                  double(kernel.orientations), double(grid.slices)};
+  const auto plan = recent_plan<LogPlan<T>>(key, [&] { return LogPlan<T>(grid.slices, kernel); });
+
+  const TreeShape tree = tree_shape(grid);
+  const int64_t cells = grid.slices * grid.height * grid.width;
+  const int64_t leaves = tree.blocks_x[0] * tree.blocks_y[0];
+  const int64_t items = std::min(
+      grid.batch,
+      ceil_div(kCellsPerRound * larger(context.threads / 2, 1), grid.slices * leaves * 256));
+  const int64_t tile_rows = ceil_div(kTilesPerTask, ceil_div(grid.width, 4));
+  const int64_t bands = ceil_div(ceil_div(grid.height, 4), tile_rows);
+
+  Team team(context, items * grid.slices * bands, 300.0 * kernel.orientations * items * cells);
+  const Scratch<Tile<T>> tiles(items * grid.slices * leaves * 16);
+  const Scratch<Block<T>> blocks(items * grid.slices * tree.blocks);
+  const Scratch<T> peaks(items * grid.slices);
+  const Scratch<Visit> queues(2 * kernel.orientations * leaves, team.size());
+  const double sharpest = std::max(kernel.along, kernel.across);
+  const T steepest = finite<T>(2 * sharpest * sharpest * double(grid.height + grid.width + 8));
+  LogJob<T> job{grid,
+                tree,
+                kernel.orientations,
+                plan->forms.data(),
+                plan->links.data(),
+                plan->factored,
+                std::min(steepest, T(sizeof(T) == 4 ? 1e28 : 1e290)),
+                input,
+                output,
+                tiles.of(),
+                blocks.of(),
+                peaks.of()};
+
+  const Kernels<T>& kernel_set = kernels<T>(context);
+  for (int64_t first = 0; first < grid.batch; first += items) {
+    const int64_t slices = std::min(items, grid.batch - first) * grid.slices;
+    job.input = input + first * cells;
+    job.output = output + first * cells;
+    team.run(slices, [&](int64_t slice, int) { kernel_set.build_tree(job, slice); });
+    team.run(slices * bands, [&](int64_t task, int member) {
+      kernel_set.log_sum(job, task / bands, task % bands * tile_rows, tile_rows, queues.of(member));
+    });
+  }
+}
+
+template void run_log_sum(const se2cuda_grid&, const se2cuda_gibbs&, const float*, float*,
+                          const se2cuda_cpu_context&);
+template void run_log_sum(const se2cuda_grid&, const se2cuda_gibbs&, const double*, double*,
+                          const se2cuda_cpu_context&);
+
+}  // namespace se2cuda::cpu

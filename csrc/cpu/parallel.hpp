@@ -1,0 +1,52 @@
+// Runs numbered tasks on a team of threads. How work is cut into tasks never depends on the size
+// of the team, and tasks write to separate places, so any team gives the same bits.
+#pragma once
+
+#include <chrono>
+#include <functional>
+#include <memory>
+#include <new>
+
+#include "se2cuda.h"
+
+namespace se2cuda::cpu {
+
+class Team {
+ public:
+  // work: the rough number of multiply-adds. Small jobs are not worth waking a thread.
+  Team(const se2cuda_cpu_context& context, int64_t most_tasks, double work);
+
+  int size() const { return size_; }
+
+  // Throws Interrupted if the context asks for it. Tasks must not throw.
+  void run(int64_t tasks, const std::function<void(int64_t task, int member)>& body);
+
+ private:
+  bool interrupted();
+
+  const se2cuda_cpu_context& context_;
+  const int size_;
+  std::chrono::steady_clock::time_point polled_ = std::chrono::steady_clock::now();
+};
+
+// Uninitialised arrays, one for each member of a team, each on cache lines of its own.
+template <class T>
+class Scratch {
+ public:
+  explicit Scratch(int64_t count, int members = 1)
+      : stride_((count + 63) / 64 * 64),
+        data_(static_cast<T*>(::operator new(stride_ * members * sizeof(T), kAlignment))) {}
+
+  T* of(int member = 0) const { return data_.get() + member * stride_; }
+
+ private:
+  static constexpr std::align_val_t kAlignment{64};
+  struct Free {
+    void operator()(T* data) const { ::operator delete(data, kAlignment); }
+  };
+
+  int64_t stride_;
+  std::unique_ptr<T, Free> data_;
+};
+
+}  // namespace se2cuda::cpu

@@ -1,0 +1,76 @@
+// Exponential and logarithm, to about one unit in the last place.
+#pragma once
+
+#include "cpu/simd/pack.hpp"
+
+namespace se2cuda::cpu::SE2_ISA {
+
+constexpr double kLn2 = 0.693147180559945309417, kLog2E = 1.442695040888963407360;
+
+// Minimax fits of (2^x - 1) / x on [0, 1], highest power first. 2^x is off by 8e-8 and 3e-18.
+constexpr float kExp2Float[] = {0.0018671302119512632f, 0.009017029962529613f,
+                                0.055799913425224286f, 0.24016445003927303f, 0.6931513118176098f};
+constexpr double kExp2Double[] = {
+    6.263466142296021e-10,  6.559529322770528e-09, 1.0253212435721934e-07, 1.320836728895114e-06,
+    1.5253175055562796e-05, 0.0001540351230962866, 0.0013333558629566756,  0.009618129099550796,
+    0.05550410866560225,    0.2402265069590633,    0.693147180559946};
+
+template <class T, int terms>
+SE2_INLINE Register<T> exp2_of_fraction(Register<T> x, const T (&coefficients)[terms]) {
+  Register<T> sum = coefficients[0] * x;
+  SE2_UNROLL
+  for (int k = 1; k < terms; ++k) sum = (sum + coefficients[k]) * x;
+  return sum + 1;
+}
+
+// exp(x) 2^shift, for a result that does not overflow. Gives 0 at -inf.
+template <class T, int lanes>
+SE2_INLINE Pack<T, lanes> exp(Pack<T, lanes> x, int shift = 0) {
+  return x.map([shift](Register<T> part) SE2_LAMBDA {
+    const native::PowerOfTwo<T> power(part * T(kLog2E), shift);
+    if constexpr (sizeof(T) == 4) {
+      return power.times(exp2_of_fraction(power.fraction, kExp2Float));
+    } else {
+      return power.times(exp2_of_fraction(power.fraction, kExp2Double));
+    }
+  });
+}
+
+// Between exp(x) and twice that.
+template <class T, int lanes>
+SE2_INLINE Pack<T, lanes> exp_from_above(Pack<T, lanes> x) {
+  return x.map([](Register<T> part) SE2_LAMBDA {
+    return native::PowerOfTwo<T>(part * T(kLog2E), 0).times(Register<T>{} + 2);
+  });
+}
+
+// log(x / 2^shift), for x that is normal and finite. Gives -inf below that.
+template <class T, int lanes>
+SE2_INLINE Pack<T, lanes> log(Pack<T, lanes> x, int shift = 0) {
+  return x.map([shift](Register<T> part) SE2_LAMBDA {
+    using N = Number<T>;
+    using Bits = typename N::Bits;
+    const Register<T> zero{}, integers = zero + 1 / N::epsilon;
+    const Bits one = (Bits)(zero + 1), root_half = (Bits)(zero + T(0.70710678118654752));
+    // x = m 2^e with m in [sqrt(1/2), sqrt(2)), and log m = 2 atanh((m - 1) / (m + 1)).
+    const Bits biased = ((Bits)part + (one - root_half)) >> N::mantissa;
+    const auto m = (Register<T>)((Bits)part + one - (biased << N::mantissa));
+    const auto e = (Register<T>)(biased | (Bits)integers) - (integers + T(N::bias + shift));
+    const Register<T> s = (m - 1) / (m + 1), square = s * s;
+    constexpr int terms = sizeof(T) == 4 ? 5 : 11;
+    Register<T> series = zero + T(2) / (2 * terms - 1);
+    SE2_UNROLL
+    for (int k = terms - 2; k >= 0; --k) series = series * square + T(2) / T(2 * k + 1);
+    return part < N::tiny ? zero - kInfinity<T> : e * T(kLn2) + series * s;
+  });
+}
+
+// log(x) for any finite x >= 0, subnormals included.
+template <class T, int lanes>
+SE2_INLINE Pack<T, lanes> log_of_mass(Pack<T, lanes> x) {
+  using P = Pack<T, lanes>;
+  const P tiny = Number<T>::tiny;
+  return log(x * if_below(x, tiny, P(T(0x1p64)), P(1))) - if_below(x, tiny, P(T(64 * kLn2)), P(0));
+}
+
+}  // namespace se2cuda::cpu::SE2_ISA

@@ -1,0 +1,184 @@
+// The few operations that differ between instruction sets. All else is written once, on the vector
+// extensions of GCC and Clang, which also give SSE2 and NEON for the baseline.
+#pragma once
+
+#include <cstdint>
+#include <utility>
+
+#if defined(__SSE2__)
+#include <immintrin.h>
+#endif
+
+#define SE2_INLINE inline __attribute__((always_inline))
+#define SE2_LAMBDA __attribute__((always_inline))
+#define SE2_UNROLL _Pragma("GCC unroll 32")
+
+namespace se2cuda::cpu::SE2_ISA {
+
+#if defined(__AVX512F__)
+constexpr int kVectorBytes = 64, kRegisters = 32;
+#elif defined(__AVX2__)
+constexpr int kVectorBytes = 32, kRegisters = 16;
+#elif defined(__aarch64__)
+constexpr int kVectorBytes = 16, kRegisters = 32;
+#else
+constexpr int kVectorBytes = 16, kRegisters = 16;
+#endif
+
+template <class T>
+struct Number;
+
+template <>
+struct Number<float> {
+  typedef float Register __attribute__((vector_size(kVectorBytes)));
+  typedef uint32_t Bits __attribute__((vector_size(kVectorBytes)));
+  static constexpr int mantissa = 23, bias = 127;
+  static constexpr float epsilon = 0x1p-23f, tiny = 0x1p-126f, huge = __FLT_MAX__;
+};
+
+template <>
+struct Number<double> {
+  typedef double Register __attribute__((vector_size(kVectorBytes)));
+  typedef uint64_t Bits __attribute__((vector_size(kVectorBytes)));
+  static constexpr int mantissa = 52, bias = 1023;
+  static constexpr double epsilon = 0x1p-52, tiny = 0x1p-1022, huge = __DBL_MAX__;
+};
+
+template <class T>
+using Register = typename Number<T>::Register;
+template <class T>
+constexpr int kLanes = kVectorBytes / sizeof(T);
+template <class T>
+constexpr T kInfinity = T(__builtin_inf());
+
+namespace native {
+
+#if defined(__AVX512F__)
+#define SE2_X86(name, ...)                                            \
+  (sizeof(T) == 4 ? SE2_CALL(_mm512_##name##_ps, __m512, __VA_ARGS__) \
+                  : SE2_CALL(_mm512_##name##_pd, __m512d, __VA_ARGS__))
+#elif defined(__AVX2__)
+#define SE2_X86(name, ...)                                            \
+  (sizeof(T) == 4 ? SE2_CALL(_mm256_##name##_ps, __m256, __VA_ARGS__) \
+                  : SE2_CALL(_mm256_##name##_pd, __m256d, __VA_ARGS__))
+#elif defined(__SSE2__)
+#define SE2_X86(name, ...)                                         \
+  (sizeof(T) == 4 ? SE2_CALL(_mm_##name##_ps, __m128, __VA_ARGS__) \
+                  : SE2_CALL(_mm_##name##_pd, __m128d, __VA_ARGS__))
+#endif
+#define SE2_CALL(function, type, a, b) (Register<T>)function((type)(a), (type)(b))
+
+// Both give b if either is NaN.
+template <class T>
+SE2_INLINE Register<T> max(Register<T> a, Register<T> b) {
+#ifdef SE2_X86
+  return SE2_X86(max, a, b);
+#else
+  return a > b ? a : b;
+#endif
+}
+
+template <class T>
+SE2_INLINE Register<T> min(Register<T> a, Register<T> b) {
+#ifdef SE2_X86
+  return SE2_X86(min, a, b);
+#else
+  return a < b ? a : b;
+#endif
+}
+
+// Bit k is set where a[k] < b[k].
+template <class T>
+SE2_INLINE unsigned below(Register<T> a, Register<T> b) {
+#if defined(__AVX512F__)
+  return sizeof(T) == 4 ? _mm512_cmp_ps_mask((__m512)a, (__m512)b, _CMP_LT_OQ)
+                        : _mm512_cmp_pd_mask((__m512d)a, (__m512d)b, _CMP_LT_OQ);
+#elif defined(__AVX2__)
+  return sizeof(T) == 4 ? _mm256_movemask_ps((__m256)(a < b))
+                        : _mm256_movemask_pd((__m256d)(a < b));
+#elif defined(__SSE2__)
+  return sizeof(T) == 4 ? _mm_movemask_ps((__m128)(a < b)) : _mm_movemask_pd((__m128d)(a < b));
+#else
+  const auto holds = a < b;
+  unsigned bits = 0;
+  for (int k = 0; k < kLanes<T>; ++k) bits |= unsigned(holds[k]) & 1u << k;
+  return bits;
+#endif
+}
+
+// Splits x as whole + fraction, with the fraction in [0, 1], and multiplies by 2^(whole + shift).
+// That power must not overflow; it is zero where it would be subnormal.
+template <class T>
+struct PowerOfTwo {
+  Register<T> whole, fraction;
+
+#if defined(__AVX512F__)
+  SE2_INLINE PowerOfTwo(Register<T> x, int shift) {
+    constexpr int down = _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC;
+    if constexpr (sizeof(T) == 4) {
+      fraction = _mm512_reduce_ps(x, down);
+      whole = shift ? _mm512_roundscale_ps(x, down) + T(shift) : x;  // scalef floors by itself
+    } else {
+      fraction = _mm512_reduce_pd(x, down);
+      whole = shift ? _mm512_roundscale_pd(x, down) + T(shift) : x;
+    }
+  }
+  SE2_INLINE Register<T> times(Register<T> factor) const { return SE2_X86(scalef, factor, whole); }
+#else
+  SE2_INLINE PowerOfTwo(Register<T> x, int shift) {
+    using N = Number<T>;
+    // Adding this rounds to an integer, and leaves the biased exponent in the low bits.
+    const T magic = T(1.5) / N::epsilon + T(N::bias + shift);
+    x = max<T>(Register<T>{} + (T(0.25) - T(N::bias + shift)), x);
+    const Register<T> rounded = (x - T(0.5)) + magic;
+    fraction = x - (rounded - magic);
+    whole = (Register<T>)((typename N::Bits)rounded << N::mantissa);
+  }
+  SE2_INLINE Register<T> times(Register<T> factor) const { return factor * whole; }
+#endif
+};
+
+#undef SE2_X86
+#undef SE2_CALL
+
+// Lane k takes lane k ^ distance.
+template <class T, int distance, int... lane>
+SE2_INLINE Register<T> butterfly(Register<T> x, std::integer_sequence<int, lane...>) {
+#if defined(__clang__)
+  return __builtin_shufflevector(x, x, (lane ^ distance)...);
+#else
+  return __builtin_shuffle(x, typename Number<T>::Bits{(lane ^ distance)...});
+#endif
+}
+
+}  // namespace native
+
+// Writes first + k for each of the 16 bits k that is set, and returns how many. It may write 16.
+SE2_INLINE int append_set_bits(unsigned bits, int32_t first, int32_t* list) {
+#if defined(__AVX512F__)
+  const __m512i lanes = _mm512_set_epi32(15, 14, 13, 12, 11, 10, 9, 8, 7, 6, 5, 4, 3, 2, 1, 0);
+  const __m512i all = _mm512_add_epi32(lanes, _mm512_set1_epi32(first));
+  _mm512_storeu_si512(list, _mm512_maskz_compress_epi32(__mmask16(bits), all));
+  return __builtin_popcount(bits);
+#else
+  int count = 0;
+  for (; bits; bits &= bits - 1) list[count++] = first + __builtin_ctz(bits);
+  return count;
+#endif
+}
+
+// Flushes subnormal results to zero while it lives: each costs an x86 core over a hundred cycles.
+class FlushToZero {
+#if defined(__SSE2__)
+  const unsigned saved_ = _mm_getcsr();
+
+ public:
+  FlushToZero() { _mm_setcsr(saved_ | _MM_FLUSH_ZERO_ON); }
+  ~FlushToZero() { _mm_setcsr(saved_); }
+#else
+ public:
+  FlushToZero() {}
+#endif
+};
+
+}  // namespace se2cuda::cpu::SE2_ISA

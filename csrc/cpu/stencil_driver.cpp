@@ -1,0 +1,94 @@
+#include "cpu/dispatch.hpp"
+#include "cpu/drivers.hpp"
+#include "cpu/parallel.hpp"
+#include "cpu/recent.hpp"
+#include "cpu/stencil_plan.hpp"
+
+namespace se2cuda::cpu {
+namespace {
+
+template <class T>
+void run_stencil(const se2cuda_grid& grid, const StencilPlan<T>& plan, StencilMode mode,
+                 const T* input, T* output, const se2cuda_cpu_context& context) {
+  const Bands& bands = plan.bands;
+  const int64_t channels = plan.first_group.size() - 1, tasks = grid.batch * bands.count;
+  const StencilJob<T> job{grid,
+                          bands,
+                          mode,
+                          channels,
+                          plan.first_group.data(),
+                          plan.groups.data(),
+                          plan.offsets.data(),
+                          plan.weights.data(),
+                          input,
+                          output};
+  const double work_per_cell = double(plan.weights.size()) / channels + 16.0 * grid.slices;
+  Team team(context, tasks, work_per_cell * tasks * bands.span);
+  const Scratch<T> scratch(bands.buffer + grid.slices * bands.span, team.size());
+  const auto stencil = kernels<T>(context).stencil;
+  team.run(tasks, [&](int64_t task, int member) {
+    stencil(job, task / bands.count, task % bands.count, scratch.of(member));
+  });
+}
+
+}  // namespace
+
+template <class T>
+void StencilDriver<T>::gibbs(const se2cuda_grid& grid, const se2cuda_gibbs& kernel, double depth,
+                             StencilMode mode, const T* input, T* output,
+                             const se2cuda_cpu_context& context) {
+  const int group_size = instruction_set(context).group_size;
+  const std::array<double, 9> key{kernel.along,
+                                  kernel.across,
+                                  kernel.turn,
+                                  depth,
+                                  double(kernel.orientations),
+                                  double(grid.slices),
+                                  double(grid.height),
+                                  double(grid.width),
+                                  double(group_size)};
+  const auto plan = recent_plan<StencilPlan<T>>(
+      key, [&] { return plan_gibbs<T>(grid, representable<T>(kernel), depth, group_size); });
+  run_stencil(grid, *plan, mode, input, output, context);
+}
+
+template <class T>
+void StencilDriver<T>::convolve(const se2cuda_grid& grid, const se2cuda_bank& bank,
+                                const T* weights, const T* input, T* output,
+                                const se2cuda_cpu_context& context) {
+  const auto plan = plan_bank(grid, bank, weights, instruction_set(context).group_size);
+  run_stencil(grid, plan, StencilMode::kGeneral, input, output, context);
+}
+
+template <class T>
+void StencilDriver<T>::bank_gradient(const se2cuda_grid& grid, const se2cuda_bank& bank,
+                                     const T* input, const T* cotangent, T* gradient,
+                                     const se2cuda_cpu_context& context) {
+  const Bands bands = cut_into_bands(grid, bank_radius(grid, bank), 1024);
+  const BankGradientJob<T> job{grid, bank, bands, input, cotangent};
+  const int64_t filters = bank.channels * grid.slices, taps = bank.turns * bank.height * bank.width;
+  const int64_t repeats = grid.batch / bank.channels;
+  // The batch is shared out in a fixed number of parts, which are then added in order.
+  const int64_t parts =
+      std::max<int64_t>(1, std::min(repeats, std::max(256 / filters, repeats / 256)));
+  std::vector<double> sums(parts * filters * taps);
+
+  Team team(context, parts * filters, double(taps) * repeats * filters * bands.count * bands.span);
+  const Scratch<T> scratch(bands.buffer + bank.turns * bands.span, team.size());
+  const auto kernel = kernels<T>(context).bank_gradient;
+  team.run(parts * filters, [&](int64_t task, int member) {
+    const int64_t channel = task % filters / grid.slices;
+    for (int64_t repeat = task / filters; repeat < repeats; repeat += parts)
+      kernel(job, repeat * bank.channels + channel, task % grid.slices, scratch.of(member),
+             &sums[task * taps]);
+  });
+  for (int64_t k = 0; k < filters * taps; ++k) {
+    for (int64_t part = 1; part < parts; ++part) sums[k] += sums[part * filters * taps + k];
+    gradient[k] = T(sums[k]);
+  }
+}
+
+template struct StencilDriver<float>;
+template struct StencilDriver<double>;
+
+}  // namespace se2cuda::cpu

@@ -1,0 +1,32 @@
+// Turns a kernel into the lists of taps that the stencil walks.
+#pragma once
+
+#include <vector>
+
+#include "common/half_angle.hpp"
+#include "cpu/jobs.hpp"
+
+namespace se2cuda::cpu {
+
+// cells: about how long a flat band should be.
+Bands cut_into_bands(const se2cuda_grid& grid, Radius radius, int64_t cells);
+
+Radius bank_radius(const se2cuda_grid& grid, const se2cuda_bank& bank);
+
+template <class T>
+struct StencilPlan {
+  Bands bands;
+  std::vector<int64_t> first_group{0}, offsets;
+  std::vector<TapGroup> groups;
+  std::vector<T> weights;
+};
+
+template <class T>
+StencilPlan<T> plan_gibbs(const se2cuda_grid& grid, const se2cuda_gibbs& kernel, double depth,
+                          int group_size);
+
+template <class T>
+StencilPlan<T> plan_bank(const se2cuda_grid& grid, const se2cuda_bank& bank, const T* weights,
+                         int group_size);
+
+}  // namespace se2cuda::cpu

@@ -1,0 +1,110 @@
+/* The native kernels behind plain C types. Arrays are dense, row-major and owned by the caller;
+ * an output never overlaps an input. */
+#ifndef SE2CUDA_H
+#define SE2CUDA_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+typedef enum {
+  SE2CUDA_OK = 0,
+  SE2CUDA_INVALID_ARGUMENT = 1,
+  SE2CUDA_OUT_OF_MEMORY = 2,
+  SE2CUDA_INTERRUPTED = 3,
+  SE2CUDA_RUNTIME_ERROR = 4
+} se2cuda_status;
+
+/* Why the calling thread's latest failed call failed. */
+const char* se2cuda_last_error(void);
+
+typedef enum { SE2CUDA_FLOAT32 = 0, SE2CUDA_FLOAT64 = 1 } se2cuda_dtype;
+
+/* The type and shape of a batch of fields, [batch, slices, height, width]. */
+typedef struct {
+  se2cuda_dtype dtype;
+  int64_t batch, slices, height, width;
+} se2cuda_grid;
+
+/* K = exp(-(along b1)^2 - (across b2)^2 - (turn b3)^2), with half-angle coordinates b in pixels
+ * and radians. A grid holds all the orientations, or the first half of a field that repeats after
+ * a half turn. */
+typedef struct {
+  double along, across, turn;
+  int64_t orientations;
+} se2cuda_gibbs;
+
+/* The shape of a filter bank, [channels, slices, turns, height, width]. The last three are odd.
+ * Field b of a batch uses channel b % channels. */
+typedef struct {
+  int64_t channels, turns, height, width;
+} se2cuda_bank;
+
+/* The pointwise half of a scaling iteration, on arrays [problems, members, cells]:
+ *
+ *   error    = sum over cells of |exp(log_scaling + log_smoothed) - target|
+ *   balanced = log(target) - log_smoothed
+ *   log_scaling <- balanced + clamp((omega - 1) (balanced - log_scaling), -1, 1)
+ *
+ * A cell with a target above zero and log_smoothed = -inf keeps its scaling and makes the error
+ * infinite. */
+typedef struct {
+  se2cuda_dtype dtype;
+  int64_t problems, members, cells;
+  void* log_scaling;
+  const void* log_smoothed;
+  const void* target; /* strided over problems and members, dense over cells */
+  int64_t target_problem_stride, target_member_stride;
+  const void* target_factor; /* [problems, members], multiplies target; NULL if that holds logs */
+  const void* omega;         /* [problems] */
+  void* error;               /* [problems, members] */
+} se2cuda_rescaling;
+
+typedef struct {
+  int threads;
+  /* One of se2cuda_cpu_instruction_set(), or NULL for the best. */
+  const char* instruction_set;
+  /* Optional: runs work(data) once on each of up to `threads` threads, the caller among them.
+   * OpenMP's GOMP_parallel fits. Without it, each call starts threads of its own. */
+  void (*run_team)(void (*work)(void*), void* data, unsigned threads, unsigned flags);
+  /* Optional: polled on the calling thread; a non-zero answer abandons the call. */
+  int (*interrupted)(void);
+} se2cuda_cpu_context;
+
+/* The instruction sets that this machine runs, best first; NULL past the last. */
+const char* se2cuda_cpu_instruction_set(int index);
+
+/* output = K input, without the taps under exp(-depth). */
+se2cuda_status se2cuda_cpu_apply(const se2cuda_grid* grid, const se2cuda_gibbs* kernel,
+                                 double depth, const void* input, void* output,
+                                 const se2cuda_cpu_context* context);
+
+/* output = log(K exp(input)). An infinite depth gives the whole kernel. A finite one drops the taps
+ * under exp(-depth), and gives -inf where the sum is too small beside the largest input to trust.
+ */
+se2cuda_status se2cuda_cpu_log_apply(const se2cuda_grid* grid, const se2cuda_gibbs* kernel,
+                                     double depth, const void* input, void* output,
+                                     const se2cuda_cpu_context* context);
+
+/* output[j + t, y + a, x + b] = sum of weights[j, t, a, b] input[j, y, x], with t, a and b counted
+ * from the middle of their axes. */
+se2cuda_status se2cuda_cpu_convolve(const se2cuda_grid* grid, const se2cuda_bank* bank,
+                                    const void* weights, const void* input, void* output,
+                                    const se2cuda_cpu_context* context);
+
+/* The gradient of <cotangent, convolve(weights, input)> by the weights. */
+se2cuda_status se2cuda_cpu_bank_gradient(const se2cuda_grid* grid, const se2cuda_bank* bank,
+                                         const void* input, const void* cotangent, void* gradient,
+                                         const se2cuda_cpu_context* context);
+
+se2cuda_status se2cuda_cpu_rescale(const se2cuda_rescaling* step,
+                                   const se2cuda_cpu_context* context);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

@@ -1,0 +1,113 @@
+"""Turns what a caller passes into tensors and numbers, or says what is wrong with it."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+FIELD_AXES = ("N", "H", "W")
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """float32 and float64 keep their type; other real types become float32."""
+    if not isinstance(value, Tensor):
+        value = _converted(value, name)
+    if value.is_complex():
+        raise TypeError(f"{name} must be real, not {value.dtype}")
+    if value.layout != torch.strided:
+        raise TypeError(f"{name} must be a dense tensor, not {value.layout}")
+    return value if value.dtype in (torch.float32, torch.float64) else value.float()
+
+
+def _converted(value: Any, name: str) -> Tensor:
+    if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
+        items = [as_tensor(item, name) for item in value]
+        if len({(item.shape, item.device) for item in items}) > 1:
+            found = ", ".join(f"{tuple(item.shape)} on {item.device}" for item in items)
+            raise ValueError(f"the items of {name} must share a shape and a device, not {found}")
+        return torch.stack(items)
+    if hasattr(value, "__dlpack__") and not isinstance(value, np.ndarray):
+        return torch.from_dlpack(value)
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array: {error}") from None
+    if array.dtype.kind not in "biuf":
+        found = array.dtype if isinstance(value, np.ndarray) else type(value).__name__
+        raise TypeError(f"{name} must be a tensor or an array of real numbers, not {found}")
+    dtype = np.float64 if array.dtype.kind == "f" and array.dtype.itemsize >= 8 else np.float32
+    # torch takes no array that is read-only, reversed, unaligned or of the other byte order.
+    array = np.require(array, dtype, ["W", "A"])
+    usable = all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
+    return torch.from_numpy(array if usable else array.copy())
+
+
+def as_grid(value: Any, name: str, axes: tuple[str, ...] = FIELD_AXES) -> Tensor:
+    """A tensor that ends in these axes, none of them empty."""
+    tensor = as_tensor(value, name)
+    if tensor.dim() < len(axes) or 0 in tensor.shape[-len(axes) :]:
+        raise ValueError(
+            f"{name} must have the shape [..., {', '.join(axes)}] with none of those axes empty, "
+            f"not {list(tensor.shape)}"
+        )
+    return tensor
+
+
+def capturing(tensor: Tensor) -> bool:
+    """Whether a CUDA graph is being captured; values cannot be read then."""
+    return tensor.is_cuda and torch.cuda.is_current_stream_capturing()
+
+
+def check_values(tensor: Tensor, name: str, *, signed: bool = False) -> None:
+    if not tensor.numel() or capturing(tensor):
+        return
+    # amin and amax take any strides without a copy, and pass a NaN on.
+    low, high = tensor.detach().amin().item(), tensor.detach().amax().item()
+    if math.isnan(low):
+        raise ValueError(f"{name} holds NaN")
+    if math.isinf(low) or math.isinf(high):
+        raise ValueError(f"{name} holds an infinite value")
+    if low < 0 and not signed:
+        raise ValueError(f"{name} holds a negative value, {low:.3g}")
+
+
+def real(value: Any, name: str) -> float:
+    if isinstance(value, Tensor) and value.requires_grad:
+        raise TypeError(f"{name} is not differentiable; pass a number")
+    if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, not {type(value).__name__}")
+    return float(value)
+
+
+def positive(value: Any, name: str) -> float:
+    number = real(value, name)
+    if not 0 < number < math.inf:
+        raise ValueError(f"{name} must be positive and finite, not {number}")
+    return number
+
+
+def count(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {type(value).__name__}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
+    return int(value)
+
+
+def check_devices(**tensors: Tensor) -> None:
+    if len({tensor.device for tensor in tensors.values()}) > 1:
+        found = " and ".join(f"{name} on {tensor.device}" for name, tensor in tensors.items())
+        raise ValueError(f"tensors must be on one device, not {found}")
+
+
+def broadcast(**shapes: torch.Size) -> torch.Size:
+    try:
+        return torch.broadcast_shapes(*shapes.values())
+    except RuntimeError:
+        found = " and ".join(f"{name} {list(shape)}" for name, shape in shapes.items())
+        raise ValueError(f"the batch shapes of {found} do not broadcast") from None

@@ -1,0 +1,23 @@
+"""The SIMD kernels."""
+
+import os
+from importlib import import_module
+from typing import Any
+
+import torch
+
+from se2cuda.backends.native import NativeBackend
+
+
+class CpuBackend(NativeBackend):
+    def __init__(self) -> None:
+        super().__init__(import_module("se2cuda._cpu"))
+        self.instruction_sets: list[str] = self.module.instruction_sets()
+
+    @property
+    def instruction_set(self) -> str:
+        return os.environ.get("SE2CUDA_ISA") or self.instruction_sets[0]
+
+    def call(self, operation: str, device: torch.device, *arguments: Any) -> None:
+        options = (torch.get_num_threads(), self.instruction_set)
+        getattr(self.module, operation)(*arguments, options)

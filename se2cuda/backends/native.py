@@ -1,0 +1,76 @@
+"""A backend on one of the compiled modules: allocate the output, then pass addresses."""
+
+from abc import ABC, abstractmethod
+from types import ModuleType
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from se2cuda.geometry.half_angle import HalfAngle
+
+
+def _grid(field: Tensor) -> tuple[int, ...]:
+    return (field.element_size(), *field.shape)
+
+
+class NativeBackend(ABC):
+    def __init__(self, module: ModuleType) -> None:
+        self.module = module
+
+    @abstractmethod
+    def call(self, operation: str, device: torch.device, *arguments: Any) -> None:
+        """Run a function of the module, adding what it needs to know of the device."""
+
+    def apply(self, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
+        return self._gibbs("apply", field, cost, depth)
+
+    def log_apply(self, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
+        return self._gibbs("log_apply", field, cost, depth)
+
+    def convolve(self, field: Tensor, bank: Tensor) -> Tensor:
+        output = torch.empty_like(field)
+        self._bank("convolve", field, bank, (bank, field, output))
+        return output
+
+    def bank_gradient(self, field: Tensor, cotangent: Tensor, shape: tuple[int, ...]) -> Tensor:
+        gradient = field.new_empty(shape)
+        self._bank("bank_gradient", field, gradient, (field, cotangent, gradient))
+        return gradient
+
+    def rescale(
+        self,
+        log_scaling: Tensor,
+        log_smoothed: Tensor,
+        target: Tensor,
+        factor: Tensor | None,
+        omega: Tensor,
+    ) -> Tensor:
+        error = log_scaling.new_empty(log_scaling.shape[:2])
+        self.call(
+            "rescale",
+            log_scaling.device,
+            _grid(log_scaling),
+            log_scaling.data_ptr(),
+            log_smoothed.data_ptr(),
+            target.data_ptr(),
+            target.stride()[:2],
+            0 if factor is None else factor.data_ptr(),
+            omega.data_ptr(),
+            error.data_ptr(),
+        )
+        return error
+
+    def _gibbs(self, operation: str, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
+        output = torch.empty_like(field)
+        self.call(
+            operation, field.device, _grid(field), cost, depth, field.data_ptr(), output.data_ptr()
+        )
+        return output
+
+    def _bank(
+        self, operation: str, field: Tensor, bank: Tensor, arrays: tuple[Tensor, ...]
+    ) -> None:
+        addresses = (array.data_ptr() for array in arrays)
+        shape = (bank.shape[0], *bank.shape[2:])
+        self.call(operation, field.device, _grid(field), shape, *addresses)

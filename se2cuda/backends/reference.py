@@ -1,0 +1,121 @@
+"""Each kernel in plain PyTorch, for any device, in memory bounded by a few times the input."""
+
+import math
+from collections.abc import Iterator
+from itertools import product
+
+import torch
+from torch import Tensor
+
+from se2cuda.geometry.half_angle import HalfAngle
+
+TERMS_AT_ONCE = 1 << 22
+
+Region = tuple[slice, slice]
+
+
+def _overlaps(field: Tensor, rows: int, columns: int) -> Iterator[tuple[int, int, Region, Region]]:
+    """Each offset (dy, dx) of a window, with the cells it moves and the cells they land on."""
+    height, width = field.shape[-2:]
+    rows, columns = min(rows, height - 1), min(columns, width - 1)
+
+    def span(offset: int, size: int) -> slice:
+        return slice(max(offset, 0), size + min(offset, 0))
+
+    for dy, dx in product(range(-rows, rows + 1), range(-columns, columns + 1)):
+        yield dy, dx, (span(-dy, height), span(-dx, width)), (span(dy, height), span(dx, width))
+
+
+def _host_if_needed(device: torch.device) -> torch.device:
+    """Where costs are made: they need float64, which Apple's GPUs lack."""
+    return torch.device("cpu") if device.type == "mps" else device
+
+
+class ReferenceBackend:
+    def apply(self, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
+        slices, height, width = field.shape[1:]
+        device = _host_if_needed(field.device)
+        rows, columns = cost.radius(depth, height, width)
+        outputs = torch.arange(slices, device=device)
+        across = torch.arange(-columns, columns + 1, device=device)
+        output = torch.zeros_like(field)
+        for dy, dx, source, target in _overlaps(field, rows, columns):
+            if dx == -columns:
+                costs = cost.costs(outputs, across.new_full((1,), dy), across)
+                weights = torch.exp(-costs).masked_fill(costs > depth, 0)
+                weights = weights.view(slices, -1, slices, len(across)).sum(1).to(field)
+                row = torch.zeros_like(field)  # a sum for each row keeps wide kernels accurate
+            moved = field[(..., *source)]
+            row[(..., *target)] += torch.einsum("ij,bjyx->biyx", weights[..., dx + columns], moved)
+            if dx == columns:
+                output += row
+        return output
+
+    def log_apply(self, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
+        if math.isinf(depth):
+            return self._log_sum(field, cost)
+        number = torch.finfo(field.dtype)
+        peak = field.amax((1, 2, 3), keepdim=True).clamp_min(number.min)
+        total = self.apply(torch.exp(field - peak), cost, depth)
+        return (total.log() + peak).masked_fill(total < 512 * number.tiny / number.eps, -math.inf)
+
+    def _log_sum(self, field: Tensor, cost: HalfAngle) -> Tensor:
+        batch, slices, height, width = field.shape
+        device = _host_if_needed(field.device)
+        dy, dx = (torch.arange(1 - size, size, device=device) for size in (height, width))
+        # Flipped, so that sliding a window over the costs pairs each cell with its offset.
+        sources = field.flip(2, 3)[:, :, None]
+        at_once = max(TERMS_AT_ONCE // (slices * height * width), 1)
+        items, columns = max(at_once // width, 1), min(at_once, width)
+        output = torch.empty_like(field)
+        for i in range(slices):
+            gains = -cost.costs(torch.arange(i, i + 1, device=device), dy, dx)
+            gains = gains.view(-1, slices, len(dy), len(dx)).logsumexp(0).to(field)
+            gains = gains.clamp_min(torch.finfo(field.dtype).min)  # +inf reaches every cell
+            windows = gains.unfold(1, height, 1).unfold(2, width, 1)
+            for b, y, x in product(range(0, batch, items), range(height), range(0, width, columns)):
+                terms = sources[b : b + items] + windows[:, y, x : x + columns]
+                output[b : b + items, i, y, x : x + columns] = terms.logsumexp((1, 3, 4))
+        return output
+
+    def convolve(self, field: Tensor, bank: Tensor) -> Tensor:
+        channels, _, turns, rows, columns = bank.shape
+        fields = field.unflatten(0, (-1, channels))
+        output = torch.zeros_like(fields)
+        for t in range(turns):
+            turned = torch.zeros_like(fields)
+            for dy, dx, source, target in _overlaps(field, rows // 2, columns // 2):
+                weight = bank[:, :, t, dy + rows // 2, dx + columns // 2, None, None]
+                turned[(..., *target)].addcmul_(fields[(..., *source)], weight)
+            output += turned.roll(t - turns // 2, 2)
+        return output.flatten(0, 1)
+
+    def bank_gradient(self, field: Tensor, cotangent: Tensor, shape: tuple[int, ...]) -> Tensor:
+        channels, _, turns, rows, columns = shape
+        fields, gradient = field.unflatten(0, (-1, channels)), field.new_zeros(shape)
+        for t in range(turns):
+            turned = cotangent.view_as(fields).roll(turns // 2 - t, 2)
+            for dy, dx, source, target in _overlaps(field, rows // 2, columns // 2):
+                products = fields[(..., *source)] * turned[(..., *target)]
+                gradient[:, :, t, dy + rows // 2, dx + columns // 2] = products.sum((0, 3, 4))
+        return gradient
+
+    def rescale(
+        self,
+        log_scaling: Tensor,
+        log_smoothed: Tensor,
+        target: Tensor,
+        factor: Tensor | None,
+        omega: Tensor,
+    ) -> Tensor:
+        if factor is None:
+            log_target, target = target, target.clamp_max(60).exp()
+        else:
+            log_target, target = target.log() + factor.log()[..., None], target * factor[..., None]
+        wanted, unreached = log_target > -math.inf, log_smoothed == -math.inf
+        gap = ((log_scaling + log_smoothed).clamp_max(60).exp() - target).abs()
+        balanced = log_target - log_smoothed
+        extra = (omega - 1)[:, None, None] * (balanced - log_scaling).clamp_max(1e30)
+        stepped = torch.where(unreached, log_scaling, balanced + extra.clamp(-1, 1))
+        log_scaling.copy_(stepped.masked_fill(~wanted, -math.inf))
+        return gap.masked_fill(wanted & unreached, math.inf).sum(-1)

@@ -1,0 +1,1 @@
+"""The group, its metrics and its distances."""

@@ -1,0 +1,1 @@
+"""From the plane to SE(2), and back."""

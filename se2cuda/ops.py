@@ -1,0 +1,184 @@
+"""The `torch.ops.se2cuda` operators, each with its fake and its autograd rule.
+
+Fields are [..., N, H, W], float32 or float64, with any strides. `weights` is the metric over
+sqrt(eps), per pixel and per radian. Every rule is written in these operators, so gradients of any
+order work.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.library import custom_op
+
+from se2cuda import backends
+from se2cuda._inputs import check_devices
+from se2cuda.geometry.half_angle import HalfAngle
+
+
+def _check(**tensors: Tensor) -> None:
+    first = next(iter(tensors.values()))
+    check_devices(**tensors)
+    for name, tensor in tensors.items():
+        if tensor.dtype not in (torch.float32, torch.float64) or tensor.dtype != first.dtype:
+            raise TypeError(f"tensors must be all float32 or all float64; {name} is {tensor.dtype}")
+        if tensor.dim() < 3 or 0 in tensor.shape[-3:]:
+            raise ValueError(f"{name} must be [..., N, H, W], not {list(tensor.shape)}")
+
+
+def _batch(field: Tensor) -> Tensor:
+    return field.resolve_neg().reshape(-1, *field.shape[-3:]).contiguous()
+
+
+def _cost(weights: Sequence[float], field: Tensor) -> HalfAngle:
+    if len(weights) != 3 or not all(0 <= weight < math.inf for weight in weights):
+        raise ValueError(f"weights must be three finite numbers, none negative, not {weights}")
+    return HalfAngle(weights[0], weights[1], weights[2], field.shape[-3])
+
+
+def _like_field(field: Tensor, *_: Any) -> Tensor:
+    return field.new_empty(field.shape)
+
+
+@custom_op("se2cuda::gibbs_apply", mutates_args=())
+def gibbs_apply(field: Tensor, weights: Sequence[float], backend: str) -> Tensor:
+    """K field, without the taps that are under the rounding of the largest."""
+    _check(field=field)
+    depth = -math.log(torch.finfo(field.dtype).eps / 2)
+    output = backends.load(backend, field.device).apply(_batch(field), _cost(weights, field), depth)
+    return output.view(field.shape)
+
+
+@custom_op("se2cuda::gibbs_log_apply", mutates_args=())
+def gibbs_log_apply(field: Tensor, weights: Sequence[float], backend: str) -> Tensor:
+    """log(K exp field), for the whole kernel."""
+    _check(field=field)
+    log_apply = backends.load(backend, field.device).log_apply
+    return log_apply(_batch(field), _cost(weights, field), math.inf).view(field.shape)
+
+
+@custom_op("se2cuda::gibbs_transport", mutates_args=())
+def gibbs_transport(
+    field: Tensor, log_left: Tensor, log_right: Tensor, weights: Sequence[float], backend: str
+) -> Tensor:
+    """exp(log_left) K (exp(log_right) field), for the whole kernel and a field of any sign."""
+    _check(field=field, log_left=log_left, log_right=log_right)
+    if not field.shape == log_left.shape == log_right.shape:
+        raise ValueError("field, log_left and log_right must have one shape")
+    parts = torch.stack([field, -field]).clamp_min_(0).log_().add_(log_right)
+    positive, negative = gibbs_log_apply(parts, weights, backend).add_(log_left).exp_()
+    return positive - negative
+
+
+def _keep_kernel(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    ctx.kernel = inputs[-2:]
+
+
+def _keep_kernel_and_tensors(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    ctx.kernel = inputs[-2:]
+    ctx.save_for_backward(*inputs[:-2], output)
+
+
+def _apply_backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    return gibbs_apply(grad, *ctx.kernel), None, None  # K is symmetric
+
+
+def _log_apply_backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    field, output = ctx.saved_tensors
+    normaliser = torch.where(output == -math.inf, output, -output)
+    return gibbs_transport(grad, field, normaliser, *ctx.kernel), None, None
+
+
+def _transport_backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    field, log_left, log_right, output = ctx.saved_tensors
+    returned = gibbs_transport(grad, log_right, log_left, *ctx.kernel)
+    return returned, grad * output, field * returned, None, None
+
+
+for _operator in (gibbs_apply, gibbs_log_apply, gibbs_transport):
+    _operator.register_fake(_like_field)
+gibbs_apply.register_autograd(_apply_backward, setup_context=_keep_kernel)
+gibbs_log_apply.register_autograd(_log_apply_backward, setup_context=_keep_kernel_and_tensors)
+gibbs_transport.register_autograd(_transport_backward, setup_context=_keep_kernel_and_tensors)
+
+
+def _check_bank(field: Tensor, shape: Sequence[int]) -> None:
+    if len(shape) != 5 or any(size % 2 == 0 or size < 0 for size in shape[2:]):
+        raise ValueError(f"bank must be [C, N, T, kH, kW] with odd T, kH, kW, not {list(shape)}")
+    channels = field.shape[-4] if field.dim() > 3 else 1
+    if shape[1] != field.shape[-3] or shape[0] not in (1, channels) or shape[0] == 0:
+        raise ValueError(
+            f"a bank {list(shape)} does not fit the channels and orientations of a field "
+            f"{list(field.shape)}"
+        )
+
+
+@custom_op("se2cuda::group_conv", mutates_args=())
+def group_conv(field: Tensor, bank: Tensor, backend: str) -> Tensor:
+    """output[c, j + t, y + a, x + b] = sum of bank[c, j, t, a, b] field[c, j, y, x].
+
+    t, a and b count from the middle of their axes. A bank of one channel serves all.
+    """
+    _check(field=field, bank=bank)
+    _check_bank(field, bank.shape)
+    convolve = backends.load(backend, field.device).convolve
+    return convolve(_batch(field), bank.resolve_neg().contiguous()).view(field.shape)
+
+
+@custom_op("se2cuda::group_conv_adjoint", mutates_args=())
+def group_conv_adjoint(field: Tensor, bank: Tensor, backend: str) -> Tensor:
+    """The transpose of `group_conv`: a convolution with each tap of the bank reversed."""
+    _check(field=field, bank=bank)
+    _check_bank(field, bank.shape)
+    slices, turns = bank.shape[1:3]
+    steps = torch.arange(turns, device=bank.device)
+    sources = (torch.arange(slices, device=bank.device)[:, None] + steps - turns // 2) % slices
+    return group_conv(field, bank.flip(2, 3, 4)[:, sources, steps], backend)
+
+
+@custom_op("se2cuda::group_conv_bank_gradient", mutates_args=())
+def group_conv_bank_gradient(
+    field: Tensor, cotangent: Tensor, shape: Sequence[int], backend: str
+) -> Tensor:
+    """The gradient of <cotangent, group_conv(field, bank)> by a bank of this shape."""
+    _check(field=field, cotangent=cotangent)
+    _check_bank(field, shape)
+    if field.shape != cotangent.shape:
+        raise ValueError("field and cotangent must have one shape")
+    gradient = backends.load(backend, field.device).bank_gradient
+    return gradient(_batch(field), _batch(cotangent), tuple(shape))
+
+
+def _keep_operands(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    ctx.save_for_backward(*inputs[:2])
+    ctx.backend = inputs[-1]
+
+
+def _convolution_backward(adjoint: bool) -> Any:
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        field, bank = ctx.saved_tensors
+        by_field = by_bank = None
+        if ctx.needs_input_grad[0]:
+            by_field = (group_conv if adjoint else group_conv_adjoint)(grad, bank, ctx.backend)
+        if ctx.needs_input_grad[1]:
+            source, target = (grad, field) if adjoint else (field, grad)
+            by_bank = group_conv_bank_gradient(source, target, bank.shape, ctx.backend)
+        return by_field, by_bank, None
+
+    return backward
+
+
+def _bank_gradient_backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    field, cotangent = ctx.saved_tensors
+    by_field = group_conv_adjoint(cotangent, grad, ctx.backend)
+    return by_field, group_conv(field, grad, ctx.backend), None, None
+
+
+group_conv.register_fake(_like_field)
+group_conv_adjoint.register_fake(_like_field)
+group_conv_bank_gradient.register_fake(lambda field, _, shape, backend: field.new_empty(shape))
+group_conv.register_autograd(_convolution_backward(False), setup_context=_keep_operands)
+group_conv_adjoint.register_autograd(_convolution_backward(True), setup_context=_keep_operands)
+group_conv_bank_gradient.register_autograd(_bank_gradient_backward, setup_context=_keep_operands)
