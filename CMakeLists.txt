@@ -31,7 +31,10 @@ target_link_libraries(se2cuda_cpu PUBLIC se2cuda_common Threads::Threads)
 function(add_instruction_set name)
   add_library(se2cuda_${name} OBJECT csrc/cpu/kernels/instruction_set.cpp)
   target_compile_definitions(se2cuda_${name} PRIVATE SE2_ISA=${name})
-  target_compile_options(se2cuda_${name} PRIVATE ${ARGN})
+  # The kernels are vectorised by hand, and the vectoriser of GCC 12 crashes on them.
+  target_compile_options(se2cuda_${name} PRIVATE -fno-tree-vectorize ${ARGN})
+  # This pass would undo the interleaving that hides latencies.
+  target_compile_options(se2cuda_${name} PRIVATE $<$<CXX_COMPILER_ID:GNU>:-fno-tree-ter>)
   target_sources(se2cuda_cpu PRIVATE $<TARGET_OBJECTS:se2cuda_${name}>)
 endfunction()
 

@@ -58,7 +58,7 @@ struct BankGradientJob {
 
 // The log-domain kernel sees a slice as a tree. A tile is 4 x 4 cells; a block is 4 x 4 nodes; the
 // nodes of level 0 are tiles, and those of any other level are the blocks of the level below.
-constexpr int kMaxLevels = 10;
+constexpr int kMaxLevels = 10, kQueueSlack = 4;
 
 struct TreeShape {
   int levels;
@@ -91,13 +91,17 @@ struct Form {
 // What one input orientation gives to one output orientation.
 template <class T>
 struct Link {
-  int32_t source, form;
+  const Form<T>* form;
+  int32_t source;
   T cost;
 };
 
-// A tile or block of the input slice behind a link.
+// A block of the input slice behind a link, and the centre of that block in pixels.
+template <class T>
 struct Visit {
-  int32_t link, x, y;
+  const Link<T>* link;
+  int64_t block;  // counted from the first of the field
+  T x, y;
 };
 
 template <class T>
@@ -105,13 +109,12 @@ struct LogJob {
   se2cuda_grid grid;
   TreeShape tree;
   int64_t orientations;
-  const Form<T>* forms;  // [orientations]
   const Link<T>* links;  // [slices, orientations]
   bool factored;         // whether Form::coupling is within the range of T
   T steepest;            // no plane gains from a steeper slope
   const T* input;
   T* output;
-  Tile<T>* tiles;    // [batch, slices, blocks of level 0, 16]
+  Tile<T>* tiles;    // [batch, slices, blocks, 16], used on level 0
   Block<T>* blocks;  // [batch, slices, blocks]
   T* peaks;          // [batch, slices]: the largest value, or NaN if there is one
 };
@@ -133,9 +136,9 @@ struct Kernels {
   void (*bank_gradient)(const BankGradientJob<T>&, int64_t item, int64_t slice, T* scratch,
                         double* sums);
   void (*build_tree)(const LogJob<T>&, int64_t item_slice);
-  // queues: [2, orientations * blocks of level 0]
+  // queues: [2, orientations * blocks of level 0 + kQueueSlack]
   void (*log_sum)(const LogJob<T>&, int64_t item_slice, int64_t first_tile_row, int64_t tile_rows,
-                  Visit* queues);
+                  Visit<T>* queues);
   double (*rescale)(const RescaleJob<T>&);
 };
 

@@ -2,6 +2,7 @@
 #include <vector>
 
 #include "common/half_angle.hpp"
+#include "common/status.hpp"
 #include "cpu/dispatch.hpp"
 #include "cpu/drivers.hpp"
 #include "cpu/parallel.hpp"
@@ -59,6 +60,8 @@ struct LogPlan {
   std::vector<Link<T>> links;
   bool factored = true;
 
+  LogPlan(LogPlan&&) = default;  // a copy would point into the forms of the original
+
   LogPlan(int64_t slices, const se2cuda_gibbs& kernel) {
     const int64_t n = kernel.orientations;
     // The smallest coupling, times a term that still matters, must be a normal number.
@@ -73,7 +76,7 @@ struct LogPlan {
         const int64_t steps = k % 2 ? (k + 1) / 2 : -k / 2;  // the nearest first
         const int64_t source = wrap(output + steps, n);
         const double cost = turn_cost(kernel, steps), most = std::numeric_limits<T>::max();
-        links.push_back({int32_t(source % slices), int32_t((output + source) % n),
+        links.push_back({&forms[(output + source) % n], int32_t(source % slices),
                          cost > most ? std::numeric_limits<T>::infinity() : T(cost)});
       }
     }
@@ -105,6 +108,7 @@ void run_log_sum(const se2cuda_grid& grid, const se2cuda_gibbs& given, const T* 
   const TreeShape tree = tree_shape(grid);
   const int64_t cells = grid.slices * grid.height * grid.width;
   const int64_t leaves = tree.blocks_x[0] * tree.blocks_y[0];
+  require(grid.slices * tree.blocks < 1 << 27, "one field must have fewer than 2^35 cells");
   const int64_t items = std::min(
       grid.batch,
       ceil_div(kCellsPerRound * larger(context.threads / 2, 1), grid.slices * leaves * 256));
@@ -112,16 +116,16 @@ void run_log_sum(const se2cuda_grid& grid, const se2cuda_gibbs& given, const T* 
   const int64_t bands = ceil_div(ceil_div(grid.height, 4), tile_rows);
 
   Team team(context, items * grid.slices * bands, 300.0 * kernel.orientations * items * cells);
-  const Scratch<Tile<T>> tiles(items * grid.slices * leaves * 16);
+  const Scratch<Tile<T>> tiles(items * grid.slices * tree.blocks * 16);
   const Scratch<Block<T>> blocks(items * grid.slices * tree.blocks);
   const Scratch<T> peaks(items * grid.slices);
-  const Scratch<Visit> queues(2 * kernel.orientations * leaves, team.size());
+  const Scratch<Visit<T>> queues(2 * (kernel.orientations * leaves + kQueueSlack), team.size());
   const double sharpest = std::max(kernel.along, kernel.across);
   const T steepest = finite<T>(2 * sharpest * sharpest * double(grid.height + grid.width + 8));
   LogJob<T> job{grid,
                 tree,
                 kernel.orientations,
-                plan->forms.data(),
+                
                 plan->links.data(),
                 plan->factored,
                 std::min(steepest, T(sizeof(T) == 4 ? 1e28 : 1e290)),

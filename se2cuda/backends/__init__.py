@@ -43,3 +43,13 @@ def choose(device: torch.device) -> str:
         else:
             return name
     return "reference"
+
+
+def describe_backend(device: torch.device | str = "cpu") -> str:
+    """What backend="auto" runs on this device, in words: for instance "cpu (avx2, 8 threads)"."""
+    device = torch.empty(0, device=device).device
+    name = choose(device)
+    backend = load(name, device)
+    if isinstance(backend, CpuBackend):
+        return f"{name} ({backend.instruction_set}, {torch.get_num_threads()} threads)"
+    return name

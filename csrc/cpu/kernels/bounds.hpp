@@ -30,49 +30,59 @@ struct Floor {
   }
 };
 
-// The bound for each node of the block (x, y) on a level. It is NaN if costs overflow.
-template <class T>
+// The bound for each node of a few blocks on one level. It is NaN if costs overflow. One block's
+// bound is a long chain of latencies, so several are interleaved.
+template <class T, int count>
 class Excess {
   using S = Square<T>;
+  using Wide = Pack<T, 16 * count>;
 
  public:
-  SE2_INLINE Excess(int level, int64_t tile_x, int64_t tile_y, const Floor<T>& floor)
-      : floor_(floor), side_(T(node_side(level))), half_((side_ - 1) / 2), reach_(half_ + T(1.5)) {
-    const T share = half_ / reach_;
-    share_ = share;
-    pull_x_ = floor.slope_x * (1 - share);
-    pull_y_ = floor.slope_y * (1 - share);
-    from_x_ = S(T(4 * tile_x + 2) - 2 * side_) - lane_x<T>() * side_;
-    from_y_ = S(T(4 * tile_y + 2) - 2 * side_) - lane_y<T>() * side_;
-  }
+  // (x, y): the centre of the output tile.
+  SE2_INLINE Excess(const Block<T>* blocks, int level, T x, T y, const Floor<T>& floor)
+      : blocks_(blocks),
+        half_(T(node_side(level) - 1) / 2),
+        reach_(half_ + T(1.5)),
+        share_(half_ / reach_),
+        height_(floor.height.first()),
+        slope_x_(floor.slope_x.first()),
+        slope_y_(floor.slope_y.first()),
+        from_x_(S(x) - lane_x<T>() * T(node_side(level))),
+        from_y_(S(y) - lane_y<T>() * T(node_side(level))) {}
 
-  SE2_INLINE S operator()(const Block<T>& block, int32_t x, int32_t y, const Form<T>& form,
-                          T cost) const {
-    const S offset_x = from_x_ - 4 * side_ * T(x), offset_y = from_y_ - 4 * side_ * T(y);
-    const S slope_x = S::load(block.slope_x), slope_y = S::load(block.slope_y);
-    const S mean_x = slope_x * share_ + pull_x_, mean_y = slope_y * share_ + pull_y_;
+  SE2_INLINE Wide operator()(const Visit<T>* visits) const {
+#define SE2_EACH(value) Wide::template join<16>([&](int k) SE2_LAMBDA { return (value); })
+#define SE2_FORM(member) SE2_EACH(visits[k].link->form->member)
+#define SE2_NODE(member) SE2_EACH(S::load(blocks_[visits[k].block].member))
+    const Wide offset_x = SE2_EACH(from_x_ - visits[k].x), offset_y = SE2_EACH(from_y_ - visits[k].y);
+    const Wide mean_x = SE2_NODE(slope_x) * share_ + slope_x_ * (1 - share_);
+    const Wide mean_y = SE2_NODE(slope_y) * share_ + slope_y_ * (1 - share_);
 
     // In two dimensions, three clamped steps minimise a quadratic over a box exactly.
-    const S left = offset_x - reach_, right = offset_x + reach_;
-    S z_x = clamp(mean_x * form.x_by_slope_x + mean_y * form.x_by_slope_y, left, right);
-    const S z_y =
-        clamp(mean_y * form.y_by_slope + z_x * form.y_by_x, offset_y - reach_, offset_y + reach_);
-    z_x = clamp(mean_x * form.x_by_slope + z_y * form.x_by_y, left, right);
+    const Wide left = offset_x - reach_, right = offset_x + reach_;
+    Wide z_x = clamp(mean_x * SE2_FORM(x_by_slope_x) + mean_y * SE2_FORM(x_by_slope_y), left, right);
+    const Wide z_y = clamp(z_x * SE2_FORM(y_by_x) + mean_y * SE2_FORM(y_by_slope),
+                           offset_y - reach_, offset_y + reach_);
+    z_x = clamp(z_y * SE2_FORM(x_by_y) + mean_x * SE2_FORM(x_by_slope), left, right);
 
-    const S u = z_x * form.axes[0] + z_y * form.axes[1],
-            v = z_x * form.axes[2] + z_y * form.axes[3];
-    const S half_g_x = u * form.axes[0] + v * form.axes[2];
-    const S half_g_y = u * form.axes[1] + v * form.axes[3];
-    const S tangent = half_g_x * (z_x - offset_x * 2) + half_g_y * (z_y - offset_y * 2);
-    const S inner = abs(half_g_x * 2 + slope_x) + abs(half_g_y * 2 + slope_y);
-    const S outer = abs(half_g_x * 2 + floor_.slope_x) + abs(half_g_y * 2 + floor_.slope_y);
-    return (S::load(block.top) - floor_.height - cost) + inner * half_ + outer * T(1.5) + tangent;
+    const Wide u = z_x * SE2_FORM(axes[0]) + z_y * SE2_FORM(axes[1]);
+    const Wide v = z_x * SE2_FORM(axes[2]) + z_y * SE2_FORM(axes[3]);
+    const Wide half_g_x = u * SE2_FORM(axes[0]) + v * SE2_FORM(axes[2]);
+    const Wide half_g_y = u * SE2_FORM(axes[1]) + v * SE2_FORM(axes[3]);
+    const Wide tangent = half_g_x * (z_x - offset_x * 2) + half_g_y * (z_y - offset_y * 2);
+    const Wide inner = abs(half_g_x * 2 + SE2_NODE(slope_x)) + abs(half_g_y * 2 + SE2_NODE(slope_y));
+    const Wide outer = abs(half_g_x * 2 + slope_x_) + abs(half_g_y * 2 + slope_y_);
+    const Wide rise = SE2_NODE(top) - height_ - SE2_EACH(visits[k].link->cost);
+    return (rise + tangent) + inner * half_ + outer * T(1.5);
+#undef SE2_NODE
+#undef SE2_FORM
+#undef SE2_EACH
   }
 
  private:
-  const Floor<T> floor_;
-  const T side_, half_, reach_;
-  S share_, pull_x_, pull_y_, from_x_, from_y_;
+  const Block<T>* const blocks_;
+  const T half_, reach_, share_, height_, slope_x_, slope_y_;
+  const S from_x_, from_y_;
 };
 
 }  // namespace se2cuda::cpu::SE2_ISA

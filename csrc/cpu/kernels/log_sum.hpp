@@ -16,186 +16,194 @@ class LogSumTask {
   using S = Square<T>;
   static constexpr T kLogEpsilon = T(-Number<T>::mantissa * kLn2);
   static constexpr T kUsualCut = kLogEpsilon + 1, kMostSkipped = 64 * Number<T>::epsilon;
-  static constexpr int kBlocksPerRound = 96;  // before the floor is raised
+  static constexpr int kBlocksPerRound = 60;  // before the floor is raised
+  static constexpr int kInterleaved = S::parts == 1 ? 3 : 1;
+  static_assert(kBlocksPerRound % kInterleaved == 0 && kInterleaved <= kQueueSlack);
 
  public:
-  LogSumTask(const LogJob<T>& job, int64_t item_slice, Visit* queues)
+  LogSumTask(const LogJob<T>& job, int64_t item_slice, Visit<T>* queues)
       : job_(job),
+        shape_(job.tree),
+        leaves_(shape_.blocks_x[0] * shape_.blocks_y[0]),
         first_slice_(item_slice - item_slice % job.grid.slices),
         links_(job.links + item_slice % job.grid.slices * job.orientations),
-        tiles_x_(ceil_div(job.grid.width, 4)),
-        tiles_y_(ceil_div(job.grid.height, 4)),
+        item_(job, first_slice_),
         queue_(queues),
-        next_queue_(queues + job.orientations * job.tree.blocks_x[0] * job.tree.blocks_y[0]),
-        safe_cut_(kLogEpsilon - T(__builtin_log(16.0 * job.orientations * tiles_x_ * tiles_y_))),
-        sum_(job.factored, -safe_cut_) {}
+        next_queue_(queues + job.orientations * leaves_ + kQueueSlack),
+        safe_cut_(kLogEpsilon - T(__builtin_log(256.0 * job.orientations * leaves_))),
+        sum_(job, item_.tiles, -safe_cut_) {}
 
   // `step` is how the tile moved since the latest call.
   S tile(int64_t x, int64_t y, int step_x, int step_y) {
-    x_ = x, y_ = y;
-    if (best_.link < 0) find_seed();
-    Floor<T> floor = seed_floor({best_.link, best_.x + step_x, best_.y + step_y});
-    if (search(floor, kUsualCut) > kMostSkipped) search(floor, safe_cut_);
+    x_ = T(4 * x + 2), y_ = T(4 * y + 2);
+    if (!sum_.best().link) find_seed();
+    Floor<T> floor = sum_seeds(step_x, step_y);
+    if (search(floor, kUsualCut) > kMostSkipped) {
+      sum_.value();
+      sum_.clear();
+      seed_.link = nullptr;
+      search(floor, safe_cut_);
+    }
     return sum_.value();
   }
 
  private:
-  SE2_INLINE SliceTree<T> tree(int link) const {
-    return {job_, first_slice_ + links_[link].source};
+  // The block with its centre at (x, y).
+  SE2_INLINE Visit<T> visit_at(const Link<T>* link, int level, T x, T y) const {
+    const int shift = 2 * level + 4;
+    const int64_t index = (int32_t(y) >> shift) * shape_.blocks_x[level] + (int32_t(x) >> shift);
+    return {link, link->source * shape_.blocks + shape_.first_block[level] + index, x, y};
   }
 
-  SE2_INLINE S excess_of(const Excess<T>& excess, int level, Visit visit,
-                         unsigned& occupied) const {
-    const Link<T>& link = links_[visit.link];
-    const Block<T>& block = tree(visit.link).block(level, visit.x, visit.y);
-    occupied = lanes_below(S(-kInfinity<T>), S::load(block.top));
-    return excess(block, visit.x, visit.y, job_.forms[link.form], link.cost);
+  SE2_INLINE Visit<T> root(const Link<T>* link) const {
+    const T centre = T(2 * node_side(shape_.levels - 1));
+    return {link, (link->source + 1) * shape_.blocks - 1, centre, centre};
   }
 
-  static SE2_INLINE Visit child(Visit parent, int lane) {
-    return {parent.link, 4 * parent.x + lane % 4, 4 * parent.y + lane / 4};
+  SE2_INLINE unsigned occupied(const Visit<T>& visit) const {
+    return lanes_below(S(-kInfinity<T>), S::load(item_.blocks[visit.block].top));
   }
 
-  SE2_INLINE void restart() {
-    sum_.clear();
-    best_score_ = -kInfinity<T>;
-  }
-
-  SE2_INLINE void list_tile(const SliceTree<T>& source, int32_t x, int32_t y) {
-    pairs_.offset_x[pairs_.count] = T(4 * (x_ - x));
-    pairs_.offset_y[pairs_.count] = T(4 * (y_ - y));
-    pairs_.values[pairs_.count++] = source.tile(x, y).value;
-  }
-
-  void add_listed(int link) {
-    if (!pairs_.count) return;
-    sum_.add(job_.forms[links_[link].form], links_[link].cost, pairs_);
-    for (int k = 0; k < pairs_.count; k += 16) {
-      const S index = lane_x<T>() + lane_y<T>() * 4 + T(k + 7.5);
-      const S scores =
-          if_below(index, S(T(pairs_.count)), S::load(sum_.scores() + k), -kInfinity<T>);
-      if (!lanes_below(S(best_score_), scores)) continue;
-      best_score_ = max(scores, S(-kInfinity<T>)).highest().first();
-      const int best =
-          k + __builtin_ctz(~lanes_below(max(scores, S(-kInfinity<T>)), S(best_score_)));
-      best_ = {link, int32_t(x_ - int64_t(pairs_.offset_x[best]) / 4),
-               int32_t(y_ - int64_t(pairs_.offset_y[best]) / 4)};
-    }
-    pairs_.count = 0;
+  SE2_INLINE void add_tiles(const Visit<T>& leaf, unsigned bits) {
+    sum_.add(*leaf.link, int32_t(16 * leaf.block), bits, S(x_ - leaf.x) - lane_x<T>() * 4,
+             S(y_ - leaf.y) - lane_y<T>() * 4);
   }
 
   // With no earlier tile to go by, follow the highest bound down each tree.
   void find_seed() {
-    Floor<T> level_floor;
-    level_floor.height = T(0);
-    restart();
-    for (int link = 0; link < job_.orientations; ++link) {
-      Visit visit{link, 0, 0};
-      unsigned occupied = 1;
-      for (int level = job_.tree.levels - 1; level >= 0 && occupied; --level) {
-        const S bound =
-            max(excess_of({level, x_, y_, level_floor}, level, visit, occupied), S(-kInfinity<T>));
-        const unsigned highest = ~lanes_below(bound, bound.highest()) & occupied;
-        visit = child(visit, __builtin_ctz(highest ? highest : occupied | 0x8000));
+    Floor<T> flat;
+    flat.height = T(0);
+    sum_.clear();
+    for (const Link<T>* link = links_; link != links_ + job_.orientations; ++link) {
+      Visit<T> visit = root(link);
+      for (int level = shape_.levels - 1; occupied(visit); --level) {
+        const T side = T(node_side(level));
+        const S bound = max(Excess<T, 1>(item_.blocks, level, x_, y_, flat)(&visit), S(-kInfinity<T>));
+        const unsigned highest = ~lanes_below(bound, bound.highest()) & occupied(visit);
+        const int lane = __builtin_ctz(highest ? highest : occupied(visit));
+        if (!level) {
+          add_tiles(visit, 1u << lane);
+          break;
+        }
+        visit = visit_at(link, level - 1, visit.x + (T(lane % 4) - T(1.5)) * side,
+                         visit.y + (T(lane / 4) - T(1.5)) * side);
       }
-      if (occupied) list_tile(tree(link), visit.x, visit.y);
-      add_listed(link);
     }
+    sum_.value();
   }
 
-  Floor<T> seed_floor(Visit seed) {
-    if (seed.link < 0) return {};
-    restart();
-    const SliceTree<T> source = tree(seed.link);
-    for (int32_t y = larger(seed.y - 1, 0); y < smaller<int64_t>(seed.y + 2, tiles_y_); ++y)
-      for (int32_t x = larger(seed.x - 1, 0); x < smaller<int64_t>(seed.x + 2, tiles_x_); ++x)
-        if (source.block(0, x >> 2, y >> 2).top[(y & 3) * 4 + (x & 3)] > -kInfinity<T>)
-          list_tile(source, x, y);
-    add_listed(seed.link);
+  // The seeds are the 3 x 3 tiles around the centre seed_.
+  SE2_INLINE unsigned seeds_in(const Visit<T>& leaf) const {
+    const S x = lane_x<T>() * 4 + (leaf.x - seed_.x), y = lane_y<T>() * 4 + (leaf.y - seed_.y);
+    return lanes_below(max(abs(x), abs(y)), S(5));
+  }
+
+  Floor<T> sum_seeds(int step_x, int step_y) {
+    const auto [link, tile] = sum_.best();
+    sum_.clear();
+    seed_.link = link;
+    if (!link) return {};
+    const int32_t leaf = int32_t(tile / 16 - link->source * shape_.blocks), row = shape_.blocks_x[0];
+    const int32_t x = leaf % row * 4 + tile % 4 + step_x, y = leaf / row * 4 + tile % 16 / 4 + step_y;
+    seed_.x = T(4 * x + 2), seed_.y = T(4 * y + 2);
+    const int32_t last_x = smaller((x + 1) / 4, row - 1);
+    const int32_t last_y = smaller((y + 1) / 4, int32_t(shape_.blocks_y[0] - 1));
+    for (int32_t block_y = (y - 1) / 4; block_y <= last_y; ++block_y) {
+      for (int32_t block_x = (x - 1) / 4; block_x <= last_x; ++block_x) {
+        const Visit<T> visit = visit_at(link, 0, T(16 * block_x + 8), T(16 * block_y + 8));
+        add_tiles(visit, seeds_in(visit) & occupied(visit));
+      }
+    }
     return {sum_.value(), job_.steepest};
   }
 
-  // Tests the nodes of `count` blocks, and lists those that may matter as 16 * block + lane.
-  int select(int level, const Visit* visits, int count, const Floor<T>& floor, T cut, S& skipped) {
-    const Excess<T> excess(level, x_, y_, floor);
-    const T log_cells = T(4 * (level + 1) * kLn2);
+  // Sets, for each block, the bits of the nodes that may matter. Returns a bound on the others.
+  S select(int level, const Visit<T>* visits, int count, const Floor<T>& floor, T cut,
+           unsigned* kept) const {
+    // Raising a term's bound by the number of cells gives a bound on their sum.
+    Floor<T> lowered = floor;
+    lowered.height = floor.height - T(4 * (level + 1) * kLn2);
+    const Excess<T, kInterleaved> excess(item_.blocks, level, x_, y_, lowered);
     Tile<T> bounds[kBlocksPerRound];
-    unsigned occupied[kBlocksPerRound];
-    for (int k = 0; k < count; ++k)
-      excess_of(excess, level, visits[k], occupied[k]).store(bounds[k].value);
-    int kept = 0;
+    for (int k = 0; k < count; k += kInterleaved) excess(visits + k).store(bounds[k].value);
+    S skipped = T(0);
     for (int k = 0; k < count; ++k) {
-      const S bound = S::load(bounds[k].value) + log_cells;
+      const S bound = S::load(bounds[k].value);
       skipped += exp_from_above(if_below(bound, S(cut), bound, S(-kInfinity<T>)));
-      kept += append_set_bits(occupied[k] & ~lanes_below(bound, S(cut)), 16 * k, selected_ + kept);
+      kept[k] = occupied(visits[k]) & ~lanes_below(bound, S(cut));
     }
-    return kept;
+    return skipped;
   }
 
-  // Sums the tile from nothing, and returns a bound on the share of it that was skipped.
+  // Adds all but the seeds, and returns a bound on the share of the sum that was skipped.
   T search(Floor<T>& floor, T cut) {
-    restart();
     S skipped = T(0);
-    Visit *queue = queue_, *next = next_queue_;
+    Visit<T>*queue = queue_, *next = next_queue_;
     int64_t count = 0;
     const T lowest = (floor.height - (abs(floor.slope_x) + abs(floor.slope_y)) * T(1.5)).first();
-    for (int link = 0; link < job_.orientations; ++link) {
-      const T peak = job_.peaks[first_slice_ + links_[link].source];
-      queue[count] = {link, 0, 0};
-      count += !(peak - links_[link].cost - lowest < safe_cut_);
+    for (const Link<T>* link = links_; link != links_ + job_.orientations; ++link) {
+      queue[count] = root(link);
+      count += !(job_.peaks[first_slice_ + link->source] - link->cost - lowest < safe_cut_);
     }
 
-    for (int level = job_.tree.levels - 1; level >= 0; --level) {
+    for (int level = shape_.levels - 1; level >= 0; --level) {
+      for (int k = 0; k < kInterleaved - 1; ++k) queue[count + k] = root(links_);  // tested, unused
       int64_t children = 0;
       for (int64_t first = 0; first < count; first += kBlocksPerRound) {
         if (first && !level) raise(floor);
-        const Visit* visits = queue + first;
         const int round = int(smaller<int64_t>(count - first, kBlocksPerRound));
-        const int kept = select(level, visits, round, floor, cut, skipped);
-        if (!level) add_selected(visits, kept);
-        for (int k = 0; level && k < kept; ++k)
-          next[children++] = child(visits[selected_[k] >> 4], selected_[k] & 15);
+        unsigned kept[kBlocksPerRound];
+        skipped += select(level, queue + first, round, floor, cut, kept);
+        if (level) {
+          children += descend(level, queue + first, round, kept, next + children);
+          continue;
+        }
+        for (int k = 0; k < round; ++k) {
+          const Visit<T>& leaf = queue[first + k];
+          add_tiles(leaf, leaf.link == seed_.link ? kept[k] & ~seeds_in(leaf) : kept[k]);
+        }
       }
-      Visit* const done = queue;
+      Visit<T>* const done = queue;
       queue = next, next = done, count = children;
     }
     return skipped.sum().first();
   }
 
-  SE2_INLINE void raise(Floor<T>& floor) const {
+  SE2_INLINE int descend(int level, const Visit<T>* visits, int count, const unsigned* kept,
+                         Visit<T>* children) const {
+    int32_t parents[16 * kBlocksPerRound];
+    T centres[2][16 * kBlocksPerRound];
+    const T side = T(node_side(level));
+    int total = 0;
+    for (int k = 0; k < count; ++k) {
+      const S nodes[] = {lane_x<T>() * side + visits[k].x, lane_y<T>() * side + visits[k].y};
+      total = append_lanes(kept[k], total, 16 * k, parents, nodes, centres);
+    }
+    for (int k = 0; k < total; ++k)
+      children[k] = visit_at(visits[parents[k] >> 4].link, level - 1, centres[0][k], centres[1][k]);
+    return total;
+  }
+
+  SE2_INLINE void raise(Floor<T>& floor) {
     const Floor<T> fitted(sum_.value(), job_.steepest);
     if (fitted.height.first() > floor.height.first()) floor = fitted;
   }
 
-  void add_selected(const Visit* visits, int count) {
-    for (int k = 0; k < count;) {
-      const int link = visits[selected_[k] >> 4].link, end = smaller(count, k + kMaxPairs);
-      const SliceTree<T> source = tree(link);
-      for (; k < end && visits[selected_[k] >> 4].link == link; ++k) {
-        const Visit tile = child(visits[selected_[k] >> 4], selected_[k] & 15);
-        list_tile(source, tile.x, tile.y);
-      }
-      add_listed(link);
-    }
-  }
-
   const LogJob<T>& job_;
-  const int64_t first_slice_;
+  const TreeShape& shape_;
+  const int64_t leaves_, first_slice_;
   const Link<T>* const links_;
-  const int64_t tiles_x_, tiles_y_;
-  Visit *const queue_, *const next_queue_;
+  const SliceTree<T> item_;  // of the item's first slice; the others follow it in memory
+  Visit<T>*const queue_, *const next_queue_;
   const T safe_cut_;
-  int64_t x_ = 0, y_ = 0;
-  Visit best_{-1, 0, 0};
-  T best_score_ = 0;
+  T x_ = 0, y_ = 0;  // the centre of the output tile
+  Visit<T> seed_{};
   TileSum<T> sum_;
-  Pairs<T> pairs_{};
-  int32_t selected_[16 * kBlocksPerRound];
 };
 
 template <class T>
 void log_sum(const LogJob<T>& job, int64_t item_slice, int64_t first_tile_row, int64_t tile_rows,
-             Visit* queues) {
+             Visit<T>* queues) {
   const FlushToZero flush;
   const se2cuda_grid& grid = job.grid;
   T* output = job.output + item_slice * grid.height * grid.width;
@@ -220,9 +228,14 @@ void log_sum(const LogJob<T>& job, int64_t item_slice, int64_t first_tile_row, i
           .store(cells.value);
       const int64_t rows = smaller<int64_t>(4, grid.height - 4 * y);
       const int64_t columns = smaller<int64_t>(4, grid.width - 4 * x);
-      for (int64_t r = 0; r < rows; ++r)
-        for (int64_t c = 0; c < columns; ++c)
-          output[(4 * y + r) * grid.width + 4 * x + c] = cells.value[4 * r + c];
+      for (int64_t r = 0; r < rows; ++r) {
+        T* row = output + (4 * y + r) * grid.width + 4 * x;
+        if (columns == 4) {
+          __builtin_memcpy(row, cells.value + 4 * r, 4 * sizeof(T));
+        } else {
+          __builtin_memcpy(row, cells.value + 4 * r, columns * sizeof(T));
+        }
+      }
     }
   }
 }

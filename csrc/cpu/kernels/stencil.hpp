@@ -21,8 +21,8 @@ template <bool paired, int fed, class T>
 SE2_INLINE void add_taps(const TapGroup& group, const int64_t* offset, const T* weight,
                          const T* centre, Strip<T> (&sums)[kGroup]) {
   for (const int64_t* end = offset + group.taps_feeding[fed - 1]; offset != end; ++offset) {
-    Strip<T> sample = Strip<T>::load(centre - *offset);
-    if constexpr (paired) sample += Strip<T>::load(centre + *offset);
+    Strip<T> sample = Strip<T>::load(opaque(centre - *offset));
+    if constexpr (paired) sample += Strip<T>::load(opaque(centre + *offset));
     SE2_UNROLL
     for (int k = 0; k < fed; ++k) sums[k] += sample * weight[k];
     weight += fed;
@@ -35,6 +35,8 @@ __attribute__((noinline)) void add_group(const StencilJob<T>& job, const TapGrou
                                          const T* flat, int64_t length, T* totals) {
   constexpr int step = kStrip * kLanes<T>;
   static_assert(kRegisterBlock % step == 0);
+  T* outputs[kGroup];
+  for (int k = 0; k < kGroup; ++k) outputs[k] = totals + group.output[k] * job.bands.span;
   for (int64_t x = 0; x < length; x += step) {
     Strip<T> sums[kGroup];
     SE2_UNROLL
@@ -44,7 +46,7 @@ __attribute__((noinline)) void add_group(const StencilJob<T>& job, const TapGrou
     SE2_UNROLL
     for (int k = 0; k < kGroup; ++k) {
       if (k >= group.outputs) break;
-      T* total = totals + group.output[k] * job.bands.span + x;
+      T* total = opaque(outputs[k] + x);
       (Strip<T>::load(total) + sums[k]).store(total);
     }
   }

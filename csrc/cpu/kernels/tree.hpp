@@ -37,7 +37,7 @@ struct SliceTree {
 
   SE2_INLINE SliceTree(const LogJob<T>& job, int64_t item_slice)
       : shape(job.tree),
-        tiles(job.tiles + item_slice * shape.blocks_x[0] * shape.blocks_y[0] * 16),
+        tiles(job.tiles + item_slice * shape.blocks * 16),
         blocks(job.blocks + item_slice * shape.blocks) {}
 
   SE2_INLINE Block<T>& block(int level, int64_t x, int64_t y) const {

@@ -6,7 +6,14 @@
 #include <utility>
 
 #if defined(__SSE2__)
+// GCC 12 warns of the placeholders inside its own AVX-512 intrinsics.
+#pragma GCC diagnostic push
+#pragma GCC diagnostic ignored "-Wuninitialized"
+#ifndef __clang__
+#pragma GCC diagnostic ignored "-Wmaybe-uninitialized"
+#endif
 #include <immintrin.h>
+#pragma GCC diagnostic pop
 #endif
 
 #define SE2_INLINE inline __attribute__((always_inline))
@@ -141,30 +148,28 @@ struct PowerOfTwo {
 #undef SE2_X86
 #undef SE2_CALL
 
-// Lane k takes lane k ^ distance.
-template <class T, int distance, int... lane>
-SE2_INLINE Register<T> butterfly(Register<T> x, std::integer_sequence<int, lane...>) {
+// Lane k takes lane index(k) of a followed by b.
+template <class T, int (*index)(int), int... lane>
+SE2_INLINE Register<T> shuffle(Register<T> a, Register<T> b, std::integer_sequence<int, lane...>) {
 #if defined(__clang__)
-  return __builtin_shufflevector(x, x, (lane ^ distance)...);
+  return __builtin_shufflevector(a, b, index(lane)...);
 #else
-  return __builtin_shuffle(x, typename Number<T>::Bits{(lane ^ distance)...});
+  return __builtin_shuffle(a, b, typename Number<T>::Bits{index(lane)...});
 #endif
+}
+
+template <class T, int (*index)(int)>
+SE2_INLINE Register<T> shuffle(Register<T> a, Register<T> b) {
+  return shuffle<T, index>(a, b, std::make_integer_sequence<int, kLanes<T>>());
 }
 
 }  // namespace native
 
-// Writes first + k for each of the 16 bits k that is set, and returns how many. It may write 16.
-SE2_INLINE int append_set_bits(unsigned bits, int32_t first, int32_t* list) {
-#if defined(__AVX512F__)
-  const __m512i lanes = _mm512_set_epi32(15, 14, 13, 12, 11, 10, 9, 8, 7, 6, 5, 4, 3, 2, 1, 0);
-  const __m512i all = _mm512_add_epi32(lanes, _mm512_set1_epi32(first));
-  _mm512_storeu_si512(list, _mm512_maskz_compress_epi32(__mmask16(bits), all));
-  return __builtin_popcount(bits);
-#else
-  int count = 0;
-  for (; bits; bits &= bits - 1) list[count++] = first + __builtin_ctz(bits);
-  return count;
-#endif
+// Hides how a pointer was computed, so that loads near it use plain displacements.
+template <class T>
+SE2_INLINE T* opaque(T* pointer) {
+  asm("" : "+r"(pointer));
+  return pointer;
 }
 
 // Flushes subnormal results to zero while it lives: each costs an x86 core over a hundred cycles.

@@ -34,6 +34,20 @@ struct Pack {
     for (int k = 0; k < parts; ++k) *reinterpret_cast<Unaligned*>(to + k * kLanes<T>) = part[k];
   }
 
+  // The packs make(0), make(1), ... of `piece` lanes each, side by side.
+  template <int piece, class Make>
+  static SE2_INLINE Pack join(Make make) {
+    constexpr int each = piece / kLanes<T>;
+    SE2_LANEWISE((Pack<T, piece>(make(k / each)).part[k % each]));
+  }
+  template <int piece>
+  SE2_INLINE Pack<T, piece> split(int index) const {
+    Pack<T, piece> result;
+    SE2_UNROLL
+    for (int k = 0; k < result.parts; ++k) result.part[k] = part[index * result.parts + k];
+    return result;
+  }
+
   static SE2_INLINE Pack load(const T* from, int64_t count, T filler) {
     if (count >= lanes) return load(from);
     T values[lanes];
@@ -83,26 +97,61 @@ struct Pack {
   }
   SE2_INLINE T first() const { return part[0][0]; }
 
+  // Lane k is the largest lane of make(k). Done together, each takes three operations, not eight.
+  template <class Make>
+  static SE2_INLINE Pack highest_of_each(Make make) {
+    SE2_LANEWISE(highest_of_run<kLanes<T>>(k * kLanes<T>, make));
+  }
+
   template <class Function>
   SE2_INLINE Pack map(Function function) const {
     SE2_LANEWISE(function(part[k]));
   }
 
  private:
+  template <int distance>
+  static constexpr int partner(int lane) {
+    return lane ^ distance;
+  }
+
+  // Of a followed by b: lanes with the distance's bit clear read a, the others b.
+  template <int distance, int flip>
+  static constexpr int interleaved(int lane) {
+    return (lane ^ flip) + (lane & distance ? kLanes<T> : 0);
+  }
+
+  template <class Combine>
+  SE2_INLINE Register<T> across_parts(Combine combine) const {
+    Register<T> all = part[0];
+    SE2_UNROLL
+    for (int k = 1; k < parts; ++k) all = combine(all, part[k]);
+    return all;
+  }
+
+  template <int count, class Make>
+  static SE2_INLINE Register<T> highest_of_run(int first, Make make) {
+    if constexpr (count == 1) {
+      return make(first).across_parts(
+          [](Register<T> a, Register<T> b) SE2_LAMBDA { return native::max<T>(a, b); });
+    } else {
+      constexpr int half = count / 2;
+      const Register<T> a = highest_of_run<half>(first, make);
+      const Register<T> b = highest_of_run<half>(first + half, make);
+      return native::max<T>(native::shuffle<T, interleaved<half, 0>>(a, b),
+                            native::shuffle<T, interleaved<half, half>>(a, b));
+    }
+  }
+
   template <int distance, class Combine>
   static SE2_INLINE Register<T> across_lanes(Register<T> x, Combine combine) {
-    constexpr auto order = std::make_integer_sequence<int, kLanes<T>>();
-    x = combine(x, native::butterfly<T, distance>(x, order));
+    x = combine(x, native::shuffle<T, partner<distance>>(x, x));
     if constexpr (distance > 1) x = across_lanes<distance / 2>(x, combine);
     return x;
   }
 
   template <class Combine>
   SE2_INLINE Pack reduce(Combine combine) const {
-    Register<T> all = part[0];
-    SE2_UNROLL
-    for (int k = 1; k < parts; ++k) all = combine(all, part[k]);
-    all = across_lanes<kLanes<T> / 2>(all, combine);
+    const Register<T> all = across_lanes<kLanes<T> / 2>(across_parts(combine), combine);
     SE2_LANEWISE(all);
   }
 };
@@ -111,6 +160,42 @@ struct Pack {
 
 template <class T>
 using Vector = Pack<T, kLanes<T>>;
+
+// For each of the 16 bits k that is set, appends first + k to `indices` and lane k of each column to
+// its list, at position `count`. Returns the new count. It may write 16 entries.
+template <class T, int columns, int capacity>
+SE2_INLINE int append_lanes(unsigned bits, int count, int32_t first, int32_t* indices,
+                            const Pack<T, 16> (&values)[columns], T (&lists)[columns][capacity]) {
+#if defined(__AVX512F__)
+  const __m512i lanes = _mm512_set_epi32(15, 14, 13, 12, 11, 10, 9, 8, 7, 6, 5, 4, 3, 2, 1, 0);
+  const __m512i all = _mm512_add_epi32(lanes, _mm512_set1_epi32(first));
+  _mm512_storeu_si512(indices + count, _mm512_mask_compress_epi32(all, __mmask16(bits), all));
+  SE2_UNROLL
+  for (int c = 0; c < columns; ++c) {
+    const auto* part = values[c].part;
+    T* end = lists[c] + count;
+    if constexpr (sizeof(T) == 4) {
+      _mm512_storeu_ps(end, _mm512_mask_compress_ps(part[0], __mmask16(bits), part[0]));
+    } else {
+      _mm512_storeu_pd(end, _mm512_mask_compress_pd(part[0], __mmask8(bits), part[0]));
+      _mm512_storeu_pd(end + __builtin_popcount(bits & 255),
+                       _mm512_mask_compress_pd(part[1], __mmask8(bits >> 8), part[1]));
+    }
+  }
+  return count + __builtin_popcount(bits);
+#else
+  T stored[columns][16];
+  SE2_UNROLL
+  for (int c = 0; c < columns; ++c) values[c].store(stored[c]);
+  for (; bits; bits &= bits - 1, ++count) {
+    const int lane = __builtin_ctz(bits);
+    indices[count] = first + lane;
+    SE2_UNROLL
+    for (int c = 0; c < columns; ++c) lists[c][count] = stored[c][lane];
+  }
+  return count;
+#endif
+}
 
 // to[k] = function(from[k]). The last vector overlaps the one before, so the arrays must not.
 template <class T, class Function>

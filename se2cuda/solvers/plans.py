@@ -1,0 +1,75 @@
+"""The state of the scaling loop, and its half step."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from se2cuda.kernels.smoother import Smoother
+from se2cuda.solvers.sides import Side
+
+
+def fields_at_once(field_shape: torch.Size, device: torch.device) -> int:
+    """Enough for a call's overhead not to count, and few enough to bound the temporaries."""
+    cells = 1 << 19 if device.type == "cpu" else 1 << 25
+    return max(cells // math.prod(field_shape), 1)
+
+
+@dataclass
+class Plans:
+    """Plans diag(u) K diag(v), with the proximal step for either side.
+
+    A problem has one plan for each member. If there are several problems, they are few enough to be
+    handled at once.
+    """
+
+    smoother: Smoother
+    first: Side
+    second: Side
+    weights: Tensor  # [problems, members]: each member's share of the residual
+    log_u: Tensor  # [problems, members, slices, H, W]
+    log_v: Tensor
+
+    def chunks(self) -> list[slice]:
+        problems, members = self.weights.shape
+        size = members if problems > 1 else fields_at_once(self.log_u.shape[2:], self.log_u.device)
+        return [slice(start, start + size) for start in range(0, members, size)]
+
+    def step(self, side: Side, depth: float, omega: Tensor) -> Tensor:
+        """Rescale one side. Returns each plan's error on that side before the step."""
+        own, other = (self.log_u, self.log_v) if side is self.first else (self.log_v, self.log_u)
+        errors = [
+            side.rescale(chunk, own[:, chunk], self.smoother(other[:, chunk], depth), omega)
+            for chunk in self.chunks()
+        ]
+        side.finish(own)
+        return errors[0] if len(errors) == 1 else torch.cat(errors, 1)
+
+    def mean(self, by_member: Tensor) -> Tensor:
+        return (by_member * self.weights).sum(-1)
+
+    def missed_mass(self, depth: float, deeper: float) -> Tensor:
+        """The mass that the deeper stencil sees and the other does not."""
+
+        def mass(chunk: slice, reach: float) -> Tensor:
+            log_mass = self.smoother(self.log_v[:, chunk], reach).add_(self.log_u[:, chunk])
+            return log_mass.clamp_min_(-60).exp_()  # exp is slow where it underflows
+
+        return self._total(lambda chunk: mass(chunk, deeper).sub_(mass(chunk, depth)))
+
+    def resolution(self) -> Tensor:
+        """The error that rounding the log-scalings leaves in the marginals."""
+
+        def size(chunk: slice) -> Tensor:
+            u, v = (
+                log[:, chunk].abs().nan_to_num_(posinf=0).mul_(side.marginal(chunk))
+                for side, log in ((self.first, self.log_u), (self.second, self.log_v))
+            )
+            return u.add_(v)
+
+        return (1 + self._total(size)) * (torch.finfo(self.log_u.dtype).eps / 4)
+
+    def _total(self, field: Callable[[slice], Tensor]) -> Tensor:
+        return self.mean(torch.cat([field(chunk).sum((2, 3, 4)) for chunk in self.chunks()], 1))
