@@ -36,7 +36,7 @@ def _converted(value: Any, name: str) -> Tensor:
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array: {error}") from None
     if array.dtype.kind not in "biuf":
-        found = array.dtype if isinstance(value, np.ndarray) else type(value).__name__
+        found = str(array.dtype) if isinstance(value, np.ndarray) else type(value).__name__
         raise TypeError(f"{name} must be a tensor or an array of real numbers, not {found}")
     dtype = np.float64 if array.dtype.kind == "f" and array.dtype.itemsize >= 8 else np.float32
     # torch takes no array that is read-only, reversed, unaligned or of the other byte order.

@@ -125,7 +125,7 @@ void run_log_sum(const se2cuda_grid& grid, const se2cuda_gibbs& given, const T* 
   LogJob<T> job{grid,
                 tree,
                 kernel.orientations,
-                
+
                 plan->links.data(),
                 plan->factored,
                 std::min(steepest, T(sizeof(T) == 4 ? 1e28 : 1e290)),

@@ -1,6 +1,6 @@
 """What every backend provides.
 
-Fields are contiguous [batch, slices, H, W] tensors, float32 or float64, that the caller has checked.
+Fields are contiguous [batch, slices, H, W] tensors, float32 or float64, checked by the caller.
 Nothing here is differentiable; `se2cuda.ops` adds that.
 """
 

@@ -71,12 +71,12 @@ class ReferenceBackend:
         for i in range(slices):
             gains = -cost.costs(torch.arange(i, i + 1, device=device), dy, dx)
             gains = gains.view(-1, slices, len(dy), len(dx)).logsumexp(0).to(field)
-            gains = gains.clamp_min(torch.finfo(field.dtype).min)  # +inf reaches every cell
             windows = gains.unfold(1, height, 1).unfold(2, width, 1)
             for b, y, x in product(range(0, batch, items), range(height), range(0, width, columns)):
                 terms = sources[b : b + items] + windows[:, y, x : x + columns]
                 output[b : b + items, i, y, x : x + columns] = terms.logsumexp((1, 3, 4))
-        return output
+        peak = field.amax((1, 2, 3), keepdim=True)  # +inf and NaN reach every cell, at any cost
+        return torch.where(peak < math.inf, output, peak)
 
     def convolve(self, field: Tensor, bank: Tensor) -> Tensor:
         channels, _, turns, rows, columns = bank.shape

@@ -21,7 +21,9 @@ def rotated_bank(kernel: Tensor, orientations: int, rows: int, columns: int) -> 
     dy, dx = torch.arange(-rows, rows + 1)[:, None], torch.arange(-columns, columns + 1)
     # Positions in the kernel with a border of zeros. Quarter turns must land on its cells exactly.
     x, y = (
-        torch.where((v - v.round()).abs() < 1e-12, v.round(), v).add(size // 2 + 1).clamp(0, size + 1)
+        torch.where((v - v.round()).abs() < 1e-12, v.round(), v)
+        .add(size // 2 + 1)
+        .clamp(0, size + 1)
         for v, size in ((cos * dx + sin * dy, width), (cos * dy - sin * dx, height))
     )
     left, top = x.floor().clamp_max(width), y.floor().clamp_max(height)

@@ -34,9 +34,9 @@ class Smoother:
         along, across, turn, orientations = self.cost
         angle = 2 * math.pi / orientations
         stiffest = min(max(along, across, turn * angle * (orientations > 1)), 1e8)
-        if stiffest < 3:
+        if stiffest**2 < 50:
             return [], 1.0
-        stages = min(math.ceil(2 * math.log2(stiffest)), 24)
+        stages = min(math.ceil(math.log(stiffest**2, 3)), 24)
         softer = [copy.copy(self) for _ in range(stages)]
         for k, smoother in enumerate(softer):
             cap = stiffest ** (k / stages)

@@ -42,7 +42,9 @@ def _score_part(images: Tensor, size: tuple[int, ...], orientations: int, sign: 
     part = flat.new_empty(len(flat), orientations // (2 - orientations % 2), *size)
     for start in range(0, len(flat), IMAGES_AT_ONCE):
         chunk = _normalised(_resized(_normalised(flat[start : start + IMAGES_AT_ONCE]), size))
-        part[start : start + len(chunk)] = (sign * distinct_scores(chunk, orientations)).clamp_min(0)
+        part[start : start + len(chunk)] = (sign * distinct_scores(chunk, orientations)).clamp_min(
+            0
+        )
     return part.view(*images.shape[:-2], *part.shape[1:])
 
 

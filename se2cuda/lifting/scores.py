@@ -18,7 +18,7 @@ def cubic_spline(x: Tensor) -> Tensor:
 
 
 def padded_size(size: int) -> int:
-    """Odd, so that there is no lone Nyquist row; long enough not to wrap; and quick to transform."""
+    """Odd, to have no lone Nyquist row; long enough not to wrap; and quick to transform."""
     length = 2 * size - 1
     while pow(3 * 5 * 7, length.bit_length(), length):
         length += 2

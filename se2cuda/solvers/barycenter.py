@@ -57,7 +57,10 @@ def solve_barycenters(
     """The barycenters of mass 1 and their residuals, for measures of any mass, folded or not."""
     batch = broadcast(measures=measures.shape[:-4], weights=weights.shape[:-1])
     members, *field = measures.shape[-4:]
-    centres, residuals = measures.new_empty(batch.numel(), *field), measures.new_empty(batch.numel())
+    centres, residuals = (
+        measures.new_empty(batch.numel(), *field),
+        measures.new_empty(batch.numel()),
+    )
     for group in job.groups(batch, measures, members):
         given, shares = rows(measures, 4, batch, group), rows(weights, 1, batch, group)
         first = FixedMarginal(smoother.backend, given)
@@ -97,7 +100,7 @@ def barycenter(
     masses = total_mass(measures, "measures")
     check_balance(masses, "measures", given)
     with Job("barycenter", tol, max_iter, progress) as job:
-        centres, residual = solve_barycenters(job, smoother, *folded(measures), weights)
+        centres, residual = solve_barycenters(job, smoother, folded(measures)[0], weights)
     mass = masses.mean(-1)[..., None, None, None] * (centres.shape[-3] / orientations)
     return BarycenterResult(
         unfolded(centres * mass, orientations), residual, job.n_iter, job.converged(residual)

@@ -32,9 +32,8 @@ def total_mass(measures: Tensor, name: str) -> Tensor:
         if (mass == 0).any():
             raise ValueError(f"{name}{first_index(mass == 0)} has zero total mass")
         if (unusable := ~(mass + 1 / mass).isfinite()).any():
-            raise ValueError(
-                f"the total mass of {name}{first_index(unusable)} is beyond the range of {mass.dtype}"
-            )
+            which = name + first_index(unusable)
+            raise ValueError(f"the total mass of {which} is beyond the range of {mass.dtype}")
     return mass
 
 

@@ -15,6 +15,8 @@ from se2cuda._inputs import capturing
 from se2cuda.solvers.plans import Plans
 from se2cuda.solvers.routes import Route
 
+STAGE_TOL = 2e-3
+
 Report = Callable[[int, float], None]  # iterations since the last report, and the worst error
 
 
@@ -25,12 +27,14 @@ class Outcome:
     stalled: bool = False  # rounding, not max_iter, ended a solve that did not converge
 
 
-def solve(plans: Plans, tol: float, max_iter: int, report: Report, *, warm: bool = False) -> Outcome:
+def solve(
+    plans: Plans, tol: float, max_iter: int, report: Report, *, warm: bool = False
+) -> Outcome:
     """Iterate from plans.log_v. With tol = 0, exactly max_iter times."""
     if capturing(plans.log_u):
         return _iterate_unseen(plans, max_iter)
     used = 0 if warm or not tol else _anneal(plans, tol, max_iter // 2, report)
-    outcome = _iterate(plans, tol, max_iter - used, report)
+    outcome = _iterate(plans, tol, max_iter - used, report, warm or used > 0)
     return Outcome(outcome.residual, used + outcome.n_iter, outcome.stalled)
 
 
@@ -48,9 +52,11 @@ def _iterate_unseen(plans: Plans, iterations: int) -> Outcome:
     return Outcome(torch.maximum(plans.mean(error), plans.resolution()), iterations)
 
 
-def _iterate(plans: Plans, tol: float, max_iter: int, report: Report, prove: bool = True) -> Outcome:
+def _iterate(
+    plans: Plans, tol: float, max_iter: int, report: Report, warm: bool, prove: bool = True
+) -> Outcome:
     route = Route(plans, tol)
-    plans.step(plans.first, route.depth, route.omega)
+    route.start(warm)
     iteration = reported = 0
     while True:
         iteration += 1
@@ -80,7 +86,9 @@ def _anneal(plans: Plans, tol: float, budget: int, report: Report) -> int:
     used, earlier = 0, None
     for stage in stages:
         plans.smoother = stage
-        used += _iterate(plans, tol, budget // len(stages), report, prove=False).n_iter
+        used += _iterate(
+            plans, max(tol, STAGE_TOL), budget // len(stages), report, used > 0, prove=False
+        ).n_iter
         latest = plans.log_v
         if earlier is None:
             plans.log_v = latest.clone()

@@ -50,14 +50,14 @@ class Plans:
     def mean(self, by_member: Tensor) -> Tensor:
         return (by_member * self.weights).sum(-1)
 
-    def missed_mass(self, depth: float, deeper: float) -> Tensor:
-        """The mass that the deeper stencil sees and the other does not."""
+    def mass(self, depth: float) -> Tensor:
+        """The mass of the plans that a stencil of this depth sees."""
 
-        def mass(chunk: slice, reach: float) -> Tensor:
-            log_mass = self.smoother(self.log_v[:, chunk], reach).add_(self.log_u[:, chunk])
+        def marginal(chunk: slice) -> Tensor:
+            log_mass = self.smoother(self.log_v[:, chunk], depth).add_(self.log_u[:, chunk])
             return log_mass.clamp_min_(-60).exp_()  # exp is slow where it underflows
 
-        return self._total(lambda chunk: mass(chunk, deeper).sub_(mass(chunk, depth)))
+        return self._total(marginal)
 
     def resolution(self) -> Tensor:
         """The error that rounding the log-scalings leaves in the marginals."""

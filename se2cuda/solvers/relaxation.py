@@ -37,6 +37,8 @@ class Relaxation:
             self._mark = iteration, error
         elif iteration - self._mark[0] >= 0.5 * memory and error > 0:
             (marked, earlier), self._mark = self._mark, (iteration, error)
+            if abs(error - earlier) < 0.003 * error:  # a steady drift, which only speed can end
+                self._ceiling = (self._ceiling + LARGEST) / 2
             self._advance(iteration, (error / max(earlier, error)) ** (1 / (iteration - marked)))
 
     def _advance(self, iteration: int, rate: float) -> None:
@@ -50,7 +52,7 @@ class Relaxation:
             self.restart(iteration)
 
     def _retreat(self, iteration: int, error: float) -> None:
-        """The safeguard. Only progress lifts the ceiling, so at worst the steps end up plain."""
+        """The safeguard. While the error swings, omega keeps falling, down to plain steps."""
         self.omega = self._ceiling = max(2 - 1.4 * (2 - self.omega), 1.0)
         self._ceiling_error = error
         self.restart(iteration)

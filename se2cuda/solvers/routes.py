@@ -1,8 +1,8 @@
 """Steers the scaling loop along the cheapest route that is still right.
 
-    stencils of growing depth  ->  the whole kernel      as the plan outgrows their reach or range
-    float32                    ->  float64               if the scalings outgrow its precision
-    over-relaxed steps         ->  one plain, whole step whenever that might end the loop
+stencils of growing depth  ->  the whole kernel      as the plan outgrows their reach or range
+float32                    ->  float64               if the scalings outgrow its precision
+over-relaxed steps         ->  one plain, whole step whenever that might end the loop
 """
 
 import math
@@ -40,6 +40,15 @@ class Route:
     @property
     def depth(self) -> float:
         return math.inf if self.closing else self.depths[0]
+
+    def start(self, warm: bool) -> None:
+        """Take the first half step. A stencil that is too short would spoil a warm start."""
+        self.plans.step(self.plans.first, math.inf if warm else self.depth, self.omega)
+        mass = self.plans.mass(math.inf) if warm else None
+        while mass is not None and len(self.depths) > 1:
+            if (self.plans.mass(self.depths[0]) > (1 - 1e-3) * mass).all():
+                break
+            self.depths.pop(0)
 
     def close(self) -> None:
         self.closing, self.omega = True, torch.ones_like(self.omega)
@@ -93,9 +102,11 @@ class Route:
         self._resolution = self.plans.resolution().tolist()
         self._widen(iteration)
         if len(self.depths) > 1:
-            missed = self.plans.missed_mass(*self.depths[:2]).tolist()
+            missed = (self.plans.mass(self.depths[1]) - self.plans.mass(self.depths[0])).tolist()
             states = zip(missed, self.errors, self._resolution, strict=True)
-            if not all(m <= max(self.tol / 4, error / 50, rounding) for m, error, rounding in states):
+            if not all(
+                m <= max(self.tol / 4, error / 50, rounding) for m, error, rounding in states
+            ):
                 self._deepen(iteration, 1)
 
     def _deepen(self, iteration: int, rungs: int) -> None:

@@ -11,7 +11,9 @@ from se2cuda.backends.interface import Backend
 class Side(Protocol):
     """Fields are [problems, members, slices, H, W]; members may come a chunk at a time."""
 
-    def rescale(self, chunk: slice, log_scaling: Tensor, log_smoothed: Tensor, omega: Tensor) -> Tensor:
+    def rescale(
+        self, chunk: slice, log_scaling: Tensor, log_smoothed: Tensor, omega: Tensor
+    ) -> Tensor:
         """Move the scaling towards prox(smoothed) / smoothed, in place.
 
         Returns how far the marginal was from the prox, [problems, members], as a share of the mass.
@@ -31,7 +33,9 @@ class FixedMarginal:
         self.backend, self.measures = backend, measures
         self.factor = 1 / measures.sum((2, 3, 4))
 
-    def rescale(self, chunk: slice, log_scaling: Tensor, log_smoothed: Tensor, omega: Tensor) -> Tensor:
+    def rescale(
+        self, chunk: slice, log_scaling: Tensor, log_smoothed: Tensor, omega: Tensor
+    ) -> Tensor:
         target = self.measures[:, chunk].to(log_scaling.dtype).flatten(2)
         target = target if target.stride(2) == 1 else target.contiguous()
         factor = self.factor[:, chunk].to(log_scaling.dtype).contiguous()
@@ -60,7 +64,9 @@ class SharedMarginal:
         self.log_centre = like.new_zeros(len(weights), 1, self._field.numel())
         self._next_centre: Tensor | None = None
 
-    def rescale(self, chunk: slice, log_scaling: Tensor, log_smoothed: Tensor, omega: Tensor) -> Tensor:
+    def rescale(
+        self, chunk: slice, log_scaling: Tensor, log_smoothed: Tensor, omega: Tensor
+    ) -> Tensor:
         log_smoothed = log_smoothed.flatten(2)
         share = self._mean(chunk, log_smoothed)
         self._next_centre = share if self._next_centre is None else self._next_centre.add_(share)

@@ -54,13 +54,15 @@ class Excess {
 #define SE2_EACH(value) Wide::template join<16>([&](int k) SE2_LAMBDA { return (value); })
 #define SE2_FORM(member) SE2_EACH(visits[k].link->form->member)
 #define SE2_NODE(member) SE2_EACH(S::load(blocks_[visits[k].block].member))
-    const Wide offset_x = SE2_EACH(from_x_ - visits[k].x), offset_y = SE2_EACH(from_y_ - visits[k].y);
+    const Wide offset_x = SE2_EACH(from_x_ - visits[k].x),
+               offset_y = SE2_EACH(from_y_ - visits[k].y);
     const Wide mean_x = SE2_NODE(slope_x) * share_ + slope_x_ * (1 - share_);
     const Wide mean_y = SE2_NODE(slope_y) * share_ + slope_y_ * (1 - share_);
 
     // In two dimensions, three clamped steps minimise a quadratic over a box exactly.
     const Wide left = offset_x - reach_, right = offset_x + reach_;
-    Wide z_x = clamp(mean_x * SE2_FORM(x_by_slope_x) + mean_y * SE2_FORM(x_by_slope_y), left, right);
+    Wide z_x =
+        clamp(mean_x * SE2_FORM(x_by_slope_x) + mean_y * SE2_FORM(x_by_slope_y), left, right);
     const Wide z_y = clamp(z_x * SE2_FORM(y_by_x) + mean_y * SE2_FORM(y_by_slope),
                            offset_y - reach_, offset_y + reach_);
     z_x = clamp(z_y * SE2_FORM(x_by_y) + mean_x * SE2_FORM(x_by_slope), left, right);
@@ -70,7 +72,8 @@ class Excess {
     const Wide half_g_x = u * SE2_FORM(axes[0]) + v * SE2_FORM(axes[2]);
     const Wide half_g_y = u * SE2_FORM(axes[1]) + v * SE2_FORM(axes[3]);
     const Wide tangent = half_g_x * (z_x - offset_x * 2) + half_g_y * (z_y - offset_y * 2);
-    const Wide inner = abs(half_g_x * 2 + SE2_NODE(slope_x)) + abs(half_g_y * 2 + SE2_NODE(slope_y));
+    const Wide inner =
+        abs(half_g_x * 2 + SE2_NODE(slope_x)) + abs(half_g_y * 2 + SE2_NODE(slope_y));
     const Wide outer = abs(half_g_x * 2 + slope_x_) + abs(half_g_y * 2 + slope_y_);
     const Wide rise = SE2_NODE(top) - height_ - SE2_EACH(visits[k].link->cost);
     return (rise + tangent) + inner * half_ + outer * T(1.5);

@@ -78,7 +78,8 @@ class LogSumTask {
       Visit<T> visit = root(link);
       for (int level = shape_.levels - 1; occupied(visit); --level) {
         const T side = T(node_side(level));
-        const S bound = max(Excess<T, 1>(item_.blocks, level, x_, y_, flat)(&visit), S(-kInfinity<T>));
+        const S bound =
+            max(Excess<T, 1>(item_.blocks, level, x_, y_, flat)(&visit), S(-kInfinity<T>));
         const unsigned highest = ~lanes_below(bound, bound.highest()) & occupied(visit);
         const int lane = __builtin_ctz(highest ? highest : occupied(visit));
         if (!level) {
@@ -103,8 +104,10 @@ class LogSumTask {
     sum_.clear();
     seed_.link = link;
     if (!link) return {};
-    const int32_t leaf = int32_t(tile / 16 - link->source * shape_.blocks), row = shape_.blocks_x[0];
-    const int32_t x = leaf % row * 4 + tile % 4 + step_x, y = leaf / row * 4 + tile % 16 / 4 + step_y;
+    const int32_t leaf = int32_t(tile / 16 - link->source * shape_.blocks),
+                  row = shape_.blocks_x[0];
+    const int32_t x = leaf % row * 4 + tile % 4 + step_x,
+                  y = leaf / row * 4 + tile % 16 / 4 + step_y;
     seed_.x = T(4 * x + 2), seed_.y = T(4 * y + 2);
     const int32_t last_x = smaller((x + 1) / 4, row - 1);
     const int32_t last_y = smaller((y + 1) / 4, int32_t(shape_.blocks_y[0] - 1));

@@ -16,9 +16,15 @@
 #pragma GCC diagnostic pop
 #endif
 
+#ifdef __SANITIZE_ADDRESS__  // instrumenting every inlined copy would take many minutes
+#define SE2_INLINE inline
+#define SE2_LAMBDA
+#define SE2_UNROLL
+#else
 #define SE2_INLINE inline __attribute__((always_inline))
 #define SE2_LAMBDA __attribute__((always_inline))
 #define SE2_UNROLL _Pragma("GCC unroll 32")
+#endif
 
 namespace se2cuda::cpu::SE2_ISA {
 

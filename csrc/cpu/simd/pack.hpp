@@ -131,8 +131,8 @@ struct Pack {
   template <int count, class Make>
   static SE2_INLINE Register<T> highest_of_run(int first, Make make) {
     if constexpr (count == 1) {
-      return make(first).across_parts(
-          [](Register<T> a, Register<T> b) SE2_LAMBDA { return native::max<T>(a, b); });
+      return make(first).across_parts([](Register<T> a, Register<T> b)
+                                          SE2_LAMBDA { return native::max<T>(a, b); });
     } else {
       constexpr int half = count / 2;
       const Register<T> a = highest_of_run<half>(first, make);
@@ -161,8 +161,8 @@ struct Pack {
 template <class T>
 using Vector = Pack<T, kLanes<T>>;
 
-// For each of the 16 bits k that is set, appends first + k to `indices` and lane k of each column to
-// its list, at position `count`. Returns the new count. It may write 16 entries.
+// For each of the 16 bits k that is set, appends first + k to `indices` and lane k of each column
+// to its list, at position `count`. Returns the new count. It may write 16 entries.
 template <class T, int columns, int capacity>
 SE2_INLINE int append_lanes(unsigned bits, int count, int32_t first, int32_t* indices,
                             const Pack<T, 16> (&values)[columns], T (&lists)[columns][capacity]) {

@@ -1,0 +1,49 @@
+PYTHON ?= python3
+VENV ?= .venv
+export PATH := $(abspath $(VENV))/bin:$(PATH)
+
+BIN := $(VENV)/bin
+NATIVE := $(shell find csrc -type f) CMakeLists.txt setup.py pyproject.toml
+CXX_SOURCES := $(shell find csrc tests -name '*.[ch]pp' -o -name '*.h' -o -name '*.cu' -o -name '*.cuh')
+
+.PHONY: demo test bench lint format sanitize packages install
+
+demo: install
+	$(BIN)/python examples/demo.py
+
+# Test processes share the cores, so idle threads must sleep rather than spin.
+test: install
+	OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n auto --maxprocesses 4
+
+bench: install
+	$(BIN)/pytest bench -q --benchmark-columns=median,iqr,rounds --benchmark-sort=name
+
+lint: $(VENV)/.tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(CXX_SOURCES)
+
+format: $(VENV)/.tools
+	$(BIN)/ruff check --fix-only -q .
+	$(BIN)/ruff format -q .
+	$(BIN)/clang-format -i $(CXX_SOURCES)
+
+sanitize: $(VENV)/.tools
+	$(BIN)/cmake -S . -B build/sanitize -GNinja -DSE2CUDA_PYTHON=OFF -DSE2CUDA_TESTS=ON -DSE2CUDA_SANITIZE=ON
+	$(BIN)/cmake --build build/sanitize
+	$(BIN)/ctest --test-dir build/sanitize --output-on-failure -j 2
+
+packages: $(VENV)/.tools
+	$(BIN)/python tests/check_packages.py
+
+install: $(VENV)/.installed
+
+$(VENV)/.installed: $(VENV)/.tools $(NATIVE)
+	$(BIN)/pip install --no-build-isolation --no-deps -e .
+	touch $@
+
+$(VENV)/.tools: requirements-dev.txt
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q -r requirements-dev.txt
+	touch $@

@@ -1,0 +1,73 @@
+"""Answers from the definitions, with dense float64 matrices. Shares no code with the package."""
+
+import math
+
+import torch
+
+
+def poses(shape, spacing=1.0):
+    """(x, y, theta) of every cell, each flat."""
+    k, row, column = torch.unravel_index(torch.arange(math.prod(shape)), shape)
+    return column.double() * spacing, row.double() * spacing, k.double() * (2 * math.pi / shape[0])
+
+
+def matrices(x, y, theta):
+    zero, cos, sin = torch.zeros_like(x), theta.cos(), theta.sin()
+    return torch.stack([cos, -sin, x, sin, cos, y, zero, zero, zero + 1], -1).unflatten(-1, (3, 3))
+
+
+def relative_poses(shape, spacing=1.0, sources=slice(None)):
+    """h^-1 g as (x, y, theta), indexed [g, h], from the product of homogeneous matrices."""
+    group = matrices(*poses(shape, spacing))
+    product = torch.einsum("hij,gjk->ghik", torch.linalg.inv(group[sources]), group)
+    return product[..., 0, 2], product[..., 1, 2], product[..., 1, 0].atan2(product[..., 0, 0])
+
+
+def cost(shape, metric, spacing=1.0, sources=slice(None)):
+    x, y, theta = relative_poses(shape, spacing, sources)
+    cos, sin = (theta / 2).cos(), (theta / 2).sin()
+    coordinates = x * cos + y * sin, y * cos - x * sin, theta
+    squares = sum((w * b) ** 2 for w, b in zip(metric, coordinates, strict=True))
+    return squares.masked_fill(squares < 1e-24, 0)
+
+
+def log_kernel(kernel, shape, sources=slice(None)):
+    return -cost(tuple(shape[-3:]), kernel.metric, kernel.spacing, sources) / kernel.eps
+
+
+def log_apply(kernel, f):
+    flat = f.double().cpu().flatten(-3)[..., None, :]
+    return (flat + log_kernel(kernel, f.shape)).logsumexp(-1).view(f.shape)
+
+
+def apply(kernel, f):
+    return (f.double().cpu().flatten(-3) @ log_kernel(kernel, f.shape).exp().T).view(f.shape)
+
+
+def convolution_matrix(kernel, shape):
+    """K(h^-1 g) for a kernel [T, kH, kW] that is read bilinearly."""
+    x, y, theta = relative_poses(shape)
+    turns, height, width = kernel.shape
+    steps = (theta * shape[0] / (2 * math.pi)).round()
+
+    def tents(position, size):
+        return (1 - (position[..., None] - torch.arange(size) + size // 2).abs()).clamp_min(0)
+
+    turn = (steps[..., None] - torch.arange(turns) + turns // 2) % shape[0] == 0
+    plane = torch.einsum("tab,gha,ghb->ght", kernel.double(), tents(y, height), tents(x, width))
+    return (plane * turn).sum(-1)
+
+
+def barycenter(kernel, measures, weights, tol=1e-11):
+    """Iterated Bregman projections."""
+    gibbs, given = log_kernel(kernel, measures.shape).exp(), measures.double().cpu().flatten(1)
+    weights = torch.as_tensor(weights, dtype=torch.float64)
+    v = torch.ones_like(given)
+    for _ in range(100_000):
+        u = given / (v @ gibbs)
+        seen = v * (u @ gibbs)
+        centre = (weights @ seen.log()).exp()
+        if (seen - centre).abs().sum() < tol:
+            return centre.view(measures.shape[1:])
+        v *= centre / seen
+    raise AssertionError("the dense barycenter did not converge")

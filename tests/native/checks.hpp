@@ -1,0 +1,197 @@
+// Holds one device's C interface against dense sums, on small odd shapes. Arrays have their exact
+// size, so that a sanitizer sees any access past an end.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <cstdio>
+#include <limits>
+#include <random>
+#include <vector>
+
+#include "se2cuda.h"
+
+namespace checks {
+
+using Values = std::vector<double>;
+
+inline int passed = 0, failed = 0;
+
+inline void record(bool holds, const char* what, const se2cuda_grid& grid) {
+  ++(holds ? passed : failed);
+  if (holds) return;
+  std::printf("FAILED %s on float%d %ld x %ld x %ld x %ld (%s)\n", what, grid.dtype ? 64 : 32,
+              long(grid.batch), long(grid.slices), long(grid.height), long(grid.width),
+              se2cuda_last_error());
+}
+
+inline int summary() {
+  std::printf("native: %d passed, %d failed\n", passed, failed);
+  return failed || !passed;
+}
+
+// Device: apply, log_apply, convolve, bank_gradient and rescale, each without the context.
+template <class T, class Device>
+class Checker {
+ public:
+  Checker(Device device, int64_t batch, int64_t slices, int64_t height, int64_t width)
+      : device_(device),
+        grid_{sizeof(T) == 4 ? SE2CUDA_FLOAT32 : SE2CUDA_FLOAT64, batch, slices, height, width},
+        cells_(slices * height * width) {}
+
+  void gibbs(const se2cuda_gibbs& kernel) {
+    const std::vector<T> flat = random(size(), 1);
+    std::vector<T> rough = random(size(), 50), output(size());
+    for (int64_t k = 1; k < size(); k += 2) rough[k] = -INFINITY;
+    const Values flat_sum = log_sum(kernel, flat);
+    const double depth = sizeof(T) == 4 ? 22 : 42;
+
+    compare("log_apply", device_.log_apply(&grid_, &kernel, INFINITY, rough.data(), output.data()),
+            output, log_sum(kernel, rough));
+    compare("stencil", device_.log_apply(&grid_, &kernel, depth, flat.data(), output.data()),
+            output, flat_sum);
+    std::vector<T> masses = flat;
+    for (T& mass : masses) mass = std::exp(mass);
+    const auto status = device_.apply(&grid_, &kernel, depth, masses.data(), output.data());
+    for (T& sum : output) sum = std::log(sum);
+    compare("apply", status, output, flat_sum);
+  }
+
+  void bank(const se2cuda_bank& bank) {
+    const int64_t taps = bank.turns * bank.height * bank.width, n = grid_.slices;
+    const auto input = random(size(), 1), cotangent = random(size(), 1);
+    const auto weights = random(bank.channels * n * taps, 1);
+    Values sums(size()), gradient(weights.size());
+    for (int64_t from = 0; from < size(); ++from) {
+      const auto [j, y, x] = place(from % cells_);
+      for (int64_t tap = 0; tap < taps; ++tap) {
+        const int64_t i = (j + tap / (bank.height * bank.width) + (n - 1) * (bank.turns / 2)) % n;
+        const int64_t row = y + tap / bank.width % bank.height - bank.height / 2;
+        const int64_t column = x + tap % bank.width - bank.width / 2;
+        if (row < 0 || row >= grid_.height || column < 0 || column >= grid_.width) continue;
+        const int64_t to = from / cells_ * cells_ + (i * grid_.height + row) * grid_.width + column;
+        const int64_t weight = (from / cells_ % bank.channels * n + j) * taps + tap;
+        sums[to] += double(weights[weight]) * input[from];
+        gradient[weight] += double(cotangent[to]) * input[from];
+      }
+    }
+    std::vector<T> output(size()), by_bank(weights.size());
+    compare("convolve",
+            device_.convolve(&grid_, &bank, weights.data(), input.data(), output.data()), output,
+            sums);
+    compare("bank_gradient",
+            device_.bank_gradient(&grid_, &bank, input.data(), cotangent.data(), by_bank.data()),
+            by_bank, gradient);
+  }
+
+  void rescale() {
+    std::vector<T> scaling = random(size(), 1), errors(grid_.batch);
+    const std::vector<T> smoothed = random(size(), 1), log_target = random(cells_, 1), omega{1};
+    Values balanced(size()), gaps(grid_.batch);
+    for (int64_t k = 0; k < size(); ++k) {
+      balanced[k] = double(log_target[k % cells_]) - smoothed[k];
+      gaps[k / cells_] += std::abs(std::exp(double(scaling[k]) + smoothed[k]) -
+                                   std::exp(double(log_target[k % cells_])));
+    }
+    const se2cuda_rescaling step{
+        grid_.dtype,       1, grid_.batch, cells_,  scaling.data(), smoothed.data(),
+        log_target.data(), 0, 0,           nullptr, omega.data(),   errors.data()};
+    const se2cuda_status status = device_.rescale(&step);
+    compare("rescale", status, scaling, balanced);
+    compare("rescale's error", status, errors, gaps);
+  }
+
+ private:
+  struct Place {
+    int64_t slice, y, x;
+  };
+
+  int64_t size() const { return grid_.batch * cells_; }
+  Place place(int64_t cell) const {
+    return {cell / (grid_.height * grid_.width), cell / grid_.width % grid_.height,
+            cell % grid_.width};
+  }
+
+  std::vector<T> random(int64_t count, double scale) {
+    std::vector<T> values(count);
+    for (T& value : values) value = T(scale * std::normal_distribution<>()(generator_));
+    return values;
+  }
+
+  Values log_sum(const se2cuda_gibbs& kernel, const std::vector<T>& input) const {
+    const double step = 2 * M_PI / double(kernel.orientations);
+    const int64_t area = grid_.height * grid_.width;
+    Values sums(size()), terms;
+    for (int64_t to = 0; to < size(); ++to) {
+      const auto [i, y, x] = place(to % cells_);
+      terms.clear();
+      for (int64_t j = 0; j < kernel.orientations; ++j) {
+        const double turn = std::remainder(double(i - j) * step, 2 * M_PI);
+        const double cos = std::cos(j * step + turn / 2), sin = std::sin(j * step + turn / 2);
+        for (int64_t from = 0; from < area; ++from) {
+          const double dx = double(x - from % grid_.width), dy = double(y - from / grid_.width);
+          const double u = kernel.along * (cos * dx + sin * dy), w = kernel.turn * turn;
+          const double v = kernel.across * (cos * dy - sin * dx);
+          terms.push_back(input[to / cells_ * cells_ + j % grid_.slices * area + from] - u * u -
+                          v * v - w * w);
+        }
+      }
+      const double peak = *std::max_element(terms.begin(), terms.end());
+      for (const double term : terms) sums[to] += term > peak - 50 ? std::exp(term - peak) : 0;
+      sums[to] = peak + std::log(sums[to]);
+    }
+    return sums;
+  }
+
+  void compare(const char* what, se2cuda_status status, const std::vector<T>& found,
+               const Values& exact) const {
+    double scale = 1;
+    for (const double value : exact)
+      scale = std::isinf(value) ? scale : std::max(scale, std::abs(value));
+    bool holds = status == SE2CUDA_OK;
+    for (size_t k = 0; k < exact.size(); ++k)
+      holds &= found[k] == exact[k] ||
+               std::abs(found[k] - exact[k]) <= 32 * std::numeric_limits<T>::epsilon() * scale;
+    record(holds, what, grid_);
+  }
+
+  Device device_;
+  const se2cuda_grid grid_;
+  const int64_t cells_;
+  std::mt19937 generator_;
+};
+
+template <class T, class Device>
+void check_type(Device device) {
+  const int64_t shapes[][3] = {{1, 1, 1},  {3, 5, 7},  {11, 2, 3},
+                               {2, 17, 9}, {1, 3, 67}, {1, 41, 33}};
+  for (const auto& [slices, height, width] : shapes) {
+    Checker<T, Device> checker(device, 2, slices, height, width);
+    checker.gibbs({0.7, 1.1, 1.3, slices});
+    checker.rescale();
+    checker.bank({2, 3, 5, 3});
+    if (height * width > 200) continue;
+    checker.gibbs({1.0, 9.0, 0.5, 2 * slices});
+    checker.gibbs({0.05, 0.02, 0.1, slices});
+    checker.bank({1, 9, 3, 11});
+  }
+}
+
+template <class Device>
+void check_device(Device device) {
+  check_type<float>(device);
+  check_type<double>(device);
+  const se2cuda_grid grid{SE2CUDA_FLOAT32, 1, 3, 1, 1};
+  const se2cuda_gibbs mismatched{1, 1, 1, 4};
+  record(device.apply(&grid, &mismatched, 1, nullptr, nullptr) == SE2CUDA_INVALID_ARGUMENT,
+         "a bad argument", grid);
+}
+
+}  // namespace checks
+
+// A method that forwards to the C function of this name, adding `context`.
+#define SE2_FORWARD(device, name)                             \
+  template <class... Arguments>                               \
+  se2cuda_status name(Arguments... arguments) {               \
+    return se2cuda_##device##_##name(arguments..., &context); \
+  }

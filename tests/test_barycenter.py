@@ -1,0 +1,99 @@
+import dense
+import pytest
+import torch
+from samples import METRIC, digits, diracs, l1, lifted, measures, mirror, quarter_turn
+
+import se2cuda
+
+KERNEL = se2cuda.GibbsKernel(2.0, METRIC)
+
+
+def test_every_backend_against_the_dense_algorithm(target):
+    given, weights = measures(3, 3, 4, 5), [0.2, 0.7, 0.1]
+    result = se2cuda.barycenter(target(given), target.kernel(4.0, (1, 1.5, 1)), weights, tol=1e-6)
+    exact = dense.barycenter(se2cuda.GibbsKernel(4.0, (1, 1.5, 1)), given, weights)
+    assert result.converged and result.residual <= 1e-6 and l1(result.measure, exact) < 3e-6
+
+
+@pytest.mark.parametrize("eps", [1e-3, 0.1, 1.0, 100.0])
+def test_between_diracs(eps):
+    """The barycenter is the weighted geometric mean of the two columns of the kernel."""
+    shape, kernel = (8, 20, 33), se2cuda.GibbsKernel(eps, (1, 5, 2.5))
+    ends = diracs(shape, (0, 17, 2), (6, 3, 30))
+    columns = dense.log_kernel(kernel, shape, ends.flatten(1).argmax(1))
+    exact = (columns @ torch.tensor([0.3, 0.7], dtype=torch.float64)).softmax(0).view(shape)
+    result = se2cuda.barycenter(ends, kernel, [3, 7])
+    assert result.converged and result.measure.dtype == torch.float32
+    assert l1(result.measure, exact) < 1e-3
+
+
+def test_batches_broadcast_with_a_path_of_weights():
+    given, path = measures(2, 1, 2, 4, 5, 6), torch.tensor([[1.0, 0], [1, 3], [0, 2]])
+    result = se2cuda.barycenter(given, KERNEL, path, tol=1e-9)
+    assert result.residual.shape == result.converged.shape == (2, 3)
+    for b in range(2):
+        for t, weights in enumerate(path):
+            exact = dense.barycenter(KERNEL, given[b, 0], weights / weights.sum())
+            assert l1(result.measure[b, t], exact) < 1e-7
+
+
+def test_one_measure_is_blurred_once():
+    given = measures(1, 4, 6, 5)
+    exact = dense.apply(KERNEL, given[0] / dense.apply(KERNEL, torch.ones_like(given[0])))
+    assert l1(se2cuda.barycenter(given, KERNEL, tol=1e-12).measure, exact) < 1e-12
+
+
+@pytest.mark.parametrize("mass", [1e-20, 255.0, 1e20])
+def test_mass_is_kept_and_does_not_change_the_work(mass):
+    given = measures(2, 4, 6, 5, dtype=torch.float32)
+    unit, scaled = (se2cuda.barycenter(given * m, KERNEL, tol=1e-4) for m in (1, mass))
+    assert scaled.converged and l1(scaled.measure / mass, unit.measure) < 1e-4
+
+
+@pytest.mark.parametrize("move", [quarter_turn, mirror])
+def test_equivariance(move):
+    given = measures(2, 8, 7, 9)
+    plain, moved = (se2cuda.barycenter(m, KERNEL, tol=1e-10).measure for m in (given, move(given)))
+    assert l1(move(plain), moved) < 1e-9
+
+
+def test_inputs_are_left_alone_and_repeats_are_equal():
+    given = lifted(digits(4, 3))
+    before = given.clone()
+    first, second = (se2cuda.barycenter(given, KERNEL).measure for _ in range(2))
+    assert torch.equal(given, before) and torch.equal(first, second)
+
+
+def test_any_strides_and_modes():
+    given = measures(2, 4, 6, 5, dtype=torch.float32)
+    expected = se2cuda.barycenter(given, KERNEL).measure
+    strided = torch.stack([given, given], -1)[..., 0]
+    with torch.inference_mode(), torch.autocast("cpu"):
+        assert l1(se2cuda.barycenter(strided, KERNEL).measure, expected) < 1e-5
+    assert l1(se2cuda.barycenter(given.mT.contiguous().mT, KERNEL).measure, expected) < 1e-5
+    assert torch.equal(se2cuda.barycenter(list(given), KERNEL).measure, expected)
+
+
+def test_empty_batch():
+    result = se2cuda.barycenter(torch.ones(0, 2, 4, 3, 3), KERNEL)
+    assert result.measure.shape == (0, 4, 3, 3) and result.converged.shape == (0,)
+
+
+def test_stopping_short_warns_at_the_caller():
+    with pytest.warns(se2cuda.ConvergenceWarning, match="1 of 2.*max_iter=3") as caught:
+        result = se2cuda.barycenter(lifted(digits(4, 2)), KERNEL, [[1, 0], [1, 1]], max_iter=3)
+    assert result.converged.tolist() == [True, False] and result.n_iter == 3
+    assert caught[0].filename == __file__
+
+
+def test_a_tolerance_beyond_the_type_stops_early():
+    with pytest.warns(se2cuda.ConvergenceWarning, match="rounding in torch.float32"):
+        result = se2cuda.barycenter(measures(2, 4, 6, 5).float(), KERNEL, tol=1e-12)
+    assert not result.converged and result.residual < 1e-5 and result.n_iter < 500
+
+
+def test_progress_bar(capsys):
+    result = se2cuda.barycenter(measures(2, 4, 6, 5), KERNEL, progress=True)
+    assert f"barycenter: {result.n_iter} iterations" in capsys.readouterr().err
+    se2cuda.barycenter(measures(2, 4, 6, 5), KERNEL)
+    assert capsys.readouterr().err == ""

@@ -1,0 +1,93 @@
+"""The operators as torch sees them: registration, gradients and compilation."""
+
+import math
+
+import dense
+import pytest
+import torch
+from samples import METRIC
+
+import se2cuda
+
+OPS = torch.ops.se2cuda
+WEIGHTS = [0.7, 1.1, 0.9]
+FIELD, BANK = (2, 3, 3, 4), (2, 3, 3, 1, 3)
+CASES = {
+    "gibbs_apply": ([FIELD], [WEIGHTS]),
+    "gibbs_log_apply": ([FIELD], [WEIGHTS]),
+    "gibbs_transport": ([FIELD] * 3, [WEIGHTS]),
+    "group_conv": ([FIELD, BANK], []),
+    "group_conv_adjoint": ([FIELD, BANK], []),
+    "group_conv_bank_gradient": ([FIELD, FIELD], [list(BANK)]),
+}
+
+
+def arguments(name):
+    shapes, constants = CASES[name]
+    # Reversed strides: outputs must not take their layout from the inputs.
+    tensors = [
+        torch.randn(shape[::-1]).double().permute(*range(len(shape))[::-1]) for shape in shapes
+    ]
+    return [tensor.requires_grad_() for tensor in tensors], constants
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("backend", ["cpu", "reference"])
+def test_opcheck(name, backend):
+    tensors, constants = arguments(name)
+    results = torch.library.opcheck(getattr(OPS, name), (*tensors, *constants, backend))
+    assert set(results.values()) == {"SUCCESS"}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_first_and_second_derivatives(name):
+    tensors, constants = arguments(name)
+
+    def function(*inputs):
+        return getattr(OPS, name)(*inputs, *constants, "cpu")
+
+    assert torch.autograd.gradcheck(function, tensors)
+    assert torch.autograd.gradgradcheck(function, tensors, fast_mode=True)
+
+
+def test_log_apply_gradient_with_empty_cells_and_a_wide_range():
+    kernel, (f, weights) = se2cuda.GibbsKernel(0.5, METRIC), torch.randn(2, 2, 4, 6, 7).double()
+    f = (300 * f).masked_fill(torch.rand(f.shape) < 0.5, -math.inf)
+    f[1] = -math.inf
+    (found,) = torch.autograd.grad(kernel.log_apply(f.requires_grad_()), f, weights)
+    (exact,) = torch.autograd.grad(dense.log_apply(kernel, f[0]), f, weights[0])
+    torch.testing.assert_close(found, exact)
+
+
+def test_compiles_as_one_graph():
+    kernel = se2cuda.GibbsKernel(2.0, METRIC)
+
+    def loss(f, weights):
+        mixed = se2cuda.group_convolution(kernel.apply(f), weights)
+        return kernel.log_apply(se2cuda.group_convolution(mixed, weights, adjoint=True) / 50).sum()
+
+    inputs = torch.rand(2, 4, 5, 6, requires_grad=True), torch.rand(3, 3, 3, requires_grad=True)
+    values = [function(*inputs) for function in (torch.compile(loss, fullgraph=True), loss)]
+    torch.testing.assert_close(*values)
+    torch.testing.assert_close(*(torch.autograd.grad(value, inputs) for value in values))
+
+
+@pytest.mark.parametrize(
+    ("name", "given", "message"),
+    [
+        ("gibbs_apply", (torch.ones(2, 2, 2).half(), WEIGHTS), "float32"),
+        ("gibbs_apply", (torch.ones(2, 2), WEIGHTS), "N, H, W"),
+        ("gibbs_log_apply", (torch.ones(2, 2, 2), [1.0, -1.0, 1.0]), "weights"),
+        ("group_conv", (torch.ones(FIELD), torch.ones(BANK).double()), "float32"),
+        ("group_conv", (torch.ones(FIELD), torch.ones(2, 4, 1, 1, 1)), "does not fit"),
+        ("group_conv_adjoint", (torch.ones(FIELD), torch.ones(2, 3, 1, 2, 1)), "odd"),
+        (
+            "group_conv_bank_gradient",
+            (torch.ones(FIELD), torch.ones(2, 3, 3, 3), BANK),
+            "one shape",
+        ),
+    ],
+)
+def test_operators_guard_the_native_code(name, given, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        getattr(OPS, name)(*given, "cpu")

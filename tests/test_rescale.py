@@ -1,0 +1,53 @@
+"""Every backend's fused pointwise step against its formula, cell by cell."""
+
+import math
+
+import pytest
+import torch
+from samples import DTYPES
+
+from se2cuda import backends
+
+
+def stepped(scaling, smoothed, mass, omega):
+    if mass == 0:
+        return -math.inf
+    balanced = math.log(mass) - smoothed
+    extra = (omega - 1) * (balanced - scaling) if omega > 1 else 0
+    return balanced + max(min(extra, 1), -1)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("cells", [3, 37, 8200])
+@pytest.mark.parametrize("in_logs", [False, True])
+def test_rescale(target, dtype, cells, in_logs):
+    scaling, smoothed = torch.randn(2, 2, 2, cells, dtype=dtype)
+    masses = (torch.rand(2, 2 * cells, dtype=dtype) - 0.3).clamp_min(0)[:, :cells]
+    masses[0, 0], masses[0, 1], scaling[:, 0, 1] = torch.finfo(dtype).tiny / 8, 1, -math.inf
+    factor, omega = torch.full((2, 2), 0.5, dtype=dtype), torch.tensor([1, 1.75], dtype=dtype)
+    wanted = masses.expand(2, 2, -1).double() / 2
+    columns = scaling, smoothed, wanted, omega[:, None, None].expand_as(scaling)
+    exact = [stepped(*cell) for cell in zip(*(c.flatten().tolist() for c in columns), strict=True)]
+    error = ((scaling + smoothed).double().exp() - wanted).abs().sum(-1)
+
+    scaling = target(scaling)
+    aim = (
+        (target(wanted.log().to(dtype)), None)
+        if in_logs
+        else (target(masses).expand(2, 2, -1), target(factor))
+    )
+    backend = backends.load(target.name, scaling.device)
+    found = backend.rescale(scaling, target(smoothed), *aim, target(omega))
+    torch.testing.assert_close(scaling.cpu().flatten(), torch.tensor(exact, dtype=dtype))
+    torch.testing.assert_close(found.cpu(), error.to(dtype))
+
+
+def test_unreached_cells_are_flagged_only_where_mass_is_wanted(target):
+    scaling, smoothed = target(torch.tensor([[[2.0, 0]] * 2])), torch.tensor([[[-math.inf, 0]] * 2])
+    masses = torch.tensor([[[1.0, 1], [0, 1]]])
+    backend = backends.load(target.name, scaling.device)
+    error = backend.rescale(
+        scaling, *map(target, (smoothed, masses, torch.ones(1, 2), torch.ones(1)))
+    )
+    assert error.tolist() == [[math.inf, pytest.approx(0, abs=2e-7)]]
+    assert scaling.tolist() == [[[2, 0], [-math.inf, 0]]]
