@@ -13,6 +13,7 @@ demo: install
 
 # Test processes share the cores, so idle threads must sleep rather than spin.
 test: install
+	$(BIN)/cmake --build build/editable --target emulated_module
 	OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n auto --maxprocesses 4
 
 bench: install
@@ -30,7 +31,7 @@ format: $(VENV)/.tools
 	$(BIN)/clang-format -i $(CXX_SOURCES)
 
 sanitize: $(VENV)/.tools
-	$(BIN)/cmake -S . -B build/sanitize -GNinja -DSE2CUDA_PYTHON=OFF -DSE2CUDA_TESTS=ON -DSE2CUDA_SANITIZE=ON
+	$(BIN)/cmake -S . -B build/sanitize -GNinja -DSE2CUDA_PYTHON=OFF -DSE2CUDA_CUDA=OFF -DSE2CUDA_TESTS=ON -DSE2CUDA_SANITIZE=ON
 	$(BIN)/cmake --build build/sanitize
 	$(BIN)/ctest --test-dir build/sanitize --output-on-failure -j 2
 

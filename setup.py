@@ -21,19 +21,24 @@ class CMakeBuild(build_ext):
         configure = ["cmake", "-S", str(ROOT), "-B", str(build)]
         configure += [f"-DPython_EXECUTABLE={sys.executable}"]
         configure += [f"-Dpybind11_DIR={pybind11.get_cmake_dir()}"]
+        configure += [f"-DSE2CUDA_CUDA={os.environ.get('SE2CUDA_CUDA') or 'AUTO'}"]
+        configure += [f"-DSE2CUDA_TESTS={editable}"]
         if ninja := shutil.which("ninja"):
             configure += ["-GNinja", f"-DCMAKE_MAKE_PROGRAM={ninja}"]
         jobs = os.environ.get("CMAKE_BUILD_PARALLEL_LEVEL") or str(os.cpu_count() or 1)
+        for module in build.glob("_cuda.*"):  # stale, if this build is to be without it
+            module.unlink()
         subprocess.run(configure, check=True)
         subprocess.run(["cmake", "--build", str(build), "--parallel", jobs], check=True)
 
         for extension in self.extensions:
             target = Path(self.get_ext_fullpath(extension.name))
             target.parent.mkdir(parents=True, exist_ok=True)
-            shutil.copy2(build / target.name, target)
+            if not extension.optional or (build / target.name).exists():
+                shutil.copy2(build / target.name, target)
 
 
 setup(
-    ext_modules=[Extension("se2cuda._cpu", sources=[])],
+    ext_modules=[Extension("se2cuda._cpu", []), Extension("se2cuda._cuda", [], optional=True)],
     cmdclass={"build_ext": CMakeBuild},
 )

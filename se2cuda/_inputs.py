@@ -56,9 +56,13 @@ def as_grid(value: Any, name: str, axes: tuple[str, ...] = FIELD_AXES) -> Tensor
     return tensor
 
 
-def capturing(tensor: Tensor) -> bool:
+def capturing_on(device: torch.device) -> bool:
     """Whether a CUDA graph is being captured; values cannot be read then."""
-    return tensor.is_cuda and torch.cuda.is_current_stream_capturing()
+    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+
+
+def capturing(tensor: Tensor) -> bool:
+    return capturing_on(tensor.device)
 
 
 def check_values(tensor: Tensor, name: str, *, signed: bool = False) -> None:

@@ -1,10 +1,19 @@
+import ctypes
+import importlib.util
+import os
 from dataclasses import dataclass
+from pathlib import Path
 
 import pytest
 import torch
 
 import se2cuda
-from se2cuda import _cpu
+from se2cuda import _cpu, backends
+from se2cuda.backends.cuda import CudaBackend
+
+GPU = torch.cuda.is_available()
+if not GPU:
+    os.environ["TRITON_INTERPRET"] = "1"
 
 
 @dataclass
@@ -38,8 +47,71 @@ def use_instruction_set(name, monkeypatch):
     return Target("cpu")
 
 
-@pytest.fixture(params=["avx512", "avx2", "baseline", "reference"])
+class EmulatedCuda(CudaBackend):
+    """The CUDA sources and their binding, built against tests/native/emulator."""
+
+    def __init__(self, path):
+        spec = importlib.util.spec_from_file_location("emulated._cuda", path)
+        self.module = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(self.module)
+        self.machine = ctypes.CDLL(str(path))
+        self.machine.emulator_configure(2, 37)
+
+    def place(self, device):
+        return 0, 0
+
+
+@pytest.fixture
+def emulated(monkeypatch):
+    """Makes backend="cuda" take CPU tensors."""
+    built = list((Path(__file__).parents[1] / "build/editable/tests/native").glob("_cuda.*"))
+    if not built:
+        pytest.skip("the emulator is not built; `make test` builds it")
+    backend = EmulatedCuda(built[0])
+    monkeypatch.setitem(backends._verdicts, ("cuda", torch.device("cpu")), backend)
+    return backend
+
+
+@pytest.fixture
+def triton(monkeypatch):
+    """On a GPU, or else under the interpreter."""
+    pytest.importorskip("triton")
+    if GPU:
+        return
+    from triton.runtime import interpreter
+
+    # The interpreter patches Triton's language anew at every nested call, which is most of its
+    # time. Once for each launch is enough.
+    call, launch, patched = (
+        interpreter.InterpretedFunction.__call__,
+        interpreter.GridExecutor.__call__,
+        set(),
+    )
+
+    def quick_call(self, *arguments, **keywords):
+        if self in patched:
+            return self.rewrite()(*arguments, **keywords)
+        patched.add(self)
+        return call(self, *arguments, **keywords)
+
+    monkeypatch.setattr(interpreter.InterpretedFunction, "__call__", quick_call)
+    monkeypatch.setattr(
+        interpreter.GridExecutor, "__call__", lambda *a, **k: patched.clear() or launch(*a, **k)
+    )
+    # So that small cases reach the tiling for large ones too.
+    monkeypatch.setattr("se2cuda.backends.triton.PROGRAMS_TO_FILL", 4)
+
+
+@pytest.fixture(params=["avx512", "avx2", "baseline", "reference", "emulated", "triton", "cuda"])
 def target(request, monkeypatch):
-    if request.param == "reference":
-        return Target("reference")
-    return use_instruction_set(request.param, monkeypatch)
+    name = request.param
+    if name == "emulated":
+        request.getfixturevalue("emulated")
+        return Target("cuda")
+    if name == "triton":
+        request.getfixturevalue("triton")
+    if name == "cuda" and not GPU:
+        pytest.skip("needs a GPU")
+    if name in ("cuda", "triton"):
+        return Target(name, "cuda" if GPU else "cpu")
+    return Target(name) if name == "reference" else use_instruction_set(name, monkeypatch)

@@ -7,6 +7,7 @@ import torch
 from samples import DTYPES
 
 from se2cuda import backends
+from se2cuda.backends.interface import Rescaling
 
 
 def stepped(scaling, smoothed, mass, omega):
@@ -37,7 +38,9 @@ def test_rescale(target, dtype, cells, in_logs):
         else (target(masses).expand(2, 2, -1), target(factor))
     )
     backend = backends.load(target.name, scaling.device)
-    found = backend.rescale(scaling, target(smoothed), *aim, target(omega))
+    found = backend.rescale(
+        Rescaling(scaling, target(smoothed), aim[0], target(omega), aim[1])
+    ).sum(2)
     torch.testing.assert_close(scaling.cpu().flatten(), torch.tensor(exact, dtype=dtype))
     torch.testing.assert_close(found.cpu(), error.to(dtype))
 
@@ -46,8 +49,21 @@ def test_unreached_cells_are_flagged_only_where_mass_is_wanted(target):
     scaling, smoothed = target(torch.tensor([[[2.0, 0]] * 2])), torch.tensor([[[-math.inf, 0]] * 2])
     masses = torch.tensor([[[1.0, 1], [0, 1]]])
     backend = backends.load(target.name, scaling.device)
-    error = backend.rescale(
-        scaling, *map(target, (smoothed, masses, torch.ones(1, 2), torch.ones(1)))
-    )
+    operands = map(target, (smoothed, masses, torch.ones(1), torch.ones(1, 2)))
+    error = backend.rescale(Rescaling(scaling, *operands)).sum(2)
     assert error.tolist() == [[math.inf, pytest.approx(0, abs=2e-7)]]
     assert scaling.tolist() == [[[2, 0], [-math.inf, 0]]]
+
+
+@pytest.mark.parametrize("members", [1, 11])
+def test_a_shared_target_is_the_mean_wherever_that_is_finite(target, members):
+    scaling, smoothed = torch.randn(2, 2, members, 140, dtype=torch.float64)
+    weights, centre = torch.rand(2, members).double(), torch.full((2, 1, 140), 7.0).double()
+    smoothed[1, 0, 133] = -math.inf
+    mean = (weights[:, None] @ smoothed).nan_to_num(neginf=7)
+    exact = torch.where(smoothed.isfinite(), mean - smoothed, scaling)
+    step = Rescaling(*map(target, (scaling, smoothed, centre, torch.ones(2).double())))
+    backend = backends.load(target.name, step.omega.device)
+    error = backend.rescale(step._replace(mean_weights=target(weights)))
+    torch.testing.assert_close((step.target.cpu(), step.log_scaling.cpu()), (mean, exact))
+    assert error.isinf().nonzero().tolist() == [[1, 0, 1]]

@@ -21,13 +21,16 @@ int signal_raised() {
 struct Cpu {
   using Options = std::pair<int, std::string>;  // threads, instruction set
 
-  static se2cuda_cpu_context context(const Options& options) {
+  template <class Function, class... Arguments>
+  static void run(const Options& options, Function function, Arguments... arguments) {
     // Python handles signals on its main thread alone.
     const auto threading = py::module_::import("threading");
     const bool polls = threading.attr("main_thread")().attr("ident").cast<unsigned long>() ==
                        PyThread_get_thread_ident();
-    return {options.first, options.second.c_str(), getpid() == kLoadingProcess ? kOpenMP : nullptr,
-            polls ? signal_raised : nullptr};
+    const se2cuda_cpu_context context{options.first, options.second.c_str(),
+                                      getpid() == kLoadingProcess ? kOpenMP : nullptr,
+                                      polls ? signal_raised : nullptr};
+    call(function, arguments..., &context);
   }
 
   static constexpr auto apply = se2cuda_cpu_apply, log_apply = se2cuda_cpu_log_apply;

@@ -46,7 +46,7 @@ void call(Function function, Arguments... arguments) {
   throw py::error_already_set();
 }
 
-// Device names the five C functions, and makes their context from its Options.
+// Device names the five C functions, and runs one with the context that its Options describe.
 template <class Device>
 void register_operations(py::module_& module) {
   using Options = typename Device::Options;
@@ -56,8 +56,7 @@ void register_operations(py::module_& module) {
                       const Options& options) {
       const auto grid = unpack(shape);
       const auto kernel = unpack(gibbs);
-      const auto context = Device::context(options);
-      call(function, &grid, &kernel, depth, at(input), at(output), &context);
+      return Device::run(options, function, &grid, &kernel, depth, at(input), at(output));
     };
   };
   const auto bank_operation = [](auto function) {
@@ -65,22 +64,21 @@ void register_operations(py::module_& module) {
                       const Options& options) {
       const auto grid = unpack(shape);
       const auto bank = unpack(bank_shape);
-      const auto context = Device::context(options);
-      call(function, &grid, &bank, at(first), at(second), at(output), &context);
+      return Device::run(options, function, &grid, &bank, at(first), at(second), at(output));
     };
   };
   module.def("apply", gibbs_operation(Device::apply));
   module.def("log_apply", gibbs_operation(Device::log_apply));
   module.def("convolve", bank_operation(Device::convolve));
   module.def("bank_gradient", bank_operation(Device::bank_gradient));
-  module.def("rescale", [](std::array<int64_t, 4> shape, Address log_scaling, Address log_smoothed,
-                           Address target, std::array<int64_t, 2> strides, Address factor,
-                           Address omega, Address error, const Options& options) {
-    const se2cuda_rescaling step{dtype_of(shape[0]), shape[1],         shape[2],   shape[3],
-                                 at(log_scaling),    at(log_smoothed), at(target), strides[0],
-                                 strides[1],         at(factor),       at(omega),  at(error)};
-    const auto context = Device::context(options);
-    call(Device::rescale, &step, &context);
+  module.def("rescale", [](std::array<int64_t, 4> shape, std::array<int64_t, 2> strides,
+                           std::array<Address, 7> arrays, const Options& options) {
+    const auto [scaling, smoothed, target, factor, weights, omega, error] = arrays;
+    const se2cuda_rescaling step{dtype_of(shape[0]), shape[1],     shape[2],    shape[3],
+                                 at(scaling),        at(smoothed), at(target),  strides[0],
+                                 strides[1],         at(factor),   at(weights), at(omega),
+                                 at(error)};
+    return Device::run(options, Device::rescale, &step);
   });
 }
 

@@ -17,7 +17,7 @@ constexpr double kPi = 3.14159265358979323846;
 struct Axes {
   double ax, ay, bx, by;
 
-  double cost(double dx, double dy) const {
+  SE2_ANYWHERE double cost(double dx, double dy) const {
     const double u = ax * dx + ay * dy, v = bx * dx + by * dy;
     return u * u + v * v;
   }
@@ -31,15 +31,23 @@ se2cuda_gibbs representable(se2cuda_gibbs kernel) {
           kernel.orientations};
 }
 
-inline Axes mid_angle_axes(const se2cuda_gibbs& kernel, int64_t mid_angle) {
+SE2_ANYWHERE inline double sin_pi(double x) {
+#ifdef __CUDA_ARCH__
+  return sinpi(x);  // unlike sin, it needs no local memory
+#else
+  return std::sin(kPi * x);
+#endif
+}
+
+SE2_ANYWHERE inline Axes mid_angle_axes(const se2cuda_gibbs& kernel, int64_t mid_angle) {
   // Both come from one sine on [0, pi / 2], so mirrors and quarter turns permute them exactly.
   const int64_t n = kernel.orientations, m = mid_angle % n, folded = smaller(m, n - m);
-  const double sin = std::sin(kPi * double(2 * folded) / double(2 * n));
-  const double cos = std::sin(kPi * double(n - 2 * folded) / double(2 * n)) * (m > folded ? -1 : 1);
+  const double sin = sin_pi(double(2 * folded) / double(2 * n));
+  const double cos = sin_pi(double(n - 2 * folded) / double(2 * n)) * (m > folded ? -1 : 1);
   return {kernel.along * cos, kernel.along * sin, -kernel.across * sin, kernel.across * cos};
 }
 
-inline double turn_cost(const se2cuda_gibbs& kernel, int64_t steps) {
+SE2_ANYWHERE inline double turn_cost(const se2cuda_gibbs& kernel, int64_t steps) {
   const int64_t n = kernel.orientations, forward = wrap(steps, n);
   const double length = kernel.turn * (2 * kPi * double(smaller(forward, n - forward)) / double(n));
   return length * length;
@@ -57,6 +65,10 @@ inline Radius gibbs_radius(const se2cuda_grid& grid, const se2cuda_gibbs& kernel
   const double y = kernel.orientations == 1 ? b : larger(a, b);
   return {int64_t(smaller(scale * x, double(grid.width - 1))),
           int64_t(smaller(scale * y, double(grid.height - 1)))};
+}
+
+inline Radius bank_radius(const se2cuda_grid& grid, const se2cuda_bank& bank) {
+  return {smaller(bank.width / 2, grid.width - 1), smaller(bank.height / 2, grid.height - 1)};
 }
 
 }  // namespace se2cuda

@@ -11,9 +11,9 @@ void validate(const se2cuda_grid& grid) {
   require(grid.batch >= 0, "batch must not be negative");
   require(grid.slices > 0 && grid.height > 0 && grid.width > 0,
           "slices, height and width must be positive");
-  // Coordinates of half pixels must be exact in float32.
-  require(grid.slices <= 1 << 22 && grid.height <= 1 << 22 && grid.width <= 1 << 22,
-          "slices, height and width must be at most 4194304");
+  // Coordinates of half pixels must be exact in float32, and a tile's place must fit 64 bits.
+  require(grid.height <= 1 << 22 && grid.width <= 1 << 22, "height and width must be at most 2^22");
+  require(grid.slices <= 1 << 19, "slices must be at most 2^19");
 }
 
 }  // namespace
@@ -42,6 +42,8 @@ void validate(const se2cuda_grid& grid, const se2cuda_bank& bank) {
 void validate(const se2cuda_rescaling& step) {
   require(step.problems >= 0 && step.members >= 0, "problems and members must not be negative");
   require(step.cells > 0, "cells must be positive");
+  require(!step.mean_weights || (!step.target_factor && !step.target_member_stride),
+          "a shared target takes no factor and no stride over members");
 }
 
 }  // namespace se2cuda

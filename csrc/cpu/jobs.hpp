@@ -4,6 +4,7 @@
 
 #include <cstdint>
 
+#include "common/quadratic.hpp"
 #include "se2cuda.h"
 
 namespace se2cuda::cpu {
@@ -76,16 +77,10 @@ struct alignas(64) Tile {
   T value[16];
 };
 
-// One mid angle's quadratic form Q(d) = (a . d)^2 + (b . d)^2.
 template <class T>
-struct Form {
+struct Form : Quadratic<T> {
   // Row q, lane p: exp(-Q(p - q)) for two cells of a tile, or else a . (p - q) and b . (p - q).
   Tile<T> coupling[16], along[16], across[16];
-  // ax, ay, bx, by; also split in two so that long offsets do not cancel.
-  T axes[4], axes_head[4], axes_tail[4];
-  // Q's matrix M, for finding where slope . z + Q(z) is least: -M^-1 / 2 (top row), then the
-  // coefficients of the best y given x, and of the best x given y.
-  T x_by_slope_x, x_by_slope_y, y_by_slope, y_by_x, x_by_slope, x_by_y;
 };
 
 // What one input orientation gives to one output orientation.
@@ -120,15 +115,6 @@ struct LogJob {
 };
 
 template <class T>
-struct RescaleJob {
-  T* log_scaling;
-  const T *log_smoothed, *target;
-  int64_t cells;
-  bool target_is_log;
-  T target_factor, omega;
-};
-
-template <class T>
 struct Kernels {
   // scratch: [bands.buffer + slices * bands.span]
   void (*stencil)(const StencilJob<T>&, int64_t item, int64_t band, T* scratch);
@@ -139,7 +125,9 @@ struct Kernels {
   // queues: [2, orientations * blocks of level 0 + kQueueSlack]
   void (*log_sum)(const LogJob<T>&, int64_t item_slice, int64_t first_tile_row, int64_t tile_rows,
                   Visit<T>* queues);
-  double (*rescale)(const RescaleJob<T>&);
+  // Both take the cells [first, last); first is a multiple of SE2CUDA_CELLS_PER_ERROR.
+  void (*shared_target)(const se2cuda_rescaling&, int64_t problem, int64_t first, int64_t last);
+  void (*rescale)(const se2cuda_rescaling&, int64_t row, int64_t first, int64_t last);
 };
 
 struct InstructionSet {

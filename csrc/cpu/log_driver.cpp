@@ -1,10 +1,10 @@
 #include <limits>
 #include <vector>
 
+#include "common/drivers.hpp"
 #include "common/half_angle.hpp"
 #include "common/status.hpp"
 #include "cpu/dispatch.hpp"
-#include "cpu/drivers.hpp"
 #include "cpu/parallel.hpp"
 #include "cpu/recent.hpp"
 
@@ -13,12 +13,6 @@ namespace {
 
 constexpr int64_t kTilesPerTask = 64;
 constexpr int64_t kCellsPerRound = 1 << 18;  // the trees of one round stay in the cache
-
-template <class T>
-T finite(double x) {
-  const double most = std::numeric_limits<T>::max() / 1e6;
-  return x == x ? T(std::clamp(x, -most, most)) : T(0);
-}
 
 template <class T>
 Form<T> make_form(const Axes& axes) {
@@ -31,26 +25,7 @@ Form<T> make_form(const Axes& axes) {
       form.across[q].value[p] = T(axes.bx * dx + axes.by * dy);
     }
   }
-  const double entries[] = {axes.ax, axes.ay, axes.bx, axes.by};
-  for (int k = 0; k < 4; ++k) {
-    // A head of half the digits multiplies any likely offset exactly.
-    int exponent = 0;
-    constexpr int digits = std::numeric_limits<T>::digits / 2;
-    const double mantissa = std::frexp(entries[k], &exponent);
-    const double head = std::ldexp(std::round(std::ldexp(mantissa, digits)), exponent - digits);
-    form.axes[k] = T(entries[k]);
-    form.axes_head[k] = T(head);
-    form.axes_tail[k] = T(entries[k] - head);
-  }
-  const double xx = axes.cost(1, 0), yy = axes.cost(0, 1);
-  const double xy = axes.ax * axes.ay + axes.bx * axes.by;
-  const double area = axes.ax * axes.by - axes.ay * axes.bx, determinant = area * area;
-  form.x_by_slope_x = finite<T>(-yy / (2 * determinant));
-  form.x_by_slope_y = finite<T>(xy / (2 * determinant));
-  form.y_by_slope = finite<T>(-0.5 / yy);
-  form.y_by_x = finite<T>(-xy / yy);
-  form.x_by_slope = finite<T>(-0.5 / xx);
-  form.x_by_y = finite<T>(-xy / xx);
+  set_quadratic(form, axes);
   return form;
 }
 
@@ -58,22 +33,16 @@ template <class T>
 struct LogPlan {
   std::vector<Form<T>> forms;
   std::vector<Link<T>> links;
-  bool factored = true;
+  bool factored;
 
   LogPlan(LogPlan&&) = default;  // a copy would point into the forms of the original
 
-  LogPlan(int64_t slices, const se2cuda_gibbs& kernel) {
+  LogPlan(int64_t slices, const se2cuda_gibbs& kernel) : factored(factors_over_tiles<T>(kernel)) {
     const int64_t n = kernel.orientations;
-    // The smallest coupling, times a term that still matters, must be a normal number.
-    const double widest_range = sizeof(T) == 4 ? 58 : 600;
-    for (int64_t m = 0; m < n; ++m) {
-      const Axes axes = mid_angle_axes(kernel, m);
-      forms.push_back(make_form<T>(axes));
-      factored &= std::max(axes.cost(3, 3), axes.cost(3, -3)) <= widest_range;
-    }
+    for (int64_t m = 0; m < n; ++m) forms.push_back(make_form<T>(mid_angle_axes(kernel, m)));
     for (int64_t output = 0; output < slices; ++output) {
       for (int64_t k = 0; k < n; ++k) {
-        const int64_t steps = k % 2 ? (k + 1) / 2 : -k / 2;  // the nearest first
+        const int64_t steps = nearest_turn(k);
         const int64_t source = wrap(output + steps, n);
         const double cost = turn_cost(kernel, steps), most = std::numeric_limits<T>::max();
         links.push_back({&forms[(output + source) % n], int32_t(source % slices),
@@ -120,15 +89,13 @@ void run_log_sum(const se2cuda_grid& grid, const se2cuda_gibbs& given, const T* 
   const Scratch<Block<T>> blocks(items * grid.slices * tree.blocks);
   const Scratch<T> peaks(items * grid.slices);
   const Scratch<Visit<T>> queues(2 * (kernel.orientations * leaves + kQueueSlack), team.size());
-  const double sharpest = std::max(kernel.along, kernel.across);
-  const T steepest = finite<T>(2 * sharpest * sharpest * double(grid.height + grid.width + 8));
   LogJob<T> job{grid,
                 tree,
                 kernel.orientations,
 
                 plan->links.data(),
                 plan->factored,
-                std::min(steepest, T(sizeof(T) == 4 ? 1e28 : 1e290)),
+                steepest_slope<T>(grid, kernel),
                 input,
                 output,
                 tiles.of(),
@@ -147,9 +114,6 @@ void run_log_sum(const se2cuda_grid& grid, const se2cuda_gibbs& given, const T* 
   }
 }
 
-template void run_log_sum(const se2cuda_grid&, const se2cuda_gibbs&, const float*, float*,
-                          const se2cuda_cpu_context&);
-template void run_log_sum(const se2cuda_grid&, const se2cuda_gibbs&, const double*, double*,
-                          const se2cuda_cpu_context&);
+SE2_INSTANTIATE(run_log_sum)
 
 }  // namespace se2cuda::cpu

@@ -1,5 +1,5 @@
+#include "common/drivers.hpp"
 #include "cpu/dispatch.hpp"
-#include "cpu/drivers.hpp"
 #include "cpu/parallel.hpp"
 #include "cpu/recent.hpp"
 #include "cpu/stencil_plan.hpp"
@@ -34,9 +34,8 @@ void run_stencil(const se2cuda_grid& grid, const StencilPlan<T>& plan, StencilMo
 }  // namespace
 
 template <class T>
-void StencilDriver<T>::gibbs(const se2cuda_grid& grid, const se2cuda_gibbs& kernel, double depth,
-                             StencilMode mode, const T* input, T* output,
-                             const se2cuda_cpu_context& context) {
+void run_gibbs(const se2cuda_grid& grid, const se2cuda_gibbs& kernel, double depth, bool in_logs,
+               const T* input, T* output, const se2cuda_cpu_context& context) {
   const int group_size = instruction_set(context).group_size;
   const std::array<double, 9> key{kernel.along,
                                   kernel.across,
@@ -49,21 +48,20 @@ void StencilDriver<T>::gibbs(const se2cuda_grid& grid, const se2cuda_gibbs& kern
                                   double(group_size)};
   const auto plan = recent_plan<StencilPlan<T>>(
       key, [&] { return plan_gibbs<T>(grid, representable<T>(kernel), depth, group_size); });
-  run_stencil(grid, *plan, mode, input, output, context);
+  run_stencil(grid, *plan, in_logs ? StencilMode::kGibbsLog : StencilMode::kGibbs, input, output,
+              context);
 }
 
 template <class T>
-void StencilDriver<T>::convolve(const se2cuda_grid& grid, const se2cuda_bank& bank,
-                                const T* weights, const T* input, T* output,
-                                const se2cuda_cpu_context& context) {
+void run_convolve(const se2cuda_grid& grid, const se2cuda_bank& bank, const T* weights,
+                  const T* input, T* output, const se2cuda_cpu_context& context) {
   const auto plan = plan_bank(grid, bank, weights, instruction_set(context).group_size);
   run_stencil(grid, plan, StencilMode::kGeneral, input, output, context);
 }
 
 template <class T>
-void StencilDriver<T>::bank_gradient(const se2cuda_grid& grid, const se2cuda_bank& bank,
-                                     const T* input, const T* cotangent, T* gradient,
-                                     const se2cuda_cpu_context& context) {
+void run_bank_gradient(const se2cuda_grid& grid, const se2cuda_bank& bank, const T* input,
+                       const T* cotangent, T* gradient, const se2cuda_cpu_context& context) {
   const Bands bands = cut_into_bands(grid, bank_radius(grid, bank), 1024);
   const BankGradientJob<T> job{grid, bank, bands, input, cotangent};
   const int64_t filters = bank.channels * grid.slices, taps = bank.turns * bank.height * bank.width;
@@ -88,7 +86,8 @@ void StencilDriver<T>::bank_gradient(const se2cuda_grid& grid, const se2cuda_ban
   }
 }
 
-template struct StencilDriver<float>;
-template struct StencilDriver<double>;
+SE2_INSTANTIATE(run_gibbs)
+SE2_INSTANTIATE(run_convolve)
+SE2_INSTANTIATE(run_bank_gradient)
 
 }  // namespace se2cuda::cpu

@@ -87,10 +87,6 @@ Bands cut_into_bands(const se2cuda_grid& grid, Radius radius, int64_t cells) {
   return bands;
 }
 
-Radius bank_radius(const se2cuda_grid& grid, const se2cuda_bank& bank) {
-  return {std::min(bank.width / 2, grid.width - 1), std::min(bank.height / 2, grid.height - 1)};
-}
-
 template <class T>
 StencilPlan<T> plan_gibbs(const se2cuda_grid& grid, const se2cuda_gibbs& kernel, double depth,
                           int group_size) {

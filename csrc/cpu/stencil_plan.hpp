@@ -11,8 +11,6 @@ namespace se2cuda::cpu {
 // cells: about how long a flat band should be.
 Bands cut_into_bands(const se2cuda_grid& grid, Radius radius, int64_t cells);
 
-Radius bank_radius(const se2cuda_grid& grid, const se2cuda_bank& bank);
-
 template <class T>
 struct StencilPlan {
   Bands bands;

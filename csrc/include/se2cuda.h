@@ -43,6 +43,8 @@ typedef struct {
   int64_t channels, turns, height, width;
 } se2cuda_bank;
 
+#define SE2CUDA_CELLS_PER_ERROR 128
+
 /* The pointwise half of a scaling iteration, on arrays [problems, members, cells]:
  *
  *   error    = sum over cells of |exp(log_scaling + log_smoothed) - target|
@@ -56,11 +58,14 @@ typedef struct {
   int64_t problems, members, cells;
   void* log_scaling;
   const void* log_smoothed;
-  const void* target; /* strided over problems and members, dense over cells */
+  void* target; /* strided over problems and members, dense over cells */
   int64_t target_problem_stride, target_member_stride;
   const void* target_factor; /* [problems, members], multiplies target; NULL if that holds logs */
-  const void* omega;         /* [problems] */
-  void* error;               /* [problems, members] */
+  /* [problems, members] or NULL. If given, the members share a target of logs, which is first set
+   * to their weighted mean of log_smoothed wherever that is finite. */
+  const void* mean_weights;
+  const void* omega; /* [problems] */
+  void* error;       /* [problems, members, parts], a sum for each SE2CUDA_CELLS_PER_ERROR cells */
 } se2cuda_rescaling;
 
 typedef struct {
@@ -102,6 +107,36 @@ se2cuda_status se2cuda_cpu_bank_gradient(const se2cuda_grid* grid, const se2cuda
 
 se2cuda_status se2cuda_cpu_rescale(const se2cuda_rescaling* step,
                                    const se2cuda_cpu_context* context);
+
+/* The CUDA functions take device memory, enqueue their work on the stream and return. They neither
+ * allocate nor synchronise, so they can be captured in a graph. */
+typedef struct {
+  int device;
+  void* stream;    /* a cudaStream_t */
+  void* workspace; /* aligned to 16 bytes */
+  size_t workspace_bytes;
+  /* If not NULL, the call only stores here how large a workspace it needs. */
+  size_t* workspace_query;
+} se2cuda_cuda_context;
+
+se2cuda_status se2cuda_cuda_apply(const se2cuda_grid* grid, const se2cuda_gibbs* kernel,
+                                  double depth, const void* input, void* output,
+                                  const se2cuda_cuda_context* context);
+
+se2cuda_status se2cuda_cuda_log_apply(const se2cuda_grid* grid, const se2cuda_gibbs* kernel,
+                                      double depth, const void* input, void* output,
+                                      const se2cuda_cuda_context* context);
+
+se2cuda_status se2cuda_cuda_convolve(const se2cuda_grid* grid, const se2cuda_bank* bank,
+                                     const void* weights, const void* input, void* output,
+                                     const se2cuda_cuda_context* context);
+
+se2cuda_status se2cuda_cuda_bank_gradient(const se2cuda_grid* grid, const se2cuda_bank* bank,
+                                          const void* input, const void* cotangent, void* gradient,
+                                          const se2cuda_cuda_context* context);
+
+se2cuda_status se2cuda_cuda_rescale(const se2cuda_rescaling* step,
+                                    const se2cuda_cuda_context* context);
 
 #ifdef __cplusplus
 }

@@ -4,11 +4,33 @@ Fields are contiguous [batch, slices, H, W] tensors, float32 or float64, checked
 Nothing here is differentiable; `se2cuda.ops` adds that.
 """
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
 from se2cuda.geometry.half_angle import HalfAngle
+
+CELLS_PER_ERROR = 128
+
+
+class Rescaling(NamedTuple):
+    """The operands of `Backend.rescale`. All but the target are contiguous."""
+
+    log_scaling: Tensor  # [problems, members, cells], changed in place
+    log_smoothed: Tensor  # [problems, members, cells]
+    target: Tensor  # [problems, members or 1, cells], dense over cells; logs, if there is no factor
+    omega: Tensor  # [problems]
+    factor: Tensor | None = None  # [problems, members], multiplies the target
+    # [problems, members]. The target [problems, 1, cells] is then first set to the weighted mean of
+    # log_smoothed, wherever that is finite.
+    mean_weights: Tensor | None = None
+
+    def target_strides(self) -> tuple[int, int]:
+        return self.target.stride(0), self.target.stride(1) * (self.target.shape[1] > 1)
+
+    def new_error(self) -> Tensor:
+        problems, members, cells = self.log_scaling.shape
+        return self.log_scaling.new_empty(problems, members, -(-cells // CELLS_PER_ERROR))
 
 
 class Backend(Protocol):
@@ -31,19 +53,12 @@ class Backend(Protocol):
     def bank_gradient(self, field: Tensor, cotangent: Tensor, shape: tuple[int, ...]) -> Tensor:
         """The gradient of <cotangent, convolve(field, bank)> by a bank of this shape."""
 
-    def rescale(
-        self,
-        log_scaling: Tensor,
-        log_smoothed: Tensor,
-        target: Tensor,
-        factor: Tensor | None,
-        omega: Tensor,
-    ) -> Tensor:
-        """The pointwise half of a scaling iteration, in place on [problems, members, cells].
+    def rescale(self, step: Rescaling) -> Tensor:
+        """The pointwise half of a scaling iteration.
 
-        The marginal is to become target * factor, or exp(target) if there is no factor. Returns
-        its L1 distance from that before the step, [problems, members]. The step goes omega
-        [problems] times as far as would balance it, but at most 1 further in each cell. A cell
-        that wants mass where log_smoothed is -inf is left alone and makes the distance infinite.
-        target may be strided over problems and members.
+        Returns the L1 distance between the marginal exp(log_scaling + log_smoothed) and the target,
+        as [problems, members, parts] with a sum for each CELLS_PER_ERROR cells. Then moves
+        log_scaling omega times as far as would close that gap, but at most 1 further in each cell.
+        A cell that wants mass where log_smoothed is -inf is left alone, and makes the distance
+        infinite.
         """

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from se2cuda.backends.interface import Rescaling
 from se2cuda.geometry.half_angle import HalfAngle
 
 
@@ -38,26 +39,12 @@ class NativeBackend(ABC):
         self._bank("bank_gradient", field, gradient, (field, cotangent, gradient))
         return gradient
 
-    def rescale(
-        self,
-        log_scaling: Tensor,
-        log_smoothed: Tensor,
-        target: Tensor,
-        factor: Tensor | None,
-        omega: Tensor,
-    ) -> Tensor:
-        error = log_scaling.new_empty(log_scaling.shape[:2])
+    def rescale(self, step: Rescaling) -> Tensor:
+        error = step.new_error()
+        arrays = *step[:3], step.factor, step.mean_weights, step.omega, error
+        addresses = [0 if array is None else array.data_ptr() for array in arrays]
         self.call(
-            "rescale",
-            log_scaling.device,
-            _grid(log_scaling),
-            log_scaling.data_ptr(),
-            log_smoothed.data_ptr(),
-            target.data_ptr(),
-            target.stride()[:2],
-            0 if factor is None else factor.data_ptr(),
-            omega.data_ptr(),
-            error.data_ptr(),
+            "rescale", error.device, _grid(step.log_scaling), step.target_strides(), addresses
         )
         return error
 

@@ -7,6 +7,7 @@ from itertools import product
 import torch
 from torch import Tensor
 
+from se2cuda.backends.interface import CELLS_PER_ERROR, Rescaling
 from se2cuda.geometry.half_angle import HalfAngle
 
 TERMS_AT_ONCE = 1 << 22
@@ -100,14 +101,11 @@ class ReferenceBackend:
                 gradient[:, :, t, dy + rows // 2, dx + columns // 2] = products.sum((0, 3, 4))
         return gradient
 
-    def rescale(
-        self,
-        log_scaling: Tensor,
-        log_smoothed: Tensor,
-        target: Tensor,
-        factor: Tensor | None,
-        omega: Tensor,
-    ) -> Tensor:
+    def rescale(self, step: Rescaling) -> Tensor:
+        log_scaling, log_smoothed, target, omega, factor, mean_weights = step
+        if mean_weights is not None:
+            mean = (mean_weights[..., None] * log_smoothed).sum(1, keepdim=True)
+            target.copy_(torch.where(mean.isfinite(), mean, target))
         if factor is None:
             log_target, target = target, target.clamp_max(60).exp()
         else:
@@ -118,4 +116,6 @@ class ReferenceBackend:
         extra = (omega - 1)[:, None, None] * (balanced - log_scaling).clamp_max(1e30)
         stepped = torch.where(unreached, log_scaling, balanced + extra.clamp(-1, 1))
         log_scaling.copy_(stepped.masked_fill(~wanted, -math.inf))
-        return gap.masked_fill(wanted & unreached, math.inf).sum(-1)
+        gap = gap.masked_fill(wanted & unreached, math.inf)
+        gap = torch.nn.functional.pad(gap, (0, -gap.shape[2] % CELLS_PER_ERROR))
+        return gap.unflatten(2, (-1, CELLS_PER_ERROR)).sum(3)

@@ -47,8 +47,9 @@ class Plans:
         side.finish(own)
         return errors[0] if len(errors) == 1 else torch.cat(errors, 1)
 
-    def mean(self, by_member: Tensor) -> Tensor:
-        return (by_member * self.weights).sum(-1)
+    def mean(self, parts: Tensor) -> Tensor:
+        """Of [..., problems, members, parts]: the sum over parts, averaged over members."""
+        return (parts.sum(-1) * self.weights).sum(-1)
 
     def mass(self, depth: float) -> Tensor:
         """The mass of the plans that a stencil of this depth sees."""
@@ -72,4 +73,4 @@ class Plans:
         return (1 + self._total(size)) * (torch.finfo(self.log_u.dtype).eps / 4)
 
     def _total(self, field: Callable[[slice], Tensor]) -> Tensor:
-        return self.mean(torch.cat([field(chunk).sum((2, 3, 4)) for chunk in self.chunks()], 1))
+        return self.mean(torch.cat([field(chunk).sum((3, 4)) for chunk in self.chunks()], 1))

@@ -1,11 +1,12 @@
 """Proximal steps: what each side of a plan diag(u) K diag(v) asks of its marginal."""
 
+import functools
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from se2cuda.backends.interface import Backend
+from se2cuda.backends.interface import Backend, Rescaling
 
 
 class Side(Protocol):
@@ -16,7 +17,7 @@ class Side(Protocol):
     ) -> Tensor:
         """Move the scaling towards prox(smoothed) / smoothed, in place.
 
-        Returns how far the marginal was from the prox, [problems, members], as a share of the mass.
+        Returns how far the marginal was from the prox, in parts, as `Backend.rescale` does.
         """
 
     def finish(self, log_scaling: Tensor) -> None:
@@ -39,9 +40,8 @@ class FixedMarginal:
         target = self.measures[:, chunk].to(log_scaling.dtype).flatten(2)
         target = target if target.stride(2) == 1 else target.contiguous()
         factor = self.factor[:, chunk].to(log_scaling.dtype).contiguous()
-        return self.backend.rescale(
-            log_scaling.flatten(2), log_smoothed.flatten(2), target, factor, omega
-        )
+        step = Rescaling(log_scaling.flatten(2), log_smoothed.flatten(2), target, omega, factor)
+        return self.backend.rescale(step)
 
     def finish(self, log_scaling: Tensor) -> None:
         pass
@@ -53,40 +53,42 @@ class FixedMarginal:
 class SharedMarginal:
     """All members have one marginal, the weighted geometric mean of their smoothed scalings.
 
-    That mean is known only after the last chunk. So each member is aimed at the previous one, and
-    the weighted mean of the log-scalings, which must be zero, is then taken out. That corrects the
-    aim exactly, and no smoothed field has to be kept.
+    If they come in several chunks, that mean is known only after the last. Each is then aimed at the
+    previous one, and the weighted mean of the log-scalings, which must be zero, is taken out at the
+    end. That corrects the aim exactly, and no smoothed field has to be kept.
     """
 
     def __init__(self, backend: Backend, weights: Tensor, like: Tensor) -> None:
-        self.backend, self.weights = backend, weights
-        self._field = like.shape[2:]
+        self.backend, self._field = backend, like.shape[2:]
+        self._weights = functools.cache(lambda dtype: weights.to(dtype).contiguous())
         self.log_centre = like.new_zeros(len(weights), 1, self._field.numel())
-        self._next_centre: Tensor | None = None
+        self._means: Tensor | None = None  # of the smoothed and of the new scalings, so far
 
     def rescale(
         self, chunk: slice, log_scaling: Tensor, log_smoothed: Tensor, omega: Tensor
     ) -> Tensor:
-        log_smoothed = log_smoothed.flatten(2)
-        share = self._mean(chunk, log_smoothed)
-        self._next_centre = share if self._next_centre is None else self._next_centre.add_(share)
-        aim = self.log_centre.to(log_scaling.dtype).expand_as(log_smoothed)
-        return self.backend.rescale(log_scaling.flatten(2), log_smoothed, aim, None, omega)
+        self.log_centre, weights = (
+            self.log_centre.to(log_scaling.dtype),
+            self._weights(log_scaling.dtype),
+        )
+        step = Rescaling(log_scaling.flatten(2), log_smoothed.flatten(2), self.log_centre, omega)
+        if log_scaling.shape[1] == weights.shape[1]:
+            return self.backend.rescale(step._replace(mean_weights=weights))
+        error = self.backend.rescale(step)
+        # Not a matrix product, which autocast or TF32 might do in less precision.
+        shares = weights[:, chunk, None]
+        smoothed = step.log_smoothed.mul_(shares).sum(1, keepdim=True)
+        scaling = torch.mul(step.log_scaling, shares, out=step.log_smoothed).sum(1, keepdim=True)
+        means = torch.stack([smoothed, scaling])
+        self._means = means if self._means is None else means.add_(self._means)
+        return error
 
     def finish(self, log_scaling: Tensor) -> None:
-        assert self._next_centre is not None
-        centre, self._next_centre = self._next_centre, None
-        # A stencil that fell short leaves holes, which must not become targets.
-        self.log_centre = torch.where(centre.isfinite(), centre, self.log_centre)
-        log_scaling = log_scaling.flatten(2)
-        log_scaling -= self._mean(slice(None), log_scaling)
+        if self._means is not None:
+            (centre, drift), self._means = self._means, None
+            # A stencil that fell short leaves holes, which must not become targets.
+            self.log_centre = torch.where(centre.isfinite(), centre, self.log_centre)
+            log_scaling.flatten(2).sub_(drift)
 
     def marginal(self, chunk: slice) -> Tensor:
         return self.log_centre.softmax(-1).unflatten(-1, self._field)
-
-    def _mean(self, chunk: slice, fields: Tensor) -> Tensor:
-        weights = self.weights[:, None, chunk].to(fields.dtype)
-        # A matrix product might be done in less precision, under autocast or with TF32.
-        if fields.is_cpu and not torch.is_autocast_enabled("cpu"):
-            return weights @ fields
-        return (weights.mT * fields).sum(1, keepdim=True)

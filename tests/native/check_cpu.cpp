@@ -3,11 +3,12 @@
 struct Cpu {
   se2cuda_cpu_context context;
 
-  SE2_FORWARD(cpu, apply)
-  SE2_FORWARD(cpu, log_apply)
-  SE2_FORWARD(cpu, convolve)
-  SE2_FORWARD(cpu, bank_gradient)
-  SE2_FORWARD(cpu, rescale)
+  template <class Function, class... Arguments>
+  se2cuda_status run(Function function, Arguments... arguments) {
+    return function(arguments..., &context);
+  }
+
+  SE2_FORWARD_ALL(cpu)
 };
 
 int main() {

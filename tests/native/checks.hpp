@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <cmath>
 #include <cstdio>
+#include <cstdlib>
 #include <limits>
 #include <random>
 #include <vector>
@@ -16,6 +17,7 @@ namespace checks {
 using Values = std::vector<double>;
 
 inline int passed = 0, failed = 0;
+inline bool stop_at_first_failure = false;
 
 inline void record(bool holds, const char* what, const se2cuda_grid& grid) {
   ++(holds ? passed : failed);
@@ -23,6 +25,7 @@ inline void record(bool holds, const char* what, const se2cuda_grid& grid) {
   std::printf("FAILED %s on float%d %ld x %ld x %ld x %ld (%s)\n", what, grid.dtype ? 64 : 32,
               long(grid.batch), long(grid.slices), long(grid.height), long(grid.width),
               se2cuda_last_error());
+  if (stop_at_first_failure) std::exit(1);
 }
 
 inline int summary() {
@@ -84,20 +87,35 @@ class Checker {
             by_bank, gradient);
   }
 
-  void rescale() {
-    std::vector<T> scaling = random(size(), 1), errors(grid_.batch);
-    const std::vector<T> smoothed = random(size(), 1), log_target = random(cells_, 1), omega{1};
-    Values balanced(size()), gaps(grid_.batch);
+  void rescale(bool shared) {
+    const int64_t parts = (cells_ + SE2CUDA_CELLS_PER_ERROR - 1) / SE2CUDA_CELLS_PER_ERROR;
+    std::vector<T> scaling = random(size(), 1), log_target = random(cells_, 1);
+    std::vector<T> errors(grid_.batch * parts);
+    const std::vector<T> smoothed = random(size(), 1), weights(grid_.batch, T(0.25)), omega{1};
+    Values aim(log_target.begin(), log_target.end()), balanced(size()), gaps(errors.size());
+    for (int64_t k = 0; shared && k < size(); ++k)
+      aim[k % cells_] = (k < cells_ ? 0 : aim[k % cells_]) + 0.25 * smoothed[k];
     for (int64_t k = 0; k < size(); ++k) {
-      balanced[k] = double(log_target[k % cells_]) - smoothed[k];
-      gaps[k / cells_] += std::abs(std::exp(double(scaling[k]) + smoothed[k]) -
-                                   std::exp(double(log_target[k % cells_])));
+      balanced[k] = aim[k % cells_] - smoothed[k];
+      gaps[k / cells_ * parts + k % cells_ / SE2CUDA_CELLS_PER_ERROR] +=
+          std::abs(std::exp(double(scaling[k]) + smoothed[k]) - std::exp(aim[k % cells_]));
     }
-    const se2cuda_rescaling step{
-        grid_.dtype,       1, grid_.batch, cells_,  scaling.data(), smoothed.data(),
-        log_target.data(), 0, 0,           nullptr, omega.data(),   errors.data()};
+    const se2cuda_rescaling step{grid_.dtype,
+                                 1,
+                                 grid_.batch,
+                                 cells_,
+                                 scaling.data(),
+                                 smoothed.data(),
+                                 log_target.data(),
+                                 0,
+                                 0,
+                                 nullptr,
+                                 shared ? weights.data() : nullptr,
+                                 omega.data(),
+                                 errors.data()};
     const se2cuda_status status = device_.rescale(&step);
     compare("rescale", status, scaling, balanced);
+    compare("rescale's target", status, log_target, aim);
     compare("rescale's error", status, errors, gaps);
   }
 
@@ -164,16 +182,17 @@ class Checker {
 template <class T, class Device>
 void check_type(Device device) {
   const int64_t shapes[][3] = {{1, 1, 1},  {3, 5, 7},  {11, 2, 3},
-                               {2, 17, 9}, {1, 3, 67}, {1, 41, 33}};
+                               {2, 17, 9}, {1, 3, 67}, {1, 19, 33}};
   for (const auto& [slices, height, width] : shapes) {
     Checker<T, Device> checker(device, 2, slices, height, width);
     checker.gibbs({0.7, 1.1, 1.3, slices});
-    checker.rescale();
+    checker.rescale(false);
+    checker.rescale(true);
     checker.bank({2, 3, 5, 3});
     if (height * width > 200) continue;
     checker.gibbs({1.0, 9.0, 0.5, 2 * slices});
     checker.gibbs({0.05, 0.02, 0.1, slices});
-    checker.bank({1, 9, 3, 11});
+    checker.bank({1, 9, 3, 19});
   }
 }
 
@@ -189,9 +208,15 @@ void check_device(Device device) {
 
 }  // namespace checks
 
-// A method that forwards to the C function of this name, adding `context`.
-#define SE2_FORWARD(device, name)                             \
-  template <class... Arguments>                               \
-  se2cuda_status name(Arguments... arguments) {               \
-    return se2cuda_##device##_##name(arguments..., &context); \
+// Methods that pass the device's C functions to its `run`.
+#define SE2_FORWARD(device, name)                        \
+  template <class... Arguments>                          \
+  se2cuda_status name(Arguments... arguments) {          \
+    return run(se2cuda_##device##_##name, arguments...); \
   }
+#define SE2_FORWARD_ALL(device)      \
+  SE2_FORWARD(device, apply)         \
+  SE2_FORWARD(device, log_apply)     \
+  SE2_FORWARD(device, convolve)      \
+  SE2_FORWARD(device, bank_gradient) \
+  SE2_FORWARD(device, rescale)

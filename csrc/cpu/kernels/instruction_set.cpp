@@ -11,7 +11,8 @@
 namespace se2cuda::cpu::SE2_ISA {
 
 template <class T>
-constexpr Kernels<T> kKernels{stencil<T>, bank_gradient<T>, build_tree<T>, log_sum<T>, rescale<T>};
+constexpr Kernels<T> kKernels{stencil<T>, bank_gradient<T>, build_tree<T>,
+                              log_sum<T>, shared_target<T>, rescale<T>};
 
 extern const InstructionSet kInstructionSet{SE2_NAME(SE2_ISA), kGroup, kKernels<float>,
                                             kKernels<double>};

@@ -1,0 +1,38 @@
+// What each device implements: plan one operation and run it. Arguments are already valid.
+// SE2_BACKEND is cpu or cuda.
+#pragma once
+
+#include "se2cuda.h"
+
+#define SE2_PASTE(backend, name) se2cuda_##backend##_##name
+#define SE2_EXPAND(backend, name) SE2_PASTE(backend, name)
+#define SE2_C_NAME(name) SE2_EXPAND(SE2_BACKEND, name)
+
+#define SE2_INSTANTIATE(name)                 \
+  template decltype(name<float>) name<float>; \
+  template decltype(name<double>) name<double>;
+
+namespace se2cuda::SE2_BACKEND {
+
+using Context = SE2_C_NAME(context);
+
+template <class T>
+void run_gibbs(const se2cuda_grid&, const se2cuda_gibbs&, double depth, bool in_logs,
+               const T* input, T* output, const Context&);
+
+template <class T>
+void run_log_sum(const se2cuda_grid&, const se2cuda_gibbs&, const T* input, T* output,
+                 const Context&);
+
+template <class T>
+void run_convolve(const se2cuda_grid&, const se2cuda_bank&, const T* weights, const T* input,
+                  T* output, const Context&);
+
+template <class T>
+void run_bank_gradient(const se2cuda_grid&, const se2cuda_bank&, const T* input, const T* cotangent,
+                       T* gradient, const Context&);
+
+template <class T>
+void run_rescale(const se2cuda_rescaling&, const Context&);
+
+}  // namespace se2cuda::SE2_BACKEND

@@ -1,0 +1,126 @@
+// gradient[j, t, d] = sum over x of cotangent[j + t](x) input[j](x - d).
+//
+// A thread holds 4 taps by 4 turns, and slides along rows of a tile. Where a chunk of the window
+// has fewer quads of taps than the block has threads, the rows are shared out. Blocks write partial
+// sums, which a second kernel adds in a fixed order: there are no atomics, so repeats are equal.
+#pragma once
+
+#include "cuda/patch.cuh"
+#include "se2cuda.h"
+
+namespace se2cuda::cuda {
+
+constexpr int kGradientThreads = 128, kGradientTileHeight = 16, kTurns = 4;
+
+template <class T>
+struct BankGradientJob {
+  se2cuda_bank bank;
+  Slab slab;
+  Window<T> window;
+  int slices, parts;
+  int64_t repeats;  // fields for each channel
+  const T *input, *cotangent;
+  T *partial, *gradient;
+
+  SE2_ANYWHERE int64_t size() const {
+    return bank.channels * slices * bank.turns * bank.height * bank.width;
+  }
+  SE2_ANYWHERE int tiles_x() const { return ceil_div(slab.width, kTileWidth); }
+  SE2_ANYWHERE int tiles_y() const { return ceil_div(slab.height, kGradientTileHeight); }
+};
+
+template <class T>
+struct BankGradientStorage {
+  HaloPatch<T, kGradientTileHeight> input;
+  union {
+    Patch<T, kGradientTileHeight, kTileWidth> cotangents[kTurns];
+    T totals[kTurns * 4][kGradientThreads];
+  };
+};
+
+template <class T>
+__global__ void __launch_bounds__(kGradientThreads)
+    bank_gradient(const BankGradientJob<T> job, int64_t first_block) {
+  auto& storage = shared_memory<BankGradientStorage<T>>();
+  const Window<T> window = job.window;
+  const int turns = int(job.bank.turns);
+  int64_t channel = first_block + blockIdx.x;
+  const int first_turn = take_digit(channel, ceil_div(turns, kTurns)) * kTurns;
+  const int chunk_x = take_digit(channel, window.chunks_x());
+  const Chunk chunk = window.chunk(take_digit(channel, window.chunks_y()), chunk_x);
+  const int source = take_digit(channel, job.slices), part = take_digit(channel, job.parts);
+
+  const int owners = ceil_div(chunk.columns, 4) * chunk.rows, shares = kGradientThreads / owners;
+  const int share = threadIdx.x / owners, tap_row = threadIdx.x % owners % chunk.rows;
+  const int tap_quad = threadIdx.x % owners / chunk.rows;
+  const int64_t area = int64_t(job.slab.height) * job.slab.width;
+  const auto unchanged = [](T x) { return x; };
+
+  T sums[kTurns][4] = {}, totals[kTurns][4] = {};
+  for (int64_t tile = part; tile < job.repeats * job.tiles_x() * job.tiles_y(); tile += job.parts) {
+    int64_t repeat = tile;
+    const int left = take_digit(repeat, job.tiles_x()) * kTileWidth;
+    const int top = take_digit(repeat, job.tiles_y()) * kGradientTileHeight;
+    const int rows = smaller(job.slab.height - top, +kGradientTileHeight);
+    const int64_t first_slice = (repeat * job.bank.channels + channel) * job.slices;
+
+    __syncthreads();
+    storage.input.stage(job.input + (first_slice + source) * area, job.slab,
+                        top - window.radius_y + chunk.first_row,
+                        left - window.radius_x + chunk.first_column, rows + chunk.rows - 1,
+                        threadIdx.x, kGradientThreads, unchanged);
+#pragma unroll 1
+    for (int t = 0; t < kTurns; ++t) {
+      const int slice = wrap(source + first_turn + t - turns / 2, job.slices);
+      storage.cotangents[t].stage(job.cotangent + (first_slice + slice) * area, job.slab, top, left,
+                                  rows, threadIdx.x, kGradientThreads, unchanged);
+    }
+    __syncthreads();
+
+    for (int row = share; share < shares && row < rows; row += shares) {
+#pragma unroll(sizeof(T) == 4 ? 4 : 1)
+      for (int quad = 0; quad < kTileWidth / 4; ++quad) {
+        Quad<T> cotangents[kTurns];
+#pragma unroll
+        for (int t = 0; t < kTurns; ++t) cotangents[t] = storage.cotangents[t].quads[row][quad];
+        slide(&storage.input.quads[row + tap_row][quad + tap_quad], cotangents, sums);
+      }
+    }
+    move_sums(sums, totals);
+  }
+
+  __syncthreads();
+#pragma unroll
+  for (int k = 0; k < kTurns * 4; ++k) storage.totals[k][threadIdx.x] = totals[k / 4][k % 4];
+  __syncthreads();
+  T* partial = job.partial + part * job.size();
+  for (int k = threadIdx.x; k < kTurns * 4 * owners; k += kGradientThreads) {
+    const int owner = k % owners, entry = k / owners, turn = first_turn + entry / 4;
+    const int column = owner / chunk.rows * 4 + entry % 4;
+    if (column >= chunk.columns || turn >= turns) continue;
+    T total = 0;
+    for (int s = 0; s < shares; ++s) total += storage.totals[entry][s * owners + owner];
+    const int64_t y = job.bank.height / 2 + window.radius_y - chunk.first_row - owner % chunk.rows;
+    const int64_t x = job.bank.width / 2 + window.radius_x - chunk.first_column - column;
+    const int64_t filter = (channel * job.slices + source) * turns + turn;
+    partial[(filter * job.bank.height + y) * job.bank.width + x] = total;
+  }
+}
+
+template <class T>
+__global__ void __launch_bounds__(kGradientThreads)
+    add_partial_gradients(const BankGradientJob<T> job, int64_t first_block) {
+  const int64_t k = (first_block + blockIdx.x) * kGradientThreads + threadIdx.x;
+  if (k >= job.size()) return;
+  int64_t rest = k;
+  const int dx = take_digit(rest, int(job.bank.width)) - int(job.bank.width / 2);
+  const int dy = take_digit(rest, int(job.bank.height)) - int(job.bank.height / 2);
+  // Taps beyond the window reach nothing on the grid, and have no partial sums.
+  const bool reached = abs(dx) <= job.window.radius_x && abs(dy) <= job.window.radius_y;
+  double total = 0;
+  for (int part = 0; reached && part < job.parts; ++part)
+    total += job.partial[part * job.size() + k];
+  job.gradient[k] = T(total);
+}
+
+}  // namespace se2cuda::cuda

@@ -1,0 +1,47 @@
+// How far the terms from a node of the input can rise above the sum of an output tile.
+//
+// The node lies under c + s . q and the sum above l + t . p. Q is convex, so for any z, with g its
+// gradient there, -Q(w) <= Q(z) - g . w. At w = D + p - q that gives
+//
+//   term - sum <= c - l - cost + Q(z) - g . D + max (s + g) . q + max -(t + g) . p.
+//
+// z is taken where the terms would peak if both planes had their mean slope; then it is tight.
+#pragma once
+
+#include "cuda/tree.cuh"
+
+namespace se2cuda::cuda {
+
+// A plane under the 16 values that each half of the warp holds.
+template <class T>
+SE2_DEVICE Plane<T> fit_floor(T value, T steepest) {
+  const T column = column_of<T>(threadIdx.x), row = row_of<T>(threadIdx.x);
+  value = fmax(value, -Number<T>::huge);
+  const T relative = fmax(value - warp_max<16>(value), -8 * steepest);
+  const T slope_x = clamp(warp_sum<16>(relative * column) / 20, -steepest, steepest);
+  const T slope_y = clamp(warp_sum<16>(relative * row) / 20, -steepest, steepest);
+  const T margin = 16 * Number<T>::epsilon * (fabs(slope_x) + fabs(slope_y));
+  return {-warp_max<16>(slope_x * column + slope_y * row - value) - margin, slope_x, slope_y, 0};
+}
+
+// (x, y) is D, and `side` the node's width. NaN if costs overflow.
+template <class T>
+SE2_DEVICE T excess(Plane<T> node, Plane<T> floor, const Quadratic<T>& form, T cost, T x, T y,
+                    T side) {
+  const T half = (side - 1) / 2, reach = half + T(1.5), pull = T(1.5) / reach;
+  const T mean_x = node.slope_x + pull * (floor.slope_x - node.slope_x);
+  const T mean_y = node.slope_y + pull * (floor.slope_y - node.slope_y);
+  // In two dimensions, three clamped steps minimise a quadratic over a box exactly.
+  T z_x = clamp(mean_x * form.x_by_slope_x + mean_y * form.x_by_slope_y, x - reach, x + reach);
+  const T z_y = clamp(mean_y * form.y_by_slope + z_x * form.y_by_x, y - reach, y + reach);
+  z_x = clamp(mean_x * form.x_by_slope + z_y * form.x_by_y, x - reach, x + reach);
+
+  const T u = z_x * form.axes[0] + z_y * form.axes[1], v = z_x * form.axes[2] + z_y * form.axes[3];
+  const T g_x = 2 * (u * form.axes[0] + v * form.axes[2]);
+  const T g_y = 2 * (u * form.axes[1] + v * form.axes[3]);
+  return node.top - floor.top - cost + g_x * (z_x / 2 - x) + g_y * (z_y / 2 - y) +
+         half * (fabs(g_x + node.slope_x) + fabs(g_y + node.slope_y)) +
+         T(1.5) * (fabs(g_x + floor.slope_x) + fabs(g_y + floor.slope_y));
+}
+
+}  // namespace se2cuda::cuda

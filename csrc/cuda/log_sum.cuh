@@ -1,0 +1,214 @@
+// output[i](x) = log sum over all j and y of exp(input[j](y) - Q_(i+j)(x - y) - cost(i - j)).
+//
+// A warp owns an output tile. It first sums some likely input tiles, to put a floor under the
+// answer. Then it walks the trees of all input slices, testing the children of two nodes at a time
+// against that floor. Tiles that may matter are compacted into a queue, and summed 32 at a time.
+// The bounds of skipped nodes are added up; if together they could matter, the walk is done again
+// with a cut that makes this impossible.
+#pragma once
+
+#include "cuda/bounds.cuh"
+#include "cuda/tile_sum.cuh"
+
+namespace se2cuda::cuda {
+
+template <class T>
+constexpr int kLogWarps = sizeof(T) == 4 ? 4 : 2;
+
+struct Node {
+  int level_and_source, x, y;
+
+  static SE2_DEVICE Node at(int level, int source, int x, int y) {
+    return {source << 4 | level, x, y};
+  }
+  SE2_DEVICE int level() const { return level_and_source & 15; }
+  SE2_DEVICE int source() const { return level_and_source >> 4; }
+  SE2_DEVICE Node child(int k) const {
+    return {level_and_source - 1, 4 * x + k % 4, 4 * y + k / 4};
+  }
+};
+
+// In 8 bytes, which lets one more block share a multiprocessor.
+struct PackedNode {
+  uint64_t bits;
+
+  SE2_DEVICE void operator=(Node node) {
+    bits = uint64_t(node.level_and_source) << 40 | uint64_t(node.y) << 20 | uint64_t(node.x);
+  }
+  SE2_DEVICE Node unpacked() const {
+    return {int(bits >> 40), int(bits & 0xfffff), int(bits >> 20 & 0xfffff)};
+  }
+};
+
+template <class T>
+struct LogStorage {
+  TileSum<T> sum;
+  // The stack is sorted by level, and one step adds to a level only once it is empty.
+  PackedNode stack[32 * (kMaxLevels - 1)], queue[64];
+};
+
+template <class T, bool factored>
+class TileWalk {
+ public:
+  SE2_DEVICE TileWalk(const LogJob<T>& job, LogStorage<T>& storage, int64_t item, int output, int x,
+                      int y)
+      : job_(job),
+        storage_(storage),
+        first_slice_(item * job.slices),
+        output_(output),
+        x_(x),
+        y_(y),
+        lane_(threadIdx.x % 32),
+        orientations_(int(job.kernel.orientations)) {}
+
+  // Of cell lane % 16.
+  SE2_DEVICE T value() {
+    T peak = -Number<T>::infinity;
+    for (int slice = lane_; slice < job_.slices; slice += 32)
+      peak = max_keeping_nan(peak, job_.plane(first_slice_ + slice, job_.root_level, 0, 0).top);
+    peak = warp_reduce(peak, [](T a, T b) { return max_keeping_nan(a, b); });
+    // Every cell reaches every other, so one NaN or +inf decides the whole field.
+    if (!(fabs(peak) < Number<T>::infinity)) return peak;
+
+    constexpr T usual_cut = T(sizeof(T) == 4 ? -23 * kLn2 + 1 : -52 * kLn2 + 1);
+    T answer = 0;
+    enqueue_seeds();
+    // One loop for the seeds and both walks, so that the long code of the sum exists once.
+#pragma unroll 1
+    for (int pass = 0; pass < 3; ++pass) {
+      storage_.sum.clear(lane_);
+      const T cut = pass == 1 ? usual_cut : job_.safe_cut;
+      next_root_ = pass ? 0 : orientations_;
+      skipped_ = 0;
+      for (bool more = true; more;) {
+        while (queued_ < 32 && (stacked_ || push_roots())) expand(cut);
+        const bool surprised = sum_queued();
+        more = queued_ || stacked_ || next_root_ < orientations_;
+        if (more && !surprised) continue;
+        answer = storage_.sum.value(lane_);
+        const Plane<T> fitted = fit_floor(answer, job_.steepest);
+        if (fitted.top > floor_.top) floor_ = fitted;
+      }
+      if (pass && warp_sum(skipped_) <= 64 * Number<T>::epsilon) break;
+    }
+    return answer;
+  }
+
+ private:
+  SE2_DEVICE int64_t slice_of(Node node) const {
+    const int source = node.source();
+    return first_slice_ + (source < job_.slices ? source : source - job_.slices);
+  }
+  SE2_DEVICE const Form<T>& form_of(Node node) const {
+    const int sum = output_ + node.source();
+    return job_.forms[sum < orientations_ ? sum : sum - orientations_];
+  }
+  SE2_DEVICE T cost_of(Node node) const {
+    return job_.forms[abs(output_ - node.source())].turn_cost;
+  }
+  SE2_DEVICE Plane<T> plane_of(Node node) const {
+    return job_.plane_or_empty(slice_of(node), node.level(), node.x, node.y);
+  }
+  SE2_DEVICE Node root(int k) const {
+    return Node::at(job_.root_level, wrap(output_ + nearest_turn(k), orientations_), 0, 0);
+  }
+
+  SE2_DEVICE T bound(Node node, Plane<T> plane, Plane<T> floor) const {
+    const int side = 4 << 2 * node.level();
+    return excess(plane, floor, form_of(node), cost_of(node),
+                  T(4 * x_ + 2 - node.x * side - side / 2),
+                  T(4 * y_ + 2 - node.y * side - side / 2), T(side));
+  }
+
+  // Appends the nodes of the lanes that ask for it, in lane order.
+  SE2_DEVICE void append(PackedNode* list, int& count, Node node, bool asks) const {
+    const unsigned lanes = __ballot_sync(kWholeWarp, asks);
+    if (asks) list[count + __popc(lanes & ((1u << lane_) - 1))] = node;
+    count += __popc(lanes);
+    __syncwarp();
+  }
+
+  // Those near the output tile, and those under the highest bounds, in the nearest slice with mass.
+  SE2_DEVICE void enqueue_seeds() {
+    int k = 0;
+    while (plane_of(root(k)).top == -Number<T>::infinity) ++k;
+    Node node = root(k);
+    while (node.level() > 1) {
+      const Node child = node.child(lane_ % 16);
+      const Plane<T> plane = plane_of(child);
+      const T score = plane.top == -Number<T>::infinity
+                          ? plane.top
+                          : fmax(bound(child, plane, {0, 0, 0, 0}), -Number<T>::huge);
+      node = node.child(__ffs(__ballot_sync(kWholeWarp, score == warp_max<16>(score))) - 1);
+    }
+    const Node near = Node::at(0, node.source(), x_ + lane_ % 4 - 1, y_ + lane_ / 4 - 1);
+    const Node seed = lane_ < 16 ? near : node.child(lane_ - 16);
+    // A tile that counted twice would lift the floor above the answer.
+    const bool twice = lane_ < 16 && near.x >> 2 == node.x && near.y >> 2 == node.y;
+    append(storage_.queue, queued_, seed, !twice && plane_of(seed).top > -Number<T>::infinity);
+  }
+
+  // The nearest orientation ends up on top.
+  SE2_DEVICE bool push_roots() {
+    const int count = smaller(orientations_ - next_root_, 32);
+    if (lane_ < count) storage_.stack[count - 1 - lane_] = root(next_root_ + lane_);
+    __syncwarp();
+    next_root_ += count;
+    stacked_ = count;
+    return count;
+  }
+
+  SE2_DEVICE void expand(T cut) {
+    const int place = stacked_ - 2 + lane_ / 16;
+    const Node node = storage_.stack[larger(place, 0)].unpacked().child(lane_ % 16);
+    stacked_ = larger(stacked_ - 2, 0);
+    __syncwarp();
+    const Plane<T> plane = plane_of(node);
+    const bool occupied = place >= 0 && plane.top > -Number<T>::infinity;
+    // Raising a term's bound by the number of cells gives a bound on their sum.
+    const T log_share = bound(node, plane, floor_) + T(4 * kLn2) * T(node.level() + 1);
+    const bool negligible = log_share < cut;
+    if (occupied && negligible) skipped_ += fast_exp(float(log_share));
+    append(storage_.stack, stacked_, node, occupied && !negligible && node.level());
+    append(storage_.queue, queued_, node, occupied && !negligible && !node.level());
+  }
+
+  // Returns whether a term lay so far above the floor that raising it will pay.
+  SE2_DEVICE bool sum_queued() {
+    const int count = smaller(queued_, 32);
+    queued_ -= count;
+    T score = -Number<T>::infinity;
+    if (lane_ < count) {
+      const Node tile = storage_.queue[queued_ + lane_].unpacked();
+      score = storage_.sum.template add<factored>(lane_, job_.tile(slice_of(tile), tile.x, tile.y),
+                                                  form_of(tile), cost_of(tile),
+                                                  T(4 * (x_ - tile.x)), T(4 * (y_ - tile.y)));
+    }
+    __syncwarp();
+    return __ballot_sync(kWholeWarp, score > floor_.top + 6);
+  }
+
+  const LogJob<T>& job_;
+  LogStorage<T>& storage_;
+  const int64_t first_slice_;
+  const int output_, x_, y_, lane_, orientations_;
+  int stacked_ = 0, queued_ = 0, next_root_ = 0;
+  float skipped_ = 0;
+  Plane<T> floor_{-Number<T>::huge, 0, 0, 0};
+};
+
+template <class T, bool factored>
+__global__ void __launch_bounds__(32 * kLogWarps<T>)
+    log_sum(const __grid_constant__ LogJob<T> job, int64_t first_block) {
+  auto& storage = shared_memory<LogStorage<T>[kLogWarps<T>]>()[threadIdx.x / 32];
+  int64_t item = (first_block + blockIdx.x) * kLogWarps<T> + threadIdx.x / 32;
+  if (item >= job.item_slices * job.nodes_on(0)) return;
+  const int tile_x = take_digit(item, job.nodes_x(0)), tile_y = take_digit(item, job.nodes_y(0));
+  const int output = take_digit(item, job.slices);
+  const T value = TileWalk<T, factored>(job, storage, item, output, tile_x, tile_y).value();
+  const int lane = threadIdx.x % 32, y = 4 * tile_y + lane / 4, x = 4 * tile_x + lane % 4;
+  if (lane < 16 && y < job.height && x < job.width)
+    job.output[((item * job.slices + output) * job.height + y) * job.width + x] = value;
+}
+
+}  // namespace se2cuda::cuda

@@ -1,0 +1,231 @@
+// output[i](x) = sum over input slices j and taps d of weight[i, j, d] input[j](x - d).
+//
+// A thread holds 4 pixels by `group` orientations. For each input slice and chunk of the window, a
+// team of threads stages the tile with its halo and the chunk's weights, then walks the quads of
+// taps that are not all zero. A block is one team on a tall tile, or, to fill a GPU from a small
+// batch, four warps that share the input slices of a flat one.
+#pragma once
+
+#include "cuda/forms.cuh"
+#include "cuda/patch.cuh"
+
+namespace se2cuda::cuda {
+
+constexpr int kStencilThreads = 128;
+
+// Weights computed where they are used; optionally between an exponential and a logarithm.
+template <class T>
+struct GibbsTaps {
+  const Form<T>* forms;
+  T depth;
+  const T* peaks;  // [batch, parts], or null for the linear form
+  int64_t parts;
+
+  SE2_DEVICE T weight(int64_t, int orientations, int output, int source, int dy, int dx) const {
+    const int sum = output + source, mid_angle = sum < orientations ? sum : sum - orientations;
+    const auto [u, v] = project(forms[mid_angle], T(dx), T(dy));
+    const T cost = forms[abs(output - source)].turn_cost + u * u + v * v;
+    return cost <= depth ? fast_exp(-cost) : T(0);
+  }
+
+  SE2_DEVICE T peak(int64_t item) const {
+    T peak = -Number<T>::huge;
+    for (int64_t k = threadIdx.x % 32; peaks && k < parts; k += 32)
+      peak = fmax(peak, peaks[item * parts + k]);
+    return warp_max(peak);
+  }
+
+  // The largest input goes near the top of T's range, which leaves the most room below it. The
+  // square of the half power gets there with no rounding of the exponent.
+  static constexpr T kHalfRoom = T(sizeof(T) == 4 ? 0x1p50 : 0x1p498);
+
+  SE2_DEVICE T enter(T x, T peak) const {
+    if (!peaks) return x;
+    const T root = fast_exp((x - peak) / 2) * kHalfRoom;
+    return root * root;
+  }
+
+  SE2_DEVICE T leave(T sum, T peak) const {
+    if (!peaks) return sum;
+    if (sum < Number<T>::tiny / Number<T>::epsilon * 512) return -Number<T>::infinity;
+    return 2 * log(sqrt(sum) * (1 / kHalfRoom)) + peak;
+  }
+};
+
+template <class T>
+struct BankTaps {
+  const T* weights;
+  int turns, height, width;
+
+  SE2_DEVICE T weight(int64_t channel, int slices, int output, int source, int dy, int dx) const {
+    const int64_t area = int64_t(height) * width;
+    const T* tap =
+        weights + (channel * slices + source) * turns * area + area / 2 + int64_t(dy) * width + dx;
+    T sum = 0;
+    for (int turn = (output - source + slices + turns / 2) % slices; turn < turns; turn += slices)
+      sum += tap[turn * area];
+    return sum;
+  }
+
+  SE2_DEVICE T peak(int64_t) const { return 0; }
+  SE2_DEVICE T enter(T x, T) const { return x; }
+  SE2_DEVICE T leave(T sum, T) const { return sum; }
+};
+
+template <class T, class Taps>
+struct StencilJob {
+  Taps taps;
+  Slab slab;
+  Window<T> window;
+  int slices, orientations, turn_reach;
+  int64_t channels;
+  const T* input;
+  T* output;
+};
+
+template <class T, int group, int tile_height>
+struct StencilStorage {
+  static constexpr int kTeamThreads = kTileWidth / 4 * tile_height;
+  static constexpr int kTeams = kStencilThreads / kTeamThreads;
+  static constexpr int kTaps = kChunkHeight<T> * kChunkWidth;
+  static_assert(kTeams == 1 || kTeamThreads == 32, "a team is a block or a warp");
+  static_assert(kTaps % kTeamThreads == 0 && 32 % kChunkWidth == 0);
+
+  struct Team {
+    HaloPatch<T, tile_height> patch;
+    Quad<T> weights[group][kTaps / 4];
+    unsigned live[kTaps / 32];  // a bit for each tap with a weight
+  } teams[kTeams];
+
+  static SE2_DEVICE void team_barrier() {
+    if constexpr (kTeams == 1) {
+      __syncthreads();
+    } else {
+      __syncwarp();
+    }
+  }
+};
+
+template <class T, class Taps, int group, int tile_height>
+__global__ void __launch_bounds__(kStencilThreads)
+    stencil(const StencilJob<T, Taps> job, int64_t first_block) {
+  using Storage = StencilStorage<T, group, tile_height>;
+  constexpr int kTeams = Storage::kTeams, kTeamThreads = Storage::kTeamThreads;
+  Storage& storage = shared_memory<Storage>();
+  const int team = threadIdx.x / kTeamThreads, thread = threadIdx.x % kTeamThreads;
+  auto& own = storage.teams[team];
+
+  // Orientation groups come first, so that blocks that read the same cells run together.
+  int64_t item = first_block + blockIdx.x;
+  const int first_output = take_digit(item, ceil_div(job.slices, group)) * group;
+  const int left = take_digit(item, ceil_div(job.slab.width, kTileWidth)) * kTileWidth;
+  const int top = take_digit(item, ceil_div(job.slab.height, tile_height)) * tile_height;
+  const int64_t area = int64_t(job.slab.height) * job.slab.width, channel = item % job.channels;
+  const T peak = job.taps.peak(item);
+  const int row = thread / 8, quad = thread % 8;
+  const Window<T> window = job.window;
+
+  T sums[group][4] = {}, totals[group][4] = {};
+  const int sources = smaller(group + 2 * job.turn_reach, job.orientations);
+  const int64_t steps = int64_t(sources) * window.chunks_y() * window.chunks_x();
+  for (int64_t step = team; step < steps; step += kTeams) {
+    int64_t rest = step;
+    const int source =
+        wrap(first_output - job.turn_reach + take_digit(rest, sources), job.orientations);
+    const int chunk_x = take_digit(rest, window.chunks_x());
+    const Chunk chunk = window.chunk(int(rest), chunk_x);
+    const int patch_top = top - window.radius_y + chunk.first_row;
+    const int patch_left = left - window.radius_x + chunk.first_column;
+    const int patch_rows = tile_height + chunk.rows - 1;
+    if (patch_top >= job.slab.height || patch_top + patch_rows <= 0 ||
+        patch_left >= job.slab.width || patch_left + kTileWidth + kChunkWidth <= 0)
+      continue;
+
+    Storage::team_barrier();  // the previous step has been read
+    own.patch.stage(job.input + (item * job.slices + source % job.slices) * area, job.slab,
+                    patch_top, patch_left, patch_rows, thread, kTeamThreads,
+                    [&](T x) { return job.taps.enter(x, peak); });
+    const int words = ceil_div(chunk.rows * kChunkWidth, 32);
+    for (int tap = thread; tap < 32 * words; tap += kTeamThreads) {
+      const int y = tap / kChunkWidth, x = tap % kChunkWidth;
+      bool live = false;
+#pragma unroll
+      for (int g = 0; g < group; ++g) {
+        T weight = 0;
+        if (y < chunk.rows && x < chunk.columns && first_output + g < job.slices)
+          weight = job.taps.weight(channel, job.orientations, first_output + g, source,
+                                   window.radius_y - chunk.first_row - y,
+                                   window.radius_x - chunk.first_column - x);
+        own.weights[g][tap / 4].at[tap % 4] = weight;
+        live |= weight != 0;
+      }
+      const unsigned bits = __ballot_sync(kWholeWarp, live);
+      if (tap % 32 == 0) own.live[tap / 32] = bits;
+    }
+    Storage::team_barrier();  // this step has been staged
+
+#pragma unroll 1
+    for (int word = 0; word < words; ++word) {
+      unsigned quads = own.live[word];
+      quads |= quads >> 1, quads |= quads >> 2;
+      for (quads &= 0x11111111; quads; quads &= quads - 1) {
+        const unsigned taps = 8 * word + unsigned(__ffs(quads) - 1) / 4;
+        Quad<T> weights[group];
+#pragma unroll
+        for (int g = 0; g < group; ++g) weights[g] = own.weights[g][taps];
+        slide(&own.patch.quads[row + taps / 4][quad + taps % 4], weights, sums);
+      }
+    }
+    move_sums(sums, totals);
+  }
+
+  // Through shared memory, which adds up the teams and makes the stores coalesced.
+#pragma unroll
+  for (int g = 0; g < group; ++g) {
+    __syncthreads();
+    own.patch.quads[row][quad] = {{totals[g][0], totals[g][1], totals[g][2], totals[g][3]}};
+    __syncthreads();
+    T* output = job.output + (item * job.slices + smaller(first_output + g, job.slices - 1)) * area;
+#pragma unroll 1
+    for (int k = threadIdx.x; k < tile_height * kTileWidth; k += kStencilThreads) {
+      const int y = k / kTileWidth, x = k % kTileWidth;
+      T total = 0;
+#pragma unroll
+      for (int t = 0; t < kTeams; ++t) total += storage.teams[t].patch.quads[y][x / 4].at[x % 4];
+      if (top + y < job.slab.height && left + x < job.slab.width && first_output + g < job.slices)
+        output[int64_t(top + y) * job.slab.width + left + x] = job.taps.leave(total, peak);
+    }
+  }
+}
+
+constexpr int kPrepareThreads = 256, kCellsPerPeak = 8192;
+
+template <class T>
+struct PrepareJob {
+  se2cuda_gibbs kernel;
+  Form<T>* forms;
+  const T* input;
+  int64_t cells, parts;
+  T* peaks;
+};
+
+// Block 0 writes the forms; each other block finds the largest value in a part of a field.
+template <class T>
+__global__ void __launch_bounds__(kPrepareThreads)
+    prepare_gibbs(const PrepareJob<T> job, int64_t first_block) {
+  const int64_t part = first_block + blockIdx.x - 1;
+  if (part < 0) return write_forms(job.kernel, job.forms);
+  auto& warp_peaks = shared_memory<T[kPrepareThreads / 32]>();
+  const int64_t first = part % job.parts * kCellsPerPeak;
+  const T* cells = job.input + part / job.parts * job.cells + first;
+  const int count = int(smaller<int64_t>(job.cells - first, kCellsPerPeak));
+  T peak = -Number<T>::infinity;
+  for (int k = threadIdx.x; k < count; k += kPrepareThreads) peak = fmax(peak, cells[k]);
+  peak = warp_max(peak);
+  if (threadIdx.x % 32 == 0) warp_peaks[threadIdx.x / 32] = peak;
+  __syncthreads();
+  peak = warp_max(warp_peaks[threadIdx.x % (kPrepareThreads / 32)]);
+  if (threadIdx.x == 0) job.peaks[part] = peak;
+}
+
+}  // namespace se2cuda::cuda

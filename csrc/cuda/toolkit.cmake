@@ -1,0 +1,31 @@
+# Looks for nvcc, and sets cuda_architectures if the CUDA kernels are to be built.
+set(cuda_architectures "")
+if(NOT SE2CUDA_CUDA)
+  return()
+endif()
+
+# Toolkits are often installed without being put on the path.
+if(NOT CMAKE_CUDA_COMPILER AND NOT DEFINED ENV{CUDACXX})
+  find_program(nvcc nvcc HINTS ENV CUDA_HOME ENV CUDA_PATH PATHS /usr/local/cuda PATH_SUFFIXES bin NO_CACHE)
+  if(nvcc)
+    set(ENV{CUDACXX} ${nvcc})
+  endif()
+endif()
+include(CheckLanguage)
+check_language(CUDA)
+if(NOT CMAKE_CUDA_COMPILER)
+  unset(CMAKE_CUDA_COMPILER CACHE)  # so that a toolkit installed later is found
+  if(NOT SE2CUDA_CUDA STREQUAL AUTO)
+    message(FATAL_ERROR "SE2CUDA_CUDA is ${SE2CUDA_CUDA}, but no working nvcc was found")
+  endif()
+  message(STATUS "No working nvcc: building without the CUDA kernels")
+  return()
+endif()
+
+set(CMAKE_CUDA_STANDARD 17)
+set(CMAKE_CUDA_RUNTIME_LIBRARY Static)
+set(CMAKE_CUDA_VISIBILITY_PRESET hidden)
+enable_language(CUDA)
+execute_process(COMMAND ${CMAKE_CUDA_COMPILER} --list-gpu-arch OUTPUT_VARIABLE nvcc_architectures)
+include(${CMAKE_CURRENT_LIST_DIR}/architectures.cmake)
+message(STATUS "CUDA architectures: ${cuda_architectures}")

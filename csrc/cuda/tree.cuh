@@ -1,0 +1,141 @@
+// Cuts each slice into tiles of 4 x 4 cells, and bounds it from above by a tree of planes. A node
+// of level 0 is a tile, and any other has 4 x 4 children. Half a warp fits one plane.
+#pragma once
+
+#include "cuda/forms.cuh"
+
+namespace se2cuda::cuda {
+
+constexpr int kMaxLevels = 11, kTreeThreads = 256;
+
+// top + slope . (position - the node's centre). Over a NaN or +inf, top is that.
+template <class T>
+struct alignas(16) Plane {
+  T top, slope_x, slope_y, unused;
+};
+
+template <class T>
+struct alignas(16) Tile {
+  T value[16];
+};
+
+template <class T>
+struct LogJob {
+  se2cuda_gibbs kernel;
+  int slices, height, width;
+  int root_level, building;
+  int64_t first_node[kMaxLevels], nodes, item_slices;
+  T steepest, safe_cut;
+  const T* input;
+  T* output;
+  Form<T>* forms;
+  Tile<T>* tiles;    // [batch, slices, tiles]
+  Plane<T>* planes;  // [batch, slices, nodes]
+
+  SE2_ANYWHERE int nodes_x(int level) const { return ((width - 1) >> (2 * level + 2)) + 1; }
+  SE2_ANYWHERE int nodes_y(int level) const { return ((height - 1) >> (2 * level + 2)) + 1; }
+  SE2_ANYWHERE int64_t nodes_on(int level) const {
+    return int64_t(nodes_x(level)) * nodes_y(level);
+  }
+
+  SE2_DEVICE bool has(int level, int x, int y) const {
+    return unsigned(x) < unsigned(nodes_x(level)) && unsigned(y) < unsigned(nodes_y(level));
+  }
+  SE2_DEVICE Plane<T>& plane(int64_t slice, int level, int x, int y) const {
+    return planes[slice * nodes + first_node[level] + int64_t(y) * nodes_x(level) + x];
+  }
+  SE2_DEVICE Plane<T> plane_or_empty(int64_t slice, int level, int x, int y) const {
+    return has(level, x, y) ? plane(slice, level, x, y) : Plane<T>{-Number<T>::infinity, 0, 0, 0};
+  }
+  SE2_DEVICE Tile<T>& tile(int64_t slice, int x, int y) const {
+    return tiles[(slice * nodes_y(0) + y) * nodes_x(0) + x];
+  }
+};
+
+// The position of one of 4 x 4, from their centre.
+template <class T>
+SE2_DEVICE constexpr T column_of(int index) {
+  return T(index % 4) - T(1.5);
+}
+
+template <class T>
+SE2_DEVICE constexpr T row_of(int index) {
+  return T(index % 16 / 4) - T(1.5);
+}
+
+// The plane over the 16 children that the lanes hold, each `side` pixels wide. Its slope is a least
+// squares fit: any slope gives a true bound, and this one is tight.
+template <class T>
+SE2_DEVICE Plane<T> fit_plane(Plane<T> child, T side, T steepest) {
+  const T column = column_of<T>(threadIdx.x), row = row_of<T>(threadIdx.x);
+  const T peak = warp_reduce<16>(child.top, [](T a, T b) { return max_keeping_nan(a, b); });
+  const bool used = child.top - peak > -8 * side * steepest;
+  const T weight = used, value = used ? child.top - peak : 0;
+  const T share = 1 / fmax(warp_sum<16>(weight), T(1));
+  const T x = (column - warp_sum<16>(column * weight) * share) * weight;
+  const T y = (row - warp_sum<16>(row * weight) * share) * weight;
+  const T xx = warp_sum<16>(x * x) + T(0.01), xy = warp_sum<16>(x * y);
+  const T yy = warp_sum<16>(y * y) + T(0.01);
+  const T xv = warp_sum<16>(x * value), yv = warp_sum<16>(y * value);
+  const T scale = 1 / ((xx * yy - xy * xy) * side);
+  const T slope_x = clamp((yy * xv - xy * yv) * scale, -steepest, steepest);
+  const T slope_y = clamp((xx * yv - xy * xv) * scale, -steepest, steepest);
+
+  const T corner = (side - 1) / 2 * (fabs(child.slope_x - slope_x) + fabs(child.slope_y - slope_y));
+  const T top = warp_max<16>(child.top + corner - side * (slope_x * column + slope_y * row));
+  // The margin covers the rounding of a bound that is made from this plane.
+  const T margin = 16 * Number<T>::epsilon * side * (fabs(slope_x) + fabs(slope_y));
+  return {peak < Number<T>::infinity ? top + margin : peak, slope_x, slope_y, 0};
+}
+
+template <class T>
+struct LeafStorage {
+  T cells[16][20];  // padded, so that a warp's two tiles fall on distinct banks
+  Plane<T> planes[16];
+};
+
+// Block 0 writes the forms. Each other block makes a node of level 1, with its tiles.
+template <class T>
+__global__ void __launch_bounds__(kTreeThreads)
+    build_leaves(const __grid_constant__ LogJob<T> job, int64_t first_block) {
+  int64_t slice = first_block + blockIdx.x - 1;
+  if (slice < 0) return write_forms(job.kernel, job.forms);
+  auto& storage = shared_memory<LeafStorage<T>>();
+  const int node_x = take_digit(slice, job.nodes_x(1)), node_y = take_digit(slice, job.nodes_y(1));
+  const int high = threadIdx.x / 16, low = threadIdx.x % 16;
+
+  const int y = 16 * node_y + high, x = 16 * node_x + low;
+  storage.cells[high][low] = y < job.height && x < job.width
+                                 ? job.input[(slice * job.height + y) * job.width + x]
+                                 : -Number<T>::infinity;
+  __syncthreads();
+  const T value = storage.cells[high / 4 * 4 + low / 4][high % 4 * 4 + low % 4];
+  const Plane<T> plane = fit_plane<T>({value, 0, 0, 0}, 1, job.steepest);
+  const int tile_x = 4 * node_x + high % 4, tile_y = 4 * node_y + high / 4;
+  if (job.has(0, tile_x, tile_y)) {
+    job.tile(slice, tile_x, tile_y).value[low] = value;
+    if (low == 0) job.plane(slice, 0, tile_x, tile_y) = plane;
+  }
+  if (low == 0) storage.planes[high] = plane;
+  __syncthreads();
+  if (threadIdx.x >= 32) return;
+  const Plane<T> parent = fit_plane<T>(storage.planes[low], 4, job.steepest);
+  if (threadIdx.x == 0) job.plane(slice, 1, node_x, node_y) = parent;
+}
+
+// Makes the level job.building from the one below.
+template <class T>
+__global__ void __launch_bounds__(kTreeThreads)
+    build_level(const __grid_constant__ LogJob<T> job, int64_t first_block) {
+  const int level = job.building, child = threadIdx.x % 16;
+  const int64_t node = (first_block + blockIdx.x) * (kTreeThreads / 16) + threadIdx.x / 16;
+  const int64_t last = job.item_slices * job.nodes_on(level) - 1;
+  int64_t slice = smaller(node, last);  // spare lanes still take part in the shuffles
+  const int x = take_digit(slice, job.nodes_x(level)), y = take_digit(slice, job.nodes_y(level));
+  const Plane<T> plane =
+      fit_plane(job.plane_or_empty(slice, level - 1, 4 * x + child % 4, 4 * y + child / 4),
+                T(1 << 2 * level), job.steepest);
+  if (child == 0 && node <= last) job.plane(slice, level, x, y) = plane;
+}
+
+}  // namespace se2cuda::cuda

@@ -1,0 +1,5 @@
+import sys
+
+from se2cuda.cli import main
+
+sys.exit(main())

@@ -1,0 +1,68 @@
+"""Holds a backend against the reference on a tiny case."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from se2cuda.backends.interface import Backend, Rescaling
+from se2cuda.backends.reference import ReferenceBackend
+from se2cuda.geometry.half_angle import HalfAngle
+
+SMOOTH, SHARP = HalfAngle(0.7, 1.1, 0.8, 3), HalfAngle(1.0, 7.0, 0.8, 3)
+ALLOWED = 64  # roundings of the largest value
+
+
+def _noise(like: Tensor, *shape: int) -> Tensor:
+    """The same on every device, and without touching torch's generator."""
+    steps = torch.arange(math.prod(shape), dtype=torch.float64, device="cpu")
+    return (steps * steps).sin().view(shape).to(like)
+
+
+def _rescale(backend: Backend, f: Tensor, shared: bool) -> Tensor:
+    rows = f.flatten(1)[None]
+    shares, omega = f.new_full((1, len(f)), 1 / len(f)), f.new_full((1,), 1.5)
+    step = Rescaling(
+        rows.clone(), 2 * rows, rows[:, :1].clamp_min(0), omega, factor=shares * len(f)
+    )
+    if shared:
+        step = step._replace(factor=None, mean_weights=shares)
+    error = backend.rescale(step).mean(2)
+    return torch.cat([step.log_scaling[0], error.T], 1)
+
+
+OPERATIONS: dict[str, Callable[[Backend, Tensor], Tensor]] = {
+    "apply": lambda b, f: b.apply(f, SMOOTH, 16.6),
+    "log stencil": lambda b, f: b.log_apply(9 * f, SMOOTH, 16.6),
+    "log_apply": lambda b, f: b.log_apply(f.clamp_min(0).log() * 40, SMOOTH, math.inf),
+    "narrow log_apply": lambda b, f: b.log_apply(40 * f, SHARP, math.inf),
+    "convolve": lambda b, f: b.convolve(f, _noise(f, 1, 3, 3, 3, 5)),
+    "bank gradient": lambda b, f: b.bank_gradient(f, f.flip(3), (1, 3, 3, 3, 5)) / len(f),
+    "rescale": lambda b, f: _rescale(b, f, shared=False),
+    "shared rescale": lambda b, f: _rescale(b, f, shared=True)[:, :-1] / 2,
+}
+
+
+def worst_error(backend: Backend, device: torch.device, batches: tuple[int, ...]) -> float:
+    """In roundings of the largest value. Raises RuntimeError if that is more than rounding.
+
+    Each batch repeats one field; larger ones reach the tilings that a full GPU uses.
+    """
+    worst = 0.0
+    for dtype in (torch.float32, torch.float64):
+        field = _noise(torch.empty(0, dtype=dtype, device="cpu"), 1, 3, 9, 18)
+        for name, operation in OPERATIONS.items():
+            with torch.autocast("cpu", enabled=False):
+                exact = operation(ReferenceBackend(), field.double())
+            unit = torch.finfo(dtype).eps * exact[exact.isfinite()].abs().max().item()
+            for batch in batches:
+                found = operation(backend, field.to(device).repeat(batch, 1, 1, 1)).cpu()
+                error = torch.where(found == exact, 0, found - exact).abs().max().item() / unit
+                if not error <= ALLOWED:
+                    raise RuntimeError(
+                        f"it failed its self-check: {name} in {dtype} on a batch of {batch} is "
+                        f"off by {error:.3g} roundings"
+                    )
+                worst = max(worst, error)
+    return worst

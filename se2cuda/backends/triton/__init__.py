@@ -1,0 +1,117 @@
+"""The Triton kernels. Importing this package needs Triton."""
+
+import math
+import struct
+
+import torch
+from torch import Tensor
+from triton import cdiv
+
+from se2cuda.backends.interface import Rescaling
+from se2cuda.backends.triton import bounds, forms, rescale
+from se2cuda.backends.triton.launch import KERNELS
+from se2cuda.geometry.half_angle import HalfAngle
+
+PROGRAMS_TO_FILL = 256
+
+
+def _bits(number: float) -> int:
+    return int(struct.unpack("q", struct.pack("d", number))[0])
+
+
+def _representable(cost: HalfAngle, dtype: torch.dtype) -> HalfAngle:
+    """Caps the weights where one step already costs more than the type holds."""
+    cap = 1e28 if dtype == torch.float32 else 1e200
+    return HalfAngle(min(cost.along, cap), min(cost.across, cap), min(cost.turn, cap), cost[3])
+
+
+def _prepare(field: Tensor, cost: HalfAngle, in_logs: bool) -> tuple[Tensor, Tensor, int]:
+    cells = math.prod(field.shape[1:])
+    parts = cdiv(cells, forms.CELLS_PER_PEAK.value) if in_logs else 0
+    table = field.new_empty(cost.orientations, forms.COLUMNS.value)
+    peaks = field.new_empty(max(len(field) * parts, 1))
+    weights = map(_bits, _representable(cost, field.dtype)[:3])
+    arrays = table, field, peaks
+    KERNELS["prepare"](1 + len(field) * parts, arrays, cells, parts, cost.orientations, *weights)
+    return table, peaks, parts
+
+
+def _stencil(name: str, table: Tensor, peaks: Tensor, field: Tensor, *sizes: float) -> Tensor:
+    batch, slices, height, width = field.shape
+    output = torch.empty_like(field)
+    for kernel in (KERNELS[name], KERNELS[name + "_short"]):
+        programs = batch * cdiv(slices, 16) * cdiv(height * width, kernel.constants["PIXELS"])
+        if programs >= PROGRAMS_TO_FILL:
+            break
+    kernel(programs, (table, peaks, field, output), slices, height, width, *sizes)
+    return output
+
+
+def _gibbs(field: Tensor, cost: HalfAngle, depth: float, in_logs: bool) -> Tensor:
+    table, peaks, parts = _prepare(field, cost, in_logs)
+    n, radius = cost.orientations, cost.radius(depth, *field.shape[2:])
+    reach = int(min(math.sqrt(depth) * n / max(2 * math.pi * cost.turn, 1e-100), n // 2))
+    return _stencil("gibbs", table, peaks, field, n, *radius, reach, depth, parts, 1, 1, 1, 1)
+
+
+class TritonBackend:
+    def apply(self, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
+        return _gibbs(field, cost, depth, in_logs=False)
+
+    def log_apply(self, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
+        if math.isfinite(depth):
+            return _gibbs(field, cost, depth, in_logs=True)
+        table, peaks, parts = _prepare(field, cost, in_logs=True)
+        batch, slices, height, width = field.shape
+        programs = batch * slices * cdiv(height, 16) * cdiv(width, 16)
+        leaves, output = field.new_empty(programs, bounds.LEAF_SIZE.value), torch.empty_like(field)
+        sharpest = min(max(cost.along, cost.across), 1e14)
+        steepest = min(2 * sharpest**2 * (height + width + 8), 1e28)
+        KERNELS["build_leaves"](programs, (field, leaves), height, width, steepest)
+
+        # exp(-Q) across a tile, times a term that still matters, must be a normal number.
+        factored = 18 * sharpest**2 <= (58 if field.dtype == torch.float32 else 600)
+        flattest = min(cost.along, cost.across, 1e14)
+        cut = math.log(torch.finfo(field.dtype).eps / (cost.orientations * height * width))
+        sizes = slices, height, width, cost.orientations, parts, steepest, flattest, cut
+        kernel = KERNELS["log_sum" if factored else "log_sum_direct"]
+        kernel(programs, (table, peaks, leaves, output), *sizes)
+        return output
+
+    def convolve(self, field: Tensor, bank: Tensor) -> Tensor:
+        channels, slices, turns, rows, columns = bank.shape
+        radius = min(rows // 2, field.shape[2] - 1), min(columns // 2, field.shape[3] - 1)
+        sizes = slices, *radius, min(turns // 2, slices), 0.0, 0, channels, turns, rows, columns
+        return _stencil("convolve", bank, bank, field, *sizes)
+
+    def bank_gradient(self, field: Tensor, cotangent: Tensor, shape: tuple[int, ...]) -> Tensor:
+        channels, slices, turns, rows, columns = shape
+        kernel, repeats = KERNELS["bank_gradient"], len(field) // channels
+        programs = (
+            channels * slices * cdiv(turns, 16) * cdiv(rows * columns, kernel.constants["TAPS"])
+        )
+        stretches = repeats * cdiv(math.prod(field.shape[2:]), 16 * kernel.constants["PIXELS"])
+        parts = min(stretches, cdiv(4 * PROGRAMS_TO_FILL, programs))
+        partial = field.new_empty(parts, *shape)
+        sizes = *field.shape[1:], repeats, parts, channels, turns, rows, columns
+        kernel(programs * parts, (field, cotangent, partial), *sizes)
+        return partial.sum(0)
+
+    def rescale(self, step: Rescaling) -> Tensor:
+        problems, members, cells = step.log_scaling.shape
+        error, kind, by_member, span = (
+            step.new_error(),
+            rescale.LOGS,
+            step.omega,
+            rescale.MEMBERS.value,
+        )
+        if step.factor is not None:
+            kind, by_member = rescale.MASSES, step.factor
+        if step.mean_weights is not None:
+            kind, by_member, span = rescale.SHARED, step.mean_weights, members
+        arrays = step.log_scaling, step.log_smoothed, step.target, by_member, step.omega, error
+        programs = problems * cdiv(members, span) * error.shape[2]
+        KERNELS["rescale"](
+            programs, arrays, members, cells, *step.target_strides(), span, kind.value
+        )
+        return error

@@ -1,0 +1,230 @@
+"""output[i](x) = log sum over all j and y of exp(input[j](y) - Q_(i+j)(x - y) - cost(i - j)).
+
+A program owns a leaf of the output: a row for each of its 16 tiles, a column for each cell. For
+each input slice it finds, row by row, the box of input tiles whose bound is not negligible, and
+then all rows step through their boxes together. With D the offset between two tiles, p and q
+positions inside them, and g the gradient of Q at D,
+
+    f(q) - Q(D + p - q) = [f(q) + g . q] + [-Q(D) - g . p] - Q(p - q),
+
+so a step is two exponentials, one product with a fixed 16 x 16 matrix, and a running maximum: the
+shape of flash attention. If that matrix would underflow, each term gets its own exponential.
+"""
+
+import triton
+import triton.language as tl
+
+from se2cuda.backends.triton.bounds import (
+    LEAF_PLANE,
+    LEAF_SIZE,
+    TILE_PLANES,
+    excess,
+    fit_floor,
+    lanes,
+)
+from se2cuda.backends.triton.forms import (
+    AXES,
+    COLUMNS,
+    INF,
+    TURN_COST,
+    exp,
+    lowest,
+    peak_of,
+    project,
+)
+
+FAR = tl.constexpr(1 << 28)
+
+
+@triton.jit
+def _leaf_bounds(grid, leaf_x, leaf_y, floor, form, x, y):
+    leaves, across, down = grid
+    planes = leaves + (tl.cast(leaf_y, tl.int64) * across + leaf_x) * LEAF_SIZE + LEAF_PLANE
+    present = (leaf_x < across) & (leaf_y < down)
+    return excess(
+        planes, 1, present, floor, form, 4 * x - 16 * leaf_x - 6, 4 * y - 16 * leaf_y - 6, 16
+    )
+
+
+@triton.jit
+def _tile_bounds(grid, leaf_x, leaf_y, floor, form, x, y):
+    leaves, across, _ = grid
+    k = tl.arange(0, 16)[None, :]
+    planes = leaves + (tl.cast(leaf_y, tl.int64) * across + leaf_x) * LEAF_SIZE + TILE_PLANES + k
+    tile_x, tile_y = 4 * leaf_x + k % 4, 4 * leaf_y + k // 4
+    return (
+        excess(planes, 16, k < 16, floor, form, 4 * (x - tile_x), 4 * (y - tile_y), 4),
+        tile_x,
+        tile_y,
+    )
+
+
+@triton.jit
+def _column_of_highest(values):
+    highest = tl.max(values, 1, keep_dims=True)
+    return highest, tl.min(
+        tl.where(values == highest, tl.arange(0, 16)[None, :], 15), 1, keep_dims=True
+    )
+
+
+@triton.jit
+def _likely_box(grid, form, x, y, zero):
+    """The 3 x 3 tiles around the one with the highest bound in the leaf with the highest bound."""
+    _, across, down = grid
+    flat = zero, zero, zero
+    best, best_leaf = zero - INF, tl.zeros_like(x)
+    for first in range(0, across * down, 16):
+        leaf = first + tl.arange(0, 16)[None, :]
+        bound, k = _column_of_highest(
+            _leaf_bounds(grid, leaf % across, leaf // across, flat, form, x, y)
+        )
+        best_leaf, best = tl.where(bound > best, first + k, best_leaf), tl.maximum(bound, best)
+    leaf_x, leaf_y = best_leaf % across, best_leaf // across
+    bounds, _tile_x, _tile_y = _tile_bounds(grid, leaf_x, leaf_y, flat, form, x, y)
+    _highest, k = _column_of_highest(bounds)
+    left, top = 4 * leaf_x + k % 4 - 1, 4 * leaf_y + k // 4 - 1
+    return left, top, left + 2, top + 2
+
+
+@triton.jit
+def _needed_box(grid, form, x, y, floor, cut, radius):
+    """The box of the tiles whose bound reaches the cut. None is more than `radius` leaves away."""
+    _, across, down = grid
+    own_x, own_y = tl.min(x) // 4, tl.min(y) // 4
+    left, top = tl.zeros_like(x) + FAR, tl.zeros_like(x) + FAR
+    right, bottom = -left, -top
+    k = tl.arange(0, 16)[None, :]
+    for first_y in range(tl.maximum(own_y - radius, 0), tl.minimum(own_y + radius + 1, down), 4):
+        for first_x in range(
+            tl.maximum(own_x - radius, 0), tl.minimum(own_x + radius + 1, across), 4
+        ):
+            bounds = _leaf_bounds(grid, first_x + k % 4, first_y + k // 4, floor, form, x, y)
+            needed = tl.max(tl.where(bounds > cut, 1, 0), 0, keep_dims=True)
+            pending = tl.sum(needed << k)
+            for lane in range(16):
+                if pending >> lane & 1:
+                    bounds, tile_x, tile_y = _tile_bounds(
+                        grid, first_x + lane % 4, first_y + lane // 4, floor, form, x, y
+                    )
+                    kept = bounds > cut
+                    left = tl.minimum(left, tl.min(tl.where(kept, tile_x, FAR), 1, keep_dims=True))
+                    top = tl.minimum(top, tl.min(tl.where(kept, tile_y, FAR), 1, keep_dims=True))
+                    right = tl.maximum(
+                        right, tl.max(tl.where(kept, tile_x, -FAR), 1, keep_dims=True)
+                    )
+                    bottom = tl.maximum(
+                        bottom, tl.max(tl.where(kept, tile_y, -FAR), 1, keep_dims=True)
+                    )
+    return left, top, right, bottom
+
+
+@triton.jit
+def _merge(reference, scaled, exponent, factor):
+    """One exponential serves, whichever of the two is larger."""
+    ratio, rises = exp(-tl.abs(exponent - reference)), exponent > reference
+    scaled = tl.where(rises, scaled * ratio + factor, factor * ratio + scaled)
+    return tl.maximum(reference, exponent), scaled
+
+
+@triton.jit
+def _sum_box(grid, form, cost, x, y, box, reference, scaled, FACTORED: tl.constexpr):
+    leaves, across, down = grid
+    left, top, right, bottom = box
+    ax, ay = tl.load(form + AXES), tl.load(form + AXES + 1)
+    bx, by = tl.load(form + AXES + 2), tl.load(form + AXES + 3)
+    column, row = lanes()
+    if FACTORED:
+        inside_u, inside_v = project(form, column - column.T, row - row.T)
+        coupling = exp(-inside_u * inside_u - inside_v * inside_v)
+    columns = tl.maximum(tl.max(right - left) + 1, 0)
+    for step in range(columns * tl.maximum(tl.max(bottom - top) + 1, 0)):
+        tile_x, tile_y = left + step % columns, top + step // columns
+        present = (tile_x >= 0) & (tile_x <= right) & (tile_x < 4 * across)
+        present &= (tile_y >= 0) & (tile_y <= bottom) & (tile_y < 4 * down)
+        leaf = leaves + ((tile_y >> 2).to(tl.int64) * across + (tile_x >> 2)) * LEAF_SIZE
+        cells = leaf + (tile_y & 3) * 64 + (tile_x & 3) * 16
+        u, v = project(
+            form, tl.where(present, 4 * (x - tile_x), 0), tl.where(present, 4 * (y - tile_y), 0)
+        )
+        if FACTORED:
+            tilt = 2 * (u * ax + v * bx) * column + 2 * (u * ay + v * by) * row
+            tilted = tl.load(cells + tl.arange(0, 16)[None, :], present, -INF) + tilt
+            peak = tl.max(tilted, 1, keep_dims=True)
+            inner = exp(tilted - tl.maximum(peak, lowest(peak)))
+            factor = tl.dot(inner, coupling, input_precision="ieee", out_dtype=inner.dtype)
+            exponent = peak - (cost + u * u + v * v) - tilt
+            reference, scaled = _merge(reference, scaled, exponent, factor)
+        else:
+            for q in range(16):
+                dx, dy = column + 1.5 - q % 4, row + 1.5 - q // 4
+                along, sideways = u + (ax * dx + ay * dy), v + (bx * dx + by * dy)
+                term = (
+                    tl.load(cells + q, present, -INF) - cost - along * along - sideways * sideways
+                )
+                reference, scaled = _merge(reference, scaled, term, 1)
+    return reference, scaled
+
+
+def log_sum(
+    forms,
+    peaks,  # [batch, parts]
+    leaves,  # [batch, slices, leaves down, leaves across, LEAF_SIZE]
+    output,  # [batch, slices, height, width]
+    first_program,
+    slices,
+    height,
+    width,
+    orientations,
+    parts,
+    steepest: tl.float32,
+    flattest: tl.float32,
+    cut: tl.float32,  # all terms this far under the sum add up to less than its rounding
+    FACTORED: tl.constexpr,
+):
+    program = first_program.to(tl.int64) + tl.program_id(0)
+    across, down = tl.cdiv(width, 16), tl.cdiv(height, 16)
+    item_slice = program // across // down
+    item, own = item_slice // slices, (item_slice % slices).to(tl.int32)
+    tile = tl.arange(0, 16)[:, None]
+    x = (program % across).to(tl.int32) * 4 + tile % 4
+    y = (program // across % down).to(tl.int32) * 4 + tile // 4
+
+    peak = peak_of(peaks + item * parts, parts, 32)
+    zero = tl.zeros((16, 1), peak.dtype)
+    scaled = tl.zeros((16, 16), peak.dtype)
+    reference, known = scaled + lowest(peak), scaled - INF  # known: a lower bound on the answer
+    # Every cell reaches every other, so one NaN or +inf decides the whole field.
+    finite = tl.abs(peak) < INF
+    # Step -1 only looks for a floor, in the nearest slice with mass. Each later one sums a slice.
+    step, tried = -1, 0
+    while finite & (step < orientations):
+        nearest = tl.where(step < 0, tried, step)
+        turn = tl.where(nearest % 2 == 1, (nearest + 1) // 2, orientations - nearest // 2)
+        source = (own + turn) % orientations
+        form = forms + (own + source) % orientations * COLUMNS
+        cost = tl.load(forms + turn % orientations * COLUMNS + TURN_COST)
+        grid = leaves + (item * slices + source % slices) * down * across * LEAF_SIZE, across, down
+        if step < 0:
+            box = _likely_box(grid, form, x, y, zero)
+        else:
+            room = tl.maximum(peak - tl.min(known) - cost - cut, 0).to(tl.float32)
+            leaves_away = tl.sqrt(room) / (16 * flattest) + 1
+            radius = tl.where(leaves_away < across + down, leaves_away, across + down).to(tl.int32)
+            box = _needed_box(grid, form, x, y, fit_floor(known, steepest), cut + cost, radius)
+        reference, scaled = _sum_box(grid, form, cost, x, y, box, reference, scaled, FACTORED)
+        known = tl.maximum(known, reference + tl.log(scaled))
+        if step < 0:
+            tried += 1
+            step += ((tl.max(known) > -INF) | (tried == orientations)).to(tl.int32)
+            reference, scaled = tl.zeros_like(scaled) + lowest(peak), tl.zeros_like(scaled)
+        else:
+            step += 1
+
+    cell = tl.arange(0, 16)[None, :]
+    row, column = 4 * y + cell // 4, 4 * x + cell % 4
+    answer = tl.where(finite, reference + tl.log(scaled), peak)
+    tl.store(
+        output + (item_slice * height + row) * width + column,
+        answer,
+        (row < height) & (column < width),
+    )

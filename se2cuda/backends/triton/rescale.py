@@ -1,0 +1,74 @@
+"""The pointwise half of a scaling iteration in one launch; `Backend.rescale` states the formula."""
+
+import triton.language as tl
+
+from se2cuda.backends.triton.forms import INF, clamp, exp
+
+# What the target holds: masses with a factor, logs, or logs that become the members' mean first.
+MASSES, LOGS, SHARED = map(tl.constexpr, range(3))
+MEMBERS = tl.constexpr(4)
+
+
+def rescale(
+    log_scaling,  # [problems, members, cells]
+    log_smoothed,
+    target,
+    by_member,  # [problems, members]: the factors, or the weights of the mean
+    omega,  # [problems]
+    error,  # [problems, members, parts]
+    first_program,
+    members,
+    cells,
+    problem_stride,
+    member_stride,
+    span,  # members for each program; all of them if the target is shared
+    kind,
+    PART: tl.constexpr,
+):
+    program = first_program.to(tl.int64) + tl.program_id(0)
+    parts, groups = tl.cdiv(cells, PART), tl.cdiv(members, span)
+    part, problem = program % parts, program // parts // groups
+    start = program // parts % groups * span
+    stop = tl.minimum(start + span, members)
+    cell = part * PART + tl.arange(0, PART)[None, :]
+    targets = target + problem * problem_stride + cell
+
+    centre = tl.zeros((1, PART), log_scaling.dtype.element_ty)
+    if kind == SHARED:
+        sums = tl.zeros((MEMBERS, PART), centre.dtype)
+        for first in range(start, stop, MEMBERS):
+            member = first + tl.arange(0, MEMBERS)[:, None]
+            row = problem * members + member
+            smoothed = tl.load(
+                log_smoothed + row * cells + cell, (member < stop) & (cell < cells), 0
+            )
+            sums += smoothed * tl.load(by_member + row, member < stop, 0)
+        mean = tl.sum(sums, 0, keep_dims=True)
+        found = tl.abs(mean) < INF
+        centre = tl.where(found, mean, tl.load(targets, ~found & (cell < cells), 0))
+        tl.store(targets, mean, found & (cell < cells))
+
+    overshoot = tl.load(omega + problem) - 1
+    for first in range(start, stop, MEMBERS):
+        member = first + tl.arange(0, MEMBERS)[:, None]
+        row, valid = problem * members + member, (member < stop) & (cell < cells)
+        scaling = tl.load(log_scaling + row * cells + cell, valid, 0)
+        smoothed = tl.load(log_smoothed + row * cells + cell, valid, 0)
+        given = centre + tl.load(targets + member * member_stride, valid & (kind != SHARED), 0)
+        if kind == MASSES:
+            factor = tl.load(by_member + row, member < stop, 1)
+            # Subnormal masses are scaled up first, in case the logarithm flushes them.
+            small = given < 1e-30
+            log_mass = tl.log(tl.where(small, given * 2.0**64, given))
+            shift = tl.log(tl.where(small, 2.0**-64, 1).to(given.dtype))
+            mass, log_target = given * factor, log_mass + shift + tl.log(factor)
+        else:
+            mass, log_target = exp(tl.minimum(given, 60)), given
+        wanted, reached = log_target != -INF, smoothed != -INF
+        gap = tl.abs(exp(tl.minimum(scaling + smoothed, 60)) - mass)
+        gap = tl.where(valid, tl.where(wanted & ~reached, INF, gap), 0)
+        tl.store(error + row * parts + part, tl.sum(gap, 1, keep_dims=True), member < stop)
+        balanced = log_target - smoothed
+        extra = clamp(overshoot * tl.minimum(balanced - scaling, 1e30), -1, 1)
+        stepped = tl.where(wanted, tl.where(reached, balanced + extra, scaling), -INF)
+        tl.store(log_scaling + row * cells + cell, stepped, valid)

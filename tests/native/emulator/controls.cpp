@@ -1,0 +1,13 @@
+// Lets the Python tests set up and watch the emulated machine, through ctypes.
+#include "cuda_runtime.h"
+
+#define SE2_EXPORT extern "C" __attribute__((visibility("default")))
+
+SE2_EXPORT void emulator_configure(int multiprocessors, int max_grid) {
+  emulator::machine = {};
+  emulator::machine.multiprocessors = multiprocessors;
+  emulator::machine.max_grid = max_grid;
+}
+
+SE2_EXPORT int emulator_launches() { return int(emulator::machine.launches); }
+SE2_EXPORT int emulator_blocks() { return int(emulator::machine.blocks); }

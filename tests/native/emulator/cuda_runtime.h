@@ -1,0 +1,94 @@
+// Stands in for CUDA's header, so that a host compiler builds the very same kernels and launches.
+// Each CUDA thread is a fiber that runs until it reaches a barrier or a warp operation.
+#pragma once
+
+#include <math.h>
+#include <stdlib.h>
+
+#include <cstdint>
+#include <cstring>
+#include <functional>
+
+#define __global__
+#define __device__
+#define __forceinline__ inline
+#define __grid_constant__
+#define __launch_bounds__(...)
+
+struct dim3 {
+  unsigned x, y, z;
+};
+extern dim3 threadIdx, blockIdx, blockDim;
+
+enum cudaError_t {
+  cudaSuccess,
+  cudaErrorInvalidConfiguration,
+  cudaErrorInvalidDevice,
+  cudaErrorLaunchFailure
+};
+enum cudaDeviceAttr { cudaDevAttrMultiProcessorCount, cudaDevAttrMaxGridDimX };
+using cudaStream_t = struct Stream*;
+
+struct cudaLaunchConfig_t {
+  dim3 gridDim, blockDim;
+  cudaStream_t stream;
+};
+
+namespace emulator {
+
+enum class Order { kForward, kBackward, kShuffled };
+
+struct Machine {
+  int devices = 2, multiprocessors = 2;
+  int max_grid = 37;  // small, so that long grids are launched in several pieces
+  Order order = Order::kShuffled;
+  int64_t launches = 0, blocks = 0;
+  int launch_device = -1;
+  cudaStream_t launch_stream = nullptr;
+};
+extern Machine machine;
+
+cudaError_t launch(const cudaLaunchConfig_t& config, const std::function<void()>& thread);
+
+// Waits for the whole warp, and returns what each lane gave.
+const uint64_t* exchange(unsigned mask, uint64_t value);
+
+}  // namespace emulator
+
+cudaError_t cudaGetDevice(int* device);
+cudaError_t cudaSetDevice(int device);
+cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr attribute, int device);
+cudaError_t cudaGetLastError();
+const char* cudaGetErrorString(cudaError_t error);
+
+template <class... Parameters, class... Arguments>
+cudaError_t cudaLaunchKernelEx(const cudaLaunchConfig_t* config, void (*kernel)(Parameters...),
+                               Arguments... arguments) {
+  return emulator::launch(*config, [&] { kernel(arguments...); });
+}
+
+// A block's own allocation of exactly this size, at first full of NaN.
+void* emulated_shared_memory(size_t bytes);
+
+void __syncthreads();
+
+inline void __syncwarp() { emulator::exchange(0xffffffff, 0); }
+
+template <class T>
+T __shfl_xor_sync(unsigned mask, T value, int distance) {
+  uint64_t bits = 0;
+  std::memcpy(&bits, &value, sizeof value);
+  const uint64_t* lanes = emulator::exchange(mask, bits);
+  std::memcpy(&value, lanes + (threadIdx.x % 32 ^ distance), sizeof value);
+  return value;
+}
+
+inline unsigned __ballot_sync(unsigned mask, bool vote) {
+  const uint64_t* lanes = emulator::exchange(mask, vote);
+  unsigned votes = 0;
+  for (int lane = 0; lane < 32; ++lane) votes |= unsigned(lanes[lane]) << lane;
+  return votes;
+}
+
+inline int __popc(unsigned bits) { return __builtin_popcount(bits); }
+inline int __ffs(unsigned bits) { return __builtin_ffs(int(bits)); }
