@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 NATIVE := $(shell find csrc -type f) CMakeLists.txt setup.py pyproject.toml
 CXX_SOURCES := $(shell find csrc tests -name '*.[ch]pp' -o -name '*.h' -o -name '*.cu' -o -name '*.cuh')
 
-.PHONY: demo test bench lint format sanitize packages install
+.PHONY: demo test bench lint format sanitize gpu-report packages install
 
 demo: install
 	$(BIN)/python examples/demo.py
@@ -34,6 +34,9 @@ sanitize: $(VENV)/.tools
 	$(BIN)/cmake -S . -B build/sanitize -GNinja -DSE2CUDA_PYTHON=OFF -DSE2CUDA_CUDA=OFF -DSE2CUDA_TESTS=ON -DSE2CUDA_SANITIZE=ON
 	$(BIN)/cmake --build build/sanitize
 	$(BIN)/ctest --test-dir build/sanitize --output-on-failure -j 2
+
+gpu-report: install
+	$(BIN)/python tools/gpu_report.py
 
 packages: $(VENV)/.tools
 	$(BIN)/python tests/check_packages.py

@@ -4,20 +4,47 @@ from se2cuda.backends import describe_backend
 from se2cuda.kernels.convolution import group_convolution
 from se2cuda.kernels.gibbs import GibbsKernel
 from se2cuda.lifting.images import image_barycenter
+from se2cuda.lifting.loss import SinkhornLoss
 from se2cuda.lifting.scores import lift_image, project
 from se2cuda.solvers.barycenter import BarycenterResult, barycenter
+from se2cuda.solvers.energies import (
+    DensityCap,
+    Energy,
+    Entropy,
+    PorousMedium,
+    Potential,
+    ProximalMap,
+)
+from se2cuda.solvers.flow import FlowResult, FlowStep, flow_steps, gradient_flow, jko_step
 from se2cuda.solvers.job import ConvergenceWarning
+from se2cuda.solvers.sinkhorn import sinkhorn, sinkhorn_divergence
+from se2cuda.solvers.transport import SinkhornResult
 
 __version__ = "0.1.0"
 
 __all__ = [
     "BarycenterResult",
     "ConvergenceWarning",
+    "DensityCap",
+    "Energy",
+    "Entropy",
+    "FlowResult",
+    "FlowStep",
     "GibbsKernel",
+    "PorousMedium",
+    "Potential",
+    "ProximalMap",
+    "SinkhornLoss",
+    "SinkhornResult",
     "barycenter",
     "describe_backend",
+    "flow_steps",
+    "gradient_flow",
     "group_convolution",
     "image_barycenter",
+    "jko_step",
     "lift_image",
     "project",
+    "sinkhorn",
+    "sinkhorn_divergence",
 ]

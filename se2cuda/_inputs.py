@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+GRID = (-3, -2, -1)
 FIELD_AXES = ("N", "H", "W")
 
 

@@ -34,6 +34,7 @@ def check(source, target):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name).resolve()
+        os.environ.setdefault("SE2CUDA_CUDA", "OFF")  # as on a machine without nvcc
         subprocess.run([sys.executable, "-m", "build", "-q", "-o", folder, ROOT], check=True)
         check(next(folder.glob("*.whl")), folder / "from_wheel")
         if "--git" in sys.argv:

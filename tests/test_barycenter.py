@@ -9,9 +9,9 @@ KERNEL = se2cuda.GibbsKernel(2.0, METRIC)
 
 
 def test_every_backend_against_the_dense_algorithm(target):
-    given, weights = measures(3, 3, 4, 5), [0.2, 0.7, 0.1]
-    result = se2cuda.barycenter(target(given), target.kernel(4.0, (1, 1.5, 1)), weights, tol=1e-6)
-    exact = dense.barycenter(se2cuda.GibbsKernel(4.0, (1, 1.5, 1)), given, weights)
+    given, weights, geometry = measures(2, 2, 3, 4), [0.3, 0.7], (9.0, (1, 1.5, 1))
+    result = se2cuda.barycenter(target(given), target.kernel(*geometry), weights, tol=1e-6)
+    exact = dense.barycenter(se2cuda.GibbsKernel(*geometry), given, weights)
     assert result.converged and result.residual <= 1e-6 and l1(result.measure, exact) < 3e-6
 
 

@@ -39,7 +39,7 @@ struct BankGradientStorage {
 };
 
 template <class T>
-__global__ void __launch_bounds__(kGradientThreads)
+__global__ void __launch_bounds__(kGradientThreads, kLeastBlocks<T>)
     bank_gradient(const BankGradientJob<T> job, int64_t first_block) {
   auto& storage = shared_memory<BankGradientStorage<T>>();
   const Window<T> window = job.window;

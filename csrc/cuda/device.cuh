@@ -23,6 +23,10 @@ struct Number {
   static constexpr T infinity = T(INFINITY);
 };
 
+// Blocks for each multiprocessor. Left to itself, ptxas spills a few registers to fit in more.
+template <class T>
+constexpr int kLeastBlocks = sizeof(T) == 4 ? 4 : 2;
+
 // Four neighbours that move in 128-bit transactions.
 template <class T>
 struct alignas(16) Quad {

@@ -198,7 +198,7 @@ class TileWalk {
 };
 
 template <class T, bool factored>
-__global__ void __launch_bounds__(32 * kLogWarps<T>)
+__global__ void __launch_bounds__(32 * kLogWarps<T>, 3)
     log_sum(const __grid_constant__ LogJob<T> job, int64_t first_block) {
   auto& storage = shared_memory<LogStorage<T>[kLogWarps<T>]>()[threadIdx.x / 32];
   int64_t item = (first_block + blockIdx.x) * kLogWarps<T> + threadIdx.x / 32;

@@ -15,7 +15,7 @@ SE2_ANYWHERE inline int64_t members_per_block(const se2cuda_rescaling& step) {
 }
 
 template <class T>
-__global__ void __launch_bounds__(32 * kRescaleWarps)
+__global__ void __launch_bounds__(32 * kRescaleWarps, kLeastBlocks<T>)
     rescale(const se2cuda_rescaling step, int64_t first_block) {
   constexpr T infinity = Number<T>::infinity;
   auto& means = shared_memory<T[kRescaleWarps][kPart]>();

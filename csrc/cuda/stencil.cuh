@@ -107,7 +107,7 @@ struct StencilStorage {
 };
 
 template <class T, class Taps, int group, int tile_height>
-__global__ void __launch_bounds__(kStencilThreads)
+__global__ void __launch_bounds__(kStencilThreads, kLeastBlocks<T>)
     stencil(const StencilJob<T, Taps> job, int64_t first_block) {
   using Storage = StencilStorage<T, group, tile_height>;
   constexpr int kTeams = Storage::kTeams, kTeamThreads = Storage::kTeamThreads;

@@ -11,11 +11,15 @@ from se2cuda._inputs import as_grid, broadcast, check_values, count
 from se2cuda.kernels.gibbs import GibbsKernel
 from se2cuda.kernels.smoother import Smoother
 from se2cuda.lifting.scores import distinct_scores
-from se2cuda.solvers.barycenter import barycentric_weights, solve_barycenters
-from se2cuda.solvers.job import MAX_ITER, Job, first_index
+from se2cuda.solvers.barycenter import Barycenters
+from se2cuda.solvers.barycenter_inputs import as_weights, weight_total, working_memory
+from se2cuda.solvers.job import MAX_ITER, Job
+from se2cuda.solvers.measures import first_index
+from se2cuda.solvers.memory import require_memory
+from se2cuda.solvers.ranks import Ranks
 
 DEFAULT_SIDE = 64  # the default kernel works on at most this many cells a side
-IMAGES_AT_ONCE = 256
+PIXELS_AT_ONCE = 1 << 18
 
 
 def default_kernel(side: int, orientations: int) -> GibbsKernel:
@@ -40,8 +44,9 @@ def _score_part(images: Tensor, size: tuple[int, ...], orientations: int, sign: 
     """One sign of the scores of the images at mass 1, without the slices that repeat."""
     flat = images.reshape(-1, *images.shape[-2:])
     part = flat.new_empty(len(flat), orientations // (2 - orientations % 2), *size)
-    for start in range(0, len(flat), IMAGES_AT_ONCE):
-        chunk = _normalised(_resized(_normalised(flat[start : start + IMAGES_AT_ONCE]), size))
+    at_once = max(PIXELS_AT_ONCE // images.shape[-2:].numel(), 1)
+    for start in range(0, len(flat), at_once):
+        chunk = _normalised(_resized(_normalised(flat[start : start + at_once]), size))
         part[start : start + len(chunk)] = (sign * distinct_scores(chunk, orientations)).clamp_min(
             0
         )
@@ -60,7 +65,7 @@ def _transported(job: Job, smoother: Smoother, part: Tensor, weights: Tensor) ->
     if not total.any():
         return part.new_zeros(*mass.shape, *part.shape[-2:]), mass, torch.zeros_like(mass)
     shares = torch.where(total > 0, shares / total, weights)
-    centres, residual = solve_barycenters(job, smoother, part, shares)
+    centres, residual = Barycenters(job, smoother).solve(part, shares)
     return centres.sum(-3) * (total > 0)[..., None], mass, residual
 
 
@@ -91,17 +96,22 @@ def image_barycenter(
     """
     images = as_grid(images, "images", ("n", "H", "W")).detach()
     orientations = count(orientations, "orientations")
-    weights = barycentric_weights(weights, images.shape[-3], images, "images").detach()
-    broadcast(images=images.shape[:-3], weights=weights.shape[:-1])
-    check_values(images, "images")
-    if (blank := images.amax((-2, -1)) == 0).any():
-        raise ValueError(f"images{first_index(blank)} is blank: it has zero total mass")
+    weights = as_weights(weights, images.shape[-3], images, "images").detach()
+    weights = weights / weight_total(weights, Ranks())
+    batch = broadcast(images=images.shape[:-3], weights=weights.shape[:-1])
     size = full_size = tuple(images.shape[-2:])
     if kernel is None:
         shrink = min(DEFAULT_SIDE / max(full_size), 1.0)
         size = tuple(max(round(side * shrink), 1) for side in full_size)
         kernel = default_kernel(max(size), orientations)
     smoother = Smoother(kernel, orientations, images.device)
+    field = (orientations // (2 - orientations % 2), *size)
+    scores = images.shape[:-2].numel() * math.prod(field) * images.element_size()
+    needed = scores + working_memory(batch, images.shape[-3], field, images, keeps=False)
+    require_memory("image_barycenter", needed, images.device)
+    check_values(images, "images")
+    if (blank := images.amax((-2, -1)) == 0).any():
+        raise ValueError(f"images{first_index(blank)} is blank: it has zero total mass")
 
     with Job("image_barycenter", tol, max_iter, progress) as job:
         (plus, plus_mass, plus_residual), (minus, minus_mass, minus_residual) = (

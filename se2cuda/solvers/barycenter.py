@@ -1,26 +1,34 @@
 """Entropic Wasserstein barycenters."""
 
-from dataclasses import dataclass
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
-from se2cuda._inputs import as_grid, as_tensor, broadcast, capturing, check_devices, check_values
+from se2cuda._inputs import GRID, broadcast
 from se2cuda.kernels.gibbs import GibbsKernel
 from se2cuda.kernels.smoother import Smoother
-from se2cuda.solvers.job import MAX_ITER, Job, check_balance, folded, rows, total_mass, unfolded
+from se2cuda.solvers.barycenter_gradient import FixedPoint, gradients
+from se2cuda.solvers.barycenter_inputs import Shard, weight_total
+from se2cuda.solvers.job import MAX_ITER, ConvergenceWarning, Job
+from se2cuda.solvers.measures import rows, unfolded
 from se2cuda.solvers.plans import Plans
-from se2cuda.solvers.sides import FixedMarginal, SharedMarginal
+from se2cuda.solvers.ranks import Ranks
+from se2cuda.solvers.shared_side import DebiasedMarginal, SharedMarginal
+from se2cuda.solvers.sides import FixedMarginal
 
 
 @dataclass(frozen=True)
 class BarycenterResult:
     """
     Attributes:
-        measure: the barycenter [..., N, H, W], with the mass of an input.
+        measure: the barycenter [..., N, H, W], with the mass of an input. Differentiable once.
         residual: the L1 error of the plans' marginals for the whole kernel, as a share of the mass
-            and averaged with the weights, [...].
+            and averaged with the weights, [...]. Not differentiable.
         n_iter: the iterations that the slowest problem took.
         converged: residual <= tol, [...].
     """
@@ -31,44 +39,128 @@ class BarycenterResult:
     converged: Tensor
 
 
-def barycentric_weights(weights: Any, members: int, like: Tensor, name: str) -> Tensor:
-    """Weights [..., members] that sum to 1, in float64 where the device has it."""
-    dtype = like.dtype if like.device.type == "mps" else torch.float64
-    if weights is None:
-        return like.new_full((members,), 1 / members, dtype=dtype)
-    if isinstance(weights, Tensor):
-        check_devices(**{name: like, "weights": weights})
-    weights = as_tensor(weights, "weights").to(like.device, dtype)
-    if weights.dim() == 0 or weights.shape[-1] != members:
-        raise ValueError(
-            f"weights must have the shape [..., {members}], one for each of the {name}, "
-            f"not {list(weights.shape)}"
+@dataclass
+class Barycenters:
+    """Solves for measures of any mass, folded or not, and weights that sum to 1."""
+
+    job: Job
+    smoother: Smoother
+    ranks: Ranks = field(default_factory=Ranks)
+    debias: bool = False
+    largest_shard: int = 0
+    least_say: float = 0.0  # each member counts at least this much in the residual
+    kept: list[tuple[slice, FixedPoint]] | None = None  # filled for the gradient, if it is a list
+
+    def solve(self, measures: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The barycenters, with mass 1, and their residuals."""
+        batch = broadcast(measures=measures.shape[:-4], weights=weights.shape[:-1])
+        members, *grid = measures.shape[-4:]
+        centres, residuals = (
+            measures.new_empty(batch.numel(), *grid),
+            measures.new_empty(batch.numel()),
         )
-    check_values(weights, "weights")
-    if not capturing(weights) and (weights.amax(-1) == 0).any():
-        raise ValueError("weights must not all be zero")
-    weights = weights / weights.amax(-1, keepdim=True)
-    return weights / weights.sum(-1, keepdim=True)
+        for group in self.job.groups(batch, measures, self.largest_shard or members):
+            given, shares = rows(measures, 4, batch, group), rows(weights, 1, batch, group)
+            centres[group], residuals[group] = self._solve_group(group, given, shares)
+        return centres.view(*batch, *grid), residuals.view(batch)
+
+    def _solve_group(self, group: slice, given: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        first = FixedMarginal(self.smoother.backend, given)
+        second = (DebiasedMarginal if self.debias else SharedMarginal)(
+            self.smoother, weights, given, self.ranks
+        )
+        say = weights.clamp_min(self.least_say)
+        plans = Plans(
+            self.smoother,
+            first,
+            second,
+            say,
+            given.new_zeros(given.shape),
+            given.new_zeros(given.shape),
+            self.ranks,
+        )
+        residual = self.job.solve(plans)
+        centre = second.marginal(slice(None))
+        if self.kept is not None:
+            log_d = second.log_d.view_as(centre) if isinstance(second, DebiasedMarginal) else None
+            self.kept.append((group, FixedPoint(weights, centre, plans.log_u, plans.log_v, log_d)))
+        return centre[:, 0], residual
+
+    def backward(self, cotangent: Tensor, members: int) -> tuple[Tensor, Tensor]:
+        """By the measures at mass 1 and by the weights, for the whole batch, up to constants."""
+        orientations, flat = (
+            self.smoother.cost.orientations,
+            cotangent.reshape(-1, 1, *cotangent.shape[-3:]),
+        )
+        by_measures = flat.new_empty(len(flat), members, *flat.shape[2:])
+        by_weights = flat.new_empty(len(flat), members)
+        for group, (weights, centre, log_u, log_v, log_d) in self.kept or ():
+            share = centre.shape[-3] / orientations
+            centre, log_u, log_v = (
+                unfolded(f, orientations) for f in (centre * share, log_u, log_v)
+            )
+            point = FixedPoint(
+                weights,
+                centre,
+                log_u,
+                log_v,
+                None if log_d is None else unfolded(log_d, orientations),
+            )
+            by_measures[group], by_weights[group], solved = gradients(
+                self.smoother,
+                self.ranks,
+                point,
+                flat[group],
+                self.job.tol,
+                max(self.job.max_iter, 1000),
+            )
+            if not solved:
+                warnings.warn("the gradient of barycenter did not converge", ConvergenceWarning, 2)
+        batch = cotangent.shape[:-3]
+        return by_measures.view(*batch, *by_measures.shape[1:]), by_weights.view(*batch, members)
 
 
-def solve_barycenters(
-    job: Job, smoother: Smoother, measures: Tensor, weights: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The barycenters of mass 1 and their residuals, for measures of any mass, folded or not."""
-    batch = broadcast(measures=measures.shape[:-4], weights=weights.shape[:-1])
-    members, *field = measures.shape[-4:]
-    centres, residuals = (
-        measures.new_empty(batch.numel(), *field),
-        measures.new_empty(batch.numel()),
-    )
-    for group in job.groups(batch, measures, members):
-        given, shares = rows(measures, 4, batch, group), rows(weights, 1, batch, group)
-        first = FixedMarginal(smoother.backend, given)
-        second = SharedMarginal(smoother.backend, shares, given)
-        scalings = (given.new_zeros(given.shape) for _ in "uv")
-        residuals[group] = job.solve(Plans(smoother, first, second, shares, *scalings))
-        centres[group] = second.marginal(slice(None))[:, 0]
-    return centres.view(*batch, *field), residuals.view(batch)
+class _Barycenter(torch.autograd.Function):
+    """Takes masses and weights to 1 itself, which needs no copy of the measures, and works in shards."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, measures: Tensor, weights: Tensor, shard: Shard, solver: Barycenters, members: int
+    ) -> tuple[Tensor, Tensor]:
+        orientations, total = measures.shape[-3], weight_total(weights, solver.ranks)
+        slices = orientations // 2 if shard.can_fold else orientations
+        centres, residual = solver.solve(measures.narrow(-3, 0, slices), weights / total)
+        unit = unfolded(centres * (slices / orientations), orientations)
+        mass = solver.ranks.sum((shard.masses / members).sum(-1))[..., None, None, None]
+        ctx.save_for_backward(measures, weights, total, shard.masses, unit, mass)
+        ctx.solver, ctx.members = solver, members
+        ctx.mark_non_differentiable(residual)
+        return unit * mass, residual
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, cotangent: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+        measures, weights, total, masses, unit, mass = ctx.saved_tensors
+        by_unit, by_share = ctx.solver.backward(cotangent * mass, measures.shape[-4])
+        masses = masses[..., None, None, None]
+        by_measures = (by_unit - (by_unit * measures).sum(GRID, keepdim=True) / masses) / masses
+        by_measures += (cotangent * unit).sum(GRID, keepdim=True).unsqueeze(-4) / ctx.members
+        mean = ctx.solver.ranks.sum((by_share * weights / total).sum(-1, keepdim=True))
+        by_weights = ((by_share - mean) / total).sum_to_size(weights.shape)
+        return by_measures.sum_to_size(measures.shape), by_weights, None, None, None
+
+
+def _why_debiasing_stopped(smoother: Smoother, like: Tensor) -> Callable[[], str]:
+    def explain() -> str:
+        lowest = smoother.lowest_eigenvalue(like.shape[-3:], like.device)
+        if lowest > -1e-6:
+            return ". Debiasing is a deconvolution, so fine detail converges slowly"
+        return (
+            f". The kernel is not positive definite (it has an eigenvalue of {lowest:.1%} of the "
+            "largest, or lower), so the debiased problem is not convex; try a less anisotropic metric"
+        )
+
+    return explain
 
 
 def barycenter(
@@ -78,6 +170,8 @@ def barycenter(
     *,
     tol: float = 1e-3,
     max_iter: int = MAX_ITER,
+    debias: bool = False,
+    group: Any = None,
     progress: bool = False,
 ) -> BarycenterResult:
     """The measure with the least weighted entropic transport cost to the given ones.
@@ -89,19 +183,31 @@ def barycenter(
             axes broadcast with those of the measures, so [T, n] gives a whole path.
         tol: the residual to reach. 0 asks for exactly max_iter iterations.
         max_iter: a solve that stops here warns with `ConvergenceWarning`.
+        debias: minimise Sinkhorn divergences instead, which takes out the blur that eps adds.
+        group: a `torch.distributed` process group, on each rank of which this is called with a
+            shard of the measures and their weights. A shard may be empty. All get the same result.
         progress: show a progress bar.
 
-    The result is not differentiable.
+    The barycenter is differentiable by the measures and the weights, once.
     """
-    given, measures = measures, as_grid(measures, "measures", ("n", "N", "H", "W")).detach()
-    orientations = measures.shape[-3]
-    smoother = Smoother(kernel, orientations, measures.device)
-    weights = barycentric_weights(weights, measures.shape[-4], measures, "measures").detach()
-    masses = total_mass(measures, "measures")
-    check_balance(masses, "measures", given)
-    with Job("barycenter", tol, max_iter, progress) as job:
-        centres, residual = solve_barycenters(job, smoother, folded(measures)[0], weights)
-    mass = masses.mean(-1)[..., None, None, None] * (centres.shape[-3] / orientations)
-    return BarycenterResult(
-        unfolded(centres * mass, orientations), residual, job.n_iter, job.converged(residual)
+    ranks = Ranks(group)
+
+    def prepare() -> tuple[Shard, Smoother, Job]:
+        job, shard = (
+            Job("barycenter", tol, max_iter, progress),
+            Shard.checked(measures, weights, ranks),
+        )
+        return shard, Smoother(kernel, shard.measures.shape[-3], shard.measures.device), job
+
+    shard, smoother, job = ranks.together(prepare)
+    members, largest = shard.agree(
+        ranks, kernel=smoother.cost, tol=job.tol, max_iter=job.max_iter, debias=debias
     )
+    solver = Barycenters(job, smoother, ranks, debias, largest)
+    if torch.is_grad_enabled() and (shard.measures.requires_grad or shard.weights.requires_grad):
+        # The gradient by a weight of zero needs that member's plan too.
+        solver.kept, solver.least_say = [], shard.weights.requires_grad / (10 * members)
+    with job:
+        measure, residual = _Barycenter.apply(shard.measures, shard.weights, shard, solver, members)
+    explain = _why_debiasing_stopped(smoother, measure) if debias else str
+    return BarycenterResult(measure, residual, job.n_iter, job.converged(residual, explain))

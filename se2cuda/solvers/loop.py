@@ -39,6 +39,8 @@ def solve(
 
 
 def _iteration(plans: Plans, depth: float, omega: Tensor) -> tuple[Tensor, Tensor]:
+    if plans.shortcut:
+        plans.shortcut(plans.log_u, plans.log_v)
     second = plans.step(plans.second, depth, omega)
     return plans.step(plans.first, depth, omega), second
 

@@ -3,11 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from dataclasses import field as default
 
 import torch
 from torch import Tensor
 
 from se2cuda.kernels.smoother import Smoother
+from se2cuda.solvers.ranks import Ranks
 from se2cuda.solvers.sides import Side
 
 
@@ -31,11 +33,14 @@ class Plans:
     weights: Tensor  # [problems, members]: each member's share of the residual
     log_u: Tensor  # [problems, members, slices, H, W]
     log_v: Tensor
+    ranks: Ranks = default(default_factory=Ranks)  # that hold the other members
+    shortcut: Callable[[Tensor, Tensor], None] | None = None  # changes u and v before an iteration
+    _own_error: Tensor | None = None  # of the second side, beyond that of its marginal
 
     def chunks(self) -> list[slice]:
         problems, members = self.weights.shape
         size = members if problems > 1 else fields_at_once(self.log_u.shape[2:], self.log_u.device)
-        return [slice(start, start + size) for start in range(0, members, size)]
+        return [slice(start, start + size) for start in range(0, members or 1, size or 1)]
 
     def step(self, side: Side, depth: float, omega: Tensor) -> Tensor:
         """Rescale one side. Returns each plan's error on that side before the step."""
@@ -44,12 +49,16 @@ class Plans:
             side.rescale(chunk, own[:, chunk], self.smoother(other[:, chunk], depth), omega)
             for chunk in self.chunks()
         ]
-        side.finish(own)
-        return errors[0] if len(errors) == 1 else torch.cat(errors, 1)
+        error = errors[0] if len(errors) == 1 else torch.cat(errors, 1)
+        if side is self.second:
+            self._own_error = side.finish(own, self.smoother, depth)
+        elif self._own_error is not None:
+            error[..., :1] += self._own_error
+        return error
 
     def mean(self, parts: Tensor) -> Tensor:
         """Of [..., problems, members, parts]: the sum over parts, averaged over members."""
-        return (parts.sum(-1) * self.weights).sum(-1)
+        return self.ranks.sum((parts.sum(-1) * self.weights).sum(-1))
 
     def mass(self, depth: float) -> Tensor:
         """The mass of the plans that a stencil of this depth sees."""

@@ -1,0 +1,98 @@
+"""Checks the inputs of a barycenter, of which this process may hold only a shard."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from se2cuda._inputs import as_tensor, broadcast, capturing, check_devices, check_values
+from se2cuda.solvers.measures import check_balance, folded, rounding_of, total_mass
+from se2cuda.solvers.memory import require_memory
+from se2cuda.solvers.plans import fields_at_once
+from se2cuda.solvers.ranks import Ranks
+
+
+def as_weights(weights: Any, members: int, like: Tensor, name: str) -> Tensor:
+    """[..., members], in float64 where the device has it."""
+    dtype = like.dtype if like.device.type == "mps" else torch.float64
+    if weights is None:
+        return like.new_ones(members, dtype=dtype)
+    if isinstance(weights, Tensor):
+        check_devices(**{name: like, "weights": weights})
+    weights = as_tensor(weights, "weights").to(like.device, dtype)
+    if weights.dim() == 0 or weights.shape[-1] != members:
+        raise ValueError(
+            f"weights must have the shape [..., {members}], one for each of the {name}, "
+            f"not {list(weights.shape)}"
+        )
+    check_values(weights, "weights")
+    return weights
+
+
+def weight_total(weights: Tensor, ranks: Ranks) -> Tensor:
+    total = ranks.sum(weights.detach().sum(-1, keepdim=True))
+    if not capturing(total) and not ((total > 0) & total.isfinite()).all():
+        raise ValueError("weights must not all be zero, and their sum must be finite")
+    return total
+
+
+def working_memory(
+    batch: torch.Size, members: int, field: tuple[int, ...], like: Tensor, keeps: bool
+) -> int:
+    """Bytes for the two scalings of a group of problems, or of all if they are kept; and the answers."""
+    at_once = max(fields_at_once(torch.Size(field), like.device), members)
+    fields = batch.numel() * members if keeps else min(batch.numel() * members, at_once)
+    return (2 * fields + 2 * batch.numel()) * math.prod(field) * like.element_size()
+
+
+@dataclass
+class Shard:
+    measures: Tensor  # [..., n, N, H, W]
+    weights: Tensor  # [..., n], as given
+    masses: Tensor
+    can_fold: bool
+    rounding: float
+
+    @classmethod
+    def checked(cls, given: Any, weights: Any, ranks: Ranks) -> "Shard":
+        measures = as_tensor(given, "measures")
+        if measures.dim() < 4 or 0 in measures.shape[-4 if ranks.alone else -3 :]:
+            raise ValueError(
+                "measures must have the shape [..., n, N, H, W] with none of those axes empty, "
+                f"not {list(measures.shape)}"
+            )
+        members, slices, *plane = measures.shape[-4:]
+        weights = as_weights(weights, members, measures, "measures")
+        batch = broadcast(measures=measures.shape[:-4], weights=weights.shape[:-1])
+        keeps = torch.is_grad_enabled() and (measures.requires_grad or weights.requires_grad)
+
+        def require(stored: int) -> None:
+            size = working_memory(batch, members, (stored, *plane), measures, keeps)
+            require_memory("barycenter", size, measures.device)
+
+        require(slices // (2 - slices % 2))  # the least that it could need, before reading it all
+        masses = total_mass(measures.detach(), "measures")
+        stored = folded(measures.detach())[0].shape[-3]
+        require(stored)
+        return cls(measures, weights, masses, stored < slices, rounding_of(given))
+
+    def agree(self, ranks: Ranks, **settings: Any) -> tuple[int, int]:
+        """Returns how many members there are in all, and in the largest shard."""
+        ranks.agree(
+            **{
+                "the shape of a measure": (self.measures.shape[:-4], self.measures.shape[-3:]),
+                "the type of the measures": self.measures.dtype,
+                "the batch shape of the weights": self.weights.shape[:-1],
+                "requires_grad": (self.measures.requires_grad, self.weights.requires_grad),
+                **settings,
+            }
+        )
+        masses = self.masses if ranks.alone else self.masses.cpu()
+        everyone, folds = zip(*ranks.gather((masses, self.can_fold)), strict=True)
+        self.can_fold, counts = all(folds), [masses.shape[-1] for masses in everyone]
+        if not sum(counts):
+            raise ValueError("measures must not be empty on every rank")
+        check_balance(torch.cat(everyone, -1), "measures", max(ranks.gather(self.rounding)))
+        return sum(counts), max(counts)

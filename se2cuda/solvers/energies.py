@@ -1,0 +1,168 @@
+"""Energies for gradient flows. Each is known to the solver by its proximal map alone."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from se2cuda._inputs import as_tensor, check_devices, positive, real
+
+# In this order, the proximal maps of a sum compose exactly.
+LINEAR, LOGARITHMIC, GENERAL, CONSTRAINT = range(4)
+
+
+class Energy(ABC):
+    """A convex functional F of a measure with the density rho = mass / cell_volume.
+
+    Energies add with `+`. A sum may hold at most one `PorousMedium` or `ProximalMap`.
+    """
+
+    _stage = GENERAL
+
+    @abstractmethod
+    def prox(self, log_mass: Tensor, strength: float, cell_volume: float) -> Tensor:
+        """The log of the measure s that minimises KL(s | exp(log_mass)) + strength F(s).
+
+        log_mass is [batch, N, H, W], and may hold -inf.
+        """
+
+    def __add__(self, other: "Energy") -> "Energy":
+        return (
+            _Sum(*self._terms(), *other._terms()) if isinstance(other, Energy) else NotImplemented
+        )
+
+    def _terms(self) -> tuple["Energy", ...]:
+        return (self,)
+
+    def _same_for_all_orientations(self) -> bool:
+        """If so, it can be given half of a field that repeats after a half turn."""
+        return False
+
+    def _check(self, measure: Tensor, cell_volume: float) -> None:
+        """Raises if there is no flow from this measure."""
+        return None
+
+
+class _Isotropic(Energy):
+    def _same_for_all_orientations(self) -> bool:
+        return True
+
+
+class PorousMedium(_Isotropic):
+    """F = integral of rho^m / (m - 1), for m > 1. Its flow is d rho / dt = Laplacian of rho^m."""
+
+    def __init__(self, m: float) -> None:
+        self.m = real(m, "m")
+        if not 1 < self.m < math.inf:
+            raise ValueError(f"m must be finite and above 1, not {m}; the limit at 1 is Entropy()")
+
+    def prox(self, log_mass: Tensor, strength: float, cell_volume: float) -> Tensor:
+        # With w = strength m rho^(m - 1), the condition for the minimum is w + log w = t.
+        power, offset, log_volume = self.m - 1, math.log(strength * self.m), math.log(cell_volume)
+        t = (offset + power * (log_mass - log_volume)).clamp_min(-80)
+        log_w = torch.nn.functional.softplus(t).log()
+        for _ in range(3 if t.dtype == torch.float32 else 5):  # Newton, from an error under 0.4
+            w = log_w.exp()
+            log_w = log_w - (w + log_w - t) / (w + 1)
+        # Two forms of one answer; each cancels where the other is used.
+        sparse, dense = log_mass - log_w.exp() / power, log_volume + (log_w - offset) / power
+        return torch.where(log_w < 0, sparse, dense)
+
+
+class Entropy(_Isotropic):
+    """F = weight times the integral of rho (log rho - 1). Its flow is the heat equation."""
+
+    _stage = LOGARITHMIC
+
+    def __init__(self, weight: float = 1.0) -> None:
+        self.weight = positive(weight, "weight")
+
+    def prox(self, log_mass: Tensor, strength: float, cell_volume: float) -> Tensor:
+        pull = strength * self.weight
+        return (log_mass + pull * math.log(cell_volume)) / (1 + pull)
+
+
+class Potential(Energy):
+    """F = integral of V rho, for values V [N, H, W] or [H, W]. +inf keeps mass out of a cell."""
+
+    _stage = LINEAR
+
+    def __init__(self, values: Any) -> None:
+        self.values = as_tensor(values, "values").detach()
+        if not (self.values > -math.inf).all() or not self.values.isfinite().any():
+            raise ValueError("values must hold no NaN or -inf, and not be infinite everywhere")
+
+    def prox(self, log_mass: Tensor, strength: float, cell_volume: float) -> Tensor:
+        return log_mass - strength * self.values.to(log_mass.dtype)
+
+    def _same_for_all_orientations(self) -> bool:
+        return self.values.dim() < 3 or len(self.values) == 1
+
+    def _check(self, measure: Tensor, cell_volume: float) -> None:
+        check_devices(mu=measure, potential=self.values)
+        shape, grid = self.values.shape, measure.shape[-3:]
+        if len(shape) > 3 or any(
+            a not in (1, b) for a, b in zip(shape[::-1], grid[::-1], strict=False)
+        ):
+            raise ValueError(f"a potential {list(shape)} does not fit the grid {list(grid)}")
+
+
+class DensityCap(_Isotropic):
+    """The constraint rho <= density, as in a crowd."""
+
+    _stage = CONSTRAINT
+
+    def __init__(self, density: float) -> None:
+        self.density = positive(density, "density")
+
+    def prox(self, log_mass: Tensor, strength: float, cell_volume: float) -> Tensor:
+        return log_mass.clamp_max(math.log(self.density * cell_volume))
+
+    def _check(self, measure: Tensor, cell_volume: float) -> None:
+        room = self.density * cell_volume * measure.shape[-3:].numel()
+        if (measure.sum((-3, -2, -1)) > room * (1 + 1e-6)).any():
+            raise ValueError(
+                f"a density of {self.density:g} leaves room for a mass of only {room:g}"
+            )
+
+
+class ProximalMap(Energy):
+    """An energy of your own, given as a function with the arguments and meaning of `Energy.prox`.
+
+    Adding a `DensityCap` to it is exact only if it acts on each cell alone.
+    """
+
+    def __init__(self, function: Callable[[Tensor, float, float], Tensor]) -> None:
+        if not callable(function):
+            raise TypeError(f"function must be callable, not {type(function).__name__}")
+        self.function = function
+
+    def prox(self, log_mass: Tensor, strength: float, cell_volume: float) -> Tensor:
+        return self.function(log_mass, strength, cell_volume)
+
+
+class _Sum(Energy):
+    def __init__(self, *terms: Energy) -> None:
+        self.terms = tuple(sorted(terms, key=lambda term: term._stage))
+        if sum(term._stage == GENERAL for term in terms) > 1:
+            raise ValueError("a sum of energies may hold at most one PorousMedium or ProximalMap")
+
+    def prox(self, log_mass: Tensor, strength: float, cell_volume: float) -> Tensor:
+        for term in self.terms:
+            log_mass = term.prox(log_mass, strength, cell_volume)
+            if isinstance(term, Entropy):  # it joins the KL term, which dilutes those that follow
+                strength /= 1 + strength * term.weight
+        return log_mass
+
+    def _terms(self) -> tuple[Energy, ...]:
+        return self.terms
+
+    def _same_for_all_orientations(self) -> bool:
+        return all(term._same_for_all_orientations() for term in self.terms)
+
+    def _check(self, measure: Tensor, cell_volume: float) -> None:
+        for term in self.terms:
+            term._check(measure, cell_volume)

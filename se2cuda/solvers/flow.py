@@ -1,0 +1,180 @@
+"""Gradient flows by entropic JKO steps.
+
+A step minimises <C, P> + eps sum P (log P - 1) + 2 tau F(P^T 1) over the plans with P 1 = mu.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from se2cuda._inputs import GRID, as_grid, capturing, count, positive
+from se2cuda.kernels.gibbs import GibbsKernel
+from se2cuda.kernels.smoother import Smoother
+from se2cuda.solvers.energies import Energy
+from se2cuda.solvers.job import MAX_ITER, Job
+from se2cuda.solvers.measures import folded, total_mass, unfolded
+from se2cuda.solvers.memory import require_memory
+from se2cuda.solvers.plans import Plans
+from se2cuda.solvers.sides import FixedMarginal, ProximalMarginal
+
+
+@dataclass(frozen=True)
+class FlowStep:
+    """The measure [..., N, H, W] after one step; the rest is as for a barycenter. Not differentiable."""
+
+    measure: Tensor
+    residual: Tensor
+    n_iter: int
+    converged: Tensor
+
+
+@dataclass(frozen=True)
+class FlowResult:
+    """Not differentiable.
+
+    Attributes:
+        measures: [steps + 1, ..., N, H, W], starting with the given one.
+        residual: the largest of any step, [...].
+        n_iter: the iterations of all steps together.
+        converged: residual <= tol, [...].
+    """
+
+    measures: Tensor
+    residual: Tensor
+    n_iter: int
+    converged: Tensor
+
+
+class _Flow:
+    def __init__(
+        self, job: Job, mu: Any, kernel: GibbsKernel, energy: Energy, tau: float, kept: int
+    ) -> None:
+        self.start = mu = as_grid(mu, "mu").detach()
+        if not isinstance(energy, Energy):
+            raise TypeError(
+                f"energy must be an Energy, such as ProximalMap(f), not {type(energy).__name__}"
+            )
+        require_memory(job.name, (5 + kept) * mu.numel() * mu.element_size(), mu.device)
+        total_mass(mu, "mu")
+        self.job, self.energy, self.smoother = (
+            job,
+            energy,
+            Smoother(kernel, mu.shape[-3], mu.device),
+        )
+        self.strength = 2 * positive(tau, "tau") / kernel.eps
+        energy._check(mu, self.smoother.cell_volume)
+        stored = folded(mu)[0] if energy._same_for_all_orientations() else mu
+        self.current = stored.reshape(-1, 1, *stored.shape[-3:])
+        self.masses = self.current.sum(GRID, keepdim=True)
+        self.groups = list(job.groups(mu.shape[:-3], stored, 1))
+        self.log_v: dict[int, Tensor] = {}  # of each group, from the step before
+
+    def _prox(self, log_mass: Tensor) -> Tensor:
+        found = self.energy.prox(log_mass[:, 0], self.strength, self.smoother.cell_volume)
+        if not isinstance(found, Tensor) or found.shape != log_mass[:, 0].shape:
+            raise ValueError(
+                "the energy's proximal map must return a tensor of the shape it is given"
+            )
+        if found.is_cpu and not capturing(found) and not found.amax() < math.inf:
+            raise ValueError("the energy's proximal map returned NaN or +inf")
+        return found.detach().to(log_mass.dtype)[:, None]
+
+    def step(self) -> tuple[Tensor, Tensor]:
+        """The next measure, and its residual."""
+        following, residual = (
+            self.current.new_empty(self.current.shape),
+            self.current.new_empty(len(self.current)),
+        )
+        for group in self.groups:
+            given, mass = self.current[group], self.masses[group]
+            first = FixedMarginal(self.smoother.backend, given)
+            second = ProximalMarginal(self.smoother.backend, self._prox, mass.log())
+            warm = group.start in self.log_v
+            log_v = self.log_v[group.start] if warm else second.level(self.smoother, given / mass)
+            plans = Plans(
+                self.smoother,
+                first,
+                second,
+                torch.ones_like(first.factor),
+                torch.zeros_like(log_v),
+                log_v,
+            )
+            residual[group] = self.job.solve(plans, warm=warm)
+            self.log_v[group.start] = plans.log_v
+            following[group] = second.marginal(slice(None)) * mass
+        self.current = following
+        measure = unfolded(following, self.start.shape[-3]).reshape(self.start.shape)
+        return measure.clone(), residual.view(self.start.shape[:-3])
+
+
+def _steps(flow: _Flow, steps: int | None, stacklevel: int) -> Iterator[FlowStep]:
+    for _ in itertools.count() if steps is None else range(steps):
+        flow.job.reset()
+        measure, residual = flow.step()
+        converged = flow.job.converged(residual, stacklevel=stacklevel)
+        yield FlowStep(measure, residual, flow.job.n_iter, converged)
+
+
+def flow_steps(
+    mu: Any,
+    kernel: GibbsKernel,
+    energy: Energy,
+    *,
+    tau: float,
+    steps: int | None = None,
+    tol: float = 1e-4,
+    max_iter: int = MAX_ITER,
+) -> Iterator[FlowStep]:
+    """The steps of `gradient_flow` one at a time, in constant memory; endless if steps is None."""
+    flow = _Flow(Job("a JKO step", tol, max_iter, False), mu, kernel, energy, tau, kept=0)
+    return _steps(flow, None if steps is None else count(steps, "steps", 0), stacklevel=3)
+
+
+def jko_step(
+    mu: Any,
+    kernel: GibbsKernel,
+    energy: Energy,
+    *,
+    tau: float,
+    tol: float = 1e-4,
+    max_iter: int = MAX_ITER,
+) -> FlowStep:
+    """One step of `gradient_flow`."""
+    flow = _Flow(Job("jko_step", tol, max_iter, False), mu, kernel, energy, tau, kept=0)
+    return next(_steps(flow, 1, stacklevel=4))
+
+
+def gradient_flow(
+    mu: Any,
+    kernel: GibbsKernel,
+    energy: Energy,
+    *,
+    tau: float,
+    steps: int,
+    tol: float = 1e-4,
+    max_iter: int = MAX_ITER,
+    progress: bool = False,
+) -> FlowResult:
+    """The Wasserstein gradient flow of an energy, from mu [..., N, H, W]. Mass is conserved.
+
+    Args:
+        tau: the time step. Each step also diffuses as the heat equation does in a time eps / 4.
+        steps: how many to take.
+        tol, max_iter: for each step, as for `barycenter`.
+        progress: show a progress bar.
+    """
+    job, steps = Job("gradient_flow", tol, max_iter, progress), count(steps, "steps", 0)
+    flow = _Flow(job, mu, kernel, energy, tau, kept=steps + 1)
+    measures = flow.start.new_empty(steps + 1, *flow.start.shape)
+    measures[0], worst, n_iter = flow.start, measures.new_zeros(measures.shape[1:-3]), 0
+    with job:
+        for step in range(1, steps + 1):
+            job.n_iter = 0
+            measures[step], residual = flow.step()
+            worst, n_iter = torch.maximum(worst, residual), n_iter + job.n_iter
+    return FlowResult(measures, worst, n_iter, job.converged(worst))

@@ -1,0 +1,55 @@
+"""The processes that share the members of one problem."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch.distributed as dist
+from torch import Tensor
+
+
+class Ranks:
+    """With no group, this process alone."""
+
+    def __init__(self, group: Any = None) -> None:
+        self.group = group
+
+    @property
+    def alone(self) -> bool:
+        return self.group is None
+
+    def sum(self, tensor: Tensor) -> Tensor:
+        """All ranks get the same bits, so all take the same decisions from it."""
+        if not self.alone:
+            tensor = tensor.contiguous()
+            dist.all_reduce(tensor, group=self.group)
+        return tensor
+
+    def gather(self, value: Any) -> list[Any]:
+        if self.alone:
+            return [value]
+        values = [None] * dist.get_world_size(self.group)
+        dist.all_gather_object(values, value, self.group)
+        return values
+
+    def together(self, work: Callable[[], Any]) -> Any:
+        """If the work raises on any rank, all raise, so that none is left waiting."""
+        result, error = None, None
+        try:
+            result = work()
+        except Exception as raised:
+            error = raised
+        kinds = (k for k in (TypeError, ValueError, MemoryError) if isinstance(error, k))
+        reports = self.gather(error and (next(kinds, RuntimeError), str(error)))
+        if error:
+            raise error
+        for rank, report in enumerate(reports):
+            if report:
+                raise report[0](f"on rank {rank}: {report[1]}")
+        return result
+
+    def agree(self, **settings: Any) -> None:
+        everyone = self.gather(settings)
+        for name in settings:
+            values = [theirs[name] for theirs in everyone]
+            if any(value != values[0] for value in values):
+                raise ValueError(f"{name} must be the same on every rank, not {values}")
