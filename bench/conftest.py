@@ -7,7 +7,7 @@ import pytest
 
 import se2cuda
 
-RATIOS = []
+NOTES = []
 
 
 def seconds(job):
@@ -17,7 +17,18 @@ def seconds(job):
 
 
 @pytest.fixture
-def against(benchmark, request):
+def note(benchmark, request):
+    """Adds a line to the closing summary, and to the saved benchmark."""
+
+    def add(text):
+        benchmark.extra_info.setdefault("notes", []).append(text)
+        NOTES.append(f"{request.node.name.removeprefix('test_')}: {text}")
+
+    return add
+
+
+@pytest.fixture
+def against(benchmark, note):
     """Times a job, and a baseline just before each of its rounds. Returns the job's result."""
 
     def run(job, baseline, name, rounds=9, scale=1.0):
@@ -30,7 +41,8 @@ def against(benchmark, request):
             pairs = zip(benchmark.stats.stats.data, theirs, strict=True)
             ratio = scale * statistics.median(ours / other for ours, other in pairs)
             benchmark.extra_info.update(baseline=name, time_over_baseline=ratio)
-            RATIOS.append((request.node.name.removeprefix("test_"), ratio, name))
+            faster = f"{1 / ratio:.1f} times as fast as"
+            note(f"{faster if ratio < 1 else f'{ratio:.1f} times the time of'} {name}")
         return result
 
     return run
@@ -38,8 +50,5 @@ def against(benchmark, request):
 
 def pytest_terminal_summary(terminalreporter):
     terminalreporter.section(f"ratios on {se2cuda.describe_backend()}")
-    for case, ratio, name in RATIOS:
-        verdict = (
-            f"{1 / ratio:.1f} times as fast as" if ratio < 1 else f"{ratio:.1f} times the time of"
-        )
-        terminalreporter.line(f"{case}: {verdict} {name}")
+    for line in NOTES:
+        terminalreporter.line(line)

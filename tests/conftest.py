@@ -16,6 +16,10 @@ if not GPU:
     os.environ["TRITON_INTERPRET"] = "1"
 
 
+def pytest_addoption(parser):
+    parser.addoption("--heavy", action="store_true", help="interpret the large Triton cases too")
+
+
 @dataclass
 class Target:
     """A backend under test, and the device that it takes."""
@@ -110,6 +114,8 @@ def target(request, monkeypatch):
         return Target("cuda")
     if name == "triton":
         request.getfixturevalue("triton")
+        if not GPU and request.node.get_closest_marker("heavy") and not request.config.option.heavy:
+            pytest.skip("slow under Triton's interpreter; --heavy runs it")
     if name == "cuda" and not GPU:
         pytest.skip("needs a GPU")
     if name in ("cuda", "triton"):

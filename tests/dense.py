@@ -71,3 +71,34 @@ def barycenter(kernel, measures, weights, tol=1e-11):
             return centre.view(measures.shape[1:])
         v *= centre / seen
     raise AssertionError("the dense barycenter did not converge")
+
+
+def plan(kernel, a, b, tol=1e-12):
+    gibbs, a, b = log_kernel(kernel, a.shape).exp(), a.double().flatten(), b.double().flatten()
+    v = torch.ones_like(b)
+    for _ in range(100_000):
+        u = a / (gibbs @ v)
+        v = b / (gibbs @ u)
+        if (u * (gibbs @ v) - a).abs().sum() < tol * a.sum():
+            return u[:, None] * gibbs * v
+    raise AssertionError("the dense plan did not converge")
+
+
+def jko_step(kernel, mu, tau, slope, cap=math.inf):
+    """slope(rho) is the energy's derivative by the mass in each cell. The prox is bisected."""
+    n = mu.shape[0]
+    volume = kernel.spacing**2 * (2 * math.pi / n if n > 1 else 1)
+    gibbs, given = log_kernel(kernel, mu.shape).exp(), mu.double().flatten()
+    v = torch.ones_like(given)
+    for _ in range(10_000):
+        u = given / (gibbs @ v)
+        log_z = (gibbs @ u).log()
+        log_s = log_z.clone()
+        for halving in range(56):
+            above = log_s - log_z + 2 * tau / kernel.eps * slope(log_s.exp() / volume) > 0
+            log_s -= (2 * above.double() - 1) * 64 / 2**halving
+        log_s = log_s.clamp_max(math.log(cap * volume))
+        v = (log_s - log_z).exp()
+        if (u * (gibbs @ v) - given).abs().sum() < 1e-10:
+            return log_s.exp().view(mu.shape)
+    raise AssertionError("the dense step did not converge")

@@ -31,7 +31,7 @@ class Faulty(ReferenceBackend):
 
 @pytest.fixture
 def pretend(monkeypatch):
-    """Stands in for a GPU: the named backends are what the test gives, and checks run on the CPU."""
+    """Stands in for a GPU: backends are what the test gives, and checks run on the CPU."""
     given, checks, check = {}, [], self_check.worst_error
 
     def create(name):
@@ -83,13 +83,15 @@ def test_a_named_backend_refuses_another_device():
         backends.load("cpu", torch.device("meta"))
 
 
+@pytest.mark.heavy
 def test_each_backend_passes_the_self_check(target):
     device = target(torch.empty(0)).device
     assert self_check.worst_error(backends.load(target.name, device), device, (2,)) < 16
 
 
 def test_import_loads_neither_cuda_nor_triton():
-    code = "import sys, se2cuda; assert not {'se2cuda._cuda', 'se2cuda.backends.triton'} & set(sys.modules)"
+    lazy = "{'se2cuda._cuda', 'se2cuda.backends.triton'}"
+    code = f"import sys, se2cuda; assert not {lazy} & set(sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

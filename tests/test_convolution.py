@@ -8,11 +8,12 @@ from samples import DTYPES, mirror, quarter_turn
 import se2cuda
 
 CASES = [
-    ((8, 7, 9), (3, 5, 3)),
-    ((5, 3, 20), (5, 3, 5)),
+    pytest.param((8, 7, 9), (3, 5, 3), marks=pytest.mark.heavy),
+    pytest.param((5, 3, 20), (5, 3, 5), marks=pytest.mark.heavy),
     ((3, 4, 2), (7, 7, 9)),  # wider than the grid, and wrapping round the orientations
-    ((12, 2, 3), (11, 1, 3)),
-    ((1, 37, 11), (1, 5, 3)),
+    pytest.param((12, 2, 3), (11, 1, 3), marks=pytest.mark.heavy),
+    pytest.param((1, 37, 11), (1, 5, 3), marks=pytest.mark.heavy),
+    ((1, 3, 12), (1, 5, 3)),
     ((2, 1, 1), (1, 1, 1)),
 ]
 
@@ -21,7 +22,7 @@ CASES = [
 @pytest.mark.parametrize("adjoint", [False, True])
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_values_and_gradients(target, shape, size, adjoint, dtype):
-    f, weights = torch.randn(2, 3, 2, *shape, dtype=dtype)
+    f, weights = torch.randn(2, 2, 2, *shape, dtype=dtype)
     inputs = f.requires_grad_(), torch.randn(2, *size, dtype=dtype, requires_grad=True)
     matrices = torch.stack([dense.convolution_matrix(kernel, shape) for kernel in inputs[1]])
     matrices = matrices.mT if adjoint else matrices
@@ -33,6 +34,7 @@ def test_values_and_gradients(target, shape, size, adjoint, dtype):
         assert (ours - theirs).abs().max() <= 100 * torch.finfo(dtype).eps * theirs.abs().max()
 
 
+@pytest.mark.heavy
 def test_bank_gradient_on_a_large_grid_and_batch(target):
     """The output is linear in the bank, so <g, conv(f, bank)> = <gradient, bank>."""
     f, g = target(torch.randn(2, 5, 2, 45, 70, dtype=torch.float64))
@@ -44,6 +46,7 @@ def test_bank_gradient_on_a_large_grid_and_batch(target):
     torch.testing.assert_close((gradient * bank).sum(), (output * g).sum())
 
 
+@pytest.mark.heavy
 def test_equivariance(target):
     f, kernel = target(torch.randn(8, 6, 7).double()), target(torch.randn(3, 3, 5).double())
 

@@ -10,9 +10,9 @@ from samples import DTYPES, METRIC, assert_logs_agree, mirror, quarter_turn
 from se2cuda.kernels.smoother import Smoother
 
 GRIDS = [
-    ((8, 7, 10), 2.0, METRIC, 1.0),
+    pytest.param((8, 7, 10), 2.0, METRIC, 1.0, marks=pytest.mark.heavy),
     ((5, 13, 3), 0.5, (1.0, 5.0, 2.5), 1.0),
-    ((3, 6, 19), 0.4, (2.0, 1.0, 0.5), 0.125),
+    pytest.param((3, 6, 19), 0.4, (2.0, 1.0, 0.5), 0.125, marks=pytest.mark.heavy),
     ((1, 35, 21), 3.0, (1.0, 2.0, 1.0), 1.0),
     ((2, 1, 70), 1.0, (1.0, 1.0, 0.2), 1.0),
     ((13, 2, 1), 5.0, METRIC, 1.0),
@@ -44,6 +44,7 @@ def test_apply(target, shape, eps, metric, spacing, dtype):
 
 @grids
 @dtypes
+@pytest.mark.heavy
 def test_log_apply(target, shape, eps, metric, spacing, dtype):
     kernel, fields = target.kernel(eps, metric, spacing=spacing), hard_fields(shape).to(dtype)
     found, exact = kernel.log_apply(target(fields)), dense.log_apply(kernel, fields)
@@ -51,8 +52,25 @@ def test_log_apply(target, shape, eps, metric, spacing, dtype):
         assert_logs_agree(*item)
 
 
+@pytest.mark.parametrize(
+    ("shape", "eps", "dtype", "which"),
+    [
+        ((3, 5, 6), 2.0, torch.float32, [2]),
+        ((2, 3, 6), 2.0, torch.float64, [1]),
+        ((1, 18, 35), 1.0, torch.float32, [3]),
+        ((2, 3, 6), 0.01, torch.float32, [2]),
+        ((1, 5, 6), 1e-30, torch.float32, [2]),
+        ((1, 5, 3), 0.01, torch.float64, [1, 5]),
+    ],
+)
+def test_log_apply_on_each_path(target, shape, eps, dtype, which):
+    kernel, fields = target.kernel(eps, METRIC), hard_fields(shape)[which].to(dtype)
+    assert_logs_agree(kernel.log_apply(target(fields)), dense.log_apply(kernel, fields), fields)
+
+
 @pytest.mark.parametrize("eps", [1e-30, 1e-6, 1e-2, 0.7, 1e4, 1e30])
 @pytest.mark.parametrize("metric", [METRIC, (1.0, 40.0, 0.1)])
+@pytest.mark.heavy
 def test_log_apply_at_any_eps(target, eps, metric):
     kernel, fields = target.kernel(eps, metric), hard_fields((4, 6, 9)).float()
     found, exact = kernel.log_apply(target(fields)), dense.log_apply(kernel, fields)
@@ -60,6 +78,7 @@ def test_log_apply_at_any_eps(target, eps, metric):
         assert_logs_agree(*item)
 
 
+@pytest.mark.heavy
 def test_log_apply_where_costs_overflow(target):
     f = torch.randn(4, 5, 6).masked_fill(torch.rand(4, 5, 6) < 0.5, -math.inf)
     found = target.kernel(1e-300, METRIC).log_apply(target(f))
@@ -67,6 +86,7 @@ def test_log_apply_where_costs_overflow(target):
 
 
 @pytest.mark.parametrize("level", [-3e38, -1e20, 1e20, 3e38])
+@pytest.mark.heavy
 def test_log_apply_at_the_ends_of_the_range(target, level):
     kernel, f = target.kernel(2.0, METRIC), torch.randn(2, 3, 6, 7)
     f[0] = level
@@ -76,6 +96,7 @@ def test_log_apply_at_the_ends_of_the_range(target, level):
         assert_logs_agree(*item)
 
 
+@pytest.mark.heavy
 def test_many_small_terms_are_not_skipped(target):
     """Each far cell gives the centre 2e-9 of its sum, and together they give 1e-5 of it."""
     kernel, side = target.kernel(64.0), 72
@@ -87,9 +108,9 @@ def test_many_small_terms_are_not_skipped(target):
 
 
 def test_log_apply_of_nothing_and_of_too_much(target):
-    f = torch.zeros(4, 2, 5, 21)
-    f[0], f[1, 1, 2, 3], f[2, 0, 4, 20] = -math.inf, math.inf, math.nan
-    kernel = target.kernel(0.3)
+    f = torch.zeros(4, 2, 5, 7)
+    f[0], f[1, 1, 2, 3], f[2, 0, 4, 6] = -math.inf, math.inf, math.nan
+    kernel = target.kernel(0.9)
     found = kernel.log_apply(target(f)).cpu()
     assert (found[0] == -math.inf).all() and (found[1] == math.inf).all() and found[2].isnan().all()
     assert_logs_agree(found[3], dense.log_apply(kernel, f[3]), f[3])
@@ -101,6 +122,7 @@ def test_apply_is_relative_to_the_largest_input(target, scale):
     assert (kernel.apply(target(f)).cpu() / dense.apply(kernel, f) - 1).abs().max() < 2e-6
 
 
+@pytest.mark.heavy
 def test_apply_is_its_own_adjoint(target):
     kernel, (f, g) = target.kernel(1.5, (1, 3, 2)), target(torch.randn(2, 6, 9, 8).double())
     assert (kernel.apply(f) * g).sum().item() == pytest.approx(
@@ -110,6 +132,7 @@ def test_apply_is_its_own_adjoint(target):
 
 @pytest.mark.parametrize("move", [quarter_turn, mirror])
 @pytest.mark.parametrize("operation", ["apply", "log_apply"])
+@pytest.mark.heavy
 def test_equivariance(target, move, operation):
     smooth = getattr(target.kernel(2.0, (1, 3, 2)), operation)
     f = target(5 * torch.randn(8, 6, 9, dtype=torch.float64))
@@ -117,7 +140,9 @@ def test_equivariance(target, move, operation):
 
 
 @pytest.mark.parametrize("depth", [40.3, math.inf])
-@pytest.mark.parametrize("orientations", [2, 6, 8])
+@pytest.mark.parametrize(
+    "orientations", [2, *(pytest.param(n, marks=pytest.mark.heavy) for n in (6, 8))]
+)
 def test_folded_fields(target, orientations, depth):
     kernel, half = target.kernel(2.0, (1, 2, 1)), torch.randn(orientations // 2, 7, 6).double()
     found = Smoother(kernel, orientations, target(half).device)(target(half), depth)
@@ -136,6 +161,7 @@ def test_stencil_is_the_truncated_sum_or_says_nothing(target):
     assert_logs_agree(found[trusted], exact.view(f.shape)[trusted], f)
 
 
+@pytest.mark.heavy
 def test_batch_shapes_and_strides(target):
     kernel, f = target.kernel(2.0, METRIC), target(torch.randn(7, 2, 3, 5, 8))
     view = f.permute(1, 2, 3, 4, 0)[..., 1:, ::2, 2:].expand(1, 2, 3, 4, 4, 5)

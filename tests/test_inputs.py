@@ -20,6 +20,10 @@ def spoiled(value, index=(1, 0, 0, 0)):
     return tensor
 
 
+def step(energy):
+    return se2cuda.jko_step(GOOD, KERNEL, energy, tau=1)
+
+
 BAD_VALUES = {
     "eps must be positive and finite, not 0": lambda: GibbsKernel(0),
     "eps must be positive and finite, not nan": lambda: GibbsKernel(math.nan),
@@ -60,8 +64,38 @@ BAD_VALUES = {
     "kernel must be .* odd": lambda: group_convolution(GOOD, torch.ones(1, 2, 3)),
     "kernel has 3 channels, but f has 2": lambda: group_convolution(GOOD, torch.ones(3, 1, 1, 1)),
     "f on cpu and kernel on meta": lambda: group_convolution(GOOD, GOOD[0, :1, :, :1].to("meta")),
+    "b holds NaN": lambda: se2cuda.sinkhorn(GOOD, spoiled(math.nan), KERNEL),
+    r"a\[1\] has zero total mass": lambda: se2cuda.sinkhorn(spoiled(0, 1), GOOD, KERNEL),
+    "a and b must have equal total masses": lambda: se2cuda.sinkhorn_divergence(
+        GOOD, 1.01 * GOOD, KERNEL
+    ),
+    "a and b must be on one grid": lambda: se2cuda.sinkhorn(GOOD, GOOD.mT, KERNEL),
+    "a .2. and b .4. do not broadcast": lambda: se2cuda.sinkhorn(
+        GOOD, GOOD.repeat(2, 1, 1, 1), KERNEL
+    ),
+    "a on cpu and b on meta": lambda: se2cuda.sinkhorn(GOOD, GOOD.to("meta"), KERNEL),
+    "marginal_penalty must be positive": lambda: se2cuda.sinkhorn(
+        GOOD, GOOD, KERNEL, marginal_penalty=0
+    ),
+    "one number for a divergence": lambda: se2cuda.sinkhorn_divergence(
+        GOOD, GOOD, KERNEL, marginal_penalty=(1, 2)
+    ),
+    "init must have the shape": lambda: se2cuda.sinkhorn(GOOD[0], GOOD[0], KERNEL, init=GOOD),
+    "field must end in": lambda: se2cuda.sinkhorn(GOOD, GOOD, KERNEL).plan_operator @ GOOD.mT,
+    "m must be finite and above 1": lambda: se2cuda.PorousMedium(1),
+    "tau must be positive": lambda: se2cuda.flow_steps(GOOD, KERNEL, se2cuda.Entropy(), tau=0),
+    "mu holds a negative": lambda: se2cuda.jko_step(spoiled(-1), KERNEL, se2cuda.Entropy(), tau=1),
+    "leaves room for a mass of only": lambda: step(se2cuda.DensityCap(1e-3)),
+    "potential .* does not fit": lambda: step(se2cuda.Potential(torch.ones(4, 3))),
+    "at most one PorousMedium": lambda: se2cuda.PorousMedium(2) + se2cuda.PorousMedium(3),
+    "proximal map returned NaN": lambda: step(se2cuda.ProximalMap(lambda log, *_: log * math.nan)),
+    "proximal map must return a tensor": lambda: step(se2cuda.ProximalMap(lambda log, *_: log[0])),
+    "x .B, 1, H, W. is ambiguous": lambda: se2cuda.SinkhornLoss()(GOOD[:, :1], GOOD[:, :1]),
+    r"y\[1\] has zero total mass": lambda: se2cuda.SinkhornLoss()(GOOD[:, 0], spoiled(0, 1)[:, 0]),
+    "both be images or both be measures": lambda: se2cuda.SinkhornLoss()(GOOD[:, 0], GOOD),
 }
 BAD_TYPES = {
+    "energy must be an Energy": lambda: step(torch.log),
     "eps must be a real number": lambda: GibbsKernel("1"),
     "eps is not differentiable": lambda: GibbsKernel(torch.ones((), requires_grad=True)),
     "metric must be three numbers, not float": lambda: GibbsKernel(1, 1.0),
@@ -108,3 +142,22 @@ def test_masses_may_differ_by_rounding(dtype):
     given = measures(3, 4, 5, 6)
     found = barycenter(given.to(dtype), KERNEL).measure
     assert (found - barycenter(given, KERNEL).measure).abs().sum() < 5e-3
+
+
+ONE = torch.ones(1, 1, 1, 1)
+HUGE = {
+    "barycenter": lambda: barycenter(ONE.expand(10**6, 16, 512, 512), KERNEL),
+    "image_barycenter": lambda: image_barycenter(ONE[0].expand(10**9, 28, 28)),
+    "sinkhorn": lambda: se2cuda.sinkhorn(
+        ONE.expand(10**6, 16, 512, 512), ONE.expand(1, 16, 512, 512), KERNEL
+    ),
+    "gradient_flow": lambda: se2cuda.gradient_flow(
+        GOOD, KERNEL, se2cuda.Entropy(), tau=1, steps=10**12
+    ),
+}
+
+
+@pytest.mark.parametrize("name", HUGE)
+def test_a_job_that_cannot_fit_is_refused_with_its_size(name):
+    with pytest.raises(MemoryError, match=rf"{name} needs at least [\d,.]+ GB"):
+        HUGE[name]()

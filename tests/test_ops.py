@@ -63,13 +63,16 @@ def test_compiles_as_one_graph():
     kernel = se2cuda.GibbsKernel(2.0, METRIC)
 
     def loss(f, weights):
-        mixed = se2cuda.group_convolution(kernel.apply(f), weights)
-        return kernel.log_apply(se2cuda.group_convolution(mixed, weights, adjoint=True) / 50).sum()
+        mixed = OPS.group_conv(kernel.apply(f), weights, "auto")
+        return kernel.log_apply(OPS.group_conv_adjoint(mixed, weights, "auto"))
 
-    inputs = torch.rand(2, 4, 5, 6, requires_grad=True), torch.rand(3, 3, 3, requires_grad=True)
+    inputs = (
+        torch.rand(2, 4, 5, 6, requires_grad=True),
+        torch.rand(1, 4, 3, 3, 3).div(9).requires_grad_(),
+    )
     values = [function(*inputs) for function in (torch.compile(loss, fullgraph=True), loss)]
     torch.testing.assert_close(*values)
-    torch.testing.assert_close(*(torch.autograd.grad(value, inputs) for value in values))
+    torch.testing.assert_close(*(torch.autograd.grad(value.sum(), inputs) for value in values))
 
 
 @pytest.mark.parametrize(
@@ -91,3 +94,9 @@ def test_compiles_as_one_graph():
 def test_operators_guard_the_native_code(name, given, message):
     with pytest.raises((TypeError, ValueError), match=message):
         getattr(OPS, name)(*given, "cpu")
+
+
+def test_the_rotation_of_a_kernel_traces_as_one_graph():
+    f, weights = torch.rand(4, 5, 6), torch.rand(3, 3, 3)
+    traced = torch.compile(se2cuda.group_convolution, fullgraph=True, backend="aot_eager")
+    torch.testing.assert_close(traced(f, weights), se2cuda.group_convolution(f, weights))

@@ -167,3 +167,11 @@ def test_zero_tolerance_runs_every_iteration(steps):
         warnings.simplefilter("ignore")
         result = se2cuda.barycenter(measures(2, 4, 5, 6).float(), KERNEL, tol=0, max_iter=300)
     assert result.n_iter == 300 and len(steps) == 601 and result.residual < 1e-5
+
+
+def test_a_move_that_the_next_stencil_cannot_see_either(steps):
+    """A quarter turn costs 37 eps, so under the first two stencils the scalings drift for ever."""
+    result = solve_and_check(
+        steps, measures(2, 4, 5, 6), se2cuda.GibbsKernel(0.6, METRIC, spacing=0.5)
+    )
+    assert result.converged and all(step.depth > 37 for step in steps[60:])

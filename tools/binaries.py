@@ -114,7 +114,7 @@ def read_builds(cubin: Path, architecture: int) -> list[Build]:
 def read_module(module: Path) -> list[Build]:
     builds = []
     with tempfile.TemporaryDirectory() as folder:
-        _dump("-xelf", "all", module, folder=folder)
+        _dump("-xelf", "all", module.resolve(), folder=folder)
         for cubin in sorted(Path(folder).glob("*.cubin")):
             builds += read_builds(cubin, int(re.findall(r"sm_(\d+)", cubin.name)[-1]))
     names = subprocess.check_output(["c++filt", "-p", *(b.name for b in builds)], text=True)

@@ -58,7 +58,7 @@ struct TileSum {
   SE2_DEVICE T add_factored(int lane, Tile<T> inner, const Form<T>& form, T cost, T u, T v) {
     const T g_x = 2 * (u * form.axes[0] + v * form.axes[2]);
     const T g_y = 2 * (u * form.axes[1] + v * form.axes[3]);
-    T top = -Number<T>::huge, coupling[25];
+    T top = -Number<T>::huge;
 #pragma unroll
     for (int q = 0; q < 16; ++q) {
       inner.value[q] += g_x * column_of<T>(q) + g_y * row_of<T>(q);
@@ -66,19 +66,26 @@ struct TileSum {
     }
 #pragma unroll
     for (int q = 0; q < 16; ++q) inner.value[q] = fast_exp(inner.value[q] - top);
-#pragma unroll
-    for (int k = 0; k < 25; ++k) coupling[k] = form.coupling[k];
 
+    T held[25];
+#pragma unroll
+    for (int k = 0; k < 25; ++k) held[k] = form.coupling[k];
+    const T* coupling = sizeof(T) == 4 ? held : form.coupling;
     const T score = top - (cost + u * u + v * v);
+    // In float64 the registers hold only one row's couplings at a time.
+#pragma unroll(sizeof(T) == 4 ? 4 : 1)
+    for (int row = 0; row < 4; ++row) {
+      T factors[4] = {};
 #pragma unroll
-    for (int p = 0; p < 16; ++p) {
-      T factor = 0;
-#pragma unroll
-      for (int q = 0; q < 16; ++q) {
-        const int offset = 7 * (p / 4 - q / 4) + p % 4 - q % 4;
-        factor += coupling[offset < 0 ? -offset : offset] * inner.value[q];
+      for (int k = 0; k < 64; ++k) {
+        const int column = k % 4, q = k / 4, offset = 7 * (row - q / 4) + (column - q % 4);
+        factors[column] += coupling[offset < 0 ? -offset : offset] * inner.value[q];
       }
-      merge(lane, p, score - (g_x * column_of<T>(p) + g_y * row_of<T>(p)), factor);
+#pragma unroll
+      for (int column = 0; column < 4; ++column) {
+        const T tilt = g_x * column_of<T>(column) + g_y * (T(row) - T(1.5));
+        merge(lane, 4 * row + column, score - tilt, factors[column]);
+      }
     }
     return score;
   }

@@ -73,18 +73,21 @@ class Smoother:
     def softer(self) -> tuple[list["Smoother"], float]:
         """Kernels that lead up to this one if it is stiff, and how much stiffer each next one is.
 
-        In each, the cost of one step along any axis is capped.
+        They start where no step costs more than eps, and lie on a straight line in their costs, so
+        that the scalings lie nearly on one too.
         """
         along, across, turn, orientations = self.cost
         angle = 2 * math.pi / orientations
-        stiffest = min(max(along, across, turn * angle * (orientations > 1)), 1e8)
-        if stiffest**2 < 50:
+        stiffest = min(max(along, across, turn * angle * (orientations > 1)), 1e8) ** 2
+        if stiffest < 50:
             return [], 1.0
-        stages = min(math.ceil(math.log(stiffest**2, 3)), 24)
+        stages = min(math.ceil(math.log(stiffest, 3)), 24)
         softer = [copy.copy(self) for _ in range(stages)]
         for k, smoother in enumerate(softer):
-            cap = stiffest ** (k / stages)
-            smoother.cost = HalfAngle(
-                min(along, cap), min(across, cap), min(turn, cap / angle), orientations
+            share = (stiffest ** (k / stages) - 1) / (stiffest - 1)
+            weights = (
+                math.sqrt((1 - share) * min(w, unit) ** 2 + share * min(w, 1e8 * unit) ** 2)
+                for w, unit in ((along, 1), (across, 1), (turn, 1 / angle))
             )
-        return softer, stiffest ** (2 / stages)
+            smoother.cost = HalfAngle._make((*weights, orientations))
+        return softer, stiffest ** (1 / stages)

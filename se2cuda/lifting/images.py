@@ -97,7 +97,6 @@ def image_barycenter(
     images = as_grid(images, "images", ("n", "H", "W")).detach()
     orientations = count(orientations, "orientations")
     weights = as_weights(weights, images.shape[-3], images, "images").detach()
-    weights = weights / weight_total(weights, Ranks())
     batch = broadcast(images=images.shape[:-3], weights=weights.shape[:-1])
     size = full_size = tuple(images.shape[-2:])
     if kernel is None:
@@ -109,6 +108,7 @@ def image_barycenter(
     scores = images.shape[:-2].numel() * math.prod(field) * images.element_size()
     needed = scores + working_memory(batch, images.shape[-3], field, images, keeps=False)
     require_memory("image_barycenter", needed, images.device)
+    weights = weights / weight_total(weights, Ranks())
     check_values(images, "images")
     if (blank := images.amax((-2, -1)) == 0).any():
         raise ValueError(f"images{first_index(blank)} is blank: it has zero total mass")

@@ -17,8 +17,8 @@ from se2cuda.solvers.sinkhorn import sinkhorn_divergence
 class SinkhornLoss(torch.nn.Module):
     """loss(x, y) is the Sinkhorn divergence of each pair, [B]. Differentiable once, by both.
 
-    Images [B, H, W] are lifted, and the loss is the mean of the divergences between the positive and
-    between the negative parts of their scores. Measures [B, N, H, W] are compared as they are.
+    Images [B, H, W] are lifted, and the loss is the mean of the divergences of the positive and
+    of the negative parts of their scores. Measures [B, N, H, W] are compared as they are.
 
     Args:
         kernel: by default one that suits the size, as for `image_barycenter`.

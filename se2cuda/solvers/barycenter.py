@@ -121,7 +121,7 @@ class Barycenters:
 
 
 class _Barycenter(torch.autograd.Function):
-    """Takes masses and weights to 1 itself, which needs no copy of the measures, and works in shards."""
+    """Scales masses and weights to 1 itself, which copies no measure and works on shards."""
 
     @staticmethod
     def forward(
@@ -157,7 +157,7 @@ def _why_debiasing_stopped(smoother: Smoother, like: Tensor) -> Callable[[], str
             return ". Debiasing is a deconvolution, so fine detail converges slowly"
         return (
             f". The kernel is not positive definite (it has an eigenvalue of {lowest:.1%} of the "
-            "largest, or lower), so the debiased problem is not convex; try a less anisotropic metric"
+            "largest, or lower), so the debiased problem is not convex; try less anisotropy"
         )
 
     return explain

@@ -5,8 +5,8 @@ where each cell of the barycenter mu comes from, and let A_k = 1 - S_k R_k. For 
 
     A_k z_k = eta  for all k,        sum of w_k z_k = G + zeta,
 
-where zeta = 0; or, if debiased, eta = (1 + T) zeta, with T the average over mu's plan to itself. The
-gradient by measure k is then w_k R_k z_k, and that by weight k is -<eta, log v_k> under mu. The
+where zeta = 0; or, if debiased, eta = (1 + T) zeta, with T the average over mu's plan to itself.
+The gradient by measure k is w_k R_k z_k, and that by weight k is -<eta, log v_k> under mu. The
 system is symmetric under sum of w_k <., .>_mu, and memory does not grow with the iterations.
 """
 
@@ -64,7 +64,7 @@ def gradients(
     tol: float,
     max_iter: int,
 ) -> tuple[Tensor, Tensor, bool]:
-    """By the measures and by the weights, each up to a constant; and whether the solve converged."""
+    """By the measures and by the weights, each up to a constant; and whether they converged."""
     weights = point.weights[..., None, None, None].to(point.log_u.dtype)
 
     def mean(z: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ def as_weights(weights: Any, members: int, like: Tensor, name: str) -> Tensor:
     """[..., members], in float64 where the device has it."""
     dtype = like.dtype if like.device.type == "mps" else torch.float64
     if weights is None:
-        return like.new_ones(members, dtype=dtype)
+        return like.new_ones((), dtype=dtype).expand(members)
     if isinstance(weights, Tensor):
         check_devices(**{name: like, "weights": weights})
     weights = as_tensor(weights, "weights").to(like.device, dtype)
@@ -41,7 +41,7 @@ def weight_total(weights: Tensor, ranks: Ranks) -> Tensor:
 def working_memory(
     batch: torch.Size, members: int, field: tuple[int, ...], like: Tensor, keeps: bool
 ) -> int:
-    """Bytes for the two scalings of a group of problems, or of all if they are kept; and the answers."""
+    """Bytes for the answers, and the scalings of one group of problems, or all if kept."""
     at_once = max(fields_at_once(torch.Size(field), like.device), members)
     fields = batch.numel() * members if keeps else min(batch.numel() * members, at_once)
     return (2 * fields + 2 * batch.numel()) * math.prod(field) * like.element_size()

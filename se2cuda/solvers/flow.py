@@ -25,7 +25,7 @@ from se2cuda.solvers.sides import FixedMarginal, ProximalMarginal
 
 @dataclass(frozen=True)
 class FlowStep:
-    """The measure [..., N, H, W] after one step; the rest is as for a barycenter. Not differentiable."""
+    """The measure [..., N, H, W] after a step, and its verdict. Not differentiable."""
 
     measure: Tensor
     residual: Tensor

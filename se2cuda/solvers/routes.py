@@ -33,7 +33,7 @@ class Route:
         self.closing = self.finished = False
         self._resolution = [0.0] * problems
         self._records = [(math.inf, 0)] * problems  # the lowest error, and when
-        self._audit_at = 4
+        self._audit_at, self._audited_error = 4, math.inf
         self._close_below = 1.5 * tol  # a plain step has less error than the relaxed one before it
         self._interval = 2 if plans.log_u.device.type == "cpu" else 4  # a GPU stalls on each look
 
@@ -101,13 +101,20 @@ class Route:
         self._audit_at = iteration + min(iteration, max(8, iteration // 2))
         self._resolution = self.plans.resolution().tolist()
         self._widen(iteration)
-        if len(self.depths) > 1:
-            missed = (self.plans.mass(self.depths[1]) - self.plans.mass(self.depths[0])).tolist()
-            states = zip(missed, self.errors, self._resolution, strict=True)
-            if not all(
-                m <= max(self.tol / 4, error / 50, rounding) for m, error, rounding in states
-            ):
-                self._deepen(iteration, 1)
+        # The next stencil may be blind to the same long moves. If it is, the error stands still.
+        stuck = iteration >= 16 and max(self.errors) > 0.7 * self._audited_error
+        self._audited_error = max(self.errors)
+        if len(self.depths) == 1:
+            return
+        states = zip(self.errors, self._resolution, strict=True)
+        allowed = [max(self.tol / 4, error / 50, rounding) for error, rounding in states]
+        reach = math.inf if stuck else self.depths[1]
+        mass = self.plans.mass(reach)
+        while self.depths[0] < reach:
+            missed = (mass - self.plans.mass(self.depths[0])).tolist()
+            if all(m <= most for m, most in zip(missed, allowed, strict=True)):
+                break
+            self._deepen(iteration, 1)
 
     def _deepen(self, iteration: int, rungs: int) -> None:
         if len(self.depths) > 1:

@@ -13,9 +13,9 @@ from se2cuda.solvers.ranks import Ranks
 class SharedMarginal:
     """The marginal is the weighted geometric mean of the members' smoothed scalings.
 
-    If members come in several chunks, or from several ranks, that mean is known only after the last.
+    If members come in several chunks, or from several ranks, that mean is known only at the end.
     Each is then aimed at the previous one, and the weighted mean of the log-scalings, which must be
-    zero, is taken out at the end. That corrects the aim exactly, and keeps no smoothed field.
+    zero, is taken out afterwards. That corrects the aim exactly, and keeps no smoothed field.
     """
 
     def __init__(self, smoother: Smoother, weights: Tensor, like: Tensor, ranks: Ranks) -> None:

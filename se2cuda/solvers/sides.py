@@ -81,7 +81,7 @@ def balance_masses(
 ) -> Callable[[Tensor, Tensor], None]:
     """Moves a factor from v to u, so that both sides ask for the same total mass.
 
-    The plan stays as it is. Without this, that factor would take about rho / eps iterations to find.
+    The plan stays as it is. The loop alone would need about rho / eps iterations to find it.
     """
     logs = [measure.log() for measure in measures]
 

@@ -215,8 +215,8 @@ def sinkhorn(
         a, b: [..., N, H, W], masses per cell. Their batch axes broadcast.
         kernel: the geometry and eps.
         marginal_penalty: rho, or one for each side. That side's marginal is then free, at the price
-            rho KL(marginal | measure). None or infinity holds it fixed. If both are fixed, the total
-            masses must be equal.
+            rho KL(marginal | measure). None or infinity holds it fixed. If both are fixed, the
+            total masses must be equal.
         init: an earlier result, or its `potential_b`, to start from; it may be for another eps.
         tol, max_iter, progress: as for `barycenter`.
     """

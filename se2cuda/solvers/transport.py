@@ -46,7 +46,7 @@ class SinkhornResult:
     Attributes:
         value: <C, P> + eps KL(P | a x b), with the marginal penalties if there are any.
         value_haar: the same with KL relative to Haar measure, the paper's objective.
-        potential_a, potential_b: f and g in cost units, such that P = (a x b) exp((f + g - C) / eps).
+        potential_a, potential_b: f and g in cost units, with P = (a x b) exp((f + g - C) / eps).
             They are finite on empty cells.
         marginal_a, marginal_b: those of P.
         plan_operator: P, with `@` and `.T`.

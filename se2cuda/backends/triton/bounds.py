@@ -97,7 +97,7 @@ def fit_floor(values, steepest):
 
 @triton.jit
 def excess(planes, stride: tl.constexpr, present, floor, form, x, y, side: tl.constexpr):
-    """The bound without the turning cost, at D = (x, y). -inf for an empty node, +inf on overflow."""
+    """The bound at D = (x, y), less the turning cost. -inf if empty, +inf on overflow."""
     top = tl.load(planes, present, -INF)
     slope_x = tl.load(planes + stride, present, 0)
     slope_y = tl.load(planes + 2 * stride, present, 0)

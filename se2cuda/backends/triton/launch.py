@@ -52,7 +52,7 @@ KERNELS = {
     "convolve_short": Kernel(stencil.convolve, 4, GIBBS=False, PIXELS=32, TAPS=16),
     "bank_gradient": Kernel(stencil.bank_gradient, 4, PIXELS=16, TAPS=64),
     "build_leaves": Kernel(bounds.build_leaves, 1),
-    "log_sum": Kernel(log_sum.log_sum, 8, FACTORED=True),
+    "log_sum": Kernel(log_sum.log_sum, 4, FACTORED=True),
     "log_sum_direct": Kernel(log_sum.log_sum, 4, FACTORED=False),
     "rescale": Kernel(rescale.rescale, 4, PART=CELLS_PER_ERROR),
 }

@@ -151,7 +151,10 @@ def _sum_box(grid, form, cost, x, y, box, reference, scaled, FACTORED: tl.conste
             tilted = tl.load(cells + tl.arange(0, 16)[None, :], present, -INF) + tilt
             peak = tl.max(tilted, 1, keep_dims=True)
             inner = exp(tilted - tl.maximum(peak, lowest(peak)))
-            factor = tl.dot(inner, coupling, input_precision="ieee", out_dtype=inner.dtype)
+            if inner.dtype == tl.float32:
+                factor = tl.dot(inner, coupling, input_precision="ieee")
+            else:  # the layout of the float64 tensor cores would spill registers
+                factor = tl.sum(inner[:, None, :] * coupling[None, :, :], 2)
             exponent = peak - (cost + u * u + v * v) - tilt
             reference, scaled = _merge(reference, scaled, exponent, factor)
         else:

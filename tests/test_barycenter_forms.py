@@ -1,0 +1,115 @@
+"""Debiasing, gradients, and the comparison with POT."""
+
+import dense
+import ot
+import pytest
+import torch
+from samples import METRIC, digits, l1, lifted, measures, normalised
+
+import se2cuda
+
+KERNEL = se2cuda.GibbsKernel(1.0, (1, 1.2, 0.7))
+
+
+@pytest.mark.parametrize("debias", [False, True])
+def test_against_pot(debias):
+    given, weights = (
+        normalised(torch.rand(3, 4, 4, 5).double() + 0.3),
+        torch.tensor([0.2, 0.5, 0.3]).double(),
+    )
+    solver = ot.bregman.barycenter_debiased if debias else ot.bregman.barycenter
+    cost = dense.cost(given.shape[1:], KERNEL.metric)
+    theirs = solver(
+        given.flatten(1).T,
+        cost,
+        1.0,
+        weights,
+        method="sinkhorn_log",
+        stopThr=1e-13,
+        numItermax=10**4,
+    )
+    ours = se2cuda.barycenter(given, KERNEL, weights, debias=debias, tol=1e-10)
+    assert l1(ours.measure.flatten(), theirs) < 1e-6
+
+
+@pytest.mark.parametrize("orientations", [1, 8])
+def test_debiased_copies_come_back_sharp(orientations):
+    kernel, image = se2cuda.GibbsKernel(2.0, (1, 1.2, 3)), lifted(digits(3, 1), orientations)
+    blurred, sharp = (
+        se2cuda.barycenter(image.repeat(3, 1, 1, 1), kernel, debias=d) for d in (False, True)
+    )
+    assert (
+        sharp.converged and l1(sharp.measure, image[0]) < 0.05 < l1(blurred.measure, image[0]) / 5
+    )
+
+
+@pytest.mark.parametrize(
+    ("metric", "reason"), [((1, 5, 2.5), "not positive definite"), ((1, 1, 6), "deconvolution")]
+)
+def test_debiasing_says_why_it_stopped(metric, reason):
+    with pytest.warns(se2cuda.ConvergenceWarning, match=reason):
+        se2cuda.barycenter(
+            measures(2, 16, 12, 12), se2cuda.GibbsKernel(4.0, metric), debias=True, max_iter=3
+        )
+
+
+def test_debiasing_with_an_indefinite_kernel():
+    result = se2cuda.barycenter(
+        lifted(digits(1, 2)[:, ::2, ::2]), se2cuda.GibbsKernel(4.0, (1, 5, 2.5)), debias=True
+    )
+    assert result.converged and result.measure.sum().item() == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.parametrize("debias", [False, True])
+def test_gradients_by_measures_and_weights(debias):
+    given = (torch.rand(2, 2, 2, 3).double() + 0.5).requires_grad_()
+    weights = (torch.rand(2, 2).double() + 0.2).requires_grad_()
+
+    def centre(measures, shares):
+        return se2cuda.barycenter(
+            normalised(measures) * measures.sum(), KERNEL, shares, debias=debias, tol=1e-13
+        ).measure
+
+    assert torch.autograd.gradcheck(centre, (given, weights), fast_mode=True)
+
+
+def test_gradients_at_the_edges():
+    """On folded input, by a weight of zero and by an empty cell."""
+    given, probe = (
+        normalised(measures(3, 2, 4, 5).repeat(1, 2, 1, 1)),
+        torch.randn(4, 4, 5).double(),
+    )
+    weights = torch.tensor([0.0, 1, 2], dtype=torch.float64)
+
+    def loss(measures, shares):
+        return (se2cuda.barycenter(measures, KERNEL, shares, tol=1e-13).measure * probe).sum()
+
+    toward = torch.zeros_like(given)
+    toward[1] = -given[1]
+    toward[1][tuple((given[1] == 0).nonzero()[0])] = 1
+    inputs = given.clone().requires_grad_(), weights.clone().requires_grad_()
+    by_measures, by_weights = torch.autograd.grad(loss(*inputs), inputs)
+    moves = (given + 1e-7 * toward, weights), (given, weights + torch.tensor([1e-7, 0, 0]))
+    slopes = [((loss(*moved) - loss(given, weights)) / 1e-7).item() for moved in moves]
+    assert [(by_measures * toward).sum().item(), by_weights[0].item()] == pytest.approx(
+        slopes, abs=1e-4
+    )
+
+
+def test_weights_are_recovered_by_descent_in_float32():
+    kernel, given = se2cuda.GibbsKernel(2.0, METRIC), lifted(digits(4, 2)[:, ::2, ::2], 4)
+    wanted, t = (
+        se2cuda.barycenter(given, kernel, [0.3, 0.7]).measure,
+        torch.tensor(0.6, requires_grad=True),
+    )
+    optimiser = torch.optim.LBFGS([t], max_iter=5, line_search_fn="strong_wolfe")
+
+    def closure():
+        optimiser.zero_grad()
+        s = t.clamp(0, 1)
+        loss = 1e4 * (se2cuda.barycenter(given, kernel, [s, 1 - s]).measure - wanted).square().sum()
+        loss.backward()
+        return loss
+
+    optimiser.step(closure)
+    assert t.item() == pytest.approx(0.3, abs=0.01)

@@ -1,0 +1,78 @@
+"""Two real processes on loopback, each with a shard of the measures."""
+
+import datetime
+import math
+import os
+import sys
+
+import pytest
+import torch
+import torch.distributed as dist
+from samples import METRIC, l1, measures, normalised
+
+import se2cuda
+
+KERNEL = se2cuda.GibbsKernel(1.0, METRIC)
+
+
+def inputs():
+    torch.manual_seed(1)
+    given = normalised(measures(5, 4, 4, 5) + 0.005)
+    given[0] = normalised(given[0, :2].repeat(2, 1, 1))  # a shard of this alone could fold
+    return given.requires_grad_(), torch.tensor(
+        [[0.0, 1, 2, 3, 4], [5, 1, 1, 0, 1]]
+    ).double().requires_grad_()
+
+
+def solve(given, weights, **options):
+    result = se2cuda.barycenter(given, KERNEL, weights, tol=1e-10, **options)
+    loss = (result.measure * torch.arange(80.0).view(4, 4, 5).sin()).sum()
+    return result.measure.detach(), *torch.autograd.grad(loss, (given, weights))
+
+
+CASES = [(1, False), (0, False), (5, False), (3, True)]  # where the shards meet, and debias
+SPOILERS = {
+    "measures holds NaN": lambda m: {"measures": m * math.nan},
+    "equal total masses": lambda m: {"measures": 2 * m},
+    "shape of a measure must be the same": lambda m: {"measures": m[..., 1:]},
+    "tol must be the same": lambda m: {"tol": 0.1},
+    "kernel must be a GibbsKernel": lambda m: {"kernel": None},
+    "weights holds a negative": lambda m: {"weights": -torch.ones(len(m))},
+}
+
+
+def work(rank, folder):
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    torch.set_num_threads(1)
+    wait = datetime.timedelta(seconds=120)
+    dist.init_process_group("gloo", f"file://{folder}/store", wait, world_size=2, rank=rank)
+    (given, weights), seen = inputs(), {}
+    for message, spoil in SPOILERS.items():
+        arguments = {"measures": given.detach(), "kernel": KERNEL}
+        try:
+            se2cuda.barycenter(
+                **arguments | (spoil(given.detach()) if rank else {}), group=dist.group.WORLD
+            )
+        except (TypeError, ValueError) as error:
+            seen[message] = str(error)
+    for cut, debias in CASES:
+        shard = slice(cut, None) if rank else slice(cut)
+        seen[cut, debias] = solve(
+            given[shard], weights[:, shard], debias=debias, group=dist.group.WORLD
+        )
+    torch.save(seen, folder / f"{rank}.pt")
+    dist.destroy_process_group()
+
+
+def test_shards(tmp_path):
+    if not dist.is_available():
+        pytest.skip("this torch has no distributed package")
+    torch.multiprocessing.spawn(work, (tmp_path,), nprocs=2)
+    ranks = [torch.load(tmp_path / f"{rank}.pt") for rank in range(2)]
+    assert all(message in seen[message] for seen in ranks for message in SPOILERS)
+    for case in CASES:
+        centres, by_measures, by_weights = zip(*(seen[case] for seen in ranks), strict=True)
+        assert torch.equal(*centres)
+        joined = centres[0], torch.cat(by_measures), torch.cat(by_weights, 1)
+        for found, alone in zip(joined, solve(*inputs(), debias=case[1]), strict=True):
+            assert l1(found, alone) < 1e-6

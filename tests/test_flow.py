@@ -1,0 +1,121 @@
+import itertools
+import math
+
+import dense
+import pytest
+import torch
+from samples import l1, measures, normalised
+
+import se2cuda
+from se2cuda import DensityCap, Entropy, PorousMedium, Potential, ProximalMap, gradient_flow
+
+KERNEL = se2cuda.GibbsKernel(0.3, (1, 2, 0.4), spacing=0.3)
+SHAPE = (4, 3, 5)
+V = torch.linspace(0, 2, 60, dtype=torch.float64).sin().view(SHAPE)
+ENERGIES = {
+    "porous": (PorousMedium(5), lambda rho: 5 / 4 * rho**4, math.inf),
+    "nearly linear": (PorousMedium(1.05), lambda rho: 21 * (rho**0.05 - 1), math.inf),
+    "entropy": (Entropy(0.5), lambda rho: 0.5 * rho.log(), math.inf),
+    "potential": (Potential(V + 1000), lambda rho: V.flatten(), math.inf),
+    "cap": (DensityCap(0.25), torch.zeros_like, 0.25),
+    "own": (
+        ProximalMap(lambda log, strength, _: log - strength * V),
+        lambda rho: V.flatten(),
+        math.inf,
+    ),
+    "sum": (
+        DensityCap(0.27) + PorousMedium(2) + Entropy(0.3) + Potential(V) + Entropy(0.2),
+        lambda rho: 2 * rho + 0.5 * rho.log() + V.flatten(),
+        0.27,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ENERGIES)
+@pytest.mark.parametrize("repeats", [False, True])
+def test_against_the_dense_step(name, repeats):
+    energy, slope, cap = ENERGIES[name]
+    mu = 1.8 * (normalised(measures(2, 3, 5).repeat(2, 1, 1)) if repeats else measures(*SHAPE))
+    found = gradient_flow(mu, KERNEL, energy, tau=0.1, steps=2, tol=1e-10)
+    assert found.converged and torch.equal(found.measures[0], mu)
+    for measure in found.measures[1:]:
+        mu = dense.jko_step(KERNEL, mu, 0.1, slope, cap)
+        assert l1(measure, mu) < 1e-7
+
+
+@pytest.mark.heavy
+def test_every_backend(target):
+    mu, geometry = measures(2, 3, 4), (9.0, (1, 1.5, 1))
+    found = se2cuda.jko_step(target(mu), target.kernel(*geometry), Entropy(), tau=1, tol=1e-5)
+    assert (
+        l1(found.measure, dense.jko_step(se2cuda.GibbsKernel(*geometry), mu, 1, torch.log)) < 1e-4
+    )
+
+
+@pytest.mark.parametrize("m", [1.001, 2, 5, 60])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_porous_prox_over_the_whole_range(m, dtype):
+    log_z = torch.tensor([-math.inf, -1e6, -300, -5, -0.7, 0, 1, 30, 300, 1e6], dtype=dtype)
+    log_s = PorousMedium(m).prox(log_z, 3.0, 0.5).double()
+    pressure = 3 * m / (m - 1) * (log_s - math.log(0.5)).mul(m - 1).exp()
+    miss = (log_s - log_z + pressure) / (1 + (m - 1) * pressure)  # a Newton step
+    scale = 1 + log_s.abs() + 1 / (m - 1)
+    assert log_s[0] == -math.inf and (miss.abs() < 16 * torch.finfo(dtype).eps * scale)[1:].all()
+
+
+def plane(side, spacing):
+    x = (torch.arange(side, dtype=torch.float64) - side // 2) * spacing
+    return (x[:, None] ** 2 + x**2)[None]
+
+
+def test_variance_under_heat_flow():
+    """Entropy adds 2 tau to the variance along an axis in a step, and eps adds eps / 2."""
+    squares, eps, tau = plane(61, 0.25), 0.1, 0.02
+    kernel, start = se2cuda.GibbsKernel(eps, spacing=0.25), normalised((-squares / 2).exp())
+    flow = gradient_flow(start, kernel, Entropy(), tau=tau, steps=10, tol=1e-6)
+    growth = (flow.measures * squares).sum((1, 2, 3)).diff() / 2
+    assert growth.tolist() == pytest.approx([2 * tau + eps / 2] * 10, rel=0.02)
+
+
+def test_barenblatt():
+    """For m = 2 on the plane, rho = (C - r^2 / (16 sqrt t)) / sqrt t, here at a high density."""
+    squares = plane(41, 0.25)
+
+    def profile(t):
+        return (40 - squares / (16 * math.sqrt(t))).clamp_min(0) / math.sqrt(t) * 0.25**2
+
+    start, steps = 4e-5, 8
+    kernel = se2cuda.GibbsKernel(0.04, spacing=0.25)
+    flow = gradient_flow(
+        profile(start), kernel, PorousMedium(2), tau=4 * start / steps, steps=steps
+    )
+    end = profile(5 * start)
+    assert (
+        l1(flow.measures[-1], end) < 0.06 * end.sum() and l1(profile(start), end) > 0.6 * end.sum()
+    )
+
+
+def test_steps_start_warm_and_can_be_taken_one_by_one():
+    mu, energy = measures(2, 4, 8, 9, dtype=torch.float32), PorousMedium(2)
+    whole = gradient_flow(mu, KERNEL, energy, tau=1.0, steps=12)
+    steps = list(itertools.islice(se2cuda.flow_steps(mu, KERNEL, energy, tau=1.0), 12))
+    assert torch.equal(torch.stack([step.measure for step in steps]), whole.measures[1:])
+    assert whole.n_iter == sum(step.n_iter for step in steps) and whole.converged.shape == (2,)
+    torch.testing.assert_close(whole.measures.sum((2, 3, 4)), torch.ones(13, 2), rtol=5e-7, atol=0)
+    assert steps[-1].n_iter < se2cuda.jko_step(steps[-2].measure, KERNEL, energy, tau=1.0).n_iter
+
+
+def test_a_wall_holds_no_mass_and_a_cap_is_kept():
+    slope = torch.arange(9.0).expand(8, 9).clone()
+    slope[2:6, 3] = math.inf
+    flow = gradient_flow(
+        measures(2, 8, 9), KERNEL, Potential(slope) + DensityCap(0.06), tau=0.5, steps=5
+    )
+    density = flow.measures[1:] / (0.09 * math.pi)
+    assert not density[..., 2:6, 3].any() and density.max().item() == pytest.approx(0.06, rel=1e-3)
+
+
+def test_stopping_short_warns():
+    with pytest.warns(se2cuda.ConvergenceWarning, match="jko_step") as caught:
+        step = se2cuda.jko_step(measures(*SHAPE), KERNEL, Entropy(), tau=9, max_iter=2)
+    assert not step.converged and caught[0].filename == __file__
