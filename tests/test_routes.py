@@ -175,3 +175,14 @@ def test_a_move_that_the_next_stencil_cannot_see_either(steps):
         steps, measures(2, 4, 5, 6), se2cuda.GibbsKernel(0.6, METRIC, spacing=0.5)
     )
     assert result.converged and all(step.depth > 37 for step in steps[60:])
+
+
+def test_one_member_out_of_reach_does_not_slow_the_many(steps, monkeypatch):
+    monkeypatch.setattr(plans, "MANY_MEMBERS", 8)
+    given = torch.cat([measures(11, 1, 2, 16), diracs((1, 2, 16), (0, 0, 0), dtype=torch.float64)])
+    weights = [1.0] * 11 + [1e-3]
+    result = se2cuda.barycenter(given, KERNEL, weights, tol=1e-4)
+    assert steps[-3].depth < math.inf
+    assert (
+        l1(result.measure, dense.barycenter(KERNEL, given, torch.tensor(weights) / 11.001)) < 1e-3
+    )

@@ -40,7 +40,8 @@ OPERATIONS: dict[str, Callable[[Backend, Tensor], Tensor]] = {
     "convolve": lambda b, f: b.convolve(f, _noise(f, 1, 3, 3, 3, 5)),
     "bank gradient": lambda b, f: b.bank_gradient(f, f.flip(3), (1, 3, 3, 3, 5)) / len(f),
     "rescale": lambda b, f: _rescale(b, f, shared=False),
-    "shared rescale": lambda b, f: _rescale(b, f, shared=True)[:, :-1] / 2,
+    # Of a few members only, since the rounding of a long mean would hide a fault, or look like one.
+    "shared rescale": lambda b, f: _rescale(b, f[:9], shared=True)[:, :-1],
 }
 
 

@@ -12,6 +12,8 @@ from se2cuda.kernels.smoother import Smoother
 from se2cuda.solvers.ranks import Ranks
 from se2cuda.solvers.sides import Side
 
+MANY_MEMBERS = 128  # from here on, a look at each of them costs little beside its convolution
+
 
 def fields_at_once(field_shape: torch.Size, device: torch.device) -> int:
     """Enough for a call's overhead not to count, and few enough to bound the temporaries."""
@@ -46,7 +48,7 @@ class Plans:
         """Rescale one side. Returns each plan's error on that side before the step."""
         own, other = (self.log_u, self.log_v) if side is self.first else (self.log_v, self.log_u)
         errors = [
-            side.rescale(chunk, own[:, chunk], self.smoother(other[:, chunk], depth), omega)
+            side.rescale(chunk, own[:, chunk], self._smoothed(other[:, chunk], depth), omega)
             for chunk in self.chunks()
         ]
         error = errors[0] if len(errors) == 1 else torch.cat(errors, 1)
@@ -64,7 +66,7 @@ class Plans:
         """The mass of the plans that a stencil of this depth sees."""
 
         def marginal(chunk: slice) -> Tensor:
-            log_mass = self.smoother(self.log_v[:, chunk], depth).add_(self.log_u[:, chunk])
+            log_mass = self._smoothed(self.log_v[:, chunk], depth).add_(self.log_u[:, chunk])
             return log_mass.clamp_min_(-60).exp_()  # exp is slow where it underflows
 
         return self._total(marginal)
@@ -80,6 +82,16 @@ class Plans:
             return u.add_(v)
 
         return (1 + self._total(size)) * (torch.finfo(self.log_u.dtype).eps / 4)
+
+    def _smoothed(self, fields: Tensor, depth: float) -> Tensor:
+        """Among many members a few outgrow any stencil. They alone then get the whole kernel."""
+        smoothed = self.smoother(fields, depth)
+        if depth < math.inf and self.weights.shape[1] >= MANY_MEMBERS:
+            short = smoothed.amin((2, 3, 4)) == -math.inf
+            # If most fall short, the gap is left for the route to see.
+            if 0 < int(short.sum()) <= max(short.numel() // 2, 1):
+                smoothed[short] = self.smoother(fields[short])
+        return smoothed
 
     def _total(self, field: Callable[[slice], Tensor]) -> Tensor:
         return self.mean(torch.cat([field(chunk).sum((3, 4)) for chunk in self.chunks()], 1))
