@@ -142,15 +142,16 @@ class Computations(TorchDispatchMode):
 
 @pytest.mark.parametrize("solver", ["barycenter", "sinkhorn"])
 def test_a_captured_iteration_is_six_launches_and_reads_nothing_back(emulated, monkeypatch, solver):
-    given, tallies = measures(2, 3, 4, 5), []
+    given, tallies, geometry = measures(2, 3, 4, 5), [], (9.0, (1, 1.5, 1))  # easy for plain steps
     inputs = (given,) if solver == "barycenter" else given
-    expected = getattr(se2cuda, solver)(*inputs, se2cuda.GibbsKernel(2.0, METRIC), tol=1e-9)
+    expected = getattr(se2cuda, solver)(*inputs, se2cuda.GibbsKernel(*geometry), tol=1e-9)
+    kernel = se2cuda.GibbsKernel(*geometry, backend="cuda")
     monkeypatch.setattr("se2cuda._inputs.capturing_on", lambda _: True)
     monkeypatch.setattr(torch.Tensor, "tolist", None)
     for iterations in (40, 41):
         emulated.machine.emulator_configure(2, 1000)
         with Computations() as seen:
-            result = getattr(se2cuda, solver)(*inputs, KERNEL, tol=0, max_iter=iterations)
+            result = getattr(se2cuda, solver)(*inputs, kernel, tol=0, max_iter=iterations)
         tallies.append((emulated.machine.emulator_launches(), len(seen.names)))
         assert not any(
             word in n
