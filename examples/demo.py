@@ -1,12 +1,11 @@
 """Averages real MNIST digits in three ways, and draws the results side by side."""
 
-import argparse
 import time
 from pathlib import Path
 
 import torch
 from matplotlib.figure import Figure
-from mlxtend.data import mnist_data
+from pictures import command_line, digits, mosaic, save
 from torch import Tensor
 
 import se2cuda
@@ -28,28 +27,18 @@ def draw(panels: dict[str, Tensor], output: Path) -> None:
     figure = Figure(figsize=(sum(widths) + 1.6, 3.5), layout="constrained")
     axes = figure.subplots(1, len(panels), width_ratios=widths, sharey=True)
     for axis, (title, pictures) in zip(axes, panels.items(), strict=True):
-        side = pictures.shape[-1]
         # All have mass 1. The three of a column share a grey scale, so darker means sharper.
-        scaled = pictures / pictures.amax((0, 2, 3), keepdim=True)
-        axis.imshow(scaled.transpose(1, 2).reshape(len(METHODS) * side, -1), cmap="gray_r")
-        axis.set(title=title, xticks=[], frame_on=False)
-        axis.set_yticks([side * (row + 0.5) for row in range(len(METHODS))], METHODS, size=12)
-        axis.tick_params(length=0)
-    output.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(output, dpi=100)
+        mosaic(axis, pictures / pictures.amax((0, 2, 3), keepdim=True), title, METHODS)
+    save(figure, output)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("-o", "--output", type=Path, default=Path("out/demo.png"))
-    output = parser.parse_args().output
-    pixels, labels = map(torch.from_numpy, mnist_data())
-    digits = pixels.float().view(-1, 28, 28)
+    output = command_line(__doc__, "demo").parse_args().output
 
     start = time.perf_counter()
     t = torch.linspace(0, 1, PATH_STEPS)
-    ends = torch.stack([digits[labels == 3][0], digits[labels == 8][3]])
-    classes = torch.stack([digits[labels == label][:IMAGES_A_CLASS] for label in CLASSES])
+    ends = torch.stack([digits(3)[0], digits(8)[3]])
+    classes = torch.stack([digits(label)[:IMAGES_A_CLASS] for label in CLASSES])
     panels = {
         "A 3 turning into an 8": averages(ends, torch.stack([1 - t, t], -1)),
         f"Averages of {IMAGES_A_CLASS} digits": averages(
@@ -59,7 +48,7 @@ def main() -> None:
     seconds = time.perf_counter() - start
     draw(panels, output)
     print(f"backend: {se2cuda.describe_backend()}")
-    print(f"computed in {seconds:.1f} s; wrote {output}")
+    print(f"computed in {seconds:.1f} s")
 
 
 if __name__ == "__main__":

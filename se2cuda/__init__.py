@@ -1,24 +1,31 @@
 """Optimal transport on SE(2), the group of positions and orientations."""
 
-from se2cuda.backends import describe_backend
-from se2cuda.kernels.convolution import group_convolution
-from se2cuda.kernels.gibbs import GibbsKernel
-from se2cuda.lifting.images import image_barycenter
-from se2cuda.lifting.loss import SinkhornLoss
-from se2cuda.lifting.scores import lift_image, project
-from se2cuda.solvers.barycenter import BarycenterResult, barycenter
-from se2cuda.solvers.energies import (
-    DensityCap,
-    Energy,
-    Entropy,
-    PorousMedium,
-    Potential,
-    ProximalMap,
-)
-from se2cuda.solvers.flow import FlowResult, FlowStep, flow_steps, gradient_flow, jko_step
-from se2cuda.solvers.job import ConvergenceWarning
-from se2cuda.solvers.sinkhorn import sinkhorn, sinkhorn_divergence
-from se2cuda.solvers.transport import SinkhornResult
+from se2cuda._launch import IS_COMMAND as _IS_COMMAND
+
+if not _IS_COMMAND:
+    from se2cuda import geometry, io
+    from se2cuda.backends import describe_backend
+    from se2cuda.kernels.convolution import group_convolution
+    from se2cuda.kernels.gibbs import GibbsKernel
+    from se2cuda.kernels.heat import HeatKernel
+    from se2cuda.lifting.images import image_barycenter
+    from se2cuda.lifting.inverse import invert_score, score_stability
+    from se2cuda.lifting.loss import SinkhornLoss
+    from se2cuda.lifting.scores import lift_image, project
+    from se2cuda.lifting.vectors import lift_vectors, project_vectors
+    from se2cuda.solvers.barycenter import BarycenterResult, barycenter
+    from se2cuda.solvers.energies import (
+        DensityCap,
+        Energy,
+        Entropy,
+        PorousMedium,
+        Potential,
+        ProximalMap,
+    )
+    from se2cuda.solvers.flow import FlowResult, FlowStep, flow_steps, gradient_flow, jko_step
+    from se2cuda.solvers.job import ConvergenceWarning
+    from se2cuda.solvers.sinkhorn import sinkhorn, sinkhorn_divergence
+    from se2cuda.solvers.transport import SinkhornResult
 
 __version__ = "0.1.0"
 
@@ -31,6 +38,7 @@ __all__ = [
     "FlowResult",
     "FlowStep",
     "GibbsKernel",
+    "HeatKernel",
     "PorousMedium",
     "Potential",
     "ProximalMap",
@@ -39,12 +47,18 @@ __all__ = [
     "barycenter",
     "describe_backend",
     "flow_steps",
+    "geometry",
     "gradient_flow",
     "group_convolution",
     "image_barycenter",
+    "invert_score",
+    "io",
     "jko_step",
     "lift_image",
+    "lift_vectors",
     "project",
+    "project_vectors",
+    "score_stability",
     "sinkhorn",
     "sinkhorn_divergence",
 ]

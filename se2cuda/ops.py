@@ -16,6 +16,7 @@ from torch.library import custom_op
 from se2cuda import backends
 from se2cuda._inputs import check_devices
 from se2cuda.geometry.half_angle import HalfAngle
+from se2cuda.geometry.table import CostTable, offsets
 
 
 def _check(**tensors: Tensor) -> None:
@@ -64,44 +65,93 @@ def gibbs_transport(
     field: Tensor, log_left: Tensor, log_right: Tensor, weights: Sequence[float], backend: str
 ) -> Tensor:
     """exp(log_left) K (exp(log_right) field), for the whole kernel and a field of any sign."""
+    return _transport(gibbs_log_apply, field, log_left, log_right, weights, backend)
+
+
+@custom_op("se2cuda::table_log_apply", mutates_args=())
+def table_log_apply(
+    field: Tensor, costs: Tensor, floors: Tensor, steepest: float, backend: str
+) -> Tensor:
+    """log(K exp field), for the whole of a tabulated kernel; se2cuda.h gives the layout."""
+    _check(field=field, costs=costs, floors=floors)
+    slices, height, width = field.shape[-3:]
+    planes = slices // 2 + 1, costs.shape[1]
+    tiles = (offsets(-(-size // 4)) for size in (height, width))
+    shapes = (*planes, offsets(height), offsets(width)), (*planes, 3, *tiles)
+    if (costs.shape, floors.shape) != shapes or slices % planes[1]:
+        raise ValueError(f"costs and floors do not fit a field {list(field.shape)}")
+    table = CostTable(costs.contiguous(), floors.contiguous(), steepest)
+    return (
+        backends.load(backend, field.device).table_log_apply(_batch(field), table).view(field.shape)
+    )
+
+
+@custom_op("se2cuda::table_transport", mutates_args=())
+def table_transport(
+    field: Tensor,
+    log_left: Tensor,
+    log_right: Tensor,
+    costs: Tensor,
+    floors: Tensor,
+    steepest: float,
+    backend: str,
+) -> Tensor:
+    """`gibbs_transport` for a tabulated kernel."""
+    return _transport(table_log_apply, field, log_left, log_right, costs, floors, steepest, backend)
+
+
+def _transport(
+    log_apply: Any, field: Tensor, log_left: Tensor, log_right: Tensor, *kernel: Any
+) -> Tensor:
     _check(field=field, log_left=log_left, log_right=log_right)
     if not field.shape == log_left.shape == log_right.shape:
         raise ValueError("field, log_left and log_right must have one shape")
     parts = torch.stack([field, -field]).clamp_min_(0).log_().add_(log_right)
-    positive, negative = gibbs_log_apply(parts, weights, backend).add_(log_left).exp_()
-    return positive - negative
+    moved: Tensor = log_apply(parts, *kernel).add_(log_left).exp_()
+    return moved[0] - moved[1]
+
+
+def _keeper(fields: int) -> Any:
+    """Saves the first few inputs and the output. The other inputs are the kernel."""
+
+    def keep(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.kernel = inputs[fields:]
+        ctx.save_for_backward(*inputs[:fields], output)
+
+    return keep
+
+
+def _register_log_domain(log_apply: Any, transport: Any) -> None:
+    def log_apply_backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        field, output = ctx.saved_tensors
+        normaliser = torch.where(output == -math.inf, output, -output)
+        return transport(grad, field, normaliser, *ctx.kernel), *(None for _ in ctx.kernel)
+
+    def transport_backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        field, log_left, log_right, output = ctx.saved_tensors
+        returned = transport(grad, log_right, log_left, *ctx.kernel)
+        return returned, grad * output, field * returned, *(None for _ in ctx.kernel)
+
+    for operator, backward, fields in (
+        (log_apply, log_apply_backward, 1),
+        (transport, transport_backward, 3),
+    ):
+        operator.register_fake(_like_field)
+        operator.register_autograd(backward, setup_context=_keeper(fields))
 
 
 def _keep_kernel(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.kernel = inputs[-2:]
-
-
-def _keep_kernel_and_tensors(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.kernel = inputs[-2:]
-    ctx.save_for_backward(*inputs[:-2], output)
+    ctx.kernel = inputs[1:]
 
 
 def _apply_backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     return gibbs_apply(grad, *ctx.kernel), None, None  # K is symmetric
 
 
-def _log_apply_backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-    field, output = ctx.saved_tensors
-    normaliser = torch.where(output == -math.inf, output, -output)
-    return gibbs_transport(grad, field, normaliser, *ctx.kernel), None, None
-
-
-def _transport_backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-    field, log_left, log_right, output = ctx.saved_tensors
-    returned = gibbs_transport(grad, log_right, log_left, *ctx.kernel)
-    return returned, grad * output, field * returned, None, None
-
-
-for _operator in (gibbs_apply, gibbs_log_apply, gibbs_transport):
-    _operator.register_fake(_like_field)
+gibbs_apply.register_fake(_like_field)
 gibbs_apply.register_autograd(_apply_backward, setup_context=_keep_kernel)
-gibbs_log_apply.register_autograd(_log_apply_backward, setup_context=_keep_kernel_and_tensors)
-gibbs_transport.register_autograd(_transport_backward, setup_context=_keep_kernel_and_tensors)
+_register_log_domain(gibbs_log_apply, gibbs_transport)
+_register_log_domain(table_log_apply, table_transport)
 
 
 def _check_bank(field: Tensor, shape: Sequence[int]) -> None:

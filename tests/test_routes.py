@@ -9,7 +9,6 @@ import torch
 from samples import METRIC, digits, diracs, l1, lifted, measures, normalised
 
 import se2cuda
-from se2cuda.kernels.smoother import Smoother
 from se2cuda.solvers import plans, relaxation, routes
 from se2cuda.solvers.plans import Plans
 
@@ -33,7 +32,7 @@ def steps(monkeypatch):
 class Step:
     def __init__(self, state, depth, omega, log_u, log_v):
         self.depth, self.omega, self.log_u, self.log_v = depth, omega, log_u, log_v
-        self.cost = state.smoother.cost
+        self.form = state.smoother.form
 
 
 def solve_and_check(steps, given, kernel, tol=1e-3, **options):
@@ -148,9 +147,7 @@ def test_float32_widens_when_the_scalings_outgrow_it(steps):
 def test_a_stiff_kernel_is_reached_through_softer_ones(steps):
     kernel = se2cuda.GibbsKernel(0.01)
     assert solve_and_check(steps, blobs(9, 16), kernel).converged
-    assert (
-        steps[0].cost.along == 1 and steps[-1].cost == Smoother(kernel, 1, torch.device("cpu")).cost
-    )
+    assert steps[0].form.along == 1 and steps[-1].form == kernel._form
 
 
 @pytest.mark.parametrize("at_once", [1, 2, 7])

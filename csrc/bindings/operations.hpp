@@ -46,7 +46,7 @@ void call(Function function, Arguments... arguments) {
   throw py::error_already_set();
 }
 
-// Device names the five C functions, and runs one with the context that its Options describe.
+// Device names its C functions, and runs one with the context that its Options describe.
 template <class Device>
 void register_operations(py::module_& module) {
   using Options = typename Device::Options;
@@ -69,6 +69,13 @@ void register_operations(py::module_& module) {
   };
   module.def("apply", gibbs_operation(Device::apply));
   module.def("log_apply", gibbs_operation(Device::log_apply));
+  module.def("table_log_apply", [](Grid shape, int64_t period, double steepest,
+                                   std::array<Address, 4> arrays, const Options& options) {
+    const auto grid = unpack(shape);
+    const se2cuda_table table{period, steepest, at(arrays[0]), at(arrays[1])};
+    return Device::run(options, Device::table_log_apply, &grid, &table, at(arrays[2]),
+                       at(arrays[3]));
+  });
   module.def("convolve", bank_operation(Device::convolve));
   module.def("bank_gradient", bank_operation(Device::bank_gradient));
   module.def("rescale", [](std::array<int64_t, 4> shape, std::array<int64_t, 2> strides,

@@ -29,6 +29,16 @@ se2cuda_status SE2_C_NAME(log_apply)(const se2cuda_grid* grid, const se2cuda_gib
   });
 }
 
+se2cuda_status SE2_C_NAME(table_log_apply)(const se2cuda_grid* grid, const se2cuda_table* table,
+                                           const void* input, void* output,
+                                           const Context* context) {
+  return guarded(grid->dtype, [&](auto zero) {
+    using T = decltype(zero);
+    validate(*grid, *table);
+    run_table_sum(*grid, *table, (const T*)input, (T*)output, *context);
+  });
+}
+
 se2cuda_status SE2_C_NAME(convolve)(const se2cuda_grid* grid, const se2cuda_bank* bank,
                                     const void* weights, const void* input, void* output,
                                     const Context* context) {

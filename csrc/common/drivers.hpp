@@ -25,6 +25,10 @@ void run_log_sum(const se2cuda_grid&, const se2cuda_gibbs&, const T* input, T* o
                  const Context&);
 
 template <class T>
+void run_table_sum(const se2cuda_grid&, const se2cuda_table&, const T* input, T* output,
+                   const Context&);
+
+template <class T>
 void run_convolve(const se2cuda_grid&, const se2cuda_bank&, const T* weights, const T* input,
                   T* output, const Context&);
 

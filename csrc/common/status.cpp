@@ -39,6 +39,13 @@ void validate(const se2cuda_grid& grid, const se2cuda_bank& bank) {
           "a bank's turns, height and width must be positive and odd");
 }
 
+void validate(const se2cuda_grid& grid, const se2cuda_table& table) {
+  validate(grid);
+  require(table.period > 0 && grid.slices % table.period == 0, "period must divide slices");
+  require(table.steepest > 0, "steepest must be positive");
+  require(grid.height * grid.width < int64_t(1) << 32, "a slice must have fewer than 2^32 cells");
+}
+
 void validate(const se2cuda_rescaling& step) {
   require(step.problems >= 0 && step.members >= 0, "problems and members must not be negative");
   require(step.cells > 0, "cells must be positive");

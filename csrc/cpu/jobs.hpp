@@ -5,6 +5,7 @@
 #include <cstdint>
 
 #include "common/quadratic.hpp"
+#include "common/table.hpp"
 #include "se2cuda.h"
 
 namespace se2cuda::cpu {
@@ -100,18 +101,22 @@ struct Visit {
 };
 
 template <class T>
-struct LogJob {
+struct TreeJob {
   se2cuda_grid grid;
   TreeShape tree;
-  int64_t orientations;
-  const Link<T>* links;  // [slices, orientations]
-  bool factored;         // whether Form::coupling is within the range of T
-  T steepest;            // no plane gains from a steeper slope
+  T steepest;  // no plane gains from a steeper slope
   const T* input;
   T* output;
   Tile<T>* tiles;    // [batch, slices, blocks, 16], used on level 0
   Block<T>* blocks;  // [batch, slices, blocks]
   T* peaks;          // [batch, slices]: the largest value, or NaN if there is one
+};
+
+template <class T>
+struct LogJob : TreeJob<T> {
+  int64_t orientations;
+  const Link<T>* links;  // [slices, orientations]
+  bool factored;         // whether Form::coupling is within the range of T
 };
 
 template <class T>
@@ -121,10 +126,12 @@ struct Kernels {
   // scratch: [bands.buffer + turns * bands.span]; adds to sums [turns, height, width]
   void (*bank_gradient)(const BankGradientJob<T>&, int64_t item, int64_t slice, T* scratch,
                         double* sums);
-  void (*build_tree)(const LogJob<T>&, int64_t item_slice);
+  void (*build_tree)(const TreeJob<T>&, int64_t item_slice);
   // queues: [2, orientations * blocks of level 0 + kQueueSlack]
   void (*log_sum)(const LogJob<T>&, int64_t item_slice, int64_t first_tile_row, int64_t tile_rows,
                   Visit<T>* queues);
+  void (*table_sum)(const TreeJob<T>&, const Table<T>&, int64_t item_slice, int64_t first_tile_row,
+                    int64_t tile_rows);
   // Both take the cells [first, last); first is a multiple of SE2CUDA_CELLS_PER_ERROR.
   void (*shared_target)(const se2cuda_rescaling&, int64_t problem, int64_t first, int64_t last);
   void (*rescale)(const se2cuda_rescaling&, int64_t row, int64_t first, int64_t last);

@@ -64,6 +64,52 @@ TreeShape tree_shape(const se2cuda_grid& grid) {
   return tree;
 }
 
+// Builds the trees of a few fields at a time, and has their output summed in bands of tile rows.
+template <class T>
+class Forest {
+ public:
+  Forest(const se2cuda_grid& grid, const se2cuda_cpu_context& context, double work_per_cell)
+      : grid_(grid),
+        tree_(tree_shape(grid)),
+        cells_(grid.slices * grid.height * grid.width),
+        items_(std::min(grid.batch, ceil_div(kCellsPerRound * larger(context.threads / 2, 1),
+                                             grid.slices * leaves() * 256))),
+        tile_rows_(ceil_div(kTilesPerTask, ceil_div(grid.width, 4))),
+        bands_(ceil_div(ceil_div(grid.height, 4), tile_rows_)),
+        team_(context, items_ * grid.slices * bands_, work_per_cell * items_ * cells_),
+        build_(kernels<T>(context).build_tree) {
+    require(grid.slices * tree_.blocks < 1 << 27, "one field must have fewer than 2^35 cells");
+  }
+
+  int64_t leaves() const { return tree_.blocks_x[0] * tree_.blocks_y[0]; }
+  int members() const { return team_.size(); }
+
+  // sum(job, item_slice, first_tile_row, tile_rows, member)
+  template <class Sum>
+  void run(T steepest, const T* input, T* output, Sum sum) {
+    const Scratch<Tile<T>> tiles(items_ * grid_.slices * tree_.blocks * 16);
+    const Scratch<Block<T>> blocks(items_ * grid_.slices * tree_.blocks);
+    const Scratch<T> peaks(items_ * grid_.slices);
+    for (int64_t first = 0; first < grid_.batch; first += items_) {
+      const int64_t slices = std::min(items_, grid_.batch - first) * grid_.slices;
+      const TreeJob<T> job{
+          grid_,      tree_,       steepest,  input + first * cells_, output + first * cells_,
+          tiles.of(), blocks.of(), peaks.of()};
+      team_.run(slices, [&](int64_t slice, int) { build_(job, slice); });
+      team_.run(slices * bands_, [&](int64_t task, int member) {
+        sum(job, task / bands_, task % bands_ * tile_rows_, tile_rows_, member);
+      });
+    }
+  }
+
+ private:
+  const se2cuda_grid& grid_;
+  const TreeShape tree_;
+  const int64_t cells_, items_, tile_rows_, bands_;
+  Team team_;
+  const decltype(Kernels<T>::build_tree) build_;
+};
+
 }  // namespace
 
 template <class T>
@@ -73,47 +119,30 @@ void run_log_sum(const se2cuda_grid& grid, const se2cuda_gibbs& given, const T* 
   const std::array<double, 5> key{kernel.along, kernel.across, kernel.turn,
                                   double(kernel.orientations), double(grid.slices)};
   const auto plan = recent_plan<LogPlan<T>>(key, [&] { return LogPlan<T>(grid.slices, kernel); });
+  Forest<T> forest(grid, context, 300.0 * kernel.orientations);
+  const Scratch<Visit<T>> queues(2 * (kernel.orientations * forest.leaves() + kQueueSlack),
+                                 forest.members());
+  const auto log_sum = kernels<T>(context).log_sum;
+  forest.run(steepest_slope<T>(grid, kernel), input, output,
+             [&](const TreeJob<T>& trees, int64_t slice, int64_t first, int64_t rows, int member) {
+               const LogJob<T> job{trees, kernel.orientations, plan->links.data(), plan->factored};
+               log_sum(job, slice, first, rows, queues.of(member));
+             });
+}
 
-  const TreeShape tree = tree_shape(grid);
-  const int64_t cells = grid.slices * grid.height * grid.width;
-  const int64_t leaves = tree.blocks_x[0] * tree.blocks_y[0];
-  require(grid.slices * tree.blocks < 1 << 27, "one field must have fewer than 2^35 cells");
-  const int64_t items = std::min(
-      grid.batch,
-      ceil_div(kCellsPerRound * larger(context.threads / 2, 1), grid.slices * leaves * 256));
-  const int64_t tile_rows = ceil_div(kTilesPerTask, ceil_div(grid.width, 4));
-  const int64_t bands = ceil_div(ceil_div(grid.height, 4), tile_rows);
-
-  Team team(context, items * grid.slices * bands, 300.0 * kernel.orientations * items * cells);
-  const Scratch<Tile<T>> tiles(items * grid.slices * tree.blocks * 16);
-  const Scratch<Block<T>> blocks(items * grid.slices * tree.blocks);
-  const Scratch<T> peaks(items * grid.slices);
-  const Scratch<Visit<T>> queues(2 * (kernel.orientations * leaves + kQueueSlack), team.size());
-  LogJob<T> job{grid,
-                tree,
-                kernel.orientations,
-
-                plan->links.data(),
-                plan->factored,
-                steepest_slope<T>(grid, kernel),
-                input,
-                output,
-                tiles.of(),
-                blocks.of(),
-                peaks.of()};
-
-  const Kernels<T>& kernel_set = kernels<T>(context);
-  for (int64_t first = 0; first < grid.batch; first += items) {
-    const int64_t slices = std::min(items, grid.batch - first) * grid.slices;
-    job.input = input + first * cells;
-    job.output = output + first * cells;
-    team.run(slices, [&](int64_t slice, int) { kernel_set.build_tree(job, slice); });
-    team.run(slices * bands, [&](int64_t task, int member) {
-      kernel_set.log_sum(job, task / bands, task % bands * tile_rows, tile_rows, queues.of(member));
-    });
-  }
+template <class T>
+void run_table_sum(const se2cuda_grid& grid, const se2cuda_table& given, const T* input, T* output,
+                   const se2cuda_cpu_context& context) {
+  const Table<T> table = open_table<T>(grid, given);
+  const auto table_sum = kernels<T>(context).table_sum;
+  Forest<T>(grid, context, 1000.0 * grid.slices)
+      .run(tamed<T>(given.steepest), input, output,
+           [&](const TreeJob<T>& trees, int64_t slice, int64_t first, int64_t rows, int) {
+             table_sum(trees, table, slice, first, rows);
+           });
 }
 
 SE2_INSTANTIATE(run_log_sum)
+SE2_INSTANTIATE(run_table_sum)
 
 }  // namespace se2cuda::cpu

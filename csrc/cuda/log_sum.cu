@@ -1,15 +1,17 @@
 #include "common/drivers.hpp"
 #include "cuda/launcher.cuh"
 #include "cuda/log_sum.cuh"
+#include "cuda/table_sum.cuh"
 
 namespace se2cuda::cuda {
+namespace {
 
+// Launches the forms of the kernel, and the two lowest levels of the trees.
 template <class T>
-void run_log_sum(const se2cuda_grid& grid, const se2cuda_gibbs& kernel, const T* input, T* output,
-                 const se2cuda_cuda_context& context) {
-  Launcher launcher(context);
+LogJob<T> start_trees(Launcher& launcher, const se2cuda_grid& grid, const se2cuda_gibbs& kernel,
+                      T steepest, const T* input, T* output) {
   LogJob<T> job{};
-  job.kernel = representable<T>(kernel);
+  job.kernel = kernel, job.steepest = steepest;
   job.slices = int(grid.slices), job.height = int(grid.height), job.width = int(grid.width);
   job.item_slices = grid.batch * grid.slices;
   job.input = input, job.output = output;
@@ -17,13 +19,23 @@ void run_log_sum(const se2cuda_grid& grid, const se2cuda_gibbs& kernel, const T*
     job.first_node[++job.root_level] = job.nodes;
     job.nodes += job.nodes_on(job.root_level);
   }
-  job.steepest = steepest_slope<T>(grid, job.kernel);
-  job.safe_cut = T(std::log(Number<T>::epsilon / double(kernel.orientations * job.nodes)));
   job.forms = launcher.workspace<Form<T>>(kernel.orientations);
   job.tiles = launcher.workspace<Tile<T>>(job.item_slices * job.nodes_on(0));
   job.planes = launcher.workspace<Plane<T>>(job.item_slices * job.nodes);
-
   launcher.launch(build_leaves<T>, 1 + job.item_slices * job.nodes_on(1), kTreeThreads, job);
+  return job;
+}
+
+}  // namespace
+
+template <class T>
+void run_log_sum(const se2cuda_grid& grid, const se2cuda_gibbs& given, const T* input, T* output,
+                 const se2cuda_cuda_context& context) {
+  Launcher launcher(context);
+  const se2cuda_gibbs kernel = representable<T>(given);
+  LogJob<T> job =
+      start_trees(launcher, grid, kernel, steepest_slope<T>(grid, kernel), input, output);
+  job.safe_cut = T(std::log(Number<T>::epsilon / double(kernel.orientations * job.nodes)));
   for (job.building = 2; job.building <= job.root_level; ++job.building) {
     const int64_t nodes = job.item_slices * job.nodes_on(job.building);
     launcher.launch(build_level<T>, ceil_div(nodes, kTreeThreads / 16), kTreeThreads, job);
@@ -33,6 +45,18 @@ void run_log_sum(const se2cuda_grid& grid, const se2cuda_gibbs& kernel, const T*
                   job);
 }
 
+template <class T>
+void run_table_sum(const se2cuda_grid& grid, const se2cuda_table& table, const T* input, T* output,
+                   const se2cuda_cuda_context& context) {
+  Launcher launcher(context);
+  const se2cuda_gibbs no_forms{};
+  const LogJob<T> trees =
+      start_trees(launcher, grid, no_forms, tamed<T>(table.steepest), input, output);
+  launcher.launch(table_sum<T>, ceil_div(trees.item_slices * trees.nodes_on(0), kTableWarps),
+                  32 * kTableWarps, TableJob<T>{trees, open_table<T>(grid, table)});
+}
+
 SE2_INSTANTIATE(run_log_sum)
+SE2_INSTANTIATE(run_table_sum)
 
 }  // namespace se2cuda::cuda

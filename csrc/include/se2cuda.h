@@ -43,6 +43,22 @@ typedef struct {
   int64_t channels, turns, height, width;
 } se2cuda_bank;
 
+/* K = exp(-cost), for any finite cost that is even in the spatial offset and symmetric in the two
+ * slices. Slices i and j, with k = (i - j) mod slices at most slices / 2, use plane [k, j %
+ * period]. With up(n) the next multiple of 4 from n on, and the offset zero in the middle of each
+ * plane:
+ *
+ *   costs   [slices / 2 + 1, period, 2 up(height) - 1, 2 up(width) - 1]
+ *   floors  [slices / 2 + 1, period, 3, 2 up(up(height) / 4) - 1, 2 up(up(width) / 4) - 1]
+ *
+ * The floors (f, gx, gy) at an offset D of whole tiles of 4 x 4 cells must satisfy
+ * cost(4 D + w) >= f + gx wx + gy wy for all |wx|, |wy| <= 3. Tighter ones skip more work. */
+typedef struct {
+  int64_t period;
+  double steepest; /* about the largest slope of a floor; it affects only the speed */
+  const void *costs, *floors;
+} se2cuda_table;
+
 #define SE2CUDA_CELLS_PER_ERROR 128
 
 /* The pointwise half of a scaling iteration, on arrays [problems, members, cells]:
@@ -94,6 +110,11 @@ se2cuda_status se2cuda_cpu_log_apply(const se2cuda_grid* grid, const se2cuda_gib
                                      double depth, const void* input, void* output,
                                      const se2cuda_cpu_context* context);
 
+/* output = log(K exp(input)), for the whole of a tabulated kernel. */
+se2cuda_status se2cuda_cpu_table_log_apply(const se2cuda_grid* grid, const se2cuda_table* table,
+                                           const void* input, void* output,
+                                           const se2cuda_cpu_context* context);
+
 /* output[j + t, y + a, x + b] = sum of weights[j, t, a, b] input[j, y, x], with t, a and b counted
  * from the middle of their axes. */
 se2cuda_status se2cuda_cpu_convolve(const se2cuda_grid* grid, const se2cuda_bank* bank,
@@ -126,6 +147,10 @@ se2cuda_status se2cuda_cuda_apply(const se2cuda_grid* grid, const se2cuda_gibbs*
 se2cuda_status se2cuda_cuda_log_apply(const se2cuda_grid* grid, const se2cuda_gibbs* kernel,
                                       double depth, const void* input, void* output,
                                       const se2cuda_cuda_context* context);
+
+se2cuda_status se2cuda_cuda_table_log_apply(const se2cuda_grid* grid, const se2cuda_table* table,
+                                            const void* input, void* output,
+                                            const se2cuda_cuda_context* context);
 
 se2cuda_status se2cuda_cuda_convolve(const se2cuda_grid* grid, const se2cuda_bank* bank,
                                      const void* weights, const void* input, void* output,

@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 from torch import Tensor
 
 from se2cuda.geometry.half_angle import HalfAngle
+from se2cuda.geometry.table import CostTable
 
 CELLS_PER_ERROR = 128
 
@@ -43,6 +44,9 @@ class Backend(Protocol):
         A finite depth drops the taps under exp(-depth), and gives -inf where the sum is too small
         beside the largest input to be trusted.
         """
+
+    def table_log_apply(self, field: Tensor, table: CostTable) -> Tensor:
+        """log(K exp field), for the whole of a tabulated kernel."""
 
     def convolve(self, field: Tensor, bank: Tensor) -> Tensor:
         """output[j + t, y + a, x + b] = sum of bank[channel, j, t, a, b] field[j, y, x].

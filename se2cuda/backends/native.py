@@ -9,6 +9,7 @@ from torch import Tensor
 
 from se2cuda.backends.interface import Rescaling
 from se2cuda.geometry.half_angle import HalfAngle
+from se2cuda.geometry.table import CostTable
 
 
 def _grid(field: Tensor) -> tuple[int, ...]:
@@ -28,6 +29,19 @@ class NativeBackend(ABC):
 
     def log_apply(self, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
         return self._gibbs("log_apply", field, cost, depth)
+
+    def table_log_apply(self, field: Tensor, table: CostTable) -> Tensor:
+        output = torch.empty_like(field)
+        addresses = [array.data_ptr() for array in (table.costs, table.floors, field, output)]
+        self.call(
+            "table_log_apply",
+            field.device,
+            _grid(field),
+            table.costs.shape[1],
+            table.steepest,
+            addresses,
+        )
+        return output
 
     def convolve(self, field: Tensor, bank: Tensor) -> Tensor:
         output = torch.empty_like(field)

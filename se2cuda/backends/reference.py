@@ -1,7 +1,7 @@
 """Each kernel in plain PyTorch, for any device, in memory bounded by a few times the input."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import product
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from se2cuda.backends.interface import CELLS_PER_ERROR, Rescaling
 from se2cuda.geometry.half_angle import HalfAngle
+from se2cuda.geometry.table import CostTable, plane_between
 
 TERMS_AT_ONCE = 1 << 22
 
@@ -30,6 +31,31 @@ def _overlaps(field: Tensor, rows: int, columns: int) -> Iterator[tuple[int, int
 def _host_if_needed(device: torch.device) -> torch.device:
     """Where costs are made: they need float64, which Apple's GPUs lack."""
     return torch.device("cpu") if device.type == "mps" else device
+
+
+def _gains(field: Tensor, cost: HalfAngle, output: int) -> Tensor:
+    slices, height, width = field.shape[1:]
+    device = _host_if_needed(field.device)
+    dy, dx = (torch.arange(1 - size, size, device=device) for size in (height, width))
+    gains = -cost.costs(torch.arange(output, output + 1, device=device), dy, dx)
+    return gains.view(-1, slices, len(dy), len(dx)).logsumexp(0).to(field)
+
+
+def _log_sum(field: Tensor, gains: Callable[[int], Tensor]) -> Tensor:
+    """gains(i) is log K to slice i, from each slice and offset."""
+    batch, slices, height, width = field.shape
+    # Flipped, so that sliding a window over the costs pairs each cell with its offset.
+    sources = field.flip(2, 3)[:, :, None]
+    at_once = max(TERMS_AT_ONCE // (slices * height * width), 1)
+    items, columns = max(at_once // width, 1), min(at_once, width)
+    output = torch.empty_like(field)
+    for i in range(slices):
+        windows = gains(i).unfold(1, height, 1).unfold(2, width, 1)
+        for b, y, x in product(range(0, batch, items), range(height), range(0, width, columns)):
+            terms = sources[b : b + items] + windows[:, y, x : x + columns]
+            output[b : b + items, i, y, x : x + columns] = terms.logsumexp((1, 3, 4))
+    peak = field.amax((1, 2, 3), keepdim=True)  # +inf and NaN reach every cell, at any cost
+    return torch.where(peak < math.inf, output, peak)
 
 
 class ReferenceBackend:
@@ -54,30 +80,22 @@ class ReferenceBackend:
 
     def log_apply(self, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
         if math.isinf(depth):
-            return self._log_sum(field, cost)
+            return _log_sum(field, lambda i: _gains(field, cost, i))
         number = torch.finfo(field.dtype)
         peak = field.amax((1, 2, 3), keepdim=True).clamp_min(number.min)
         total = self.apply(torch.exp(field - peak), cost, depth)
         return (total.log() + peak).masked_fill(total < 512 * number.tiny / number.eps, -math.inf)
 
-    def _log_sum(self, field: Tensor, cost: HalfAngle) -> Tensor:
-        batch, slices, height, width = field.shape
-        device = _host_if_needed(field.device)
-        dy, dx = (torch.arange(1 - size, size, device=device) for size in (height, width))
-        # Flipped, so that sliding a window over the costs pairs each cell with its offset.
-        sources = field.flip(2, 3)[:, :, None]
-        at_once = max(TERMS_AT_ONCE // (slices * height * width), 1)
-        items, columns = max(at_once // width, 1), min(at_once, width)
-        output = torch.empty_like(field)
-        for i in range(slices):
-            gains = -cost.costs(torch.arange(i, i + 1, device=device), dy, dx)
-            gains = gains.view(-1, slices, len(dy), len(dx)).logsumexp(0).to(field)
-            windows = gains.unfold(1, height, 1).unfold(2, width, 1)
-            for b, y, x in product(range(0, batch, items), range(height), range(0, width, columns)):
-                terms = sources[b : b + items] + windows[:, y, x : x + columns]
-                output[b : b + items, i, y, x : x + columns] = terms.logsumexp((1, 3, 4))
-        peak = field.amax((1, 2, 3), keepdim=True)  # +inf and NaN reach every cell, at any cost
-        return torch.where(peak < math.inf, output, peak)
+    def table_log_apply(self, field: Tensor, table: CostTable) -> Tensor:
+        slices, height, width = field.shape[1:]
+        rows, columns = table.costs.shape[2] // 2, table.costs.shape[3] // 2
+        costs = table.costs[
+            ..., rows + 1 - height : rows + height, columns + 1 - width : columns + width
+        ]
+        return _log_sum(
+            field,
+            lambda i: -torch.stack([plane_between(costs, slices, i, j) for j in range(slices)]),
+        )
 
     def convolve(self, field: Tensor, bank: Tensor) -> Tensor:
         channels, _, turns, rows, columns = bank.shape

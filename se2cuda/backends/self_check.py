@@ -9,6 +9,7 @@ from torch import Tensor
 from se2cuda.backends.interface import Backend, Rescaling
 from se2cuda.backends.reference import ReferenceBackend
 from se2cuda.geometry.half_angle import HalfAngle
+from se2cuda.geometry.table import CostTable
 
 SMOOTH, SHARP = HalfAngle(0.7, 1.1, 0.8, 3), HalfAngle(1.0, 7.0, 0.8, 3)
 ALLOWED = 64  # roundings of the largest value
@@ -32,11 +33,22 @@ def _rescale(backend: Backend, f: Tensor, shared: bool) -> Tensor:
     return torch.cat([step.log_scaling[0], error.T], 1)
 
 
+def _table_sum(backend: Backend, f: Tensor) -> Tensor:
+    """On a corner of the field, with a cost that grows linearly."""
+    steps = torch.arange(-7, 8, dtype=torch.float64, device="cpu")
+    with torch.device("cpu"):
+        table = CostTable.of(
+            torch.stack([9 * steps[4:11, None].hypot(steps) + k for k in (0, 1)])[:, None], f
+        )
+    return backend.table_log_apply(40 * f[..., :3, :7], table)
+
+
 OPERATIONS: dict[str, Callable[[Backend, Tensor], Tensor]] = {
     "apply": lambda b, f: b.apply(f, SMOOTH, 16.6),
     "log stencil": lambda b, f: b.log_apply(9 * f, SMOOTH, 16.6),
     "log_apply": lambda b, f: b.log_apply(f.clamp_min(0).log() * 40, SMOOTH, math.inf),
     "narrow log_apply": lambda b, f: b.log_apply(40 * f, SHARP, math.inf),
+    "table": _table_sum,
     "convolve": lambda b, f: b.convolve(f, _noise(f, 1, 3, 3, 3, 5)),
     "bank gradient": lambda b, f: b.bank_gradient(f, f.flip(3), (1, 3, 3, 3, 5)) / len(f),
     "rescale": lambda b, f: _rescale(b, f, shared=False),

@@ -1,14 +1,23 @@
-"""The `se2cuda` command."""
+"""The `se2cuda` command. It imports what it needs late, so that help and refusals are quick."""
 
-import argparse
+import sys
 
-from se2cuda.cli.doctor import doctor
+from se2cuda.cli.parser import INTERRUPTED, REFUSED, parse
 
 
 def main(arguments: list[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(prog="se2cuda", description="Optimal transport on SE(2).")
-    commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
-    summary = "show versions and backends; check and time each backend that loads"
-    commands.add_parser("doctor", help=summary, description=summary).set_defaults(run=doctor)
-    status: int = parser.parse_args(arguments).run()
-    return status
+    options = parse(sys.argv[1:] if arguments is None else arguments)
+    try:
+        if options.command == "doctor":
+            from se2cuda.cli.doctor import doctor
+
+            return doctor()
+        from se2cuda.cli.run import run
+
+        return run(options)
+    except (ValueError, MemoryError) as error:
+        print(f"se2cuda: {str(error) or 'out of memory'}", file=sys.stderr)
+        return REFUSED
+    except KeyboardInterrupt:
+        print("se2cuda: interrupted", file=sys.stderr)
+        return INTERRUPTED

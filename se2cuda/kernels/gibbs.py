@@ -2,24 +2,34 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 from torch import Tensor
 
-from se2cuda import backends, ops
-from se2cuda._inputs import as_grid, positive, real
+from se2cuda._inputs import real
+from se2cuda.geometry.distances import DISTANCES, LISTED, as_kappa
+from se2cuda.geometry.tabulate import UserDistance, distance_planes, named_distance, user_distance
+from se2cuda.kernels.base import Kernel
+from se2cuda.kernels.fused import Fused
+from se2cuda.kernels.tabulated import Tabulated
 
 
-class GibbsKernel:
-    """K[g, h] = exp(-rho(h^-1 g)^2 / eps) on a grid [N, H, W] of poses, never stored.
+class GibbsKernel(Kernel):
+    """K[g, h] = exp(-rho(h^-1 g)^p / eps) on a grid [N, H, W] of poses.
 
     Args:
-        eps: the entropic regularisation, in units of squared distance.
+        eps: the entropic regularisation, in units of distance to the power p.
         metric: the cost of a unit step forwards, of one sideways, and of a turn by one radian.
         spacing: the length of a pixel.
-        distance: "half_angle", the closed-form approximation rho_b of the Riemannian distance.
-        p: the power of the distance, 2.
+        distance: rho. "exact" is the Riemannian distance, and "half_angle", "logarithmic" and
+            "combined" approximate it in closed form. A function gets h^-1 g as float64 tensors
+            x, y and theta, with |theta| <= pi, and returns rho; the metric is then unused.
+        p: the power of the distance, at least 1.
         backend: "auto", "cpu", "cuda", "triton" or "reference".
+        kappa: for "combined", the squared cost of parking sideways by a unit length; by default
+            4 pi min(w1, w2) w3.
+
+    The half-angle kernel with p = 2 is never stored, and is the fastest. Any other is tabulated
+    when it first meets a grid.
     """
 
     def __init__(
@@ -28,45 +38,31 @@ class GibbsKernel:
         metric: Sequence[float] = (1.0, 1.0, 1.0),
         *,
         spacing: float = 1.0,
-        distance: str = "half_angle",
+        distance: str | UserDistance = "half_angle",
         p: float = 2,
         backend: str = "auto",
+        kappa: float | None = None,
     ) -> None:
-        try:
-            given = tuple(metric)
-        except TypeError:
-            raise TypeError(f"metric must be three numbers, not {type(metric).__name__}") from None
-        if len(given) != 3:
-            raise ValueError(f"metric must be three numbers, not {len(given)}")
-        if distance != "half_angle":
-            raise ValueError(f"distance must be 'half_angle', not {distance!r}")
-        if real(p, "p") != 2:
-            raise ValueError(f"p must be 2, not {p}")
-        backends.check_name(backend)
-        self._eps, self._spacing = positive(eps, "eps"), positive(spacing, "spacing")
-        self._metric = tuple(positive(w, f"metric[{k}]") for k, w in enumerate(given))
-        self._distance, self._p, self._backend = distance, p, backend
-        units = (self._spacing, self._spacing, 1.0)
-        # Beyond the cap, a single step costs more than a float64 can hold.
-        self._weights = [
-            min(w * unit / math.sqrt(self._eps), 1e200)
-            for w, unit in zip(self._metric, units, strict=True)
-        ]
+        super().__init__(eps, metric, spacing, backend)
+        if not callable(distance) and not (isinstance(distance, str) and distance in DISTANCES):
+            raise ValueError(f"distance must be one of {LISTED} or a function, not {distance!r}")
+        if not 1 <= real(p, "p") < math.inf:
+            raise ValueError(f"p must be finite and at least 1, not {p}")
+        self._distance, self._p, self._kappa = distance, p, as_kappa(kappa, distance)
+        if distance == "half_angle" and p == 2:
+            units = (self._spacing, self._spacing, 1.0)
+            # Beyond the cap, a single step costs more than a float64 can hold.
+            self._form = Fused._make(
+                min(w * unit / math.sqrt(self._eps), 1e200)
+                for w, unit in zip(self._metric, units, strict=True)
+            )
+        else:
+            name = distance if isinstance(distance, str) else getattr(distance, "__name__", "")
+            identity = name, self._eps, self._metric, self._spacing, float(p), self._kappa
+            self._form = Tabulated(self._costs, identity)
 
     @property
-    def eps(self) -> float:
-        return self._eps
-
-    @property
-    def metric(self) -> tuple[float, ...]:
-        return self._metric
-
-    @property
-    def spacing(self) -> float:
-        return self._spacing
-
-    @property
-    def distance(self) -> str:
+    def distance(self) -> str | UserDistance:
         return self._distance
 
     @property
@@ -74,27 +70,20 @@ class GibbsKernel:
         return self._p
 
     @property
-    def backend(self) -> str:
-        return self._backend
+    def kappa(self) -> float | None:
+        return self._kappa
 
-    def apply(self, f: Any) -> Tensor:
-        """K f, for a field [..., N, H, W] of any sign. Differentiable.
-
-        The result is right to rounding relative to the largest input: the kernel's tails are
-        dropped, so cells far from any mass come out as zero. A Sinkhorn loop divides by exactly
-        those cells; write one with `log_apply`.
-        """
-        return ops.gibbs_apply(as_grid(f, "f"), self._weights, self._backend)
-
-    def log_apply(self, f: Any) -> Tensor:
-        """log(K exp f), for the whole kernel: every cell is right to rounding. Differentiable.
-
-        -inf means no mass. Every cell reaches every other, so a NaN or +inf fills its whole field.
-        """
-        return ops.gibbs_log_apply(as_grid(f, "f"), self._weights, self._backend)
+    def _costs(self, orientations: int, height: int, width: int) -> Tensor:
+        if isinstance(self._distance, str):
+            rho = named_distance(self._distance, self._metric, self._kappa)
+        else:
+            rho = user_distance(self._distance)
+        planes = distance_planes(rho, self._spacing, orientations, height, width)
+        return planes.pow_(float(self._p)).div_(self._eps)
 
     def __repr__(self) -> str:
+        kappa = "" if self.kappa is None else f", kappa={self.kappa}"
         return (
             f"GibbsKernel({self.eps}, {self.metric}, spacing={self.spacing}, "
-            f"distance={self.distance!r}, p={self.p}, backend={self.backend!r})"
+            f"distance={self.distance!r}, p={self.p}, backend={self.backend!r}{kappa})"
         )

@@ -2,38 +2,42 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
-from se2cuda import backends, ops
-from se2cuda.geometry.half_angle import HalfAngle
-from se2cuda.kernels.gibbs import GibbsKernel
+from se2cuda import backends
+from se2cuda.kernels.fused import Fused
+from se2cuda.kernels.tabulated import Tabulated
 
 
 class Smoother:
     """log K exp on fields [..., slices, H, W] that hold all orientations, or half of them."""
 
-    def __init__(self, kernel: GibbsKernel, orientations: int, device: torch.device) -> None:
-        if not isinstance(kernel, GibbsKernel):
-            raise TypeError(f"kernel must be a GibbsKernel, not {type(kernel).__name__}")
-        self.backend = backends.load(kernel.backend, device)
-        along, across, turn = kernel._weights
-        self.cost = HalfAngle(along, across, turn, orientations)
-        self.kernel = kernel
-        self.cell_volume = kernel.spacing**2 * (
-            2 * math.pi / orientations if orientations > 1 else 1
-        )
+    def __init__(
+        self,
+        form: Fused | Tabulated,
+        eps: float,
+        spacing: float,
+        orientations: int,
+        backend: str,
+        device: torch.device,
+    ) -> None:
+        self.form, self.eps, self.spacing, self.orientations = form, eps, spacing, orientations
+        self.backend, self._backend_name = backends.load(backend, device), backend
+        self.cell_volume = spacing**2 * (2 * math.pi / orientations if orientations > 1 else 1)
 
     def __call__(self, log_field: Tensor, depth: float = math.inf) -> Tensor:
         """A finite depth is a quick approximation from below; see `Backend.log_apply`."""
         fields = log_field.reshape(-1, *log_field.shape[-3:]).contiguous()
-        return self.backend.log_apply(fields, self.cost, depth).view(log_field.shape)
+        return self.form.smooth(fields, self.orientations, depth, self.backend).view(
+            log_field.shape
+        )
 
     def transport(self, field: Tensor, log_left: Tensor, log_right: Tensor) -> Tensor:
         """exp(log_left) K (exp(log_right) field), on all orientations. Differentiable."""
-        return ops.gibbs_transport(field, log_left, log_right, self.cost[:3], self.kernel.backend)
+        return self.form.transport(field, log_left, log_right, self._backend_name)
 
     def averager(self, log_weights: Tensor) -> Callable[[Tensor], Tensor]:
         """Averages a field around each cell, with the weights K exp(log_weights)."""
@@ -41,53 +45,41 @@ class Smoother:
         return lambda field: self.transport(field, normaliser, log_weights)
 
     def mean_cost(self, log_weights: Tensor) -> Tensor:
-        """The cost from each cell, averaged with the weights K exp(log_weights), in float64.
-
-        It is minus the derivative of log K^s exp(log_weights) at s = 1, by a central difference.
-        """
+        """The cost from each cell, averaged with the weights K exp(log_weights), in float64."""
         logs = log_weights.double()
         if not logs.numel():
             return logs
         logs = logs - logs.amax((-3, -2, -1), keepdim=True)
-        spread = 1 - logs.nan_to_num(neginf=0).amin().item()
-        along, across, turn, orientations = self.cost
-        dearest = math.hypot(max(along, across) * math.hypot(*logs.shape[-2:]), turn * math.pi)
-        # This balances the rounding of the logs against the spread of the costs that compete.
-        step = min(2e-5 * spread ** (1 / 3) / max(min(spread, dearest * dearest), 1e-100), 0.5)
-        sides, scaled = [], copy.copy(self)
-        for root in (math.sqrt(1 - step), math.sqrt(1 + step)):
-            scaled.cost = HalfAngle(along * root, across * root, turn * root, orientations)
-            sides.append(scaled(logs))
-        return (sides[0] - sides[1]).clamp_min(0) * (self.kernel.eps / (2 * step))
+        return self.eps * self.form.mean_cost(logs, self._backend_name)
 
     def lowest_eigenvalue(self, grid: torch.Size, device: torch.device) -> float:
         """As a share of the largest. An estimate from above, by power iteration."""
-        top = self.kernel.apply(torch.ones(grid, device=device)).max()
+
+        def apply(field: Tensor) -> Tensor:
+            return self.form.apply(field, self._backend_name)
+
+        top = apply(torch.ones(grid, device=device)).max()
         steps = torch.arange(grid.numel(), device=device).view(grid) % 4099
         vector = (steps * steps).sin()
         for _ in range(200):
-            vector = 0.6 * top * vector - self.kernel.apply(vector)
+            vector = 0.6 * top * vector - apply(vector)
             vector /= vector.norm()
-        return float((vector * self.kernel.apply(vector)).sum() / top)
+        return float((vector * apply(vector)).sum() / top)
 
-    def softer(self) -> tuple[list["Smoother"], float]:
-        """Kernels that lead up to this one if it is stiff, and how much stiffer each next one is.
+    def softer(self, height: int, width: int) -> tuple[Iterator["Smoother"], int, float]:
+        """Kernels that lead up to this one if it is stiff, their number, and the ratio of two.
 
         They start where no step costs more than eps, and lie on a straight line in their costs, so
         that the scalings lie nearly on one too.
         """
-        along, across, turn, orientations = self.cost
-        angle = 2 * math.pi / orientations
-        stiffest = min(max(along, across, turn * angle * (orientations > 1)), 1e8) ** 2
+        stiffest = min(self.form.dearest_step(self.orientations, height, width), 1e16)
         if stiffest < 50:
-            return [], 1.0
+            return iter(()), 0, 1.0
         stages = min(math.ceil(math.log(stiffest, 3)), 24)
-        softer = [copy.copy(self) for _ in range(stages)]
-        for k, smoother in enumerate(softer):
-            share = (stiffest ** (k / stages) - 1) / (stiffest - 1)
-            weights = (
-                math.sqrt((1 - share) * min(w, unit) ** 2 + share * min(w, 1e8 * unit) ** 2)
-                for w, unit in ((along, 1), (across, 1), (turn, 1 / angle))
-            )
-            smoother.cost = HalfAngle._make((*weights, orientations))
-        return softer, stiffest ** (1 / stages)
+
+        def stage(k: int) -> "Smoother":
+            smoother, share = copy.copy(self), (stiffest ** (k / stages) - 1) / (stiffest - 1)
+            smoother.form = self.form.softened(share, self.orientations)
+            return smoother
+
+        return map(stage, range(stages)), stages, stiffest ** (1 / stages)

@@ -8,6 +8,8 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from se2cuda._inputs import as_grid, broadcast, check_values, count
+from se2cuda._memory import require_memory
+from se2cuda.kernels.base import Kernel, smoother_for
 from se2cuda.kernels.gibbs import GibbsKernel
 from se2cuda.kernels.smoother import Smoother
 from se2cuda.lifting.scores import distinct_scores
@@ -15,7 +17,6 @@ from se2cuda.solvers.barycenter import Barycenters
 from se2cuda.solvers.barycenter_inputs import as_weights, weight_total, working_memory
 from se2cuda.solvers.job import MAX_ITER, Job
 from se2cuda.solvers.measures import first_index
-from se2cuda.solvers.memory import require_memory
 from se2cuda.solvers.ranks import Ranks
 
 DEFAULT_SIDE = 64  # the default kernel works on at most this many cells a side
@@ -28,7 +29,12 @@ def default_kernel(side: int, orientations: int) -> GibbsKernel:
     return GibbsKernel(2.0, metric, spacing=math.sqrt(min(28 / side, 1.0)))
 
 
-def _resized(images: Tensor, size: tuple[int, ...]) -> Tensor:
+def working_size(size: tuple[int, ...], longest: int = DEFAULT_SIDE) -> tuple[int, ...]:
+    shrink = min(longest / max(size), 1.0)
+    return tuple(max(round(side * shrink), 1) for side in size)
+
+
+def resized(images: Tensor, size: tuple[int, ...]) -> Tensor:
     if images.shape[-2:] == size or not images.numel():
         return images.reshape(*images.shape[:-2], *size)
     flat = images.reshape(-1, 1, *images.shape[-2:])
@@ -46,7 +52,7 @@ def _score_part(images: Tensor, size: tuple[int, ...], orientations: int, sign: 
     part = flat.new_empty(len(flat), orientations // (2 - orientations % 2), *size)
     at_once = max(PIXELS_AT_ONCE // images.shape[-2:].numel(), 1)
     for start in range(0, len(flat), at_once):
-        chunk = _normalised(_resized(_normalised(flat[start : start + at_once]), size))
+        chunk = _normalised(resized(_normalised(flat[start : start + at_once]), size))
         part[start : start + len(chunk)] = (sign * distinct_scores(chunk, orientations)).clamp_min(
             0
         )
@@ -55,7 +61,7 @@ def _score_part(images: Tensor, size: tuple[int, ...], orientations: int, sign: 
 
 def _transported(job: Job, smoother: Smoother, part: Tensor, weights: Tensor) -> tuple[Tensor, ...]:
     """The projected barycenter of one sign with mass 1, that sign's mean mass, and the residual."""
-    masses = part.sum((-3, -2, -1)) * (smoother.cost.orientations / part.shape[-3])
+    masses = part.sum((-3, -2, -1)) * (smoother.orientations / part.shape[-3])
     # A score may have no negative part, or one that is only rounding. That image then has no say.
     present = masses > 1e-5
     part[~present] = 1
@@ -73,7 +79,7 @@ def image_barycenter(
     images: Any,
     weights: Any = None,
     *,
-    kernel: GibbsKernel | None = None,
+    kernel: Kernel | None = None,
     orientations: int = 16,
     sharpen: bool = True,
     tol: float = 1e-3,
@@ -100,10 +106,9 @@ def image_barycenter(
     batch = broadcast(images=images.shape[:-3], weights=weights.shape[:-1])
     size = full_size = tuple(images.shape[-2:])
     if kernel is None:
-        shrink = min(DEFAULT_SIDE / max(full_size), 1.0)
-        size = tuple(max(round(side * shrink), 1) for side in full_size)
+        size = working_size(full_size)
         kernel = default_kernel(max(size), orientations)
-    smoother = Smoother(kernel, orientations, images.device)
+    smoother = smoother_for(kernel, orientations, images.device)
     field = (orientations // (2 - orientations % 2), *size)
     scores = images.shape[:-2].numel() * math.prod(field) * images.element_size()
     needed = scores + working_memory(batch, images.shape[-3], field, images, keeps=False)
@@ -123,4 +128,4 @@ def image_barycenter(
         minus = minus * (minus_mass / plus_mass)[..., None, None]
     ink = (plus - minus).clamp_min(0)
     cancelled = ink.sum((-2, -1), keepdim=True) < 1e-4  # as on an image with no structure at all
-    return _normalised(_resized(torch.where(cancelled, plus, ink), full_size))
+    return _normalised(resized(torch.where(cancelled, plus, ink), full_size))

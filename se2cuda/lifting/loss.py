@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from se2cuda._inputs import GRID, as_tensor, count
-from se2cuda.kernels.gibbs import GibbsKernel
+from se2cuda.kernels.base import Kernel
 from se2cuda.lifting.images import default_kernel
 from se2cuda.lifting.scores import lift_image
 from se2cuda.solvers.job import MAX_ITER
@@ -31,7 +31,7 @@ class SinkhornLoss(torch.nn.Module):
 
     def __init__(
         self,
-        kernel: GibbsKernel | None = None,
+        kernel: Kernel | None = None,
         *,
         inputs: str = "auto",
         orientations: int = 16,

@@ -12,9 +12,24 @@ from se2cuda._inputs import as_grid, check_values, count
 CELLS_AT_ONCE = 1 << 21
 
 
-def cubic_spline(x: Tensor) -> Tensor:
-    distance = x.abs()
-    return ((2 - distance).clamp_min(0) ** 3 - 4 * (1 - distance).clamp_min(0) ** 3) / 6
+def b_spline(x: Tensor, degree: int) -> Tensor:
+    """The centred cardinal B-spline of degree 1, 2 or 3."""
+    inside = (degree + 1) / 2 - x.abs()
+    outer, inner = inside.clamp_min(0) ** degree, (inside - 1).clamp_min(0) ** degree
+    return (outer - (degree + 1) * inner) / math.factorial(degree)
+
+
+def wedges(steps: Tensor, orientations: int) -> Tensor:
+    """The distinct real wavelets at polar angles [rows, columns], in steps of one orientation."""
+    distinct = orientations if orientations % 2 else orientations // 2
+    # The real part of a score averages a wedge with the opposite one, half a period away.
+    period = orientations / 2
+    offset = (steps - torch.arange(distinct)[:, None, None]) % period
+    images = math.ceil(2 / period)
+    spectra = torch.zeros_like(offset)
+    for image in range(-images, images + 1):
+        spectra += b_spline(offset + image * period, 3) / 2
+    return spectra
 
 
 def padded_size(size: int) -> int:
@@ -33,14 +48,7 @@ def cake_wavelets(orientations: int, rows: int, columns: int) -> Tensor:
         fy = torch.fft.fftfreq(rows, dtype=torch.float64)[:, None]
         fx = torch.fft.rfftfreq(columns, dtype=torch.float64)
         steps = (torch.atan2(fy, fx) - math.pi / 2) * (orientations / (2 * math.pi))
-        distinct = orientations if orientations % 2 else orientations // 2
-        # The real part of a score averages a wedge with the opposite one, half a period away.
-        period = orientations / 2
-        offset = (steps - torch.arange(distinct)[:, None, None]) % period
-        images = math.ceil(2 / period)
-        spectra = torch.zeros_like(offset)
-        for image in range(-images, images + 1):
-            spectra += cubic_spline(offset + image * period) / 2
+        spectra = wedges(steps, orientations)
         spectra[:, 0, 0] = 1 / orientations
         return spectra
 

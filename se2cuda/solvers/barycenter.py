@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from se2cuda._inputs import GRID, broadcast
-from se2cuda.kernels.gibbs import GibbsKernel
+from se2cuda.kernels.base import Kernel, smoother_for
 from se2cuda.kernels.smoother import Smoother
 from se2cuda.solvers.barycenter_gradient import FixedPoint, gradients
 from se2cuda.solvers.barycenter_inputs import Shard, weight_total
@@ -89,7 +89,7 @@ class Barycenters:
     def backward(self, cotangent: Tensor, members: int) -> tuple[Tensor, Tensor]:
         """By the measures at mass 1 and by the weights, for the whole batch, up to constants."""
         orientations, flat = (
-            self.smoother.cost.orientations,
+            self.smoother.orientations,
             cotangent.reshape(-1, 1, *cotangent.shape[-3:]),
         )
         by_measures = flat.new_empty(len(flat), members, *flat.shape[2:])
@@ -165,7 +165,7 @@ def _why_debiasing_stopped(smoother: Smoother, like: Tensor) -> Callable[[], str
 
 def barycenter(
     measures: Any,
-    kernel: GibbsKernel,
+    kernel: Kernel,
     weights: Any = None,
     *,
     tol: float = 1e-3,
@@ -197,11 +197,15 @@ def barycenter(
             Job("barycenter", tol, max_iter, progress),
             Shard.checked(measures, weights, ranks),
         )
-        return shard, Smoother(kernel, shard.measures.shape[-3], shard.measures.device), job
+        return shard, smoother_for(kernel, shard.measures.shape[-3], shard.measures.device), job
 
     shard, smoother, job = ranks.together(prepare)
     members, largest = shard.agree(
-        ranks, kernel=smoother.cost, tol=job.tol, max_iter=job.max_iter, debias=debias
+        ranks,
+        kernel=(smoother.form.identity, smoother.orientations),
+        tol=job.tol,
+        max_iter=job.max_iter,
+        debias=debias,
     )
     solver = Barycenters(job, smoother, ranks, debias, largest)
     if torch.is_grad_enabled() and (shard.measures.requires_grad or shard.weights.requires_grad):

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from se2cuda._inputs import as_tensor, broadcast, capturing, check_devices, check_values
+from se2cuda._memory import require_memory
 from se2cuda.solvers.measures import check_balance, folded, rounding_of, total_mass
-from se2cuda.solvers.memory import require_memory
 from se2cuda.solvers.plans import fields_at_once
 from se2cuda.solvers.ranks import Ranks
 

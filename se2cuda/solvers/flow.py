@@ -13,12 +13,11 @@ import torch
 from torch import Tensor
 
 from se2cuda._inputs import GRID, as_grid, capturing, count, positive
-from se2cuda.kernels.gibbs import GibbsKernel
-from se2cuda.kernels.smoother import Smoother
+from se2cuda._memory import require_memory
+from se2cuda.kernels.base import Kernel, smoother_for
 from se2cuda.solvers.energies import Energy
 from se2cuda.solvers.job import MAX_ITER, Job
 from se2cuda.solvers.measures import folded, total_mass, unfolded
-from se2cuda.solvers.memory import require_memory
 from se2cuda.solvers.plans import Plans
 from se2cuda.solvers.sides import FixedMarginal, ProximalMarginal
 
@@ -52,7 +51,7 @@ class FlowResult:
 
 class _Flow:
     def __init__(
-        self, job: Job, mu: Any, kernel: GibbsKernel, energy: Energy, tau: float, kept: int
+        self, job: Job, mu: Any, kernel: Kernel, energy: Energy, tau: float, kept: int
     ) -> None:
         self.start = mu = as_grid(mu, "mu").detach()
         if not isinstance(energy, Energy):
@@ -64,7 +63,7 @@ class _Flow:
         self.job, self.energy, self.smoother = (
             job,
             energy,
-            Smoother(kernel, mu.shape[-3], mu.device),
+            smoother_for(kernel, mu.shape[-3], mu.device),
         )
         self.strength = 2 * positive(tau, "tau") / kernel.eps
         energy._check(mu, self.smoother.cell_volume)
@@ -122,7 +121,7 @@ def _steps(flow: _Flow, steps: int | None, stacklevel: int) -> Iterator[FlowStep
 
 def flow_steps(
     mu: Any,
-    kernel: GibbsKernel,
+    kernel: Kernel,
     energy: Energy,
     *,
     tau: float,
@@ -137,7 +136,7 @@ def flow_steps(
 
 def jko_step(
     mu: Any,
-    kernel: GibbsKernel,
+    kernel: Kernel,
     energy: Energy,
     *,
     tau: float,
@@ -151,7 +150,7 @@ def jko_step(
 
 def gradient_flow(
     mu: Any,
-    kernel: GibbsKernel,
+    kernel: Kernel,
     energy: Energy,
     *,
     tau: float,

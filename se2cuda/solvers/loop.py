@@ -82,14 +82,14 @@ def _anneal(plans: Plans, tol: float, budget: int, report: Report) -> int:
     nearly linear in the stiffness, so two solutions predict the next.
     """
     smoother = plans.smoother
-    stages, growth = smoother.softer()
-    if not stages or budget < 8 * len(stages):
+    softer, stages, growth = smoother.softer(*plans.log_u.shape[-2:])
+    if not stages or budget < 8 * stages:
         return 0
     used, earlier = 0, None
-    for stage in stages:
+    for stage in softer:
         plans.smoother = stage
         used += _iterate(
-            plans, max(tol, STAGE_TOL), budget // len(stages), report, used > 0, prove=False
+            plans, max(tol, STAGE_TOL), budget // stages, report, used > 0, prove=False
         ).n_iter
         latest = plans.log_v
         if earlier is None:

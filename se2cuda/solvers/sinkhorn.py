@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from se2cuda._inputs import GRID, as_grid, broadcast, check_devices, check_values, real
-from se2cuda.kernels.gibbs import GibbsKernel
+from se2cuda._memory import require_memory
+from se2cuda.kernels.base import Kernel, smoother_for
 from se2cuda.kernels.smoother import Smoother
 from se2cuda.solvers.job import MAX_ITER, Job
 from se2cuda.solvers.measures import check_balance, folded, rounding_of, rows, total_mass, unfolded
-from se2cuda.solvers.memory import require_memory
 from se2cuda.solvers.plans import Plans
 from se2cuda.solvers.sides import FixedMarginal, PenalisedMarginal, Side, balance_masses
 from se2cuda.solvers.transport import PlanOperator, SinkhornResult
@@ -120,7 +120,7 @@ def _transport(
     warm: bool,
 ) -> dict[str, Any]:
     """The fields of a SinkhornResult, but for the verdict."""
-    eps, inputs = smoother.kernel.eps, torch.broadcast_tensors(a, b)
+    eps, inputs = smoother.eps, torch.broadcast_tensors(a, b)
     a, b, softness = a.detach(), b.detach(), tuple(eps / rho for rho in penalties)
     balanced = not any(softness)
     start = b.log() / 2 if potential is None else b.log() + potential / eps
@@ -201,7 +201,7 @@ def _starting_potential(init: Any, a: Tensor, b: Tensor) -> Tensor:
 def sinkhorn(
     a: Any,
     b: Any,
-    kernel: GibbsKernel,
+    kernel: Kernel,
     *,
     tol: float = 1e-3,
     max_iter: int = MAX_ITER,
@@ -222,7 +222,7 @@ def sinkhorn(
     """
     job, penalties = Job("sinkhorn", tol, max_iter, progress), _penalties(marginal_penalty)
     a, b = _checked(job.name, a, b, min(penalties) == math.inf)
-    smoother = Smoother(kernel, a.shape[-3], a.device)
+    smoother = smoother_for(kernel, a.shape[-3], a.device)
     potential = None if init is None else _starting_potential(init, a, b)
     with job:
         fields = _transport(job, smoother, a, b, penalties, potential, warm=init is not None)
@@ -232,7 +232,7 @@ def sinkhorn(
 def sinkhorn_divergence(
     a: Any,
     b: Any,
-    kernel: GibbsKernel,
+    kernel: Kernel,
     *,
     tol: float = 1e-3,
     max_iter: int = MAX_ITER,
@@ -254,7 +254,7 @@ def sinkhorn_divergence(
             f"marginal_penalty must be one number for a divergence, not {marginal_penalty}"
         )
     a, b = _checked(job.name, a, b, math.isinf(penalties[0]))
-    smoother, values, residual = Smoother(kernel, a.shape[-3], a.device), [], a.new_zeros(())
+    smoother, values, residual = smoother_for(kernel, a.shape[-3], a.device), [], a.new_zeros(())
     with job:
         for first, second in ((a, b), (a, a), (b, b)):
             # The square root of a measure is already close to its scaling against itself.

@@ -83,7 +83,7 @@ class SinkhornResult:
         average = smoother.averager(log_v)
         rows, columns = (torch.arange(size).to(log_v) for size in log_v.shape[-2:])
         moves = [average(place.expand_as(log_v)) - place for place in (columns, rows[:, None])]
-        return (smoother.kernel.spacing * torch.stack(moves, -4)).to(self.value.dtype)
+        return (smoother.spacing * torch.stack(moves, -4)).to(self.value.dtype)
 
     @cached_property
     def turn(self) -> Tensor:

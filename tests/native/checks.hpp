@@ -33,7 +33,7 @@ inline int summary() {
   return failed || !passed;
 }
 
-// Device: apply, log_apply, convolve, bank_gradient and rescale, each without the context.
+// Device: the C functions, each without the context.
 template <class T, class Device>
 class Checker {
  public:
@@ -58,6 +58,28 @@ class Checker {
     const auto status = device_.apply(&grid_, &kernel, depth, masses.data(), output.data());
     for (T& sum : output) sum = std::log(sum);
     compare("apply", status, output, flat_sum);
+  }
+
+  // With no turning cost and no anisotropy, every plane of the table is the same.
+  void table() {
+    const auto offsets = [](int64_t count) { return (count + 3) / 4 * 8 - 1; };
+    const int64_t rows = offsets(grid_.height), columns = offsets(grid_.width);
+    const int64_t down = offsets(rows / 8 + 1), across = offsets(columns / 8 + 1);
+    const int64_t planes = grid_.slices / 2 + 1, area = down * across;
+    std::vector<T> costs(planes * rows * columns), floors(planes * 3 * area), output(size());
+    for (int64_t k = 0; k < int64_t(costs.size()); ++k)
+      costs[k] =
+          T(std::pow(k / columns % rows - rows / 2, 2) + std::pow(k % columns - columns / 2, 2));
+    for (int64_t k = 0; k < int64_t(floors.size()); ++k) {
+      const T x = T(4 * (k % across - across / 2)), y = T(4 * (k / across % down - down / 2));
+      const T tangent[] = {x * x + y * y, 2 * x, 2 * y};
+      floors[k] = tangent[k / area % 3];
+    }
+    std::vector<T> rough = random(size(), 50);
+    for (int64_t k = 1; k < size(); k += 2) rough[k] = -INFINITY;
+    const se2cuda_table table{1, 200, costs.data(), floors.data()};
+    compare("table", device_.table_log_apply(&grid_, &table, rough.data(), output.data()), output,
+            log_sum({1, 1, 0, grid_.slices}, rough));
   }
 
   void bank(const se2cuda_bank& bank) {
@@ -186,6 +208,7 @@ void check_type(Device device) {
   for (const auto& [slices, height, width] : shapes) {
     Checker<T, Device> checker(device, 2, slices, height, width);
     checker.gibbs({0.7, 1.1, 1.3, slices});
+    checker.table();
     checker.rescale(false);
     checker.rescale(true);
     checker.bank({2, 3, 5, 3});
@@ -214,9 +237,10 @@ void check_device(Device device) {
   se2cuda_status name(Arguments... arguments) {          \
     return run(se2cuda_##device##_##name, arguments...); \
   }
-#define SE2_FORWARD_ALL(device)      \
-  SE2_FORWARD(device, apply)         \
-  SE2_FORWARD(device, log_apply)     \
-  SE2_FORWARD(device, convolve)      \
-  SE2_FORWARD(device, bank_gradient) \
+#define SE2_FORWARD_ALL(device)        \
+  SE2_FORWARD(device, apply)           \
+  SE2_FORWARD(device, log_apply)       \
+  SE2_FORWARD(device, table_log_apply) \
+  SE2_FORWARD(device, convolve)        \
+  SE2_FORWARD(device, bank_gradient)   \
   SE2_FORWARD(device, rescale)

@@ -35,7 +35,7 @@ struct SliceTree {
   Tile<T>* tiles;
   Block<T>* blocks;
 
-  SE2_INLINE SliceTree(const LogJob<T>& job, int64_t item_slice)
+  SE2_INLINE SliceTree(const TreeJob<T>& job, int64_t item_slice)
       : shape(job.tree),
         tiles(job.tiles + item_slice * shape.blocks * 16),
         blocks(job.blocks + item_slice * shape.blocks) {}
@@ -73,7 +73,7 @@ SE2_INLINE Slope<T> fit_slope(Square<T> values, T step, T steepest) {
 
 // The height of the lowest plane of this slope over every cell of a node.
 template <class T>
-SE2_INLINE T fit_top(const LogJob<T>& job, const SliceTree<T>& tree, int level, int64_t node_x,
+SE2_INLINE T fit_top(const TreeJob<T>& job, const SliceTree<T>& tree, int level, int64_t node_x,
                      int64_t node_y, Slope<T> slope) {
   const int64_t side = node_side(level) / 4, x0 = node_x * side, y0 = node_y * side;
   const int64_t x1 = smaller(x0 + side, ceil_div(job.grid.width, 4));
@@ -118,7 +118,7 @@ T cut_into_tiles(const se2cuda_grid& grid, const T* slice, const SliceTree<T>& t
 }
 
 template <class T>
-void build_tree(const LogJob<T>& job, int64_t item_slice) {
+void build_tree(const TreeJob<T>& job, int64_t item_slice) {
   const FlushToZero flush;
   const se2cuda_grid& grid = job.grid;
   const SliceTree<T> tree(job, item_slice);

@@ -169,6 +169,28 @@ SE2_INLINE Register<T> shuffle(Register<T> a, Register<T> b) {
   return shuffle<T, index>(a, b, std::make_integer_sequence<int, kLanes<T>>());
 }
 
+template <class T>
+SE2_INLINE Register<T> load_quads(const T* from, [[maybe_unused]] int64_t pitch) {
+#if defined(__AVX512F__)
+  if constexpr (sizeof(T) == 4) {
+    __m512 rows = _mm512_broadcast_f32x4(_mm_loadu_ps(from));
+    rows = _mm512_mask_broadcast_f32x4(rows, 0x00f0, _mm_loadu_ps(from + pitch));
+    rows = _mm512_mask_broadcast_f32x4(rows, 0x0f00, _mm_loadu_ps(from + 2 * pitch));
+    return _mm512_mask_broadcast_f32x4(rows, 0xf000, _mm_loadu_ps(from + 3 * pitch));
+  } else {
+    const __m512d rows = _mm512_broadcast_f64x4(_mm256_loadu_pd(from));
+    return _mm512_mask_broadcast_f64x4(rows, 0xf0, _mm256_loadu_pd(from + pitch));
+  }
+#else
+#if defined(__AVX2__)
+  if constexpr (sizeof(T) == 4) return _mm256_loadu2_m128(from + pitch, from);
+#endif
+  Register<T> row;
+  __builtin_memcpy(&row, from, sizeof row);
+  return row;
+#endif
+}
+
 }  // namespace native
 
 // Hides how a pointer was computed, so that loads near it use plain displacements.

@@ -34,6 +34,11 @@ struct Pack {
     for (int k = 0; k < parts; ++k) *reinterpret_cast<Unaligned*>(to + k * kLanes<T>) = part[k];
   }
 
+  // Runs of four neighbours, `pitch` apart.
+  static SE2_INLINE Pack load_quads(const T* from, int64_t pitch) {
+    SE2_LANEWISE(native::load_quads(from + k * kLanes<T> / 4 * pitch + k * kLanes<T> % 4, pitch));
+  }
+
   // The packs make(0), make(1), ... of `piece` lanes each, side by side.
   template <int piece, class Make>
   static SE2_INLINE Pack join(Make make) {

@@ -11,6 +11,7 @@ from se2cuda.backends.interface import Rescaling
 from se2cuda.backends.triton import bounds, forms, rescale
 from se2cuda.backends.triton.launch import KERNELS
 from se2cuda.geometry.half_angle import HalfAngle
+from se2cuda.geometry.table import CostTable
 
 PROGRAMS_TO_FILL = 256
 
@@ -54,6 +55,15 @@ def _gibbs(field: Tensor, cost: HalfAngle, depth: float, in_logs: bool) -> Tenso
     return _stencil("gibbs", table, peaks, field, n, *radius, reach, depth, parts, 1, 1, 1, 1)
 
 
+def _leaves(field: Tensor, steepest: float) -> Tensor:
+    batch, slices, height, width = field.shape
+    leaves = field.new_empty(
+        batch * slices * cdiv(height, 16) * cdiv(width, 16), bounds.LEAF_SIZE.value
+    )
+    KERNELS["build_leaves"](len(leaves), (field, leaves), height, width, steepest)
+    return leaves
+
+
 class TritonBackend:
     def apply(self, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
         return _gibbs(field, cost, depth, in_logs=False)
@@ -62,12 +72,10 @@ class TritonBackend:
         if math.isfinite(depth):
             return _gibbs(field, cost, depth, in_logs=True)
         table, peaks, parts = _prepare(field, cost, in_logs=True)
-        batch, slices, height, width = field.shape
-        programs = batch * slices * cdiv(height, 16) * cdiv(width, 16)
-        leaves, output = field.new_empty(programs, bounds.LEAF_SIZE.value), torch.empty_like(field)
+        _, slices, height, width = field.shape
         sharpest = min(max(cost.along, cost.across), 1e14)
         steepest = min(2 * sharpest**2 * (height + width + 8), 1e28)
-        KERNELS["build_leaves"](programs, (field, leaves), height, width, steepest)
+        leaves, output = _leaves(field, steepest), torch.empty_like(field)
 
         # exp(-Q) across a tile, times a term that still matters, must be a normal number.
         factored = 18 * sharpest**2 <= (58 if field.dtype == torch.float32 else 600)
@@ -75,7 +83,17 @@ class TritonBackend:
         cut = math.log(torch.finfo(field.dtype).eps / (cost.orientations * height * width))
         sizes = slices, height, width, cost.orientations, parts, steepest, flattest, cut
         kernel = KERNELS["log_sum" if factored else "log_sum_direct"]
-        kernel(programs, (table, peaks, leaves, output), *sizes)
+        kernel(len(leaves), (table, peaks, leaves, output), *sizes)
+        return output
+
+    def table_log_apply(self, field: Tensor, table: CostTable) -> Tensor:
+        batch, slices, height, width = field.shape
+        _, peaks, parts = _prepare(field, HalfAngle(1, 1, 1, 1), in_logs=True)
+        output = torch.empty_like(field)
+        arrays = table.costs, table.floors, peaks, _leaves(field, table.steepest), output
+        cut = math.log(64 * torch.finfo(field.dtype).eps / (slices * height * width))
+        sizes = slices, height, width, table.costs.shape[1], parts, table.steepest, cut
+        KERNELS["table_sum"](batch * slices * cdiv(height, 4) * cdiv(width, 4), arrays, *sizes)
         return output
 
     def convolve(self, field: Tensor, bank: Tensor) -> Tensor:

@@ -1,0 +1,47 @@
+// Fills some rows of one output slice, tile by tile.
+#pragma once
+
+#include "cpu/kernels/tree.hpp"
+
+namespace se2cuda::cpu::SE2_ISA {
+
+// tile(x, y, step_x, step_y) gives a tile's cells; the step is how it moved since the latest call.
+template <class T, class Function>
+SE2_INLINE void walk_tiles(const TreeJob<T>& job, int64_t item_slice, int64_t first_tile_row,
+                           int64_t tile_rows, Function tile) {
+  const FlushToZero flush;
+  const se2cuda_grid& grid = job.grid;
+  T* output = job.output + item_slice * grid.height * grid.width;
+
+  // Every cell reaches every other, so one NaN or +inf decides the whole field.
+  T peak = -kInfinity<T>;
+  const T* peaks = job.peaks + item_slice - item_slice % grid.slices;
+  for (int64_t slice = 0; slice < grid.slices && peak == peak; ++slice)
+    peak = larger(peak, peaks[slice]);
+  const bool finite = peak > -kInfinity<T> && peak < kInfinity<T>;
+
+  const int64_t tiles_x = ceil_div(grid.width, 4);
+  const int64_t last_row = smaller(first_tile_row + tile_rows, ceil_div(grid.height, 4));
+  for (int64_t y = first_tile_row; y < last_row; ++y) {
+    // Back and forth, so that each tile touches the one before.
+    const int direction = y % 2 ? -1 : 1;
+    for (int64_t k = 0; k < tiles_x; ++k) {
+      const int64_t x = direction > 0 ? k : tiles_x - 1 - k;
+      Tile<T> cells;
+      (finite ? tile(x, y, k ? direction : 0, !k && y > first_tile_row) : Square<T>(peak))
+          .store(cells.value);
+      const int64_t rows = smaller<int64_t>(4, grid.height - 4 * y);
+      const int64_t columns = smaller<int64_t>(4, grid.width - 4 * x);
+      for (int64_t r = 0; r < rows; ++r) {
+        T* row = output + (4 * y + r) * grid.width + 4 * x;
+        if (columns == 4) {
+          __builtin_memcpy(row, cells.value + 4 * r, 4 * sizeof(T));
+        } else {
+          __builtin_memcpy(row, cells.value + 4 * r, columns * sizeof(T));
+        }
+      }
+    }
+  }
+}
+
+}  // namespace se2cuda::cpu::SE2_ISA

@@ -1,0 +1,103 @@
+"""Writes results. A file appears whole or not at all."""
+
+import contextlib
+import io
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from se2cuda.io.files import PathLike, refusal, shown
+
+FRAME_MILLISECONDS = 120
+
+
+def ending_of(path: PathLike) -> str:
+    return Path(path).suffix.lower()
+
+
+@contextlib.contextmanager
+def _scratch_beside(path: PathLike) -> Iterator[tuple[Path, Path]]:
+    """A new name on the same file system, and the real path, to which it can be renamed."""
+    target = Path(os.path.realpath(path))
+    scratch = target.with_name(f".se2cuda-{uuid.uuid4().hex}")
+    try:
+        yield scratch, target
+    except OSError as error:
+        raise refusal(path, f"it cannot be written: {error.strerror}") from None
+    finally:
+        with contextlib.suppress(OSError):
+            scratch.unlink()
+
+
+def check_output(path: str, endings: Sequence[str], inputs: Sequence[PathLike]) -> None:
+    if ending_of(path) not in endings or path.endswith(("/", os.sep)):
+        raise refusal(path, f"the output must end in {' or '.join(endings)}")
+    with _scratch_beside(path) as (scratch, target):
+        if not target.parent.is_dir():
+            raise refusal(path, f"the folder {shown(Path(path).parent)} does not exist")
+        if target.exists():
+            if not target.is_file() or not os.access(target, os.W_OK):
+                raise refusal(path, "it is a folder, or a file that may not be written")
+            if any(os.path.exists(given) and target.samefile(given) for given in inputs):
+                raise refusal(path, "the output would overwrite an input")
+        scratch.touch(exist_ok=False)
+
+
+def write_atomically(path: PathLike, data: bytes) -> None:
+    with _scratch_beside(path) as (scratch, target):
+        with scratch.open("xb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, scratch)
+        scratch.replace(target)
+
+
+def encode_array(array: np.ndarray) -> bytes:
+    buffer = io.BytesIO()
+    np.save(buffer, array, allow_pickle=False)
+    return buffer.getvalue()
+
+
+def encode_images(images: np.ndarray, ending: str, white: bool) -> bytes:
+    """One image [H, W] or frames [n, H, W]. In a picture, each is scaled to its own peak."""
+    if ending == ".npy":
+        return encode_array(images)
+    frames = images.reshape(-1, *images.shape[-2:])
+    levels = (255 * frames / frames.max((1, 2), keepdims=True)).round().astype(np.uint8)
+    levels, buffer = 255 - levels if white else levels, io.BytesIO()
+    if ending == ".gif":
+        first, *others = map(Image.fromarray, levels)
+        first.save(
+            buffer, "GIF", save_all=True, append_images=others, duration=FRAME_MILLISECONDS, loop=0
+        )
+    else:
+        Image.fromarray(np.concatenate(levels, 1)).save(buffer, "PNG")
+    return buffer.getvalue()
+
+
+def encode_divergences(table: np.ndarray, names: list[str], converged: bool, ending: str) -> bytes:
+    if ending == ".npy":
+        return encode_array(table)
+    if ending == ".json":
+        report: dict[str, Any] = {
+            "images": names,
+            "divergences": table.tolist(),
+            "converged": converged,
+        }
+        return json.dumps(report).encode() + b"\n"
+    if len(names) == 2:
+        return f"{table[0, 1]:.6g}\n".encode()
+    rows = (
+        " ".join(f"{value:10.6g}" for value in row) + f"  {name}\n"
+        for row, name in zip(table, names, strict=True)
+    )
+    return "".join(rows).encode()

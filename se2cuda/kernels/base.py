@@ -1,0 +1,65 @@
+"""What the Gibbs and the heat kernel share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from se2cuda import backends
+from se2cuda._inputs import as_grid, positive
+from se2cuda.geometry.metric import as_metric
+from se2cuda.kernels.fused import Fused
+from se2cuda.kernels.smoother import Smoother
+from se2cuda.kernels.tabulated import Tabulated
+
+
+class Kernel:
+    """A symmetric, left-invariant, positive matrix K over the cells of any grid [N, H, W]."""
+
+    _form: Fused | Tabulated
+
+    def __init__(self, eps: float, metric: Sequence[float], spacing: float, backend: str) -> None:
+        backends.check_name(backend)
+        self._eps, self._spacing = positive(eps, "eps"), positive(spacing, "spacing")
+        self._metric, self._backend = as_metric(metric), backend
+
+    @property
+    def eps(self) -> float:
+        return self._eps
+
+    @property
+    def metric(self) -> tuple[float, ...]:
+        return self._metric
+
+    @property
+    def spacing(self) -> float:
+        return self._spacing
+
+    @property
+    def backend(self) -> str:
+        return self._backend
+
+    def apply(self, f: Any) -> Tensor:
+        """K f, for a field [..., N, H, W] of any sign. Differentiable.
+
+        The result is right to rounding relative to the largest input: the kernel's tails are
+        dropped, so cells far from any mass come out as zero. A Sinkhorn loop divides by exactly
+        those cells; write one with `log_apply`.
+        """
+        return self._form.apply(as_grid(f, "f"), self._backend)
+
+    def log_apply(self, f: Any) -> Tensor:
+        """log(K exp f), for the whole kernel: every cell is right to rounding. Differentiable.
+
+        -inf means no mass. Every cell reaches every other, so a NaN or +inf fills its whole field.
+        """
+        return self._form.log_apply(as_grid(f, "f"), self._backend)
+
+
+def smoother_for(kernel: Kernel, orientations: int, device: torch.device) -> Smoother:
+    if not isinstance(kernel, Kernel):
+        raise TypeError(
+            f"kernel must be a GibbsKernel or a HeatKernel, not {type(kernel).__name__}"
+        )
+    return Smoother(kernel._form, kernel.eps, kernel.spacing, orientations, kernel.backend, device)

@@ -1,0 +1,59 @@
+"""The kernel of the squared half-angle distance, which the backends compute as they go."""
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor
+
+from se2cuda import ops
+from se2cuda.backends.interface import Backend
+from se2cuda.geometry.half_angle import HalfAngle
+
+
+class Fused(NamedTuple):
+    """The metric over sqrt(eps), per pixel and per radian. `Tabulated` has the same methods."""
+
+    along: float
+    across: float
+    turn: float
+
+    @property
+    def identity(self) -> tuple[object, ...]:
+        return tuple(self)
+
+    def apply(self, field: Tensor, backend: str) -> Tensor:
+        return ops.gibbs_apply(field, [self.along, self.across, self.turn], backend)
+
+    def log_apply(self, field: Tensor, backend: str) -> Tensor:
+        return ops.gibbs_log_apply(field, [self.along, self.across, self.turn], backend)
+
+    def transport(self, field: Tensor, log_left: Tensor, log_right: Tensor, backend: str) -> Tensor:
+        return ops.gibbs_transport(field, log_left, log_right, list(self), backend)
+
+    def smooth(self, fields: Tensor, orientations: int, depth: float, backend: Backend) -> Tensor:
+        return backend.log_apply(fields, HalfAngle(*self, orientations), depth)
+
+    def mean_cost(self, logs: Tensor, backend: str) -> Tensor:
+        """Minus the derivative of log K^s exp(logs) at s = 1, by a central difference."""
+        spread = 1 - logs.nan_to_num(neginf=0).amin().item()
+        farthest = max(self.along, self.across) * math.hypot(*logs.shape[-2:])
+        dearest = math.hypot(farthest, self.turn * math.pi)
+        # This balances the rounding of the logs against the spread of the costs that compete.
+        step = min(2e-5 * spread ** (1 / 3) / max(min(spread, dearest * dearest), 1e-100), 0.5)
+        soft, stiff = (
+            Fused._make(w * math.sqrt(s) for w in self).log_apply(logs, backend)
+            for s in (1 - step, 1 + step)
+        )
+        return (soft - stiff).clamp_min(0) / (2 * step)
+
+    def dearest_step(self, orientations: int, height: int, width: int) -> float:
+        turning = self.turn * 2 * math.pi / orientations * (orientations > 1)
+        return min(max(self.along, self.across, turning), 1e8) ** 2
+
+    def softened(self, share: float, orientations: int) -> "Fused":
+        """At a share of 0 no step costs more than 1, and at 1 this is the kernel itself."""
+        units = (1, 1, orientations / (2 * math.pi))
+        return Fused._make(
+            math.sqrt((1 - share) * min(w, unit) ** 2 + share * min(w, 1e8 * unit) ** 2)
+            for w, unit in zip(self, units, strict=True)
+        )

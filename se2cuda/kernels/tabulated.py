@@ -1,0 +1,126 @@
+"""A kernel whose costs are tabulated for each grid that it meets."""
+
+import math
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from se2cuda import ops
+from se2cuda._memory import require_memory
+from se2cuda.backends.interface import Backend
+from se2cuda.geometry.table import DEAREST, CostTable, filter_bank, folded_planes, plane_shape
+
+KEPT = 10  # a solve takes the planes, folded or not, a table, and a few banks, in two types
+
+
+class Tabulated:
+    """Has the methods of `Fused`.
+
+    tabulate(N, H, W) gives -log K as float64 planes on the CPU, in the layout of a table's costs.
+    """
+
+    def __init__(
+        self, tabulate: Callable[[int, int, int], Tensor], identity: tuple[object, ...] = ()
+    ) -> None:
+        self._tabulate, self.identity = tabulate, identity
+        self._recent: dict[Hashable, Any] = {}
+
+    def _cached(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        if torch.compiler.is_compiling():  # a table is a constant, and not to be traced
+            return torch.compiler.disable(self._cached)(key, make)
+        found = self._recent.pop(key, None)
+        if found is None:
+            # What is kept must suit any later caller, whatever mode this one is in.
+            with torch.inference_mode(False), torch.device("cpu"):
+                found = make()
+        self._recent[key] = found
+        for stale in list(self._recent)[:-KEPT]:
+            self._recent.pop(stale, None)
+        return found
+
+    def planes(self, orientations: int, slices: int, height: int, width: int) -> Tensor:
+        def make() -> Tensor:
+            if slices < orientations:
+                return folded_planes(
+                    self.planes(orientations, orientations, height, width), orientations
+                )
+            size = math.prod(plane_shape(orientations, height, width))
+            require_memory("the table of this kernel", 32 * size, torch.device("cpu"))
+            costs = self._tabulate(orientations, height, width).clamp_max(DEAREST)
+            return costs.add_(costs.flip(2, 3)).div_(2)  # even to the last bit, so K is symmetric
+
+        planes: Tensor = self._cached((orientations, slices, height, width), make)
+        return planes
+
+    def _table(self, field: Tensor, orientations: int | None = None) -> CostTable:
+        grid = orientations or field.shape[-3], *field.shape[-3:]
+        key = grid, field.dtype, field.device
+        table: CostTable = self._cached(key, lambda: CostTable.of(self.planes(*grid), field))
+        return table
+
+    def _bank(self, field: Tensor, orientations: int, depth: float) -> tuple[Tensor, float]:
+        """The taps, and the least of them."""
+
+        def make() -> tuple[Tensor, float]:
+            planes = self.planes(orientations, *field.shape[-3:])
+            bank = filter_bank(planes, field.shape[-3:], depth)
+            return bank.to(field), math.exp(-planes.min().item() - depth)
+
+        key = orientations, field.shape[-3:], field.dtype, field.device, depth
+        found: tuple[Tensor, float] = self._cached(key, make)
+        return found
+
+    def apply(self, field: Tensor, backend: str) -> Tensor:
+        # A tail can be heavier than a Gaussian's, so it is followed a little further.
+        depth = 3 - math.log(torch.finfo(field.dtype).eps / 2)
+        return ops.group_conv(field, self._bank(field, field.shape[-3], depth)[0], backend)
+
+    def log_apply(self, field: Tensor, backend: str) -> Tensor:
+        return ops.table_log_apply(field, *self._table(field), backend)
+
+    def transport(self, field: Tensor, log_left: Tensor, log_right: Tensor, backend: str) -> Tensor:
+        return ops.table_transport(field, log_left, log_right, *self._table(field), backend)
+
+    def smooth(self, fields: Tensor, orientations: int, depth: float, backend: Backend) -> Tensor:
+        if math.isfinite(depth):
+            bank, least_tap = self._bank(fields, orientations, depth)
+            return _log_convolve(fields, bank, least_tap, backend)
+        return backend.table_log_apply(fields, self._table(fields, orientations))
+
+    def mean_cost(self, logs: Tensor, backend: str) -> Tensor:
+        def weighted(n: int, height: int, width: int) -> Tensor:
+            costs = self.planes(n, n, height, width)
+            return costs - costs.clamp_min(1e-300).log()
+
+        return (Tabulated(weighted).log_apply(logs, backend) - self.log_apply(logs, backend)).exp()
+
+    def dearest_step(self, orientations: int, height: int, width: int) -> float:
+        planes = self.planes(orientations, orientations, height, width)
+        return (
+            planes[:2].masked_select(_steps_squared(planes[:2]) == 1).max() - planes.min()
+        ).item()
+
+    def softened(self, share: float, orientations: int) -> "Tabulated":
+        def blended(n: int, height: int, width: int) -> Tensor:
+            costs = self.planes(n, n, height, width)
+            return costs.minimum(costs.min() + _steps_squared(costs)).lerp(costs, share)
+
+        return Tabulated(blended)
+
+
+def _steps_squared(planes: Tensor) -> Tensor:
+    turns, _, rows, columns = planes.shape
+    dy, dx = (torch.arange(size, device="cpu") - size // 2 for size in (rows, columns))
+    return torch.arange(turns, device="cpu")[:, None, None, None] ** 2 + dy[:, None] ** 2 + dx**2
+
+
+def _log_convolve(fields: Tensor, bank: Tensor, least_tap: float, backend: Backend) -> Tensor:
+    """As `Backend.log_apply` at a finite depth. No product is subnormal, since those are slow."""
+    number = torch.finfo(fields.dtype)
+    shift = fields.amax((1, 2, 3), keepdim=True).clamp_min(number.min) - (math.log(number.max) - 20)
+    least = 4 * number.tiny / least_tap
+    masses = torch.threshold_((fields - shift).clamp_min_(math.log(least) - 1).exp_(), least, 0)
+    sums = backend.convolve(masses, bank)
+    return torch.threshold_(sums, 512 * least / number.eps, 0).log_().add_(shift)

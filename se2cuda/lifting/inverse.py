@@ -1,0 +1,59 @@
+"""The exact inverse of the orientation score, and how stable it is."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from se2cuda._inputs import as_grid, check_values, count
+from se2cuda.lifting.scores import cake_wavelets, distinct_scores, padded_size, wedges
+
+
+def score_stability(orientations: int = 16) -> tuple[float, float]:
+    """(low, high), with low |f|^2 <= |lift_image(f)|^2 <= high |f|^2 for every image f.
+
+    They are the extremes of M, the sum of the wavelets' squared spectra. So noise n on a score
+    moves the result of `invert_score` by at most |n| / sqrt(low).
+    """
+    n = count(orientations, "orientations")
+    spectra = wedges(torch.linspace(0, 1, 65, dtype=torch.float64)[None], n)
+    return 1 / n, spectra.square().sum(0).max().item() * n / len(spectra)
+
+
+def _adjoint(scores: Tensor, orientations: int) -> Tensor:
+    """Of `distinct_scores`."""
+    height, width = scores.shape[-2:]
+    size = padded_size(height), padded_size(width)
+    filtered = torch.fft.rfft2(scores, s=size) * cake_wavelets(orientations, *size).to(scores)
+    image: Tensor = torch.fft.irfft2(filtered.sum(1), s=size)[:, :height, :width]
+    return image
+
+
+def invert_score(score: Any) -> Tensor:
+    """The image [..., H, W] whose score is nearest to this one, [..., N, H, W]. Differentiable.
+
+    On a score from `lift_image` it agrees with `project`. On one that has been processed, it
+    discards the part that no image could have caused, where `project` sums it up.
+    """
+    score = as_grid(score, "score")
+    check_values(score, "score", signed=True)
+    n, height, width = score.shape[-3:]
+    if not score.numel():
+        return score.sum(-3)
+    distinct = score.reshape(-1, 2 - n % 2, n // (2 - n % 2), height, width).mean(1)
+    low, high = score_stability(n)
+
+    # On the whole plane the answer is W* score / M. A score that ends at the image's border needs
+    # (W* W)^-1 instead of 1 / M, and that comes from Chebyshev's iteration between the same bounds.
+    scale = distinct.shape[1] / n
+    middle, spread = scale * (high + low) / 2, (high - low) / (high + low)
+    rate = spread / (1 + math.sqrt(1 - spread**2))
+    rounds = math.log(torch.finfo(score.dtype).eps / 4) / math.log(rate) if rate > 1e-12 else 0
+    image = earlier = distinct.sum(1) / scale
+    weight = 2.0
+    for k in range(math.ceil(rounds)):
+        step = image + _adjoint(distinct - distinct_scores(image, n), n) / middle
+        weight = 1 / (1 - spread**2 * weight / 4) if k else weight
+        image, earlier = (earlier + weight * (step - earlier) if k else step), image
+    return image.reshape(*score.shape[:-3], height, width)

@@ -1,0 +1,61 @@
+"""Vector fields as measures on SE(2): length is mass, and direction is orientation."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from se2cuda._inputs import as_grid, check_values, count
+from se2cuda.lifting.scores import b_spline
+
+
+def _reach(degree: int, orientations: int) -> int:
+    """How many channels on either side of the nearest one a vector touches."""
+    if count(degree, "degree", 0) > 3:
+        raise ValueError(f"degree must be 0, 1, 2 or 3, not {degree}")
+    reach = (degree + 1) // 2
+    if orientations <= 2 * reach:
+        raise ValueError(f"degree {degree} needs {2 * reach + 1} orientations, not {orientations}")
+    return reach
+
+
+def lift_vectors(vectors: Any, orientations: int = 16, *, degree: int = 0) -> Tensor:
+    """A field [..., 2, H, W] of (x, y) as masses [..., N, H, W] that sum to each vector's length.
+
+    Degree 0 puts it all in the nearest orientation. Degrees 1 to 3 share it among the neighbours
+    by that B-spline, which keeps the exact direction.
+    """
+    vectors, n = as_grid(vectors, "vectors", ("2", "H", "W")), count(orientations, "orientations")
+    if vectors.shape[-3] != 2:
+        raise ValueError(f"vectors must be [..., 2, H, W], not {list(vectors.shape)}")
+    check_values(vectors, "vectors", signed=True)
+    _reach(degree, n)
+    # A zero vector has no direction, and must not put NaN into a gradient.
+    present = (vectors != 0).any(-3, keepdim=True)
+    x, y = vectors.where(present, 1).split(1, -3)
+    place = torch.atan2(y, x) * (n / (2 * math.pi))
+    channels = torch.arange(n).to(place)[:, None, None]
+    if degree == 0:
+        shares = ((place + 0.5).floor() % n == channels).to(place)
+    else:
+        shares = b_spline((place - channels + n / 2) % n - n / 2, degree)
+    return shares * torch.hypot(x, y) * present
+
+
+def project_vectors(measure: Any, *, degree: int = 0) -> Tensor:
+    """Masses [..., N, H, W] as vectors [..., 2, H, W]. It undoes `lift_vectors` of that degree.
+
+    A vector is as long as the mass at its place. At degree 0 it points along the heaviest
+    orientation, and otherwise along the mean of the orientations near that one.
+    """
+    measure = as_grid(measure, "measure")
+    check_values(measure, "measure")
+    n = measure.shape[-3]
+    reach, peak = _reach(degree, n), measure.argmax(-3, keepdim=True)
+    steps = torch.arange(-reach, reach + 1, device=measure.device)[:, None, None]
+    near = measure.gather(-3, (peak + steps) % n)
+    total = near.sum(-3, keepdim=True)
+    offset = (near * steps).sum(-3, keepdim=True) / total.where(total > 0, 1)
+    angle = (peak + offset) * (2 * math.pi / n)
+    return torch.cat([angle.cos(), angle.sin()], -3) * measure.sum(-3, keepdim=True)
