@@ -6,10 +6,17 @@ BIN := $(VENV)/bin
 NATIVE := $(shell find csrc -type f) CMakeLists.txt setup.py pyproject.toml
 CXX_SOURCES := $(shell find csrc tests -name '*.[ch]pp' -o -name '*.h' -o -name '*.cu' -o -name '*.cuh')
 
-.PHONY: demo test bench lint format sanitize gpu-report packages install
+.PHONY: demo example gallery test bench lint format sanitize gpu-report packages install
 
 demo: install
 	$(BIN)/python examples/demo.py
+
+example: install
+	$(BIN)/python examples/$(NAME).py
+
+gallery: install
+	for name in geodesic_paths class_averages four_corners orientation_fields line_completion; do \
+	  $(BIN)/python examples/$$name.py || exit; done
 
 # Test processes share the cores, so idle threads must sleep rather than spin.
 test: install

@@ -10,8 +10,8 @@ from torch import Tensor
 
 import se2cuda
 
-SIDE, SPACING, EPS, TAU, STEPS, SHOWN = 64, 0.25, 0.08, 1.0, 12, (0, 1, 3, 6, 12)
-JUDGED_AT = 0.5  # the spread of the clutter at which the methods are compared
+SIDE, SPACING, EPS, TAU, STEPS, SHOWN = 64, 0.1, 0.0128, 0.3, 20, (0, 1, 4, 10, 20)
+JUDGED_AT = 0.2  # the spread of the clutter at which the methods are compared
 METHODS = {
     "SE(2)": (16, (1, math.sqrt(10), math.sqrt(2))),
     "$\\mathbb{R}^2$, isotropic": (1, (1, 1, 1)),
@@ -48,7 +48,8 @@ def scene(curved: bool) -> dict[str, Tensor]:
 
 
 def flow(image: Tensor, orientations: int, metric: tuple[float, ...]) -> Tensor:
-    score = se2cuda.lift_image(image, orientations).clamp_min(0)
+    score = se2cuda.lift_image(image, orientations)
+    score = (score - 0.1 * score.max()).clamp_min(0)  # without the faint haze of the wavelets
     volume = SPACING**2 * (2 * math.pi / orientations if orientations > 1 else 1)
     kernel = se2cuda.GibbsKernel(EPS, metric, spacing=SPACING)
     start = score * (volume / score.max())  # the density starts at up to 1

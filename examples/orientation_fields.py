@@ -33,7 +33,7 @@ def main() -> None:
     weights, measures = torch.stack([1 - t, t], 1), se2cuda.lift_vectors(ends, degree=2)
     paths = {"linear blend": torch.einsum("tn,nchw->tchw", weights, ends)}
     for metric in ((1, 1, 1), (1, 5, 1)):
-        kernel = se2cuda.GibbsKernel(EPS, metric, spacing=SPACING, distance="combined")
+        kernel = se2cuda.GibbsKernel(EPS, metric, spacing=SPACING)
         path = se2cuda.barycenter(measures, kernel, weights).measure
         paths[f"metric {metric}"] = se2cuda.project_vectors(path, degree=2)
 

@@ -23,16 +23,39 @@ def relative_poses(shape, spacing=1.0, sources=slice(None)):
     return product[..., 0, 2], product[..., 1, 2], product[..., 1, 0].atan2(product[..., 0, 0])
 
 
-def cost(shape, metric, spacing=1.0, sources=slice(None)):
-    x, y, theta = relative_poses(shape, spacing, sources)
+def half_angle(x, y, theta, metric):
     cos, sin = (theta / 2).cos(), (theta / 2).sin()
     coordinates = x * cos + y * sin, y * cos - x * sin, theta
-    squares = sum((w * b) ** 2 for w, b in zip(metric, coordinates, strict=True))
-    return squares.masked_fill(squares < 1e-24, 0)
+    return sum((w * b) ** 2 for w, b in zip(metric, coordinates, strict=True))
+
+
+def logarithmic(x, y, theta, metric):
+    factor = torch.where(theta.abs() > 1e-9, theta / 2 / (theta / 2).tan(), 1)
+    coordinates = factor * x + theta * y / 2, factor * y - theta * x / 2, theta
+    return sum((w * c) ** 2 for w, c in zip(metric, coordinates, strict=True))
+
+
+def combined(x, y, theta, metric):
+    w1, _, w3 = metric
+    parking = (4 * math.pi * w1 * w3) ** 2 * half_angle(x, y, theta, (0, 1, 0))
+    parking = (parking + half_angle(x, y, theta, (w1, 0, w3)) ** 2).sqrt()
+    least = w1**2 * (x * x + y * y) + (w3 * theta) ** 2
+    return least.maximum(parking.minimum(half_angle(x, y, theta, metric)))
+
+
+SQUARED = {"half_angle": half_angle, "logarithmic": logarithmic, "combined": combined}
+
+
+def cost(shape, metric, spacing=1.0, sources=slice(None), distance="half_angle"):
+    """The squared distance."""
+    move = relative_poses(shape, spacing, sources)
+    squares = distance(*move) ** 2 if callable(distance) else SQUARED[distance](*move, metric)
+    return squares.masked_fill(half_angle(*move, (1 / spacing, 1 / spacing, 1)) < 1e-20, 0)
 
 
 def log_kernel(kernel, shape, sources=slice(None)):
-    return -cost(tuple(shape[-3:]), kernel.metric, kernel.spacing, sources) / kernel.eps
+    squares = cost(tuple(shape[-3:]), kernel.metric, kernel.spacing, sources, kernel.distance)
+    return -(squares ** (kernel.p / 2)) / kernel.eps
 
 
 def log_apply(kernel, f):

@@ -102,3 +102,38 @@ def test_one_orientation_is_the_isotropic_plane():
     images = digits(5, 2)
     plain, turned = (se2cuda.image_barycenter(x, orientations=1) for x in (images, images.mT))
     assert l1(plain.T, turned) < 1e-4
+
+
+@pytest.mark.parametrize("orientations", [1, 2, 3, 8, 16])
+def test_the_inverse_is_least_squares_and_the_bounds_hold(orientations):
+    basis = torch.eye(30, dtype=torch.float64).view(30, 5, 6)
+    lift = se2cuda.lift_image(basis, orientations).flatten(1).T
+    low, high = se2cuda.score_stability(orientations)
+    squares = torch.linalg.svdvals(lift) ** 2
+    assert low - 1e-12 <= squares.min() and 0.9 * high < squares.max() <= high + 1e-12
+    score = torch.randn(2, orientations, 5, 6, dtype=torch.float64)
+    exact = score.flatten(1) @ torch.linalg.pinv(lift).T
+    assert (se2cuda.invert_score(score).flatten(1) - exact).abs().max() < 1e-12
+    image = torch.rand(9, 7)
+    assert (
+        se2cuda.invert_score(se2cuda.lift_image(image, orientations)) - image
+    ).abs().max() < 1e-5
+
+
+def test_a_vector_goes_to_its_nearest_orientation():
+    vectors = torch.tensor([[3, 0, -1, 0], [4, 0, -0.01, -2]]).view(2, 1, 4)
+    lifted = se2cuda.lift_vectors(vectors, 8)
+    assert lifted[:, 0].T.nonzero().tolist() == [[0, 1], [2, 4], [3, 6]]
+    back = torch.tensor([[5 / 2**0.5, 0, -1, 0], [5 / 2**0.5, 0, 0, -2]])
+    assert (se2cuda.project_vectors(lifted)[:, 0] - back).abs().max() < 1e-4
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.parametrize("orientations", [5, 16])
+def test_spline_channels_keep_the_exact_vector(degree, orientations):
+    vectors = torch.randn(3, 2, 6, 7, dtype=torch.float64)
+    vectors[0, :, 0] = 0
+    lifted = se2cuda.lift_vectors(vectors.requires_grad_(), orientations, degree=degree)
+    assert lifted.min() >= 0 and (lifted > 0).sum(1).max() == degree + 1
+    assert (se2cuda.project_vectors(lifted, degree=degree) - vectors).abs().max() < 1e-12
+    assert torch.autograd.grad(lifted.square().sum(), vectors)[0].isfinite().all()

@@ -172,8 +172,8 @@ def parse(arguments: list[str]) -> argparse.Namespace:
     add(
         "--tau",
         type=POSITIVE,
-        default=2.0,
-        help="the time step, for a density that starts at up to 1 (default: 2)",
+        default=0.3,
+        help="the time step, for a density that starts at up to 1 (default: 0.3)",
     )
     add(
         "--exponent",

@@ -21,7 +21,7 @@ from se2cuda.solvers.job import ConvergenceWarning
 
 __all__ = ["ConvergenceWarning", "device_named", "solve"]
 
-FLOW_METRIC, FLOW_EPS = (1.0, math.sqrt(10), math.sqrt(2)), 1.0
+FLOW_METRIC, FLOW_EPS, FLOW_SPACING = (1.0, math.sqrt(10), math.sqrt(2)), 0.0128, 0.1
 MOST_COMPARED = 200
 
 
@@ -39,13 +39,14 @@ def device_named(name: str) -> torch.device:
 
 def _kernel(options: Namespace, side: int) -> GibbsKernel:
     usual = default_kernel(side, options.orientations)
-    eps, metric = usual.eps, usual.metric
+    eps, metric, spacing = usual.eps, usual.metric, usual.spacing
     if options.command == "flow":
-        eps, metric = FLOW_EPS, FLOW_METRIC if options.orientations > 2 else metric
+        eps, spacing = FLOW_EPS, FLOW_SPACING
+        metric = FLOW_METRIC if options.orientations > 2 else metric
     return GibbsKernel(
         options.eps or eps,
         options.metric or metric,
-        spacing=usual.spacing,
+        spacing=spacing,
         distance=options.distance,
     )
 
@@ -91,7 +92,8 @@ def _distance(options: Namespace, images: Tensor, kernel: GibbsKernel) -> Tensor
 
 
 def _flow(options: Namespace, images: Tensor, kernel: GibbsKernel) -> Tensor:
-    score = lift_image(images[0], options.orientations).clamp_min(0)
+    score = lift_image(images[0], options.orientations)
+    score = (score - 0.1 * score.max()).clamp_min(0)  # without the faint haze of the wavelets
     volume = smoother_for(kernel, options.orientations, score.device).cell_volume
     energy = Entropy() if options.exponent == 1 else PorousMedium(options.exponent)
     measures = gradient_flow(
