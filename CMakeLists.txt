@@ -1,7 +1,9 @@
 cmake_minimum_required(VERSION 3.24)
-project(se2cuda LANGUAGES CXX)
+file(STRINGS se2cuda/__init__.py version REGEX "^__version__")
+string(REGEX MATCH "[0-9.]+" version "${version}")
+project(se2cuda VERSION ${version} LANGUAGES CXX)
 
-option(SE2CUDA_PYTHON "Build the Python modules" ON)
+option(SE2CUDA_PYTHON "Build the Python modules" OFF)
 set(SE2CUDA_CUDA AUTO CACHE STRING "Build the CUDA kernels: ON, OFF, or AUTO where nvcc is found")
 option(SE2CUDA_TESTS "Build the native tests" OFF)
 option(SE2CUDA_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
@@ -75,6 +77,8 @@ if(SE2CUDA_PYTHON)
     target_link_options(_cuda PRIVATE LINKER:--exclude-libs,ALL)
   endif()
 endif()
+
+include(csrc/package.cmake)
 
 if(SE2CUDA_TESTS)
   enable_testing()

@@ -22,7 +22,7 @@ class CMakeBuild(build_ext):
         configure += [f"-DPython_EXECUTABLE={sys.executable}"]
         configure += [f"-Dpybind11_DIR={pybind11.get_cmake_dir()}"]
         configure += [f"-DSE2CUDA_CUDA={os.environ.get('SE2CUDA_CUDA') or 'AUTO'}"]
-        configure += [f"-DSE2CUDA_TESTS={editable}"]
+        configure += ["-DSE2CUDA_PYTHON=ON", f"-DSE2CUDA_TESTS={editable}"]
         if ninja := shutil.which("ninja"):
             configure += ["-GNinja", f"-DCMAKE_MAKE_PROGRAM={ninja}"]
         jobs = os.environ.get("CMAKE_BUILD_PARALLEL_LEVEL") or str(os.cpu_count() or 1)

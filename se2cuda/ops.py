@@ -15,6 +15,7 @@ from torch.library import custom_op
 
 from se2cuda import backends
 from se2cuda._inputs import check_devices
+from se2cuda.backends import wide
 from se2cuda.geometry.half_angle import HalfAngle
 from se2cuda.geometry.table import CostTable, offsets
 
@@ -33,10 +34,15 @@ def _batch(field: Tensor) -> Tensor:
     return field.resolve_neg().reshape(-1, *field.shape[-3:]).contiguous()
 
 
-def _cost(weights: Sequence[float], field: Tensor) -> HalfAngle:
+def _gibbs(
+    field: Tensor, weights: Sequence[float], backend: str, depth: float, in_logs: bool
+) -> Tensor:
     if len(weights) != 3 or not all(0 <= weight < math.inf for weight in weights):
         raise ValueError(f"weights must be three finite numbers, none negative, not {weights}")
-    return HalfAngle(weights[0], weights[1], weights[2], field.shape[-3])
+    cost = HalfAngle(weights[0], weights[1], weights[2], field.shape[-3])
+    return wide.gibbs(
+        backends.load(backend, field.device), _batch(field), cost, depth, in_logs
+    ).view(field.shape)
 
 
 def _like_field(field: Tensor, *_: Any) -> Tensor:
@@ -48,16 +54,14 @@ def gibbs_apply(field: Tensor, weights: Sequence[float], backend: str) -> Tensor
     """K field, without the taps that are under the rounding of the largest."""
     _check(field=field)
     depth = -math.log(torch.finfo(field.dtype).eps / 2)
-    output = backends.load(backend, field.device).apply(_batch(field), _cost(weights, field), depth)
-    return output.view(field.shape)
+    return _gibbs(field, weights, backend, depth, in_logs=False)
 
 
 @custom_op("se2cuda::gibbs_log_apply", mutates_args=())
 def gibbs_log_apply(field: Tensor, weights: Sequence[float], backend: str) -> Tensor:
     """log(K exp field), for the whole kernel."""
     _check(field=field)
-    log_apply = backends.load(backend, field.device).log_apply
-    return log_apply(_batch(field), _cost(weights, field), math.inf).view(field.shape)
+    return _gibbs(field, weights, backend, math.inf, in_logs=True)
 
 
 @custom_op("se2cuda::gibbs_transport", mutates_args=())

@@ -20,6 +20,7 @@ struct Cuda {
 
   static constexpr auto apply = se2cuda_cuda_apply, log_apply = se2cuda_cuda_log_apply;
   static constexpr auto table_log_apply = se2cuda_cuda_table_log_apply;
+  static constexpr auto line_pass = se2cuda_cuda_line_pass;
   static constexpr auto convolve = se2cuda_cuda_convolve;
   static constexpr auto bank_gradient = se2cuda_cuda_bank_gradient;
   static constexpr auto rescale = se2cuda_cuda_rescale;

@@ -76,6 +76,14 @@ void register_operations(py::module_& module) {
     return Device::run(options, Device::table_log_apply, &grid, &table, at(arrays[2]),
                        at(arrays[3]));
   });
+  module.def(
+      "line_pass", [](Grid shape, std::tuple<int64_t, double, double, double> lines, bool in_logs,
+                      double depth, Address input, Address output, const Options& options) {
+        const auto grid = unpack(shape);
+        const auto [outputs, input_step, output_step, gain] = lines;
+        const se2cuda_lines pass{outputs, input_step, output_step, gain, in_logs};
+        return Device::run(options, Device::line_pass, &grid, &pass, depth, at(input), at(output));
+      });
   module.def("convolve", bank_operation(Device::convolve));
   module.def("bank_gradient", bank_operation(Device::bank_gradient));
   module.def("rescale", [](std::array<int64_t, 4> shape, std::array<int64_t, 2> strides,

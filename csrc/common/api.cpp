@@ -7,61 +7,92 @@
 using namespace se2cuda;
 using namespace se2cuda::SE2_BACKEND;
 
+namespace {
+
+[[maybe_unused]] bool only_asks(const se2cuda_cpu_context&) { return false; }
+[[maybe_unused]] bool only_asks(const se2cuda_cuda_context& context) {
+  return context.workspace_query;
+}
+
+// Calls body(input, output) with their element type.
+template <class Body>
+se2cuda_status on_fields(const se2cuda_grid* grid, const void* operation, const Context* context,
+                         const void* input, void* output, Body body) {
+  if (!grid || !operation || !context) return fail(SE2CUDA_INVALID_ARGUMENT, "a struct is NULL");
+  return guarded(grid->dtype, [&](auto zero) {
+    require((input && output) || !grid->batch || only_asks(*context), "an array is NULL");
+    require(!input || input != output, "the output must not be the input");
+    body(static_cast<const decltype(zero)*>(input), static_cast<decltype(zero)*>(output));
+  });
+}
+
+}  // namespace
+
 se2cuda_status SE2_C_NAME(apply)(const se2cuda_grid* grid, const se2cuda_gibbs* kernel,
                                  double depth, const void* input, void* output,
                                  const Context* context) {
-  return guarded(grid->dtype, [&](auto zero) {
-    using T = decltype(zero);
+  return on_fields(grid, kernel, context, input, output, [&](auto from, auto to) {
     validate(*grid, *kernel, depth);
-    run_gibbs(*grid, *kernel, depth, false, (const T*)input, (T*)output, *context);
+    run_gibbs(*grid, *kernel, depth, false, from, to, *context);
   });
 }
 
 se2cuda_status SE2_C_NAME(log_apply)(const se2cuda_grid* grid, const se2cuda_gibbs* kernel,
                                      double depth, const void* input, void* output,
                                      const Context* context) {
-  return guarded(grid->dtype, [&](auto zero) {
-    using T = decltype(zero);
+  return on_fields(grid, kernel, context, input, output, [&](auto from, auto to) {
     validate(*grid, *kernel, depth);
-    if (std::isinf(depth))
-      return run_log_sum(*grid, *kernel, (const T*)input, (T*)output, *context);
-    run_gibbs(*grid, *kernel, depth, true, (const T*)input, (T*)output, *context);
+    if (std::isinf(depth)) return run_log_sum(*grid, *kernel, from, to, *context);
+    run_gibbs(*grid, *kernel, depth, true, from, to, *context);
   });
 }
 
 se2cuda_status SE2_C_NAME(table_log_apply)(const se2cuda_grid* grid, const se2cuda_table* table,
                                            const void* input, void* output,
                                            const Context* context) {
-  return guarded(grid->dtype, [&](auto zero) {
-    using T = decltype(zero);
+  return on_fields(grid, table, context, input, output, [&](auto from, auto to) {
     validate(*grid, *table);
-    run_table_sum(*grid, *table, (const T*)input, (T*)output, *context);
+    require((table->costs && table->floors) || only_asks(*context), "an array is NULL");
+    run_table_sum(*grid, *table, from, to, *context);
+  });
+}
+
+se2cuda_status SE2_C_NAME(line_pass)(const se2cuda_grid* grid, const se2cuda_lines* pass,
+                                     double depth, const void* input, void* output,
+                                     const Context* context) {
+  return on_fields(grid, pass, context, input, output, [&](auto from, auto to) {
+    validate(*grid, *pass, depth);
+    run_line_pass(*grid, *pass, depth, from, to, *context);
   });
 }
 
 se2cuda_status SE2_C_NAME(convolve)(const se2cuda_grid* grid, const se2cuda_bank* bank,
                                     const void* weights, const void* input, void* output,
                                     const Context* context) {
-  return guarded(grid->dtype, [&](auto zero) {
-    using T = decltype(zero);
+  return on_fields(grid, bank, context, input, output, [&](auto from, auto to) {
     validate(*grid, *bank);
-    run_convolve(*grid, *bank, (const T*)weights, (const T*)input, (T*)output, *context);
+    require(weights || only_asks(*context), "an array is NULL");
+    run_convolve(*grid, *bank, static_cast<decltype(from)>(weights), from, to, *context);
   });
 }
 
 se2cuda_status SE2_C_NAME(bank_gradient)(const se2cuda_grid* grid, const se2cuda_bank* bank,
                                          const void* input, const void* cotangent, void* gradient,
                                          const Context* context) {
-  return guarded(grid->dtype, [&](auto zero) {
-    using T = decltype(zero);
+  return on_fields(grid, bank, context, input, gradient, [&](auto from, auto to) {
     validate(*grid, *bank);
-    run_bank_gradient(*grid, *bank, (const T*)input, (const T*)cotangent, (T*)gradient, *context);
+    require((to && (cotangent || !grid->batch)) || only_asks(*context), "an array is NULL");
+    run_bank_gradient(*grid, *bank, from, static_cast<decltype(from)>(cotangent), to, *context);
   });
 }
 
 se2cuda_status SE2_C_NAME(rescale)(const se2cuda_rescaling* step, const Context* context) {
+  if (!step || !context) return fail(SE2CUDA_INVALID_ARGUMENT, "a struct is NULL");
   return guarded(step->dtype, [&](auto zero) {
     validate(*step);
+    const bool given =
+        step->log_scaling && step->log_smoothed && step->target && step->omega && step->error;
+    require(given || !step->problems || !step->members || only_asks(*context), "an array is NULL");
     run_rescale<decltype(zero)>(*step, *context);
   });
 }

@@ -29,6 +29,10 @@ void run_table_sum(const se2cuda_grid&, const se2cuda_table&, const T* input, T*
                    const Context&);
 
 template <class T>
+void run_line_pass(const se2cuda_grid&, const se2cuda_lines&, double depth, const T* input,
+                   T* output, const Context&);
+
+template <class T>
 void run_convolve(const se2cuda_grid&, const se2cuda_bank&, const T* weights, const T* input,
                   T* output, const Context&);
 

@@ -46,6 +46,15 @@ void validate(const se2cuda_grid& grid, const se2cuda_table& table) {
   require(grid.height * grid.width < int64_t(1) << 32, "a slice must have fewer than 2^32 cells");
 }
 
+void validate(const se2cuda_grid& grid, const se2cuda_lines& pass, double depth) {
+  validate(grid);
+  require(pass.outputs > 0 && pass.outputs <= 1 << 22, "outputs must be from 1 to 2^22");
+  for (const double step : {pass.input_step, pass.output_step})
+    require(step >= 0 && step <= 1e9, "input_step and output_step must be from 0 to 1e9");
+  require(pass.gain >= -10 && pass.gain <= 10, "gain must be from -10 to 10");
+  require(depth > 0, "depth must be positive");
+}
+
 void validate(const se2cuda_rescaling& step) {
   require(step.problems >= 0 && step.members >= 0, "problems and members must not be negative");
   require(step.cells > 0, "cells must be positive");

@@ -4,6 +4,7 @@
 
 #include <cstdint>
 
+#include "common/lines.hpp"
 #include "common/quadratic.hpp"
 #include "common/table.hpp"
 #include "se2cuda.h"
@@ -119,6 +120,25 @@ struct LogJob : TreeJob<T> {
   bool factored;         // whether Form::coupling is within the range of T
 };
 
+// A line pass sums kLineBlock outputs at once, and in logs bounds kLineRun rows at once.
+constexpr int kLineBlock = 4, kLineRun = 4, kMostLineStrip = 32;
+
+// The rows that reach a block of outputs. Each has kLineBlock weights.
+struct LineBand {
+  int64_t first_row, end_row, first_weight;
+};
+
+template <class T>
+struct LineJob {
+  se2cuda_grid grid;
+  se2cuda_lines pass;
+  T negligible;
+  const LineBand* bands;  // null for the whole kernel in logs
+  const T* weights;
+  const T* input;
+  T* output;
+};
+
 template <class T>
 struct Kernels {
   // scratch: [bands.buffer + slices * bands.span]
@@ -132,6 +152,9 @@ struct Kernels {
                   Visit<T>* queues);
   void (*table_sum)(const TreeJob<T>&, const Table<T>&, int64_t item_slice, int64_t first_tile_row,
                     int64_t tile_rows);
+  // A strip has line_strip columns. scratch: [runs of rows, kLineRun + 1, kMostLineStrip]
+  void (*line_pass)(const LineJob<T>&, int64_t plane, int64_t strip, T* scratch);
+  int line_strip;
   // Both take the cells [first, last); first is a multiple of SE2CUDA_CELLS_PER_ERROR.
   void (*shared_target)(const se2cuda_rescaling&, int64_t problem, int64_t first, int64_t last);
   void (*rescale)(const se2cuda_rescaling&, int64_t row, int64_t first, int64_t last);

@@ -1,5 +1,6 @@
 /* The native kernels behind plain C types. Arrays are dense, row-major and owned by the caller;
- * an output never overlaps an input. */
+ * an output never overlaps an input. Calls may come from any thread. Each returns a status, and
+ * se2cuda_last_error() explains a failure. */
 #ifndef SE2CUDA_H
 #define SE2CUDA_H
 
@@ -8,6 +9,9 @@
 
 #ifdef __cplusplus
 extern "C" {
+#endif
+#ifdef __GNUC__
+#pragma GCC visibility push(default)
 #endif
 
 typedef enum {
@@ -58,6 +62,20 @@ typedef struct {
   double steepest; /* about the largest slope of a floor; it affects only the speed */
   const void *costs, *floors;
 } se2cuda_table;
+
+/* A Gaussian pass down the columns of each slice, which also transposes it, so that two passes
+ * cover both axes:
+ *
+ *   output[c, v] = sum over rows r of exp(gain - (r input_step - v output_step)^2) input[r, c],
+ *
+ * with r and v counted from the middle of their axes. The output is [batch, slices, width,
+ * outputs].
+ */
+typedef struct {
+  int64_t outputs;
+  double input_step, output_step, gain;
+  int in_logs; /* whether input and output hold logarithms; depth is then as for log_apply */
+} se2cuda_lines;
 
 #define SE2CUDA_CELLS_PER_ERROR 128
 
@@ -115,6 +133,10 @@ se2cuda_status se2cuda_cpu_table_log_apply(const se2cuda_grid* grid, const se2cu
                                            const void* input, void* output,
                                            const se2cuda_cpu_context* context);
 
+se2cuda_status se2cuda_cpu_line_pass(const se2cuda_grid* grid, const se2cuda_lines* pass,
+                                     double depth, const void* input, void* output,
+                                     const se2cuda_cpu_context* context);
+
 /* output[j + t, y + a, x + b] = sum of weights[j, t, a, b] input[j, y, x], with t, a and b counted
  * from the middle of their axes. */
 se2cuda_status se2cuda_cpu_convolve(const se2cuda_grid* grid, const se2cuda_bank* bank,
@@ -152,6 +174,10 @@ se2cuda_status se2cuda_cuda_table_log_apply(const se2cuda_grid* grid, const se2c
                                             const void* input, void* output,
                                             const se2cuda_cuda_context* context);
 
+se2cuda_status se2cuda_cuda_line_pass(const se2cuda_grid* grid, const se2cuda_lines* pass,
+                                      double depth, const void* input, void* output,
+                                      const se2cuda_cuda_context* context);
+
 se2cuda_status se2cuda_cuda_convolve(const se2cuda_grid* grid, const se2cuda_bank* bank,
                                      const void* weights, const void* input, void* output,
                                      const se2cuda_cuda_context* context);
@@ -163,6 +189,9 @@ se2cuda_status se2cuda_cuda_bank_gradient(const se2cuda_grid* grid, const se2cud
 se2cuda_status se2cuda_cuda_rescale(const se2cuda_rescaling* step,
                                     const se2cuda_cuda_context* context);
 
+#ifdef __GNUC__
+#pragma GCC visibility pop
+#endif
 #ifdef __cplusplus
 }
 #endif

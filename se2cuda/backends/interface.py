@@ -14,6 +14,15 @@ from se2cuda.geometry.table import CostTable
 CELLS_PER_ERROR = 128
 
 
+class Lines(NamedTuple):
+    """The weights exp(gain - (r input_step - v output_step)^2), from the middle of both axes."""
+
+    outputs: int
+    input_step: float
+    output_step: float
+    gain: float
+
+
 class Rescaling(NamedTuple):
     """The operands of `Backend.rescale`. All but the target are contiguous."""
 
@@ -47,6 +56,12 @@ class Backend(Protocol):
 
     def table_log_apply(self, field: Tensor, table: CostTable) -> Tensor:
         """log(K exp field), for the whole of a tabulated kernel."""
+
+    def line_pass(self, field: Tensor, lines: Lines, depth: float, in_logs: bool) -> Tensor:
+        """Sums the rows r to outputs v, and transposes: [batch, slices, W, outputs].
+
+        It is to `apply` and `log_apply` what these weights are to K.
+        """
 
     def convolve(self, field: Tensor, bank: Tensor) -> Tensor:
         """output[j + t, y + a, x + b] = sum of bank[channel, j, t, a, b] field[j, y, x].

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from se2cuda.backends.interface import Rescaling
+from se2cuda.backends.interface import Lines, Rescaling
 from se2cuda.geometry.half_angle import HalfAngle
 from se2cuda.geometry.table import CostTable
 
@@ -41,6 +41,12 @@ class NativeBackend(ABC):
             table.steepest,
             addresses,
         )
+        return output
+
+    def line_pass(self, field: Tensor, lines: Lines, depth: float, in_logs: bool) -> Tensor:
+        output = field.new_empty(*field.shape[:2], field.shape[3], lines.outputs)
+        addresses = field.data_ptr(), output.data_ptr()
+        self.call("line_pass", field.device, _grid(field), lines, in_logs, depth, *addresses)
         return output
 
     def convolve(self, field: Tensor, bank: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from se2cuda.backends.interface import CELLS_PER_ERROR, Rescaling
+from se2cuda.backends.interface import CELLS_PER_ERROR, Lines, Rescaling
 from se2cuda.geometry.half_angle import HalfAngle
 from se2cuda.geometry.table import CostTable, plane_between
 
@@ -96,6 +96,29 @@ class ReferenceBackend:
             field,
             lambda i: -torch.stack([plane_between(costs, slices, i, j) for j in range(slices)]),
         )
+
+    def line_pass(self, field: Tensor, lines: Lines, depth: float, in_logs: bool) -> Tensor:
+        r, v = (
+            (
+                torch.arange(size, dtype=torch.float64, device=_host_if_needed(field.device))
+                - (size - 1) / 2
+            )
+            * step
+            for size, step in (
+                (field.shape[2], lines.input_step),
+                (lines.outputs, lines.output_step),
+            )
+        )
+        sums, along = [], field.mT[..., None, :]
+        for places in v.split(max(TERMS_AT_ONCE // max(field.numel(), 1), 1)):
+            costs = (places[:, None] - r).square()
+            gains = lines.gain - costs.masked_fill(costs > depth, math.inf)
+            sums.append(
+                (along + gains.to(field)).logsumexp(-1)
+                if in_logs
+                else (along * gains.exp().to(field)).sum(-1)
+            )
+        return torch.cat(sums, -1)
 
     def convolve(self, field: Tensor, bank: Tensor) -> Tensor:
         channels, _, turns, rows, columns = bank.shape

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from se2cuda.backends.interface import Backend, Rescaling
+from se2cuda.backends.interface import Backend, Lines, Rescaling
 from se2cuda.backends.reference import ReferenceBackend
 from se2cuda.geometry.half_angle import HalfAngle
 from se2cuda.geometry.table import CostTable
@@ -49,6 +49,12 @@ OPERATIONS: dict[str, Callable[[Backend, Tensor], Tensor]] = {
     "log_apply": lambda b, f: b.log_apply(f.clamp_min(0).log() * 40, SMOOTH, math.inf),
     "narrow log_apply": lambda b, f: b.log_apply(40 * f, SHARP, math.inf),
     "table": _table_sum,
+    "line pass": lambda b, f: b.line_pass(
+        f[:, :1].contiguous(), Lines(5, 0.4, 0.9, -1), 16.6, False
+    ),
+    "log line pass": lambda b, f: b.line_pass(
+        40 * f[:, :1], Lines(5, 0.4, 0.9, -1), math.inf, True
+    ),
     "convolve": lambda b, f: b.convolve(f, _noise(f, 1, 3, 3, 3, 5)),
     "bank gradient": lambda b, f: b.bank_gradient(f, f.flip(3), (1, 3, 3, 3, 5)) / len(f),
     "rescale": lambda b, f: _rescale(b, f, shared=False),

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from se2cuda import ops
+from se2cuda.backends import wide
 from se2cuda.backends.interface import Backend
 from se2cuda.geometry.half_angle import HalfAngle
 
@@ -31,7 +32,7 @@ class Fused(NamedTuple):
         return ops.gibbs_transport(field, log_left, log_right, list(self), backend)
 
     def smooth(self, fields: Tensor, orientations: int, depth: float, backend: Backend) -> Tensor:
-        return backend.log_apply(fields, HalfAngle(*self, orientations), depth)
+        return wide.gibbs(backend, fields, HalfAngle(*self, orientations), depth, in_logs=True)
 
     def mean_cost(self, logs: Tensor, backend: str) -> Tensor:
         """Minus the derivative of log K^s exp(logs) at s = 1, by a central difference."""

@@ -82,6 +82,25 @@ class Checker {
             log_sum({1, 1, 0, grid_.slices}, rough));
   }
 
+  void lines(int64_t outputs, bool in_logs, double depth) {
+    const se2cuda_lines pass{outputs, 0.3, 0.2, -0.5, in_logs};
+    const std::vector<T> input = random(size(), 1);
+    Values sums(size() / grid_.height * outputs);
+    for (int64_t to = 0; to < int64_t(sums.size()); ++to) {
+      const int64_t line = to / outputs, first = line / grid_.width * grid_.height * grid_.width;
+      for (int64_t r = 0; r < grid_.height; ++r) {
+        const double distance =
+            0.3 * (r - 0.5 * (grid_.height - 1)) - 0.2 * (to % outputs - 0.5 * (outputs - 1));
+        const double value = input[first + r * grid_.width + line % grid_.width];
+        sums[to] += std::exp(-0.5 - distance * distance) * (in_logs ? std::exp(value) : value);
+      }
+      if (in_logs) sums[to] = std::log(sums[to]);
+    }
+    std::vector<T> output(sums.size());
+    compare("line_pass", device_.line_pass(&grid_, &pass, depth, input.data(), output.data()),
+            output, sums);
+  }
+
   void bank(const se2cuda_bank& bank) {
     const int64_t taps = bank.turns * bank.height * bank.width, n = grid_.slices;
     const auto input = random(size(), 1), cotangent = random(size(), 1);
@@ -209,6 +228,9 @@ void check_type(Device device) {
     Checker<T, Device> checker(device, 2, slices, height, width);
     checker.gibbs({0.7, 1.1, 1.3, slices});
     checker.table();
+    checker.lines(35, false, 45);
+    checker.lines(3, true, 45);
+    checker.lines(18, true, INFINITY);
     checker.rescale(false);
     checker.rescale(true);
     checker.bank({2, 3, 5, 3});
@@ -225,8 +247,12 @@ void check_device(Device device) {
   check_type<double>(device);
   const se2cuda_grid grid{SE2CUDA_FLOAT32, 1, 3, 1, 1};
   const se2cuda_gibbs mismatched{1, 1, 1, 4};
-  record(device.apply(&grid, &mismatched, 1, nullptr, nullptr) == SE2CUDA_INVALID_ARGUMENT,
-         "a bad argument", grid);
+  const se2cuda_gibbs kernel{1, 1, 1, 3}, *none = nullptr;
+  float from[3] = {}, to[3];
+  for (const se2cuda_status status :
+       {device.apply(&grid, &mismatched, 1, from, to), device.apply(&grid, none, 1, from, to),
+        device.apply(&grid, &kernel, 1, nullptr, to), device.apply(&grid, &kernel, 1, to, to)})
+    record(status == SE2CUDA_INVALID_ARGUMENT, "a bad argument", grid);
 }
 
 }  // namespace checks
@@ -241,6 +267,7 @@ void check_device(Device device) {
   SE2_FORWARD(device, apply)           \
   SE2_FORWARD(device, log_apply)       \
   SE2_FORWARD(device, table_log_apply) \
+  SE2_FORWARD(device, line_pass)       \
   SE2_FORWARD(device, convolve)        \
   SE2_FORWARD(device, bank_gradient)   \
   SE2_FORWARD(device, rescale)

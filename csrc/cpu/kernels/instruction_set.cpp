@@ -1,6 +1,7 @@
 // Built once per instruction set, with SE2_ISA as its name. Kernels use nothing inline from the
 // standard library, since the linker would keep one copy of it for all of the builds.
 #include "cpu/kernels/bank_gradient.hpp"
+#include "cpu/kernels/lines.hpp"
 #include "cpu/kernels/log_sum.hpp"
 #include "cpu/kernels/rescale.hpp"
 #include "cpu/kernels/stencil.hpp"
@@ -12,8 +13,9 @@
 namespace se2cuda::cpu::SE2_ISA {
 
 template <class T>
-constexpr Kernels<T> kKernels{stencil<T>,   bank_gradient<T>, build_tree<T>, log_sum<T>,
-                              table_sum<T>, shared_target<T>, rescale<T>};
+constexpr Kernels<T> kKernels{stencil<T>,    bank_gradient<T>, build_tree<T>,
+                              log_sum<T>,    table_sum<T>,     line_pass<T>,
+                              2 * kLanes<T>, shared_target<T>, rescale<T>};
 
 extern const InstructionSet kInstructionSet{SE2_NAME(SE2_ISA), kGroup, kKernels<float>,
                                             kKernels<double>};

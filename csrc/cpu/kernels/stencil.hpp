@@ -75,9 +75,7 @@ class StencilTask {
   // Scaled so that the largest input is near 1: sums cannot overflow, and flushing loses nothing.
   void gibbs() {
     const T peak = highest([](V x) SE2_LAMBDA { return abs(x); });
-    int exponent = 0;
-    __builtin_frexp(smaller(larger(peak, Number<T>::tiny), T(0.25) / Number<T>::tiny), &exponent);
-    const T scale = T(__builtin_ldexp(1.0, exponent)), inverse = 1 / scale;
+    const T scale = power_of_two_above(peak), inverse = 1 / scale;
     {
       const FlushToZero flush;
       accumulate<true>([inverse](V x) SE2_LAMBDA { return x * inverse; });
@@ -85,16 +83,11 @@ class StencilTask {
     finish([scale](V x) SE2_LAMBDA { return x * scale; });
   }
 
-  // The largest input goes near the top of T's range, which leaves the most room below it.
   void gibbs_log() {
-    constexpr int headroom = Number<T>::bias - 27;
-    constexpr T trusted = Number<T>::tiny / Number<T>::epsilon * 512;
     const FlushToZero flush;
     const T peak = larger(highest(Unchanged()), -Number<T>::huge);
-    accumulate<true>([peak](V x) SE2_LAMBDA { return exp(x - peak, headroom); });
-    finish([peak](V x) SE2_LAMBDA {
-      return if_below(x, V(trusted), V(-kInfinity<T>), log(x, headroom) + peak);
-    });
+    accumulate<true>([peak](V x) SE2_LAMBDA { return lowered_exp(x, V(peak)); });
+    finish([peak](V x) SE2_LAMBDA { return trusted_log(x, V(peak)); });
   }
 
  private:

@@ -73,4 +73,30 @@ SE2_INLINE Pack<T, lanes> log_of_mass(Pack<T, lanes> x) {
   return log(x * if_below(x, tiny, P(T(0x1p64)), P(1))) - if_below(x, tiny, P(T(64 * kLn2)), P(0));
 }
 
+// Dividing by it is exact, and brings a peak near 1.
+template <class T>
+SE2_INLINE T power_of_two_above(T peak) {
+  const T tiny = Number<T>::tiny, most = T(0.25) / tiny;
+  int exponent = 0;
+  __builtin_frexp(peak > most ? most : peak > tiny ? peak : tiny, &exponent);
+  return T(__builtin_ldexp(1.0, exponent));
+}
+
+// For linear sums of logs. The peak goes near the top of T's range, which leaves the most room
+// below it, and a sum that underflow may have eaten into comes back as -inf.
+template <class T>
+constexpr int kHeadroom = Number<T>::bias - 27;
+
+template <class T, int lanes>
+SE2_INLINE Pack<T, lanes> lowered_exp(Pack<T, lanes> x, Pack<T, lanes> peak) {
+  return exp(x - peak, kHeadroom<T>);
+}
+
+template <class T, int lanes>
+SE2_INLINE Pack<T, lanes> trusted_log(Pack<T, lanes> sum, Pack<T, lanes> peak) {
+  using P = Pack<T, lanes>;
+  constexpr T trusted = Number<T>::tiny / Number<T>::epsilon * 512;
+  return if_below(sum, P(trusted), P(-kInfinity<T>), log(sum, kHeadroom<T>) + peak);
+}
+
 }  // namespace se2cuda::cpu::SE2_ISA

@@ -108,6 +108,20 @@ struct Pack {
     SE2_LANEWISE(highest_of_run<kLanes<T>>(k * kLanes<T>, make));
   }
 
+  // Of a square of single registers.
+  template <int distance = lanes / 2>
+  static SE2_INLINE void transpose(Pack (&rows)[lanes]) {
+    static_assert(parts == 1);
+    SE2_UNROLL
+    for (int k = 0; k < lanes; ++k) {
+      if (k & distance) continue;
+      const Register<T> a = rows[k].part[0], b = rows[k + distance].part[0];
+      rows[k].part[0] = native::shuffle<T, swapped<distance, 0>>(a, b);
+      rows[k + distance].part[0] = native::shuffle<T, swapped<distance, distance>>(a, b);
+    }
+    if constexpr (distance > 1) transpose<distance / 2>(rows);
+  }
+
   template <class Function>
   SE2_INLINE Pack map(Function function) const {
     SE2_LANEWISE(function(part[k]));
@@ -123,6 +137,12 @@ struct Pack {
   template <int distance, int flip>
   static constexpr int interleaved(int lane) {
     return (lane ^ flip) + (lane & distance ? kLanes<T> : 0);
+  }
+
+  // The same, but both read the lanes whose bit for the distance equals `bit`.
+  template <int distance, int bit>
+  static constexpr int swapped(int lane) {
+    return ((lane & ~distance) | bit) + (lane & distance ? kLanes<T> : 0);
   }
 
   template <class Combine>

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from triton import cdiv
 
-from se2cuda.backends.interface import Rescaling
+from se2cuda.backends.interface import Lines, Rescaling
 from se2cuda.backends.triton import bounds, forms, rescale
 from se2cuda.backends.triton.launch import KERNELS
 from se2cuda.geometry.half_angle import HalfAngle
@@ -94,6 +94,15 @@ class TritonBackend:
         cut = math.log(64 * torch.finfo(field.dtype).eps / (slices * height * width))
         sizes = slices, height, width, table.costs.shape[1], parts, table.steepest, cut
         KERNELS["table_sum"](batch * slices * cdiv(height, 4) * cdiv(width, 4), arrays, *sizes)
+        return output
+
+    def line_pass(self, field: Tensor, lines: Lines, depth: float, in_logs: bool) -> Tensor:
+        output = field.new_empty(*field.shape[:2], field.shape[3], lines.outputs)
+        batch, slices, rows, columns = field.shape
+        programs = batch * slices * cdiv(columns, 16) * cdiv(lines.outputs, 16)
+        negligible = math.log(rows / torch.finfo(field.dtype).eps)
+        sizes = rows, columns, lines.outputs, *map(_bits, lines[1:]), depth, negligible
+        KERNELS["log_line_pass" if in_logs else "line_pass"](programs, (field, output), *sizes)
         return output
 
     def convolve(self, field: Tensor, bank: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ import triton
 from torch import Tensor
 
 from se2cuda.backends.interface import CELLS_PER_ERROR
-from se2cuda.backends.triton import bounds, forms, log_sum, rescale, stencil, table_sum
+from se2cuda.backends.triton import bounds, forms, lines, log_sum, rescale, stencil, table_sum
 
 INTERPRETED: bool = triton.knobs.runtime.interpret
 MAX_PROGRAMS = 2**31 - 1
@@ -55,5 +55,7 @@ KERNELS = {
     "log_sum": Kernel(log_sum.log_sum, 4, FACTORED=True),
     "log_sum_direct": Kernel(log_sum.log_sum, 4, FACTORED=False),
     "table_sum": Kernel(table_sum.table_sum, 1),
+    "line_pass": Kernel(lines.line_pass, 4, IN_LOGS=False),
+    "log_line_pass": Kernel(lines.line_pass, 4, IN_LOGS=True),
     "rescale": Kernel(rescale.rescale, 4, PART=CELLS_PER_ERROR),
 }

@@ -1,0 +1,79 @@
+"""output[c, v] = sum over rows r of exp(gain - distance(v, r)^2) input[r, c], or that in logs.
+
+A program takes 16 outputs of 16 lines, and the rows 16 at a time. In logs it skips those that
+stay far under the largest term.
+"""
+
+import triton
+import triton.language as tl
+
+from se2cuda.backends.triton.forms import INF, exp, lowest
+
+
+@triton.jit
+def _double(bits):
+    return tl.cast(bits, tl.int64).to(tl.float64, bitcast=True)
+
+
+@triton.jit
+def _load(lines, rows, columns, first, places, step, filler):
+    """The values [rows, lines] of 16 rows, and their costs [outputs, rows]."""
+    r = first + tl.arange(0, 16)
+    values = tl.load(lines + r[:, None].to(tl.int64) * columns, r[:, None] < rows, filler)
+    distance = (r[None, :].to(tl.float64) * step - places).to(values.dtype)
+    return values, distance * distance
+
+
+def line_pass(
+    field,  # [planes, rows, columns]
+    output,  # [planes, columns, outputs]
+    first_program,
+    rows,
+    columns,
+    outputs,
+    input_step_bits,
+    output_step_bits,
+    gain_bits,
+    depth: tl.float32,
+    negligible: tl.float32,  # all terms this far under the largest add up to less than its rounding
+    IN_LOGS: tl.constexpr,
+):
+    program = first_program.to(tl.int64) + tl.program_id(0)
+    groups, strips = tl.cdiv(outputs, 16), tl.cdiv(columns, 16)
+    plane = program // groups // strips
+    v = program % groups * 16 + tl.arange(0, 16)[:, None]
+    c = program // groups % strips * 16 + tl.arange(0, 16)[None, :]
+    lines = field + plane * rows * columns + tl.minimum(c, columns - 1)
+    step, gain = _double(input_step_bits), _double(gain_bits).to(field.dtype.element_ty)
+    # Measured from row 0.
+    places = (
+        (2 * tl.minimum(v, outputs - 1) - outputs + 1).to(tl.float64)
+        * _double(output_step_bits)
+        / 2
+    )
+    places += (rows - 1) * step / 2
+    reach, spacing = tl.sqrt(tl.cast(depth, tl.float64)) * 1.001, tl.maximum(step, 1e-30)
+    first = tl.minimum(tl.maximum((tl.min(places) - reach) / spacing, 0), rows).to(tl.int32)
+    end = tl.maximum(tl.minimum((tl.max(places) + reach) / spacing + 2, rows), 0).to(tl.int32)
+
+    total = tl.zeros((16, 16), gain.dtype)
+    if IN_LOGS:
+        best, poison = total + lowest(gain), tl.zeros((1, 16), gain.dtype)
+        for start in range(first, end, 16):
+            values, costs = _load(lines, rows, columns, start, places, step, -INF)
+            poison += tl.sum(tl.where(values < INF, 0, values), 0, keep_dims=True)
+            terms = values[None, :, :] - tl.where(costs > depth, INF, costs)[:, :, None]
+            best = tl.maximum(best, tl.max(terms, 1))
+        for start in range(first, end, 16):
+            values, costs = _load(lines, rows, columns, start, places, step, -INF)
+            terms = values[None, :, :] - tl.where(costs > depth, INF, costs)[:, :, None]
+            terms = tl.minimum(terms - best[:, None, :], 0)
+            if not tl.max(terms) < -negligible:
+                total += tl.sum(exp(terms), 1)
+        total = tl.where(poison == 0, best + (tl.log(total) + gain), poison)
+    else:
+        for start in range(first, end, 16):
+            values, costs = _load(lines, rows, columns, start, places, step, 0)
+            weights = tl.where(costs > depth, 0, exp(-costs) * exp(gain))
+            total += tl.sum(weights[:, :, None] * values[None, :, :], 1)
+    tl.store(output + (plane * columns + c) * outputs + v, total, (c < columns) & (v < outputs))

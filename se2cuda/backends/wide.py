@@ -1,0 +1,146 @@
+"""Wide half-angle kernels, at a cost for each pixel that does not grow with their width.
+
+A Gaussian is a convolution of narrower Gaussians, and by Poisson summation the integral between two
+of them may be taken on a coarse lattice. The error is relative, and the same at every offset, and
+all weights are positive, so this is as good for the far tails in the log domain as for the peak.
+
+On SE(2), a round Gaussian takes each slice down to the lattice, the half-angle kernel of what
+variance remains acts there, and the round one goes back up. The plane is separable, and needs no
+middle step.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from se2cuda.backends.interface import Backend, Lines
+from se2cuda.geometry.half_angle import HalfAngle
+
+ROUND_SHARE = (
+    1 / 3
+)  # of the least variance, for each round Gaussian; this gives the coarsest lattice
+PASS_WORK = 40  # of a pass for each cell, in taps of the stencil
+
+
+class _Route(NamedTuple):
+    """Passes alternate between rows and columns. None only swaps the two."""
+
+    down: tuple[Lines | None, ...]
+    middle: HalfAngle | None = None
+    up: tuple[Lines | None, ...] = ()
+
+
+def _there_and_back(
+    size: int, step: float, spacing: float, margin: float, gain: float
+) -> tuple[Lines, Lines]:
+    """Lengths are in widths of the passes' Gaussian. No point within the margin is left out."""
+    points = math.ceil(((size - 1) * step + 2 * margin) / spacing) - 1
+    return Lines(points, step, spacing, gain), Lines(size, spacing, step, 0.0)
+
+
+def _plane_axis(size: int, weight: float, accuracy: float) -> tuple[Lines, Lines | None]:
+    spacing = math.pi / math.sqrt(2 * accuracy)
+    if min(2 * math.sqrt(accuracy) / max(weight, 1e-100), size) < 3 * PASS_WORK:
+        return Lines(size, weight, weight, 0.0), None
+    gain = math.log(spacing * math.sqrt(2 / math.pi))
+    return _there_and_back(size, math.sqrt(2) * weight, spacing, math.sqrt(accuracy / 2), gain)
+
+
+def _plane_route(cost: HalfAngle, height: int, width: int, accuracy: float) -> _Route | None:
+    if min(cost.along, cost.across) > 0.6 or max(cost.along, cost.across) > 1e3:
+        return None
+    down, up = zip(
+        _plane_axis(height, cost.across, accuracy),
+        _plane_axis(width, cost.along, accuracy),
+        strict=True,
+    )
+    return _Route(down, None, up if any(up) else ())
+
+
+def _stencil_work(cost: HalfAngle, height: int, width: int, depth: float) -> float:
+    rows, columns = cost.radius(depth, height, width)
+    ellipse = math.pi * depth / max(cost.along * cost.across, 1e-100)
+    turns = min(
+        1 + math.sqrt(depth) * cost.orientations / max(2 * math.pi * cost.turn, 1e-100),
+        cost.orientations,
+    )
+    return height * (width + columns) * turns * min(ellipse, (2 * rows + 1) * (2 * columns + 1))
+
+
+def _lattice_route(
+    cost: HalfAngle, height: int, width: int, accuracy: float, depth: float
+) -> _Route | None:
+    sharpest = max(cost.along, cost.across)
+    step = sharpest / math.sqrt(ROUND_SHARE)
+    spacing = math.pi * math.sqrt((1 - ROUND_SHARE) / accuracy)
+    if step > spacing:  # the lattice would be finer than the grid
+        return None
+    along, across = (w / sharpest if sharpest else 1.0 for w in (cost.along, cost.across))
+    sharpening = [1 / math.sqrt(1 - 2 * ROUND_SHARE * w * w) for w in (along, across)]
+    scale = spacing * math.sqrt(ROUND_SHARE)
+    middle = cost._replace(
+        along=along * sharpening[0] * scale, across=across * sharpening[1] * scale
+    )
+    gain = math.log(spacing**2 / math.pi * math.sqrt(sharpening[0] * sharpening[1]))
+
+    # The lattice points that join two cells scatter around a path. With anisotropy that path bows,
+    # so a long move along one border passes outside it.
+    flattest = min(along, across)
+    scatter = math.sqrt(accuracy * (1 - ROUND_SHARE * flattest**2))
+    bow = ROUND_SHARE * (1 - flattest**2) / 2
+
+    def margin(border: int) -> float:
+        reach = math.sqrt(depth / ROUND_SHARE) / max(flattest, 1e-100)
+        return min(
+            scatter + bow * border * step,
+            math.hypot(scatter, bow * reach) * math.sqrt(max(depth / accuracy, 1)),
+        )
+
+    down, up = zip(
+        *(
+            _there_and_back(size, step, spacing, margin(other), gain)
+            for size, other in ((height, width), (width, height))
+        ),
+        strict=True,
+    )
+    work = (
+        _stencil_work(middle, down[0].outputs, down[1].outputs, accuracy)
+        + 3 * PASS_WORK * height * width
+    )
+    return (
+        _Route(down, middle, up)
+        if work < 0.8 * _stencil_work(cost, height, width, accuracy)
+        else None
+    )
+
+
+@functools.lru_cache(maxsize=256)
+def _route(
+    cost: HalfAngle, height: int, width: int, dtype: torch.dtype, depth: float
+) -> _Route | None:
+    # Up to 12 aliases each err by exp(-accuracy).
+    accuracy = min(depth, -math.log(torch.finfo(dtype).eps)) + 1.8
+    if cost.orientations == 1:
+        return _plane_route(cost, height, width, accuracy)
+    return _lattice_route(cost, height, width, accuracy, depth)
+
+
+def gibbs(backend: Backend, field: Tensor, cost: HalfAngle, depth: float, in_logs: bool) -> Tensor:
+    """`Backend.apply` or `log_apply`, by the cheapest route. It may keep taps beyond the depth."""
+    direct = backend.log_apply if in_logs else backend.apply
+    route = _route(cost, field.shape[2], field.shape[3], field.dtype, depth)
+    if route is None:
+        return direct(field, cost, depth)
+
+    def run(field: Tensor, passes: tuple[Lines | None, ...]) -> Tensor:
+        for lines in passes:
+            field = (
+                backend.line_pass(field, lines, depth, in_logs) if lines else field.mT.contiguous()
+            )
+        return field
+
+    coarse = run(field, route.down)
+    return run(direct(coarse, route.middle, depth) if route.middle else coarse, route.up)
