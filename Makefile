@@ -4,7 +4,7 @@ export PATH := $(abspath $(VENV))/bin:$(PATH)
 
 BIN := $(VENV)/bin
 NATIVE := $(shell find csrc -type f) CMakeLists.txt setup.py pyproject.toml
-CXX_SOURCES := $(shell find csrc tests -name '*.[ch]pp' -o -name '*.h' -o -name '*.cu' -o -name '*.cuh')
+CXX_SOURCES := $(shell find csrc tests examples -name '*.[ch]pp' -o -name '*.[ch]' -o -name '*.cu' -o -name '*.cuh')
 
 .PHONY: demo example gallery test bench lint format sanitize gpu-report packages install
 
@@ -57,4 +57,5 @@ $(VENV)/.installed: $(VENV)/.tools $(NATIVE)
 $(VENV)/.tools: requirements-dev.txt
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install -q -r requirements-dev.txt
+	$(BIN)/pip download -q --no-deps --only-binary :all: --python-version 3.12 -d $(VENV)/peers lietorch==0.8.2
 	touch $@

@@ -57,6 +57,12 @@ def as_grid(value: Any, name: str, axes: tuple[str, ...] = FIELD_AXES) -> Tensor
     return tensor
 
 
+def as_grid_shape(grid: Any) -> tuple[int, int, int]:
+    if not isinstance(grid, tuple | list) or len(grid) != 3:
+        raise ValueError(f"grid must be three sizes (N, H, W), not {grid!r}")
+    return count(grid[0], "N"), count(grid[1], "H"), count(grid[2], "W")
+
+
 def capturing_on(device: torch.device) -> bool:
     """Whether a CUDA graph is being captured; values cannot be read then."""
     return device.type == "cuda" and torch.cuda.is_current_stream_capturing()

@@ -17,11 +17,12 @@ struct Nearest {
 
 SE2_ANYWHERE static inline Nearest nearest_row(const se2cuda_lines& pass, int64_t rows,
                                                int64_t output) {
-  const double place = (double(output) - 0.5 * double(pass.outputs - 1)) * pass.output_step;
-  const double middle = 0.5 * double(rows - 1);
-  const double ideal = middle + place / larger(pass.input_step, 1e-200);
+  const double v = double(output) - 0.5 * double(pass.outputs - 1), middle = 0.5 * double(rows - 1);
+  const double ideal = middle + v * pass.output_step / larger(pass.input_step, 1e-200);
   const int64_t row = int64_t(smaller(larger(ideal + 0.5, 0.0), double(rows - 1)));
-  return {row, (double(row) - middle) * pass.input_step - place};
+  // Heads of few digits multiply exactly, so the two places cancel without loss.
+  const double r = double(row) - middle, in = float(pass.input_step), out = float(pass.output_step);
+  return {row, (r * in - v * out) + (r * (pass.input_step - in) - v * (pass.output_step - out))};
 }
 
 // All terms this far under the largest add up to less than its rounding.

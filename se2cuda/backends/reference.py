@@ -4,12 +4,13 @@ import math
 from collections.abc import Callable, Iterator
 from itertools import product
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from se2cuda.backends.interface import CELLS_PER_ERROR, Lines, Rescaling
 from se2cuda.geometry.half_angle import HalfAngle
-from se2cuda.geometry.table import CostTable, plane_between
+from se2cuda.geometry.table import CostTable, costs_to
 
 TERMS_AT_ONCE = 1 << 22
 
@@ -31,6 +32,13 @@ def _overlaps(field: Tensor, rows: int, columns: int) -> Iterator[tuple[int, int
 def _host_if_needed(device: torch.device) -> torch.device:
     """Where costs are made: they need float64, which Apple's GPUs lack."""
     return torch.device("cpu") if device.type == "mps" else device
+
+
+def _places(count: int, step: float, device: torch.device) -> Tensor:
+    """[count, 2]: a head that is exact and a tail, so that two places cancel without loss."""
+    head = float(np.float32(step))
+    centred = torch.arange(count, dtype=torch.float64, device=device) - (count - 1) / 2
+    return torch.stack([centred * head, centred * (step - head)], 1)
 
 
 def _gains(field: Tensor, cost: HalfAngle, output: int) -> Tensor:
@@ -87,31 +95,15 @@ class ReferenceBackend:
         return (total.log() + peak).masked_fill(total < 512 * number.tiny / number.eps, -math.inf)
 
     def table_log_apply(self, field: Tensor, table: CostTable) -> Tensor:
-        slices, height, width = field.shape[1:]
-        rows, columns = table.costs.shape[2] // 2, table.costs.shape[3] // 2
-        costs = table.costs[
-            ..., rows + 1 - height : rows + height, columns + 1 - width : columns + width
-        ]
-        return _log_sum(
-            field,
-            lambda i: -torch.stack([plane_between(costs, slices, i, j) for j in range(slices)]),
-        )
+        return _log_sum(field, lambda i: -costs_to(table.costs, field.shape[1:], i))
 
     def line_pass(self, field: Tensor, lines: Lines, depth: float, in_logs: bool) -> Tensor:
-        r, v = (
-            (
-                torch.arange(size, dtype=torch.float64, device=_host_if_needed(field.device))
-                - (size - 1) / 2
-            )
-            * step
-            for size, step in (
-                (field.shape[2], lines.input_step),
-                (lines.outputs, lines.output_step),
-            )
-        )
+        device = _host_if_needed(field.device)
+        rows = _places(field.shape[2], lines.input_step, device)
+        outputs = _places(lines.outputs, lines.output_step, device)
         sums, along = [], field.mT[..., None, :]
-        for places in v.split(max(TERMS_AT_ONCE // max(field.numel(), 1), 1)):
-            costs = (places[:, None] - r).square()
+        for places in outputs.split(max(TERMS_AT_ONCE // max(field.numel(), 1), 1)):
+            costs = (places[:, None] - rows).sum(2).square()
             gains = lines.gain - costs.masked_fill(costs > depth, math.inf)
             sums.append(
                 (along + gains.to(field)).logsumexp(-1)

@@ -4,7 +4,6 @@ The cost between two slices depends only on the turn between them, on the first 
 up to a half turn, and on the spatial offset. So N^2 / 4 planes hold all of it.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -29,6 +28,18 @@ def plane_between(planes: Tensor, slices: int, output: int, source: int) -> Tens
     if 2 * steps <= slices:
         return planes[steps, source % period]
     return planes[slices - steps, output % period]
+
+
+def _window(planes: Tensor, rows: int, columns: int) -> Tensor:
+    y, x = planes.shape[-2] // 2, planes.shape[-1] // 2
+    return planes[..., y - rows : y + rows + 1, x - columns : x + columns + 1]
+
+
+def costs_to(planes: Tensor, grid: torch.Size, output: int) -> Tensor:
+    """From each slice and offset on the grid, [slices, 2 H - 1, 2 W - 1]."""
+    slices, height, width = grid
+    near = _window(planes, height - 1, width - 1)
+    return torch.stack([plane_between(near, slices, output, source) for source in range(slices)])
 
 
 def folded_planes(planes: Tensor, orientations: int) -> Tensor:
@@ -77,12 +88,7 @@ def filter_bank(planes: Tensor, grid: torch.Size, depth: float) -> Tensor:
     anywhere = kept.flatten(0, 1).any(0)
     rows = min(int(anywhere.any(1).nonzero().max()) - middle_y, height - 1)
     columns = min(int(anywhere.any(0).nonzero().max()) - middle_x, width - 1)
-    window = (
-        ...,
-        slice(middle_y - rows, middle_y + rows + 1),
-        slice(middle_x - columns, middle_x + columns + 1),
-    )
-    weights = planes[window].neg().masked_fill(~kept[window], -math.inf).exp()
+    weights = _window(planes, rows, columns).neg().exp() * _window(kept, rows, columns)
     turns = range(-reach, reach + 1)
     bank = torch.stack(
         [plane_between(weights, slices, j + t, j) for j in range(slices) for t in turns]

@@ -1,5 +1,6 @@
 """What the Gibbs and the heat kernel share."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,7 +8,8 @@ import torch
 from torch import Tensor
 
 from se2cuda import backends
-from se2cuda._inputs import as_grid, positive
+from se2cuda._inputs import as_grid, as_grid_shape, positive
+from se2cuda._memory import require_memory
 from se2cuda.geometry.metric import as_metric
 from se2cuda.kernels.fused import Fused
 from se2cuda.kernels.smoother import Smoother
@@ -56,10 +58,30 @@ class Kernel:
         """
         return self._form.log_apply(as_grid(f, "f"), self._backend)
 
+    def cost_matrix(self, grid: Sequence[int]) -> Tensor:
+        """-eps log K between the cells of a small grid (N, H, W), laid flat; float64."""
+        _, height, width = shape = as_grid_shape(grid)
+        cells = math.prod(shape)
+        require_memory("the cost matrix", 8 * cells**2, torch.device("cpu"))
+        # A window slides over the offsets, and is read backwards.
+        costs = self._offset_costs(shape).unfold(2, height, 1).unfold(3, width, 1)
+        matrix = costs.new_empty(*shape, *shape)
+        for rows, windows in zip(matrix, costs, strict=True):
+            rows.copy_(windows.flip(3, 4).permute(1, 2, 0, 3, 4))
+        return matrix.view(cells, cells)
 
-def smoother_for(kernel: Kernel, orientations: int, device: torch.device) -> Smoother:
+    def _offset_costs(self, grid: tuple[int, int, int]) -> Tensor:
+        """Between each two slices at each offset, [N, N, 2 H - 1, 2 W - 1]."""
+        return self._eps * self._form.offset_costs(*grid)
+
+
+def check_kernel(kernel: Any) -> None:
     if not isinstance(kernel, Kernel):
         raise TypeError(
             f"kernel must be a GibbsKernel or a HeatKernel, not {type(kernel).__name__}"
         )
+
+
+def smoother_for(kernel: Kernel, orientations: int, device: torch.device) -> Smoother:
+    check_kernel(kernel)
     return Smoother(kernel._form, kernel.eps, kernel.spacing, orientations, kernel.backend, device)

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from se2cuda import ops
@@ -34,6 +35,16 @@ class Fused(NamedTuple):
     def smooth(self, fields: Tensor, orientations: int, depth: float, backend: Backend) -> Tensor:
         return wide.gibbs(backend, fields, HalfAngle(*self, orientations), depth, in_logs=True)
 
+    def scaled(self, factor: float) -> "Fused":
+        """With all costs times the factor."""
+        return Fused._make(weight * math.sqrt(factor) for weight in self)
+
+    def offset_costs(self, orientations: int, height: int, width: int) -> Tensor:
+        dy, dx = (torch.arange(1 - size, size, device="cpu") for size in (height, width))
+        return HalfAngle(*self, orientations).costs(
+            torch.arange(orientations, device="cpu"), dy, dx
+        )
+
     def mean_cost(self, logs: Tensor, backend: str) -> Tensor:
         """Minus the derivative of log K^s exp(logs) at s = 1, by a central difference."""
         spread = 1 - logs.nan_to_num(neginf=0).amin().item()
@@ -41,10 +52,7 @@ class Fused(NamedTuple):
         dearest = math.hypot(farthest, self.turn * math.pi)
         # This balances the rounding of the logs against the spread of the costs that compete.
         step = min(2e-5 * spread ** (1 / 3) / max(min(spread, dearest * dearest), 1e-100), 0.5)
-        soft, stiff = (
-            Fused._make(w * math.sqrt(s) for w in self).log_apply(logs, backend)
-            for s in (1 - step, 1 + step)
-        )
+        soft, stiff = (self.scaled(s).log_apply(logs, backend) for s in (1 - step, 1 + step))
         return (soft - stiff).clamp_min(0) / (2 * step)
 
     def dearest_step(self, orientations: int, height: int, width: int) -> float:

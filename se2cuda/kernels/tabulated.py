@@ -10,7 +10,14 @@ from torch import Tensor
 from se2cuda import ops
 from se2cuda._memory import require_memory
 from se2cuda.backends.interface import Backend
-from se2cuda.geometry.table import DEAREST, CostTable, filter_bank, folded_planes, plane_shape
+from se2cuda.geometry.table import (
+    DEAREST,
+    CostTable,
+    costs_to,
+    filter_bank,
+    folded_planes,
+    plane_shape,
+)
 
 KEPT = 10  # a solve takes the planes, folded or not, a table, and a few banks, in two types
 
@@ -88,6 +95,16 @@ class Tabulated:
             bank, least_tap = self._bank(fields, orientations, depth)
             return _log_convolve(fields, bank, least_tap, backend)
         return backend.table_log_apply(fields, self._table(fields, orientations))
+
+    def scaled(self, factor: float) -> "Tabulated":
+        return Tabulated(lambda n, height, width: factor * self.planes(n, n, height, width))
+
+    def offset_costs(self, orientations: int, height: int, width: int) -> Tensor:
+        planes, grid = (
+            self.planes(orientations, orientations, height, width),
+            torch.Size((orientations, height, width)),
+        )
+        return torch.stack([costs_to(planes, grid, output) for output in range(orientations)])
 
     def mean_cost(self, logs: Tensor, backend: str) -> Tensor:
         def weighted(n: int, height: int, width: int) -> Tensor:

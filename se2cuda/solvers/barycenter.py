@@ -163,6 +163,40 @@ def _why_debiasing_stopped(smoother: Smoother, like: Tensor) -> Callable[[], str
     return explain
 
 
+def solve_barycenter(
+    measures: Any,
+    kernel: Kernel,
+    weights: Any,
+    new_job: Callable[[], Job],
+    *,
+    debias: bool,
+    group: Any = None,
+    keep: bool = False,
+) -> tuple[Tensor, Tensor, Barycenters]:
+    """The barycenter, its residual, and the solver, which holds the plans if `keep`. No warning."""
+    ranks = Ranks(group)
+
+    def prepare() -> tuple[Shard, Smoother, Job]:
+        job, shard = new_job(), Shard.checked(measures, weights, ranks)
+        return shard, smoother_for(kernel, shard.measures.shape[-3], shard.measures.device), job
+
+    shard, smoother, job = ranks.together(prepare)
+    members, largest = shard.agree(
+        ranks,
+        kernel=(smoother.form.identity, smoother.orientations),
+        tol=job.tol,
+        max_iter=job.max_iter,
+        debias=debias,
+    )
+    solver = Barycenters(job, smoother, ranks, debias, largest, kept=[] if keep else None)
+    if torch.is_grad_enabled() and (shard.measures.requires_grad or shard.weights.requires_grad):
+        # The gradient by a weight of zero needs that member's plan too.
+        solver.kept, solver.least_say = [], shard.weights.requires_grad / (10 * members)
+    with job:
+        measure, residual = _Barycenter.apply(shard.measures, shard.weights, shard, solver, members)
+    return measure, residual, solver
+
+
 def barycenter(
     measures: Any,
     kernel: Kernel,
@@ -190,28 +224,13 @@ def barycenter(
 
     The barycenter is differentiable by the measures and the weights, once.
     """
-    ranks = Ranks(group)
-
-    def prepare() -> tuple[Shard, Smoother, Job]:
-        job, shard = (
-            Job("barycenter", tol, max_iter, progress),
-            Shard.checked(measures, weights, ranks),
-        )
-        return shard, smoother_for(kernel, shard.measures.shape[-3], shard.measures.device), job
-
-    shard, smoother, job = ranks.together(prepare)
-    members, largest = shard.agree(
-        ranks,
-        kernel=(smoother.form.identity, smoother.orientations),
-        tol=job.tol,
-        max_iter=job.max_iter,
+    measure, residual, solver = solve_barycenter(
+        measures,
+        kernel,
+        weights,
+        lambda: Job("barycenter", tol, max_iter, progress),
         debias=debias,
+        group=group,
     )
-    solver = Barycenters(job, smoother, ranks, debias, largest)
-    if torch.is_grad_enabled() and (shard.measures.requires_grad or shard.weights.requires_grad):
-        # The gradient by a weight of zero needs that member's plan too.
-        solver.kept, solver.least_say = [], shard.weights.requires_grad / (10 * members)
-    with job:
-        measure, residual = _Barycenter.apply(shard.measures, shard.weights, shard, solver, members)
-    explain = _why_debiasing_stopped(smoother, measure) if debias else str
+    job, explain = solver.job, _why_debiasing_stopped(solver.smoother, measure) if debias else str
     return BarycenterResult(measure, residual, job.n_iter, job.converged(residual, explain))

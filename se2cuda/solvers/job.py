@@ -54,7 +54,7 @@ class Job:
         """Run the loop, and return the residuals."""
         if self.tol and capturing(plans.log_u):
             raise ValueError("tol must be 0 while a CUDA graph is captured; max_iter sets the work")
-        outcome = loop.solve(plans, margin * self.tol, self.max_iter, self._report, warm=warm)
+        outcome = loop.solve(plans, margin * self.tol, self.max_iter, self.report, warm=warm)
         self._outcomes.append(outcome)
         self.n_iter = max(self.n_iter, outcome.n_iter)
         return outcome.residual
@@ -79,7 +79,8 @@ class Job:
         )
         return converged
 
-    def _report(self, iterations: int, error: float) -> None:
+    def report(self, iterations: int, error: float) -> None:
+        """Called by the loop, with the iterations since the last call."""
         if self._bar is not None:
             self._bar.set_postfix_str(f"error {error:.1e}, tol {self.tol:g}", refresh=False)
             self._bar.update(iterations)

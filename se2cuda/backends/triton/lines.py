@@ -16,11 +16,19 @@ def _double(bits):
 
 
 @triton.jit
+def _place(index, count, step):
+    """From the middle, as a head that is exact and a tail, so that two cancel without loss."""
+    centred, head = (2 * index - count + 1).to(tl.float64) / 2, step.to(tl.float32).to(tl.float64)
+    return centred * head, centred * (step - head)
+
+
+@triton.jit
 def _load(lines, rows, columns, first, places, step, filler):
     """The values [rows, lines] of 16 rows, and their costs [outputs, rows]."""
     r = first + tl.arange(0, 16)
     values = tl.load(lines + r[:, None].to(tl.int64) * columns, r[:, None] < rows, filler)
-    distance = (r[None, :].to(tl.float64) * step - places).to(values.dtype)
+    head, tail = _place(r[None, :], rows, step)
+    distance = ((head - places[0]) + (tail - places[1])).to(values.dtype)
     return values, distance * distance
 
 
@@ -45,16 +53,13 @@ def line_pass(
     c = program // groups % strips * 16 + tl.arange(0, 16)[None, :]
     lines = field + plane * rows * columns + tl.minimum(c, columns - 1)
     step, gain = _double(input_step_bits), _double(gain_bits).to(field.dtype.element_ty)
-    # Measured from row 0.
-    places = (
-        (2 * tl.minimum(v, outputs - 1) - outputs + 1).to(tl.float64)
-        * _double(output_step_bits)
-        / 2
-    )
-    places += (rows - 1) * step / 2
+    places = _place(tl.minimum(v, outputs - 1), outputs, _double(output_step_bits))
+    from_first_row = places[0] + places[1] + (rows - 1) * step / 2
     reach, spacing = tl.sqrt(tl.cast(depth, tl.float64)) * 1.001, tl.maximum(step, 1e-30)
-    first = tl.minimum(tl.maximum((tl.min(places) - reach) / spacing, 0), rows).to(tl.int32)
-    end = tl.maximum(tl.minimum((tl.max(places) + reach) / spacing + 2, rows), 0).to(tl.int32)
+    first = tl.minimum(tl.maximum((tl.min(from_first_row) - reach) / spacing, 0), rows).to(tl.int32)
+    end = tl.maximum(tl.minimum((tl.max(from_first_row) + reach) / spacing + 2, rows), 0).to(
+        tl.int32
+    )
 
     total = tl.zeros((16, 16), gain.dtype)
     if IN_LOGS:

@@ -1,0 +1,234 @@
+"""A geometry for OTT-JAX, whose kernel is applied by se2cuda through a JAX callback."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import torch
+from ott.geometry.geometry import Geometry
+
+from se2cuda._inputs import as_grid_shape
+from se2cuda.kernels.base import Kernel, check_kernel
+
+__all__ = ["SE2Geometry"]
+
+Array = jax.Array
+
+
+class _Host:
+    """The static part of a geometry. Vectors may have batch axes, which vmap adds."""
+
+    def __init__(
+        self, kernel: Kernel, grid: tuple[int, int, int], dtype: Any, device: torch.device
+    ) -> None:
+        self.kernel, self.grid, self.dtype, self.device = kernel, grid, dtype, device
+        self.key = kernel, grid, dtype, device
+        self._at = functools.lru_cache(maxsize=2)(kernel._form.scaled)
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Host) and self.key == other.key
+
+    def _form(self, eps: np.ndarray) -> Any:
+        own = eps == eps.dtype.type(self.kernel.eps)
+        return self.kernel._form if own else self._at(self.kernel.eps / float(eps))
+
+    def _run(self, method: str, eps: Array, *vectors: Array) -> np.ndarray:
+        fields = [
+            torch.from_numpy(np.array(v)).to(self.device).view(-1, *self.grid) for v in vectors
+        ]
+        found, epsilons = torch.empty_like(fields[0]), np.asarray(eps).reshape(-1)
+        for value in np.unique(epsilons):
+            chosen = torch.from_numpy(epsilons == value)
+            operation = getattr(self._form(value), method)
+            found[chosen] = operation(*(f[chosen] for f in fields), self.kernel.backend)
+        return found.cpu().numpy().reshape(vectors[0].shape)
+
+    def call(self, method: str, eps: Any, *vectors: Array) -> Array:
+        dtype = jnp.result_type(self.dtype, *vectors)
+        return jax.pure_callback(
+            functools.partial(self._run, method),
+            jax.ShapeDtypeStruct(vectors[0].shape, dtype),
+            jnp.asarray(eps, dtype),
+            *(vector.astype(dtype) for vector in vectors),
+            vmap_method="broadcast_all",
+        )
+
+    def constant(self, shape: tuple[int, ...], make: Callable[[], torch.Tensor]) -> Array:
+        """Made when it is needed, so that it does not swell the compiled program."""
+        return jax.pure_callback(
+            lambda: make().numpy().astype(self.dtype), jax.ShapeDtypeStruct(shape, self.dtype)
+        )
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _transport(host: _Host, eps: Any, vector: Array, left: Array, right: Array) -> Array:
+    """exp(left) K (exp(right) vector)."""
+    return host.call("transport", eps, vector, left, right)
+
+
+def _transport_forward(host: _Host, *operands: Any) -> tuple[Array, Any]:
+    moved = _transport(host, *operands)
+    return moved, (*operands, moved)
+
+
+def _transport_backward(host: _Host, saved: Any, grad: Array) -> tuple[Any, ...]:
+    eps, vector, left, right, moved = saved
+    returned = _transport(host, eps, grad, right, left)
+    return None, returned, grad * moved, vector * returned
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _log_apply(host: _Host, eps: Any, logs: Array) -> Array:
+    return host.call("log_apply", eps, logs)
+
+
+def _log_apply_forward(host: _Host, eps: Any, logs: Array) -> tuple[Array, Any]:
+    smoothed = _log_apply(host, eps, logs)
+    return smoothed, (eps, logs, smoothed)
+
+
+def _log_apply_backward(host: _Host, saved: Any, grad: Array) -> tuple[Any, ...]:
+    eps, logs, smoothed = saved
+    return None, _transport(
+        host, eps, grad, logs, jnp.where(smoothed == -jnp.inf, smoothed, -smoothed)
+    )
+
+
+_transport.defvjp(_transport_forward, _transport_backward)
+_log_apply.defvjp(_log_apply_forward, _log_apply_backward)
+
+
+@jax.tree_util.register_pytree_node_class
+class SE2Geometry(Geometry):
+    """The cells of a grid (N, H, W) on SE(2). Vectors are fields laid flat.
+
+    The cost and epsilon are the kernel's, and are constants. All else can be differentiated in
+    reverse mode. dtype is that of the measures, by default the float of JAX. The kernels
+    run on the torch device that is given.
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        grid: Sequence[int],
+        *,
+        dtype: Any = float,
+        device: torch.device | str = "cpu",
+    ) -> None:
+        check_kernel(kernel)
+        super().__init__(epsilon=kernel.eps)
+        self._host = _Host(
+            kernel, as_grid_shape(grid), jnp.result_type(dtype), torch.device(device)
+        )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return math.prod(self._host.grid), math.prod(self._host.grid)
+
+    @property
+    def dtype(self) -> Any:
+        return self._host.dtype
+
+    @property
+    def is_symmetric(self) -> bool:
+        return True
+
+    @property
+    def is_online(self) -> bool:
+        return True
+
+    @property
+    def cost_matrix(self) -> Array:
+        """For small grids only."""
+        host = self._host
+        return host.constant(self.shape, lambda: host.kernel.cost_matrix(host.grid))
+
+    @property
+    def kernel_matrix(self) -> Array:
+        return jnp.exp(-self.cost_matrix / self.epsilon)
+
+    @property
+    def diag_cost(self) -> Array:
+        _, height, width = self._host.grid
+        return jnp.repeat(
+            jnp.diag(self._offset_costs()[..., height - 1, width - 1]), height * width
+        )
+
+    def apply_lse_kernel(
+        self, f: Array, g: Array, eps: Any, vec: Array | None = None, axis: int = 0
+    ) -> tuple[Array, Array]:
+        own, other = (f, g) if axis == 1 else (g, f)
+        smoothed, sign = _log_apply(self._host, eps, other / eps), jnp.ones(1, own.dtype)
+        if vec is not None:
+            normaliser = jnp.where(smoothed == -jnp.inf, smoothed, -smoothed)
+            mean = _transport(self._host, eps, vec.astype(smoothed.dtype), normaliser, other / eps)
+            smoothed, sign = smoothed + jnp.log(jnp.abs(mean)), jnp.sign(mean)
+        # OTT takes a potential out again only where it is finite.
+        return eps * smoothed + jnp.where(jnp.isfinite(own), 0, own), sign
+
+    def apply_transport_from_potentials(
+        self, f: Array, g: Array, vec: Array, axis: int = 0
+    ) -> Array:
+        own, other = (f, g) if axis == 1 else (g, f)
+
+        def move(row: Array) -> Array:
+            return _transport(
+                self._host, self.epsilon, row, own / self.epsilon, other / self.epsilon
+            )
+
+        return move(vec) if vec.ndim == 1 else jax.vmap(move)(vec)
+
+    def apply_kernel(self, vec: Array, eps: Any = None, axis: int = 0) -> Array:
+        """With its tails, since OTT divides by the result."""
+        zero = jnp.zeros_like(vec)
+        return _transport(self._host, self.epsilon if eps is None else eps, vec, zero, zero)
+
+    def _offset_costs(self) -> Array:
+        host = self._host
+        n, height, width = host.grid
+        return host.constant(
+            (n, n, 2 * height - 1, 2 * width - 1),
+            lambda: host.kernel._offset_costs(host.grid),
+        )
+
+    def _apply_cost_to_vec(
+        self, vec: Array, axis: int = 0, fn: Any = None, is_linear: bool = False
+    ) -> Array:
+        """By FFT, since a cost has no tail to drop."""
+        costs, (_, height, width) = self._offset_costs(), self._host.grid
+        size = 2 * height, 2 * width
+        spectra = jnp.fft.rfft2(costs if fn is None else fn(costs), size)
+        mixed = (spectra * jnp.fft.rfft2(vec.reshape(self._host.grid), size)).sum(1)
+        return jnp.fft.irfft2(mixed, size)[:, height - 1 : -1, width - 1 : -1].ravel()
+
+    def set_scale_cost(self, scale_cost: Any) -> "SE2Geometry":
+        if scale_cost != 1.0:
+            raise ValueError("an SE2Geometry has no scale_cost; scale the kernel's metric instead")
+        return self
+
+    def copy_epsilon(self, other: Geometry) -> "SE2Geometry":
+        if not isinstance(other, SE2Geometry) or other.epsilon != self.epsilon:
+            raise ValueError("the epsilon of an SE2Geometry is that of its kernel")
+        return self
+
+    @classmethod
+    def prepare_divergences(
+        cls, *args: Any, static_b: bool = False, **kwargs: Any
+    ) -> tuple["SE2Geometry", ...]:
+        return (cls(*args, **kwargs),) * (2 if static_b else 3)
+
+    def tree_flatten(self) -> tuple[tuple[()], _Host]:
+        return (), self._host
+
+    @classmethod
+    def tree_unflatten(cls, host: _Host, children: Any) -> "SE2Geometry":
+        geometry = cls(host.kernel, host.grid)
+        geometry._host = host
+        return geometry

@@ -1,0 +1,180 @@
+"""POT's convolutional barycenters, with its arguments and results. POT is not needed."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from se2cuda._inputs import GRID, as_tensor, positive, real
+from se2cuda.geometry.metric import as_metric
+from se2cuda.kernels.gibbs import GibbsKernel
+from se2cuda.solvers.barycenter import solve_barycenter
+from se2cuda.solvers.barycenter_inputs import as_weights
+from se2cuda.solvers.job import ConvergenceWarning, Job
+from se2cuda.solvers.measures import rounding_of, total_mass, unfolded
+
+__all__ = ["convolutional_barycenter2d", "convolutional_barycenter2d_debiased"]
+
+REPORT_EVERY = 10
+
+
+class StoppedShort(ConvergenceWarning, UserWarning):
+    """Filters for POT's warning catch it, and so do those for ours."""
+
+
+class _LoggedJob(Job):
+    """Keeps the error of every tenth iteration, in units of mass."""
+
+    def __init__(self, tol: float, max_iter: int, mass: float, verbose: bool) -> None:
+        super().__init__("convolutional_barycenter2d", tol / mass, max_iter, False)
+        self.errors: list[float] = []
+        self._mass, self._verbose, self._done = mass, verbose, 0
+
+    def report(self, iterations: int, error: float) -> None:
+        self._done += iterations
+        if self._done >= REPORT_EVERY * (len(self.errors) + 1):
+            self.record(self._done, error)
+
+    def record(self, iterations: int, error: float) -> None:
+        if self._verbose:
+            print(
+                f"{'It.':5}|Err\n{'-' * 19}\n" * (not self.errors)
+                + f"{iterations - 1:5}|{error * self._mass:e}|"
+            )
+        self.errors.append(error * self._mass)
+
+
+def _kernel(grid: torch.Size, reg: float, metric: Sequence[float] | None) -> GibbsKernel:
+    w1, w2, w3 = as_metric((1, 1, 1) if metric is None else metric)
+    orientations, rows, columns = grid[0], max(grid[1] - 1, 1), max(grid[2] - 1, 1)
+    if orientations == 1:
+        return GibbsKernel(reg, (w1 / columns, w2 / rows, w3))
+    return GibbsKernel(reg, (w1, w2, w3), spacing=1 / max(rows, columns))  # turning needs squares
+
+
+def _solve(
+    given: Any,
+    reg: float,
+    weights: Any,
+    method: str,
+    max_iter: int,
+    threshold: float,
+    verbose: bool,
+    log: bool,
+    warn: bool,
+    metric: Sequence[float] | None,
+    debias: bool,
+) -> Any:
+    if not isinstance(method, str) or method.lower() not in ("sinkhorn", "sinkhorn_log"):
+        raise ValueError(f"Unknown method {method!r}: it must be 'sinkhorn' or 'sinkhorn_log'")
+    images = as_tensor(given, "A")
+    if images.dim() not in (3, 4) or not images.numel():
+        raise ValueError(f"A must be [n, H, W] or [n, N, H, W], not {list(images.shape)}")
+    measures = images if images.dim() == 4 else images[:, None]
+    shares = as_weights(weights, len(images), images, "A")
+    if shares.dim() != 1:
+        raise ValueError(f"weights must be [n], not {list(shares.shape)}")
+    masses = total_mass(measures.detach(), "A")
+    low, high = masses.min().item(), masses.max().item()
+    if high - low > 1e-7 * high:
+        # POT's iterates tend to this: the barycenter of the shapes, at the geometric mean mass.
+        own = measures.sum(GRID, keepdim=True)
+        mean = (own.log().flatten() * shares).sum() / shares.sum().clamp_min(1e-30)
+        measures = measures / own * mean.exp()
+    if warn and high - low > rounding_of(given) * high:
+        warnings.warn(
+            f"the masses of A run from {low:.6g} to {high:.6g}; each was scaled to their mean",
+            stacklevel=3,
+        )
+    mass = measures.detach()[0].sum().item()
+    if not 0 <= real(threshold, "stopThr") < math.inf:
+        raise ValueError(f"stopThr must be finite and not negative, not {threshold}")
+    job = _LoggedJob(threshold, max_iter, mass, verbose)
+    kernel, scalings = (
+        _kernel(measures.shape[1:], positive(reg, "reg"), metric),
+        log and method.lower() == "sinkhorn",
+    )
+    centre, residual, solver = solve_barycenter(
+        measures, kernel, shares, lambda: job, debias=debias, keep=scalings
+    )
+    job.record(job.n_iter, residual.item())
+    if warn and not residual <= job.tol:
+        warnings.warn(
+            f"Convolutional Sinkhorn did not converge: after {job.n_iter} iterations "
+            f"in {images.dtype} the error is {job.errors[-1]:.2g}, above stopThr={threshold:g}",
+            StoppedShort,
+            3,
+        )
+
+    first = given[0] if isinstance(given, list | tuple) else given
+
+    def returned(tensor: Tensor) -> Any:
+        return tensor if isinstance(first, Tensor) else tensor.detach().cpu().numpy()[()]
+
+    result = returned(centre.reshape(images.shape[1:]))
+    if not log:
+        return result
+    record = {
+        "err": [returned(centre.new_tensor(error)) for error in job.errors],
+        "niter": job.n_iter - 1,
+    }
+    if scalings and solver.kept:
+        point = solver.kept[0][1]
+        log_mass = math.log(mass * point.log_u.shape[-3] / measures.shape[1])
+        for name, logs in (("U", point.log_u + log_mass), ("V", point.log_v)):
+            record[name] = returned(
+                unfolded(logs, measures.shape[1]).exp().to(images).reshape(images.shape)
+            )
+    return result, record
+
+
+def convolutional_barycenter2d(
+    A: Any,
+    reg: float,
+    weights: Any = None,
+    method: str = "sinkhorn",
+    numItermax: int = 10000,
+    stopThr: float = 1e-4,
+    verbose: bool = False,
+    log: bool = False,
+    warn: bool = True,
+    *,
+    stabThr: float | None = None,
+    metric: Sequence[float] | None = None,
+) -> Any:
+    """The entropic barycenter of images A [n, H, W] on the unit square, or of measures on SE(2).
+
+    Tensors give a tensor, differentiable once by A and weights; anything else gives NumPy.
+
+    Args:
+        A: [n, H, W], with each axis scaled to [0, 1]. Or [n, N, H, W], with square pixels and the
+            longer axis scaled to [0, 1].
+        reg: eps, in those units.
+        method: both are the same stable solver. With "sinkhorn", the log has U and V.
+        stopThr: the L1 error of the marginals to reach, for the whole kernel.
+        log: also return a dict with "err", for every tenth iteration and the last, and "niter".
+        stabThr: unused, since no floor is needed.
+        metric: the costs forwards, sideways and turning; by default all 1.
+    """
+    return _solve(A, reg, weights, method, numItermax, stopThr, verbose, log, warn, metric, False)
+
+
+def convolutional_barycenter2d_debiased(
+    A: Any,
+    reg: float,
+    weights: Any = None,
+    method: str = "sinkhorn",
+    numItermax: int = 10000,
+    stopThr: float = 1e-3,
+    verbose: bool = False,
+    log: bool = False,
+    warn: bool = True,
+    *,
+    stabThr: float | None = None,
+    metric: Sequence[float] | None = None,
+) -> Any:
+    """`convolutional_barycenter2d` without the blur that reg adds."""
+    return _solve(A, reg, weights, method, numItermax, stopThr, verbose, log, warn, metric, True)
