@@ -132,8 +132,9 @@ template <class T>
 struct LineJob {
   se2cuda_grid grid;
   se2cuda_lines pass;
-  T negligible;
-  const LineBand* bands;  // null for the whole kernel in logs
+  bool whole;
+  T depth, negligible;  // the depth is that of the bands
+  const LineBand* bands;
   const T* weights;
   const T* input;
   T* output;
@@ -152,7 +153,7 @@ struct Kernels {
                   Visit<T>* queues);
   void (*table_sum)(const TreeJob<T>&, const Table<T>&, int64_t item_slice, int64_t first_tile_row,
                     int64_t tile_rows);
-  // A strip has line_strip columns. scratch: [runs of rows, kLineRun + 1, kMostLineStrip]
+  // A strip has line_strip columns. scratch: [runs of rows, 2 * kLineRun + 1, kMostLineStrip]
   void (*line_pass)(const LineJob<T>&, int64_t plane, int64_t strip, T* scratch);
   int line_strip;
   // Both take the cells [first, last); first is a multiple of SE2CUDA_CELLS_PER_ERROR.

@@ -2,6 +2,9 @@
 //
 // A task copies a strip of columns, so that each lane is one line. Its sums are turned in
 // registers on the way out, which makes the next pass run along the other axis.
+//
+// In logs, lines are summed linearly, relative to their peak. For the whole kernel that settles
+// each output that is far enough above the dropped taps; any other gets a log-sum-exp of its own.
 #pragma once
 
 #include "cpu/jobs.hpp"
@@ -27,7 +30,8 @@ class LineTask {
         input_(job.input + plane * rows_ * job.grid.width + left_),
         output_(job.output + (plane * job.grid.width + left_) * job.pass.outputs),
         copy_(scratch),
-        tops_(scratch + round_up(rows_, kLineRun) * kWidth) {}
+        terms_(copy_ + round_up(rows_, kLineRun) * kWidth),
+        tops_(terms_ + rows_ * kWidth) {}
 
   // Scaled so that the largest input is near 1: sums cannot overflow, and flushing loses nothing.
   void linear() {
@@ -35,14 +39,14 @@ class LineTask {
         power_of_two_above(copy([](P x) SE2_LAMBDA { return abs(x); }).highest().first());
     const T inverse = 1 / scale;
     change([inverse](P x) SE2_LAMBDA { return x * inverse; });
-    banded([scale](P x) SE2_LAMBDA { return x * scale; });
+    banded([scale](P x, int64_t) SE2_LAMBDA { return x * scale; });
   }
 
   void banded_log() {
     const FlushToZero flush;
     const P peak = max(copy([](P x) SE2_LAMBDA { return x; }), P(-Number<T>::huge));
     change([peak](P x) SE2_LAMBDA { return lowered_exp(x, peak); });
-    banded([peak](P x) SE2_LAMBDA { return trusted_log(x, peak); });
+    banded([peak](P x, int64_t) SE2_LAMBDA { return trusted_log(x, peak); });
   }
 
   void whole_log() {
@@ -55,16 +59,19 @@ class LineTask {
     for (int64_t r = rows_; r % kLineRun; ++r) P(-kInfinity<T>).store(copy_ + r * kWidth);
     // A NaN or +inf decides its whole line, which then takes no part in the search.
     const P decided = peak + poison, infinity = kInfinity<T>;
-    change([&](P x) SE2_LAMBDA { return if_below(decided, infinity, x, P(-kInfinity<T>)); });
     for (int64_t run = 0; run * kLineRun < rows_; ++run) {
       P top = -kInfinity<T>;
       for (int k = 0; k < kLineRun; ++k) top = max(row(run * kLineRun + k), top);
-      top.store(tops_ + run * kWidth);
+      if_below(decided, infinity, top, P(-kInfinity<T>)).store(tops_ + run * kWidth);
     }
     const P ceiling = if_below(decided, infinity, peak, P(-kInfinity<T>));
-    in_groups([&](int64_t first, T* sums) SE2_LAMBDA {
-      for (int64_t v = first; v < smaller(first + kGroup, job_.pass.outputs); ++v, sums += kWidth)
-        if_below(decided, infinity, log_sum(v, ceiling), decided).store(sums);
+    const P base = max(ceiling, P(-Number<T>::huge));
+    const P settled = ceiling + (T(job_.pass.gain) - job_.depth + job_.negligible);
+    change([base](P x) SE2_LAMBDA { return lowered_exp(x, base); });
+    banded([&](P x, int64_t output) SE2_LAMBDA {
+      const P quick = trusted_log(x, base);
+      const bool unsure = lanes_below(quick, settled);
+      return if_below(decided, infinity, unsure ? log_sum(output, ceiling) : quick, decided);
     });
   }
 
@@ -86,7 +93,7 @@ class LineTask {
 
   template <class Function>
   SE2_INLINE void change(Function function) {
-    for (int64_t r = 0; r < rows_; ++r) function(row(r)).store(copy_ + r * kWidth);
+    for (int64_t r = 0; r < rows_; ++r) function(row(r)).store(terms_ + r * kWidth);
   }
 
   template <class Function>
@@ -117,7 +124,8 @@ class LineTask {
         for (int v = 0; v < count; v += kLineBlock)
           add_band(job_.bands[(first + v) / kLineBlock], sums + v * kWidth);
       }
-      for (int v = 0; v < count; ++v) finish(P::load(sums + v * kWidth)).store(sums + v * kWidth);
+      for (int v = 0; v < count; ++v)
+        finish(P::load(sums + v * kWidth), first + v).store(sums + v * kWidth);
     });
   }
 
@@ -129,7 +137,7 @@ class LineTask {
       const bool fresh = r == band.first_row;
       P sums[kLineBlock] = {T(0), T(0), T(0), T(0)};
       for (const int64_t end = smaller(r + kStretch, band.end_row); r < end; ++r) {
-        const P x = row(r);
+        const P x = P::load(terms_ + r * kWidth);
         SE2_UNROLL
         for (int k = 0; k < kLineBlock; ++k) sums[k] += x * *weights++;
       }
@@ -159,7 +167,7 @@ class LineTask {
     }
   }
 
-  SE2_INLINE P log_sum(int64_t output, P ceiling) const {
+  __attribute__((noinline)) P log_sum(int64_t output, P ceiling) const {
     const Nearest nearest = nearest_row(job_.pass, rows_, output);
     P best = -Number<T>::huge, total = T(0);
     each_run(
@@ -184,14 +192,14 @@ class LineTask {
   const int64_t rows_, left_;
   const int first_lane_, lanes_;
   const T* const input_;
-  T *const output_, *const copy_, *const tops_;
+  T *const output_, *const copy_, *const terms_, *const tops_;
 };
 
 template <class T>
 void line_pass(const LineJob<T>& job, int64_t plane, int64_t strip, T* scratch) {
   LineTask<T> task(job, plane, strip, scratch);
-  if (!job.bands) return task.whole_log();
-  job.pass.in_logs ? task.banded_log() : task.linear();
+  if (!job.pass.in_logs) return task.linear();
+  job.whole ? task.whole_log() : task.banded_log();
 }
 
 }  // namespace se2cuda::cpu::SE2_ISA
