@@ -13,8 +13,13 @@ namespace se2cuda::cpu {
 
 // A slice is processed in bands of rows. A band is copied to a buffer whose rows are `pitch` apart,
 // with zeros between and around them, so that it is one flat array and a tap is one offset.
+//
+// The zeros between rows are wasted lanes, so there may be fewer than a tap can reach across. A tap
+// that reaches further reads a copy of the buffer, in which the columns it would wrap onto are zero
+// too. Copy c lies c buffers away, and lacks the first c (gap + 1) columns, or for c < 0 the last.
 struct Bands {
   int64_t radius_x, radius_y, pitch;
+  int64_t gap, copies;  // zeros between rows, and copies on either side
   int64_t rows, count;
   int64_t span;    // flat length of a band, rounded up to whole register blocks
   int64_t origin;  // where the band starts in its buffer
@@ -142,8 +147,9 @@ struct LineJob {
 
 template <class T>
 struct Kernels {
-  // scratch: [bands.buffer + slices * bands.span]
-  void (*stencil)(const StencilJob<T>&, int64_t item, int64_t band, T* scratch);
+  // scratch: [(2 bands.copies + 1) * bands.buffer + slices * bands.span]
+  // next_item: a guess at whose band this thread takes next.
+  void (*stencil)(const StencilJob<T>&, int64_t item, int64_t band, int64_t next_item, T* scratch);
   // scratch: [bands.buffer + turns * bands.span]; adds to sums [turns, height, width]
   void (*bank_gradient)(const BankGradientJob<T>&, int64_t item, int64_t slice, T* scratch,
                         double* sums);

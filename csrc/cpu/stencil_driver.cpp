@@ -24,10 +24,12 @@ void run_stencil(const se2cuda_grid& grid, const StencilPlan<T>& plan, StencilMo
                           output};
   const double work_per_cell = double(plan.weights.size()) / channels + 16.0 * grid.slices;
   Team team(context, tasks, work_per_cell * tasks * bands.span);
-  const Scratch<T> scratch(bands.buffer + grid.slices * bands.span, team.size());
+  const Scratch<T> scratch((2 * bands.copies + 1) * bands.buffer + grid.slices * bands.span,
+                           team.size());
   const auto stencil = kernels<T>(context).stencil;
   team.run(tasks, [&](int64_t task, int member) {
-    stencil(job, task / bands.count, task % bands.count, scratch.of(member));
+    const int64_t item = task % grid.batch, next = smaller(item + team.size(), grid.batch - 1);
+    stencil(job, item, task / grid.batch, next, scratch.of(member));
   });
 }
 
@@ -62,7 +64,7 @@ void run_convolve(const se2cuda_grid& grid, const se2cuda_bank& bank, const T* w
 template <class T>
 void run_bank_gradient(const se2cuda_grid& grid, const se2cuda_bank& bank, const T* input,
                        const T* cotangent, T* gradient, const se2cuda_cpu_context& context) {
-  const Bands bands = cut_into_bands(grid, bank_radius(grid, bank), 1024);
+  const Bands bands = cut_into_bands(grid, bank_radius(grid, bank), 1024, 0);
   const BankGradientJob<T> job{grid, bank, bands, input, cotangent};
   const int64_t filters = bank.channels * grid.slices, taps = bank.turns * bank.height * bank.width;
   const int64_t repeats = grid.batch / bank.channels;

@@ -6,6 +6,7 @@ namespace se2cuda::cpu {
 namespace {
 
 constexpr int64_t kBandCells = 1280;  // one input band and its taps stay in the L1 cache
+constexpr int kMostCopies = 2;
 constexpr int64_t kGroupTaps = 1024;  // bounds the length of a running sum, and so its rounding
 
 // The dense weights from one input slice, [output slices, taps of the window].
@@ -58,8 +59,8 @@ class Window {
     for (int last = 0; last < group.outputs; ++last) {
       group.taps_feeding[last] = int32_t(feeding[last].size());
       for (const int64_t tap : feeding[last]) {
-        plan.offsets.push_back((tap / side_ - bands_.radius_y) * bands_.pitch + tap % side_ -
-                               bands_.radius_x);
+        const int64_t dy = tap / side_ - bands_.radius_y, dx = tap % side_ - bands_.radius_x;
+        plan.offsets.push_back(dy * bands_.pitch + dx + dx / (bands_.gap + 1) * bands_.buffer);
         for (int k = 0; k <= last; ++k) plan.weights.push_back(weight(k, tap));
       }
     }
@@ -73,11 +74,18 @@ class Window {
 
 }  // namespace
 
-Bands cut_into_bands(const se2cuda_grid& grid, Radius radius, int64_t cells) {
+Bands cut_into_bands(const se2cuda_grid& grid, Radius radius, int64_t cells, int most_copies) {
   Bands bands{};
   bands.radius_x = radius.x;
   bands.radius_y = radius.y;
-  bands.pitch = grid.width + radius.x;  // neighbouring rows share their padding
+  // A further pair of copies must save more than it costs, and each row must fill a vector.
+  if (grid.width - radius.x < 16) most_copies = 0;
+  const auto gap = [&](int64_t copies) { return radius.x / (copies + 1); };
+  while (bands.copies < most_copies &&
+         35 * (gap(bands.copies) - gap(bands.copies + 1)) > grid.width)
+    ++bands.copies;
+  bands.gap = gap(bands.copies);
+  bands.pitch = grid.width + bands.gap;
   const int64_t wanted = std::max<int64_t>(cells / bands.pitch, 8);
   bands.rows = ceil_div(grid.height, ceil_div(grid.height, wanted));
   bands.count = ceil_div(grid.height, bands.rows);
@@ -92,7 +100,7 @@ StencilPlan<T> plan_gibbs(const se2cuda_grid& grid, const se2cuda_gibbs& kernel,
                           int group_size) {
   const Radius radius = gibbs_radius(grid, kernel, depth);
   StencilPlan<T> plan;
-  plan.bands = cut_into_bands(grid, radius, kBandCells);
+  plan.bands = cut_into_bands(grid, radius, kBandCells, kMostCopies);
   Window<T> window(grid.slices, plan.bands);
   for (int64_t source = 0; source < grid.slices; ++source) {
     for (int64_t output = 0; output < grid.slices; ++output) {
@@ -122,7 +130,7 @@ StencilPlan<T> plan_bank(const se2cuda_grid& grid, const se2cuda_bank& bank, con
                          int group_size) {
   const Radius radius = bank_radius(grid, bank);
   StencilPlan<T> plan;
-  plan.bands = cut_into_bands(grid, radius, kBandCells);
+  plan.bands = cut_into_bands(grid, radius, kBandCells, kMostCopies);
   Window<T> window(grid.slices, plan.bands);
   for (int64_t channel = 0; channel < bank.channels; ++channel) {
     for (int64_t source = 0; source < grid.slices; ++source) {

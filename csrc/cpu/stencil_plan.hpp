@@ -9,7 +9,7 @@
 namespace se2cuda::cpu {
 
 // cells: about how long a flat band should be.
-Bands cut_into_bands(const se2cuda_grid& grid, Radius radius, int64_t cells);
+Bands cut_into_bands(const se2cuda_grid& grid, Radius radius, int64_t cells, int most_copies);
 
 template <class T>
 struct StencilPlan {

@@ -7,6 +7,13 @@
 
 namespace se2cuda::cpu::SE2_ISA {
 
+struct Unchanged {
+  template <class V>
+  SE2_INLINE V operator()(V x) const {
+    return x;
+  }
+};
+
 struct Band {
   int64_t width, pitch;
   int64_t first, last;            // its own rows
@@ -29,16 +36,23 @@ struct Band {
   }
 
   template <class T, class Function>
+  SE2_INLINE void pack_with_copies(const T* slice, const Bands& bands, T* flat,
+                                   Function function) const {
+    pack(slice, halo_first, halo_last, flat, function);
+    for (int64_t copy = 1; copy <= bands.copies; ++copy) {
+      const int64_t away = copy * bands.buffer, lacking = copy * (bands.gap + 1);
+      for (int64_t y = halo_first; y < halo_last; ++y) {
+        T* row = flat + (y - first) * pitch;
+        map_array(row + lacking, row + lacking + away, width - lacking, Unchanged());
+        map_array(row, row - away, width - lacking, Unchanged());
+      }
+    }
+  }
+
+  template <class T, class Function>
   SE2_INLINE void unpack(const T* flat, T* slice, Function function) const {
     for (int64_t y = first; y < last; ++y)
       map_array(flat + (y - first) * pitch, slice + y * width, width, function);
-  }
-};
-
-struct Unchanged {
-  template <class V>
-  SE2_INLINE V operator()(V x) const {
-    return x;
   }
 };
 

@@ -6,6 +6,9 @@
 //   term - sum <= c - l - cost + Q(z) - g . D + max (s + g) . q + max -(t + g) . p.
 //
 // z is taken where the terms would peak if both planes had their mean slope; then it is tight.
+//
+// The node's terms fall off from that bound as a geometric series along each axis. The log of such
+// a series is convex in its slope, so it lies under a chord, which gives a bound on their sum.
 #pragma once
 
 #include "cpu/kernels/tree.hpp"
@@ -44,7 +47,9 @@ class Excess {
         half_(T(node_side(level) - 1) / 2),
         reach_(half_ + T(1.5)),
         share_(half_ / reach_),
-        height_(floor.height.first()),
+        knee_(level ? 1 : 2),
+        chord_((T(2 * (level + 1) * kLn2) - series_at_knee(level)) / knee_),
+        height_(floor.height.first() - T(4 * (level + 1) * kLn2)),
         slope_x_(floor.slope_x.first()),
         slope_y_(floor.slope_y.first()),
         from_x_(S(x) - lane_x<T>() * T(node_side(level))),
@@ -72,19 +77,23 @@ class Excess {
     const Wide half_g_x = u * SE2_FORM(axes[0]) + v * SE2_FORM(axes[2]);
     const Wide half_g_y = u * SE2_FORM(axes[1]) + v * SE2_FORM(axes[3]);
     const Wide tangent = half_g_x * (z_x - offset_x * 2) + half_g_y * (z_y - offset_y * 2);
-    const Wide inner =
-        abs(half_g_x * 2 + SE2_NODE(slope_x)) + abs(half_g_y * 2 + SE2_NODE(slope_y));
+    const Wide fall_x = abs(half_g_x * 2 + SE2_NODE(slope_x));
+    const Wide fall_y = abs(half_g_y * 2 + SE2_NODE(slope_y));
+    const Wide thinning = min(fall_x, Wide(knee_)) + min(fall_y, Wide(knee_));
     const Wide outer = abs(half_g_x * 2 + slope_x_) + abs(half_g_y * 2 + slope_y_);
     const Wide rise = SE2_NODE(top) - height_ - SE2_EACH(visits[k].link->cost);
-    return (rise + tangent) + inner * half_ + outer * T(1.5);
+    return (rise + tangent) + (fall_x + fall_y) * half_ + outer * T(1.5) - thinning * chord_;
 #undef SE2_NODE
 #undef SE2_FORM
 #undef SE2_EACH
   }
 
  private:
+  // -log(1 - exp(-knee)), rounded up.
+  static constexpr T series_at_knee(int level) { return T(level ? 0.459 : 0.146); }
+
   const Block<T>* const blocks_;
-  const T half_, reach_, share_, height_, slope_x_, slope_y_;
+  const T half_, reach_, share_, knee_, chord_, height_, slope_x_, slope_y_;
   const S from_x_, from_y_;
 };
 

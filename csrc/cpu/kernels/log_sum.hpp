@@ -124,10 +124,7 @@ class LogSumTask {
   // Sets, for each block, the bits of the nodes that may matter. Returns a bound on the others.
   S select(int level, const Visit<T>* visits, int count, const Floor<T>& floor, T cut,
            unsigned* kept) const {
-    // Raising a term's bound by the number of cells gives a bound on their sum.
-    Floor<T> lowered = floor;
-    lowered.height = floor.height - T(4 * (level + 1) * kLn2);
-    const Excess<T, kInterleaved> excess(item_.blocks, level, x_, y_, lowered);
+    const Excess<T, kInterleaved> excess(item_.blocks, level, x_, y_, floor);
     Tile<T> bounds[kBlocksPerRound];
     for (int k = 0; k < count; k += kInterleaved) excess(visits + k).store(bounds[k].value);
     S skipped = T(0);
@@ -162,9 +159,13 @@ class LogSumTask {
           children += descend(level, queue + first, round, kept, next + children);
           continue;
         }
-        for (int k = 0; k < round; ++k) {
-          const Visit<T>& leaf = queue[first + k];
-          add_tiles(leaf, leaf.link == seed_.link ? kept[k] & ~seeds_in(leaf) : kept[k]);
+        // Sorting out the empty leaves first takes no branch.
+        int wanted[kBlocksPerRound], found = 0;
+        for (int k = 0; k < round; ++k) wanted[found] = k, found += kept[k] != 0;
+        for (int i = 0; i < found; ++i) {
+          const Visit<T>& leaf = queue[first + wanted[i]];
+          const unsigned bits = kept[wanted[i]];
+          add_tiles(leaf, leaf.link == seed_.link ? bits & ~seeds_in(leaf) : bits);
         }
       }
       Visit<T>* const done = queue;

@@ -30,14 +30,31 @@ SE2_INLINE void add_taps(const TapGroup& group, const int64_t* offset, const T* 
   if constexpr (fed < kGroup) add_taps<paired, fed + 1>(group, offset, weight, centre, sums);
 }
 
+// Memory that will be wanted soon. Fetching a little with each strip hides the wait for it.
+template <class T>
+struct Upcoming {
+  const T *input, *output;
+  int64_t count;
+
+  SE2_INLINE void fetch(int64_t from, int step) const {
+    SE2_UNROLL
+    for (int k = 0; k < step; k += 64 / sizeof(T)) {
+      __builtin_prefetch(input + smaller(from + k, count - 1), 0, 2);
+      __builtin_prefetch(output + smaller(from + k, count - 1), 1, 2);
+    }
+  }
+};
+
 template <bool paired, class T>
 __attribute__((noinline)) void add_group(const StencilJob<T>& job, const TapGroup& group,
-                                         const T* flat, int64_t length, T* totals) {
+                                         const T* flat, int64_t length, T* totals,
+                                         const Upcoming<T> upcoming) {
   constexpr int step = kStrip * kLanes<T>;
   static_assert(kRegisterBlock % step == 0);
   T* outputs[kGroup];
   for (int k = 0; k < kGroup; ++k) outputs[k] = totals + group.output[k] * job.bands.span;
   for (int64_t x = 0; x < length; x += step) {
+    upcoming.fetch(x, step);
     Strip<T> sums[kGroup];
     SE2_UNROLL
     for (int k = 0; k < kGroup; ++k) sums[k] = T(0);
@@ -55,16 +72,17 @@ __attribute__((noinline)) void add_group(const StencilJob<T>& job, const TapGrou
 template <class T>
 class StencilTask {
  public:
-  StencilTask(const StencilJob<T>& job, int64_t item, int64_t band, T* scratch)
+  StencilTask(const StencilJob<T>& job, int64_t item, int64_t band, int64_t next_item, T* scratch)
       : job_(job),
         band_(job.grid, job.bands, band),
         area_(job.grid.height * job.grid.width),
         channel_(item % job.channels),
         input_(job.input + item * job.grid.slices * area_),
+        next_input_(job.input + next_item * job.grid.slices * area_),
         output_(job.output + item * job.grid.slices * area_),
-        flat_(scratch + job.bands.origin),
-        totals_(scratch + job.bands.buffer) {
-    fill_zero(scratch, job.bands.buffer + job.grid.slices * job.bands.span);
+        flat_(scratch + job.bands.copies * job.bands.buffer + job.bands.origin),
+        totals_(scratch + (2 * job.bands.copies + 1) * job.bands.buffer) {
+    fill_zero(scratch, (totals_ - scratch) + job.grid.slices * job.bands.span);
   }
 
   void general() {
@@ -114,10 +132,12 @@ class StencilTask {
     for (int64_t g = job_.first_group[channel_]; g < job_.first_group[channel_ + 1]; ++g) {
       const TapGroup& group = job_.groups[g];
       if (group.source != packed)
-        band_.pack(input_ + group.source * area_, band_.halo_first, band_.halo_last, flat_,
-                   function);
+        band_.pack_with_copies(input_ + group.source * area_, job_.bands, flat_, function);
       packed = group.source;
-      add_group<paired>(job_, group, flat_, band_.length(), totals_);
+      const int64_t place = group.source * area_ + band_.first * band_.width;
+      const Upcoming<T> upcoming{next_input_ + place, output_ + place,
+                                 (band_.last - band_.first) * band_.width};
+      add_group<paired>(job_, group, flat_, band_.length(), totals_, upcoming);
     }
   }
 
@@ -130,13 +150,13 @@ class StencilTask {
   const StencilJob<T>& job_;
   const Band band_;
   const int64_t area_, channel_;
-  const T* const input_;
+  const T *const input_, *const next_input_;
   T *const output_, *const flat_, *const totals_;
 };
 
 template <class T>
-void stencil(const StencilJob<T>& job, int64_t item, int64_t band, T* scratch) {
-  StencilTask<T> task(job, item, band, scratch);
+void stencil(const StencilJob<T>& job, int64_t item, int64_t band, int64_t next_item, T* scratch) {
+  StencilTask<T> task(job, item, band, next_item, scratch);
   switch (job.mode) {
     case StencilMode::kGeneral:
       return task.general();
