@@ -49,19 +49,50 @@ def _like_field(field: Tensor, *_: Any) -> Tensor:
     return field.new_empty(field.shape)
 
 
-@custom_op("se2cuda::gibbs_apply", mutates_args=())
-def gibbs_apply(field: Tensor, weights: Sequence[float], backend: str) -> Tensor:
+def _apply(field: Tensor, weights: Sequence[float], backend: str) -> Tensor:
     """K field, without the taps that are under the rounding of the largest."""
     _check(field=field)
     depth = -math.log(torch.finfo(field.dtype).eps / 2)
     return _gibbs(field, weights, backend, depth, in_logs=False)
 
 
-@custom_op("se2cuda::gibbs_log_apply", mutates_args=())
-def gibbs_log_apply(field: Tensor, weights: Sequence[float], backend: str) -> Tensor:
+def _log_apply(field: Tensor, weights: Sequence[float], backend: str) -> Tensor:
     """log(K exp field), for the whole kernel."""
     _check(field=field)
     return _gibbs(field, weights, backend, math.inf, in_logs=True)
+
+
+gibbs_apply = custom_op("se2cuda::gibbs_apply", _apply, mutates_args=())
+gibbs_log_apply = custom_op("se2cuda::gibbs_log_apply", _log_apply, mutates_args=())
+
+# If a release of torch lacks one of these, every call takes the dispatcher.
+_WATCHERS = [
+    getattr(torch._C, name, lambda: True)
+    for name in (
+        "_len_torch_dispatch_stack",
+        "_are_functorch_transforms_active",
+        "_is_tracing",
+        "_is_torch_function_mode_enabled",
+    )
+]
+
+
+def _is_watched(field: Tensor) -> bool:
+    """Whether autograd, a tracer or a transform may need to see the operator."""
+    if torch.compiler.is_compiling() or type(field) is not Tensor or field.is_meta:
+        return True
+    return field.requires_grad or any(watching() for watching in _WATCHERS)
+
+
+def gibbs(field: Tensor, weights: Sequence[float], backend: str, *, in_logs: bool) -> Tensor:
+    """`gibbs_apply` or `gibbs_log_apply`, past the dispatcher if nothing needs that.
+
+    It costs as much as a small convolution, and seconds of imports on its first use.
+    """
+    if _is_watched(field):
+        found: Tensor = (gibbs_log_apply if in_logs else gibbs_apply)(field, weights, backend)
+        return found
+    return (_log_apply if in_logs else _apply)(field, weights, backend)
 
 
 @custom_op("se2cuda::gibbs_transport", mutates_args=())

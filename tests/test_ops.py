@@ -100,3 +100,15 @@ def test_the_rotation_of_a_kernel_traces_as_one_graph():
     f, weights = torch.rand(4, 5, 6), torch.rand(3, 3, 3)
     traced = torch.compile(se2cuda.group_convolution, fullgraph=True, backend="aot_eager")
     torch.testing.assert_close(traced(f, weights), se2cuda.group_convolution(f, weights))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_tracers_and_transforms_see_a_kernel_that_needs_no_gradient():
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    kernel, (f, g) = se2cuda.GibbsKernel(2.0), torch.randn(2, 2, 3, 4, 5)
+    for function in (kernel.apply, kernel.log_apply):
+        plain = lambda field: function(field)  # noqa: B023, E731
+        for seen in (make_fx(plain)(f), torch.jit.trace(plain, f), torch.vmap(plain)):
+            assert torch.equal(seen(g), function(g))
+        assert function(g.to("meta")).shape == g.shape

@@ -24,10 +24,10 @@ class Fused(NamedTuple):
         return tuple(self)
 
     def apply(self, field: Tensor, backend: str) -> Tensor:
-        return ops.gibbs_apply(field, [self.along, self.across, self.turn], backend)
+        return ops.gibbs(field, [self.along, self.across, self.turn], backend, in_logs=False)
 
     def log_apply(self, field: Tensor, backend: str) -> Tensor:
-        return ops.gibbs_log_apply(field, [self.along, self.across, self.turn], backend)
+        return ops.gibbs(field, [self.along, self.across, self.turn], backend, in_logs=True)
 
     def transport(self, field: Tensor, log_left: Tensor, log_right: Tensor, backend: str) -> Tensor:
         return ops.gibbs_transport(field, log_left, log_right, list(self), backend)

@@ -18,7 +18,7 @@ class LogSumTask {
   static constexpr T kLogEpsilon = T(-Number<T>::mantissa * kLn2);
   static constexpr T kUsualCut = kLogEpsilon + 1, kMostSkipped = 64 * Number<T>::epsilon;
   static constexpr int kBlocksPerRound = 60;  // before the floor is raised
-  static constexpr int kInterleaved = S::parts == 1 ? 3 : 1;
+  static constexpr int kInterleaved = S::parts == 1 ? 4 : 1;
   static_assert(kBlocksPerRound % kInterleaved == 0 && kInterleaved <= kQueueSlack);
 
  public:
