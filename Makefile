@@ -4,9 +4,9 @@ export PATH := $(abspath $(VENV))/bin:$(PATH)
 
 BIN := $(VENV)/bin
 NATIVE := $(shell find csrc -type f) CMakeLists.txt setup.py pyproject.toml
-CXX_SOURCES := $(shell find csrc tests examples -name '*.[ch]pp' -o -name '*.[ch]' -o -name '*.cu' -o -name '*.cuh')
+CXX_SOURCES := $(shell find csrc tests examples bench -name '*.[ch]pp' -o -name '*.[ch]' -o -name '*.cu' -o -name '*.cuh')
 
-.PHONY: demo example gallery test bench lint format sanitize gpu-report packages install
+.PHONY: demo example gallery test bench bench-quick lint format sanitize gpu-report packages install
 
 demo: install
 	$(BIN)/python examples/demo.py
@@ -23,8 +23,17 @@ test: install
 	$(BIN)/cmake --build build/editable --target emulated_module
 	OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n auto --maxprocesses 4
 
-bench: install
-	$(BIN)/pytest bench -q --benchmark-columns=median,iqr,rounds --benchmark-sort=name
+BENCH = $(BIN)/pytest bench -q --benchmark-quiet
+
+bench: install $(VENV)/.bench
+	$(BENCH) $(ARGS)
+
+bench-quick: install
+	$(BENCH) -m quick $(ARGS)
+
+$(VENV)/.bench: $(VENV)/.tools
+	$(BIN)/pip install -q pykeops || echo "KeOps will be skipped"
+	touch $@
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

@@ -1,11 +1,10 @@
 """A class of the paper's size: 6,000 measures of 16 x 28 x 28."""
 
-import threading
 import time
 
-import psutil
 import pytest
 import torch
+from measure import with_peak_memory
 from samples import digits, lifted
 from workloads import KERNEL
 
@@ -23,23 +22,6 @@ def many_digits(count, symmetric):
     return measures
 
 
-def with_peak_memory(job):
-    process, done = psutil.Process(), threading.Event()
-    samples = [process.memory_info().rss]
-
-    def watch():
-        while not done.wait(0.02):
-            samples.append(process.memory_info().rss)
-
-    watcher = threading.Thread(target=watch)
-    watcher.start()
-    try:
-        return job(), max(samples) - samples[0]
-    finally:
-        done.set()
-        watcher.join()
-
-
 def seconds_for_each(measures):
     """For one image and one iteration."""
     start = time.perf_counter()
@@ -49,10 +31,13 @@ def seconds_for_each(measures):
 
 
 @pytest.mark.parametrize("symmetric", [True, False], ids=["lifted", "no symmetry"])
-def test_6000_measures(benchmark, note, symmetric):
+def test_scale_of_6000_measures(benchmark, note, symmetric):
     measures = many_digits(6000, symmetric)
     few = measures[:: len(measures) // 64][:64].clone()
     small = sorted(seconds_for_each(few) for _ in range(5))[2]
-    large, memory = benchmark.pedantic(lambda: with_peak_memory(lambda: seconds_for_each(measures)))
-    note(f"{memory / measures.nbytes:.2f} times the input in extra memory")
+    large, memory = benchmark.pedantic(
+        lambda: with_peak_memory(lambda: seconds_for_each(measures), measures.device)
+    )
+    if memory:
+        note(f"{memory / measures.nbytes:.2f} times the input in extra memory")
     note(f"{large / small:.2f} times the time for 64, per image and iteration")

@@ -1,19 +1,31 @@
-"""Ends a run with each case's time as a ratio to its baseline, timed in turn with it."""
+"""Gathers the figures of a run, and ends it with the report."""
 
 import statistics
 import time
+from pathlib import Path
 
 import pytest
+import report
+import torch
+from measure import seconds
 
-import se2cuda
-
-NOTES = []
+ROWS, NOTES = [], []
 
 
-def seconds(job):
-    start = time.perf_counter()
-    job()
-    return time.perf_counter() - start
+def pytest_addoption(parser):
+    default = Path(time.strftime("out/bench/%Y%m%d-%H%M%S.json"))
+    parser.addoption("--results", type=Path, default=default, help="the JSON file to write")
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture
+def record():
+    """Adds a row to the table, and returns it to be filled in."""
+    return lambda **row: ROWS.append(row | {"status": "FAILED"}) or ROWS[-1]
 
 
 @pytest.fixture
@@ -48,7 +60,17 @@ def against(benchmark, note):
     return run
 
 
-def pytest_terminal_summary(terminalreporter):
-    terminalreporter.section(f"ratios on {se2cuda.describe_backend()}")
-    for line in NOTES:
+@pytest.hookimpl(trylast=True)
+def pytest_terminal_summary(terminalreporter, config):
+    if not ROWS and not NOTES:
+        return
+    path = config.option.results
+    machine = report.save(ROWS, NOTES, path)
+    terminalreporter.section(", ".join(machine["backends"].values()))
+    for line in (*report.table(ROWS), "", *NOTES, ""):
         terminalreporter.line(line)
+    for device, peak in machine["float32_fma_per_second"].items():
+        terminalreporter.line(
+            f"peak of the {device}: {peak / 1e9:.0f} billion float32 multiply-adds a second"
+        )
+    terminalreporter.line(f"wrote {path} and {path.with_suffix('.png')}")

@@ -1,43 +1,28 @@
-"""Inputs for the benchmarks, and what plain PyTorch offers for the same work."""
+"""Inputs for the benchmarks."""
 
 import functools
 
 import dense
 import torch
 from PIL import Image, ImageDraw
-from samples import METRIC, lifted
+from samples import METRIC, digits, lifted, normalised
 
 import se2cuda
 
 KERNEL = se2cuda.GibbsKernel(2.0, METRIC)
 
 
-def conv2d(radius, orientations=16):
-    """The kernel in a square window, as a channels-last convolution."""
-    side = 2 * radius + 1
-    centres = torch.arange(orientations) * side**2 + side**2 // 2
-    gains = dense.log_kernel(KERNEL, (orientations, side, side), centres).T
-    # Subnormal weights would slow it down unfairly.
-    weights = gains.exp().masked_fill(gains < -69, 0).float().reshape(-1, orientations, side, side)
-    weights = channels_last(weights)
-    return lambda f: torch.conv2d(f, weights, padding=radius)
+def waves(shape):
+    """Smooth logs, as steep as the scalings of a real solve."""
+    x, y, theta = (axis.view(shape[1:]) for axis in dense.poses(shape[1:]))
+    phase = torch.arange(shape[0])[:, None, None, None]
+    return 60 * (x / 10 + phase).sin() * (y / 12).cos() + 3 * theta.sin()
 
 
-def channels_last(f):
-    return f.contiguous(memory_format=torch.channels_last)
-
-
-def papers_loop(measures, tol):
-    """Plain scaling iterations with a 15 x 15 window, to a residual that trusts that window."""
-    smooth, given = conv2d(7), channels_last(measures)
-    seen = smooth(torch.ones_like(given))
-    while True:
-        u = given / seen
-        spread = smooth(u).clamp_min(1e-36)
-        centre = spread.log().mean(0).exp()
-        seen = smooth(centre / spread)
-        if not (u * seen - given).abs().sum() / len(given) > tol:
-            return centre
+def enlarged_digits(side):
+    """A 4 and a 9 of mass 1, float64 [2, side, side]."""
+    pair = torch.stack([digits(4, 1), digits(9, 1)]).double()
+    return normalised(torch.nn.functional.interpolate(pair, side, mode="bilinear"))[:, 0]
 
 
 @functools.cache

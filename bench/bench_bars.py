@@ -1,0 +1,103 @@
+"""The headline ratios. Each job is timed in turn with its baseline, so that drift cancels."""
+
+import baselines
+import pytest
+import torch
+from baselines import channels_last
+from cases import dense_sums
+from harness import Case
+from peers import lietorch_m2
+from samples import digits, l1, lifted
+from workloads import KERNEL, doodles, enlarged_digits, potentials, waves
+
+import se2cuda
+from se2cuda.compat import lietorch, pot
+
+UNIT = "a 15 x 15 conv2d of one volume"
+
+
+@pytest.fixture
+def sixteen_units():
+    volumes = channels_last(torch.rand(16, 16, 64, 64))
+    window = baselines.conv2d(KERNEL, 7, volumes)
+    return lambda: window(volumes)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(("batch", "side"), [(64, 28), (16, 64)])
+def test_apply(against, batch, side):
+    f = torch.rand(batch, 16, side, side) + 0.1
+    window, theirs = baselines.conv2d(KERNEL, 5, f), channels_last(f)
+    assert (KERNEL.apply(f) / window(theirs) - 1).abs().max() < 1e-5
+    against(lambda: KERNEL.apply(f), lambda: window(theirs), "conv2d 11 x 11", 31)
+
+
+def test_wide_apply(against):
+    kernel, f = se2cuda.GibbsKernel(128, (1, 1.5, 24)), torch.rand(4, 16, 128, 128) + 0.1
+    fft = baselines.by_fft(kernel, 48, f)
+    assert (kernel.apply(f) / fft(f) - 1).abs().max() < 2e-5
+    against(lambda: kernel.apply(f), lambda: fft(f), "FFT")
+
+
+def test_log_apply(against, sixteen_units):
+    f = potentials()
+    assert dense_sums(Case("log_apply", "", KERNEL, None, None, 0), f)(KERNEL.log_apply(f)) < 1e-6
+    against(lambda: KERNEL.log_apply(f), sixteen_units, UNIT, 31, 16 / len(f))
+
+
+def test_log_apply_on_16_times_the_pixels(against):
+    small, large = (waves((1, 16, side, side)).float() for side in (64, 256))
+    found = against(lambda: KERNEL.log_apply(large), lambda: KERNEL.log_apply(small), "64 x 64")
+    assert (found[..., :40, :40] - KERNEL.log_apply(small)[..., :40, :40]).abs().max() < 1e-4
+
+
+def test_64_digits(against):
+    measures, theirs = lifted(digits(2, 64)), []
+    result = against(
+        lambda: se2cuda.barycenter(measures, KERNEL),
+        lambda: theirs.append(baselines.papers_barycenter(KERNEL, measures)),
+        "the paper's loop on conv2d",
+        rounds=1,
+    )
+    assert result.converged and l1(result.measure, theirs[0]) < 3e-3
+
+
+def test_two_drawings(against, sixteen_units):
+    assert against(
+        lambda: se2cuda.barycenter(doodles(), KERNEL), sixteen_units, UNIT, 3, 16
+    ).converged
+
+
+@pytest.mark.parametrize("passes", ["forward", "and backward"])
+@pytest.mark.parametrize(
+    ("channels", "size"), [(1, (7, 11, 11)), (16, (5, 5, 5))], ids=["7x11x11", "5x5x5"]
+)
+def test_lietorch(against, channels, size, passes):
+    f = torch.randn(64 // channels, channels, 16, 28, 28, requires_grad=True)
+    kernel = torch.randn(channels, *size, requires_grad=True)
+
+    def run(library):
+        output = library.linear_convolution_m2(f, kernel)
+        return output if passes == "forward" else torch.autograd.grad(output, (f, kernel), f)[1]
+
+    theirs = run(lietorch_m2())
+    assert (run(lietorch) - theirs).abs().max() < 1e-4 * theirs.abs().max()
+    against(
+        lambda: run(lietorch),
+        lambda: run(lietorch_m2()),
+        "LieTorch",
+        9 if passes == "forward" else 1,
+    )
+
+
+@pytest.mark.parametrize("side", [64, 256])
+def test_debiased_pot(against, side):
+    theirs, images = (
+        pytest.importorskip("ot").bregman.convolutional_barycenter2d_debiased,
+        enlarged_digits(side),
+    )
+    ours, answers = pot.convolutional_barycenter2d_debiased, []
+    found = against(
+        lambda: ours(images, 4e-3), lambda: answers.append(theirs(images, 4e-3)), "POT", 1
+    )
+    assert l1(found, answers[0]) < 0.05

@@ -1,0 +1,137 @@
+"""Turns the rows of a run into a table, a plot and JSON. As a script, compares two runs."""
+
+import argparse
+import datetime
+import json
+import os
+import platform
+from importlib import metadata
+from itertools import groupby
+from pathlib import Path
+
+OURS = "se2cuda"
+PACKAGES = (OURS, "torch", "triton", "numpy", "pot", "pykeops", "pytest-benchmark")
+
+
+def machine():
+    import cpuinfo
+    import measure
+    import torch
+
+    import se2cuda
+
+    installed = {d.name.lower(): d.version for d in metadata.distributions()}
+    devices = [torch.device(kind) for kind in ("cpu", "cuda")[: 1 + torch.cuda.is_available()]]
+    return {
+        "date": datetime.date.today().isoformat(),
+        "system": platform.platform(),
+        "processor": cpuinfo.get_cpu_info().get("brand_raw"),
+        "cores": os.cpu_count(),
+        "backends": {d.type: se2cuda.describe_backend(d) for d in devices},
+        "float32_fma_per_second": {d.type: measure.fma_peak(d, torch.float32) for d in devices},
+        "versions": {"python": platform.python_version()} | {p: installed.get(p) for p in PACKAGES},
+    }
+
+
+def by_case(rows):
+    return [
+        (key, list(group))
+        for key, group in groupby(rows, lambda row: f"{row['case']} ({row['device']})")
+    ]
+
+
+def _ours(rows):
+    return next((row.get("seconds") for row in rows if row["contender"] == OURS), None)
+
+
+def _cell(value, form, scale=1.0):
+    return f"{'' if value is None else format(value * scale, form):>10}"
+
+
+def table(rows):
+    yield f"{'':24}" + "".join(
+        f"{title:>10}" for title in ("ms", "over ours", "error", "MB", "of peak")
+    )
+    for case, group in by_case(rows):
+        yield case
+        ours = _ours(group)
+        for row in (row for row in group if row["status"] != "not run"):
+            time = row.get("seconds")
+            line = f"  {row['contender']:22}"
+            line += _cell(time, ".2f", 1e3) if row["status"] == "ok" else f"{row['status']:>10}"
+            line += _cell(time and ours and time / ours, ".2f") + _cell(row.get("error"), ".1e")
+            line += _cell(row.get("bytes"), ".1f", 1e-6) + _cell(row.get("share_of_peak"), ".0%")
+            failed = row["status"] == "FAILED" and row.get("error") is None
+            yield f"{line.rstrip()}  {row.get('reason', 'not finite' if failed else '')}".rstrip()
+
+
+def plot(rows, path):
+    from matplotlib.figure import Figure
+
+    cases = [(case, group) for case, group in by_case(rows) if _ours(group)]
+    figure = Figure(figsize=(11, 1.6 + 0.22 * len(cases)), layout="constrained")
+    axis, marks = figure.subplots(), {}
+    for y, (_, group) in enumerate(cases):
+        for row in group:
+            if row["contender"] != OURS and "seconds" in row:
+                marks.setdefault(row["contender"], []).append((row["seconds"] / _ours(group), y))
+        if failed := [row["contender"] for row in group if row["status"] == "FAILED"]:
+            axis.text(
+                1.01,
+                y,
+                f"wrong: {', '.join(failed)}",
+                transform=axis.get_yaxis_transform(),
+                size=8,
+                va="center",
+            )
+    for k, (name, points) in enumerate(marks.items()):
+        axis.plot(*zip(*points, strict=True), "os^Dv"[k % 5], label=name, markersize=5)
+    axis.axvline(1, color="black", linewidth=1)
+    axis.set(
+        xscale="log",
+        xlabel="time over that of se2cuda; left of the line, it loses",
+        ylim=(len(cases), -1),
+    )
+    axis.set_yticks(range(len(cases)), [case for case, _ in cases], size=8)
+    axis.grid(alpha=0.3)
+    if marks:
+        figure.legend(loc="outside upper center", ncols=5, frameon=False)
+    figure.savefig(path, dpi=100)
+
+
+def save(rows, notes, path):
+    """The JSON at the path, and the plot beside it."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    run = {"machine": machine(), "rows": rows, "ratios": notes}
+    path.write_text(json.dumps(run, indent=1, allow_nan=False))
+    plot(rows, path.with_suffix(".png"))
+    return run["machine"]
+
+
+def comparison(before, after):
+    if any(before["machine"][key] != after["machine"][key] for key in ("processor", "backends")):
+        yield "These runs are from different machines."
+    earlier = {(row["device"], row["case"], row["contender"]): row for row in before["rows"]}
+    for row in after["rows"]:
+        key = row["device"], row["case"], row["contender"]
+        old = earlier.get(key, {"status": "absent"})
+        if "seconds" in row and "seconds" in old:
+            apart = (
+                row["quartiles"][0] > old["quartiles"][1]
+                or row["quartiles"][1] < old["quartiles"][0]
+            )
+            yield f"{row['seconds'] / old['seconds']:6.2f} times the time{' *' if apart else '  '} {': '.join(key)}"
+        elif row["status"] != old["status"]:
+            yield f"{old['status']} -> {row['status']}: {': '.join(key)}"
+    yield "* the quartiles do not overlap"
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description="Compares two runs of the benchmarks.")
+    parser.add_argument("before", type=Path)
+    parser.add_argument("after", type=Path)
+    options = parser.parse_args()
+    print(
+        *comparison(*(json.loads(path.read_text()) for path in (options.before, options.after))),
+        sep="\n",
+    )
