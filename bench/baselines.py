@@ -56,7 +56,7 @@ def by_fft(kernel, radius, like):
 
 
 def scale(smooth, given, aim, tol, max_iter=5000):
-    """The paper's plain iterations, to a residual that trusts the window. aim(K u) is a marginal."""
+    """The paper's iterations, to a residual that trusts the window. aim(K u) is a marginal."""
     given = channels_last(given)
     seen = smooth(torch.ones_like(given))
     for _ in range(max_iter):

@@ -21,7 +21,7 @@ for path in sorted(Path(__file__).with_name("contenders").glob("*.py")):
 
 @functools.lru_cache(maxsize=1)
 def prepared(index, device):
-    """The input, the judge of answers, and the least time in which the machine could do the sums."""
+    """The input, the judge of answers, and the time of the plain sums at the FMA peak."""
     case = CASES[index]
     given = case.make_input()
     if case.work not in ("apply", "log_apply"):

@@ -68,7 +68,7 @@ def _spinner():
 
 
 def fma_peak(device, dtype):
-    """Multiply-adds a second: from registers on all of torch's threads, or of a large GPU product."""
+    """Multiply-adds a second: in registers on all threads, or in a large product on a GPU."""
     if device.type == "cuda":
         matrix = torch.rand(4096, 4096, device=device, dtype=dtype)
         return 4096**3 / min(

@@ -120,7 +120,8 @@ def comparison(before, after):
                 row["quartiles"][0] > old["quartiles"][1]
                 or row["quartiles"][1] < old["quartiles"][0]
             )
-            yield f"{row['seconds'] / old['seconds']:6.2f} times the time{' *' if apart else '  '} {': '.join(key)}"
+            ratio, mark = row["seconds"] / old["seconds"], "*" if apart else " "
+            yield f"{ratio:6.2f} times the time {mark} {': '.join(key)}"
         elif row["status"] != old["status"]:
             yield f"{old['status']} -> {row['status']}: {': '.join(key)}"
     yield "* the quartiles do not overlap"

@@ -181,3 +181,7 @@ def test_one_member_out_of_reach_does_not_slow_the_many(steps, monkeypatch):
     result = se2cuda.barycenter(given, KERNEL, weights, tol=1e-4)
     assert steps[-3].depth < math.inf
     assert l1(result.measure, dense.barycenter(KERNEL, given, weights / weights.sum())) < 1e-3
+
+
+def test_sinkhorn_widens_at_the_finest_tolerance_too():
+    assert se2cuda.sinkhorn(*blobs(32), KERNEL, tol=1e-6).converged

@@ -6,6 +6,9 @@
 //   term - sum <= c - l - cost + Q(z) - g . D + max (s + g) . q + max -(t + g) . p.
 //
 // z is taken where the terms would peak if both planes had their mean slope; then it is tight.
+//
+// The node's terms fall off from that bound as a geometric series along each axis. The log of such
+// a series is convex in its slope, so it lies under a chord, which gives a bound on their sum.
 #pragma once
 
 #include "cuda/tree.cuh"
@@ -24,10 +27,11 @@ SE2_DEVICE Plane<T> fit_floor(T value, T steepest) {
   return {-warp_max<16>(slope_x * column + slope_y * row - value) - margin, slope_x, slope_y, 0};
 }
 
-// (x, y) is D, and `side` the node's width. NaN if costs overflow.
+// The bound on the sum of a node of this level, at D = (x, y). NaN if costs overflow.
 template <class T>
 SE2_DEVICE T excess(Plane<T> node, Plane<T> floor, const Quadratic<T>& form, T cost, T x, T y,
-                    T side) {
+                    int level) {
+  const T side = T(4 << 2 * level), log_side = T(2 * kLn2) * T(level + 1);
   const T half = (side - 1) / 2, reach = half + T(1.5), pull = T(1.5) / reach;
   const T mean_x = node.slope_x + pull * (floor.slope_x - node.slope_x);
   const T mean_y = node.slope_y + pull * (floor.slope_y - node.slope_y);
@@ -39,8 +43,11 @@ SE2_DEVICE T excess(Plane<T> node, Plane<T> floor, const Quadratic<T>& form, T c
   const T u = z_x * form.axes[0] + z_y * form.axes[1], v = z_x * form.axes[2] + z_y * form.axes[3];
   const T g_x = 2 * (u * form.axes[0] + v * form.axes[2]);
   const T g_y = 2 * (u * form.axes[1] + v * form.axes[3]);
+  const T fall_x = fabs(g_x + node.slope_x), fall_y = fabs(g_y + node.slope_y);
+  // At a slope of 1 the series is under -log(1 - 1 / e) = 0.459.
+  const T series = 2 * log_side - (log_side - T(0.459)) * (fmin(fall_x, T(1)) + fmin(fall_y, T(1)));
   return node.top - floor.top - cost + g_x * (z_x / 2 - x) + g_y * (z_y / 2 - y) +
-         half * (fabs(g_x + node.slope_x) + fabs(g_y + node.slope_y)) +
+         half * (fall_x + fall_y) + series +
          T(1.5) * (fabs(g_x + floor.slope_x) + fabs(g_y + floor.slope_y));
 }
 

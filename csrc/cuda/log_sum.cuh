@@ -117,7 +117,7 @@ class TileWalk {
     const int side = 4 << 2 * node.level();
     return excess(plane, floor, form_of(node), cost_of(node),
                   T(4 * x_ + 2 - node.x * side - side / 2),
-                  T(4 * y_ + 2 - node.y * side - side / 2), T(side));
+                  T(4 * y_ + 2 - node.y * side - side / 2), node.level());
   }
 
   // Appends the nodes of the lanes that ask for it, in lane order.
@@ -165,8 +165,7 @@ class TileWalk {
     __syncwarp();
     const Plane<T> plane = plane_of(node);
     const bool occupied = place >= 0 && plane.top > -Number<T>::infinity;
-    // Raising a term's bound by the number of cells gives a bound on their sum.
-    const T log_share = bound(node, plane, floor_) + T(4 * kLn2) * T(node.level() + 1);
+    const T log_share = bound(node, plane, floor_);
     const bool negligible = log_share < cut;
     if (occupied && negligible) skipped_ += fast_exp(float(log_share));
     append(storage_.stack, stacked_, node, occupied && !negligible && node.level());

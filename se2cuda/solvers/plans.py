@@ -71,6 +71,10 @@ class Plans:
 
         return self._total(marginal)
 
+    def aimed_mass(self) -> Tensor:
+        """The mass that the first side asks for."""
+        return self._total(self.first.marginal)
+
     def resolution(self) -> Tensor:
         """The error that rounding the log-scalings leaves in the marginals."""
 

@@ -14,6 +14,7 @@ from se2cuda.solvers.plans import Plans
 from se2cuda.solvers.relaxation import Relaxation
 
 FINEST_IN_FLOAT32 = 1e-6  # a float32 result can hold no finer tolerance, however it was computed
+LEAST_AIM = 0.8  # the share of its tolerance that a solver may aim at
 
 
 def stencil_depths(tol: float, dtype: torch.dtype) -> list[float]:
@@ -44,11 +45,9 @@ class Route:
     def start(self, warm: bool) -> None:
         """Take the first half step. A stencil that is too short would spoil a warm start."""
         self.plans.step(self.plans.first, math.inf if warm else self.depth, self.omega)
-        mass = self.plans.mass(math.inf) if warm else None
-        while mass is not None and len(self.depths) > 1:
-            if (self.plans.mass(self.depths[0]) > (1 - 1e-3) * mass).all():
-                break
-            self.depths.pop(0)
+        if warm:
+            mass = self.plans.aimed_mass()  # which that step has just made the plans' own
+            self._deepen_to_see(0, mass, (1e-3 * mass).tolist(), math.inf)
 
     def close(self) -> None:
         self.closing, self.omega = True, torch.ones_like(self.omega)
@@ -109,7 +108,12 @@ class Route:
         states = zip(self.errors, self._resolution, strict=True)
         allowed = [max(self.tol / 4, error / 50, rounding) for error, rounding in states]
         reach = math.inf if stuck else self.depths[1]
-        mass = self.plans.mass(reach)
+        self._deepen_to_see(iteration, self.plans.mass(reach), allowed, reach)
+
+    def _deepen_to_see(
+        self, iteration: int, mass: Tensor, allowed: list[float], reach: float
+    ) -> None:
+        """Until a stencil misses no more of each problem's mass than is allowed, or is at reach."""
         while self.depths[0] < reach:
             missed = (mass - self.plans.mass(self.depths[0])).tolist()
             if all(m <= most for m, most in zip(missed, allowed, strict=True)):
@@ -124,7 +128,11 @@ class Route:
     def _widen(self, iteration: int) -> bool:
         plans = self.plans
         possible = plans.log_u.dtype == torch.float32 and plans.log_u.device.type != "mps"
-        if not possible or self.tol < FINEST_IN_FLOAT32 or 10 * max(self._resolution) < self.tol:
+        if (
+            not possible
+            or self.tol < LEAST_AIM * FINEST_IN_FLOAT32
+            or 10 * max(self._resolution) < self.tol
+        ):
             return False
         plans.log_u, plans.log_v = plans.log_u.double(), plans.log_v.double()
         self._resolution = [0.0] * len(self.errors)

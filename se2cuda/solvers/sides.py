@@ -8,7 +8,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from se2cuda._inputs import GRID
+from se2cuda._inputs import GRID, capturing
 from se2cuda.backends.interface import Backend, Rescaling
 from se2cuda.kernels.smoother import Smoother
 
@@ -118,8 +118,10 @@ class ProximalMarginal:
         smoothed = smoother(measures.log() - smoother(torch.zeros_like(measures)))
         position = measures.new_zeros(len(measures), 1, 1, 1, 1)
         for halving in range(24):  # bisection, on a scale that reaches 4e6
-            too_much = self._prox(smoothed - position.sinh()).logsumexp(GRID, keepdim=True) > 0
-            position += torch.where(too_much, 8.0, -8.0) / 2**halving
+            excess = self._prox(smoothed - position.sinh()).logsumexp(GRID, keepdim=True)
+            if not capturing(excess) and excess.abs().max() < 0.02:
+                break
+            position += torch.where(excess > 0, 8.0, -8.0) / 2**halving
         # A map that ignores the level of its input leaves it free.
         return position.sinh().where(position.abs() < 15.9, 0).expand_as(measures).contiguous()
 

@@ -13,6 +13,7 @@ from se2cuda.kernels.smoother import Smoother
 from se2cuda.solvers.job import MAX_ITER, Job
 from se2cuda.solvers.measures import check_balance, folded, rounding_of, rows, total_mass, unfolded
 from se2cuda.solvers.plans import Plans
+from se2cuda.solvers.routes import LEAST_AIM
 from se2cuda.solvers.sides import FixedMarginal, PenalisedMarginal, Side, balance_masses
 from se2cuda.solvers.transport import PlanOperator, SinkhornResult
 
@@ -75,7 +76,7 @@ def _scalings(
         if not balanced:
             plans.shortcut = balance_masses((first, second), softness)
         # The loop's last half step moves the error to the other side, give or take rounding.
-        job.solve(plans, warm=warm, margin=0.8)
+        job.solve(plans, warm=warm, margin=LEAST_AIM)
         log_u = plans.log_u + first.sum(GRID, keepdim=True).log() if balanced else plans.log_u
         found.append((log_u, plans.log_v, plans.resolution().to(log_u.dtype)))
     empty = a.new_empty(0, 1, *a.shape[-3:])

@@ -7,6 +7,9 @@ sum of an output tile above l + t . p. Q is convex, so for any z, with g its gra
     term - sum <= c - l - cost + Q(z) - g . D + max (s + g) . q + max -(t + g) . p.
 
 z is taken where the terms would peak if both planes had their mean slope; then it is tight.
+
+The node's terms fall off from that bound as a geometric series along each axis. The log of such a
+series is convex in its slope, so it lies under a chord, which gives a bound on their mean.
 """
 
 import triton
@@ -116,6 +119,9 @@ def excess(planes, stride: tl.constexpr, present, floor, form, x, y, side: tl.co
     u, v = z_x * ax + z_y * ay, z_x * bx + z_y * by
     g_x, g_y = 2 * (u * ax + v * bx), 2 * (u * ay + v * by)
     bound = top - height + g_x * (z_x / 2 - x) + g_y * (z_y / 2 - y)
-    bound += (side - 1) / 2 * (tl.abs(g_x + slope_x) + tl.abs(g_y + slope_y))
+    fall_x, fall_y = tl.abs(g_x + slope_x), tl.abs(g_y + slope_y)
+    chord: tl.constexpr = 0.927 if side == 4 else 2.313  # log(side) + log(1 - 1 / e)
+    bound += (side - 1) / 2 * (fall_x + fall_y)
+    bound -= chord * (tl.minimum(fall_x, 1) + tl.minimum(fall_y, 1))
     bound += 1.5 * (tl.abs(g_x + floor_x) + tl.abs(g_y + floor_y))
     return tl.where(top == -INF, top, tl.where(bound == bound, tl.maximum(bound, lowest(top)), INF))
