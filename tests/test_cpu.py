@@ -83,13 +83,13 @@ def test_calls_from_several_threads():
 @pytest.mark.parametrize(
     "endless",
     [
-        lambda: se2cuda.GibbsKernel(1e7).log_apply(torch.zeros(16, 400, 400)),
+        lambda: se2cuda.GibbsKernel(1e7, (1, 3e3, 1)).log_apply(torch.zeros(16, 800, 800)),
         lambda: se2cuda.barycenter(measures(2, 8, 30, 30), KERNEL, tol=0, max_iter=10**9),
     ],
     ids=["one native call", "solver"],
 )
 def test_ctrl_c(endless):
-    """The timer can only fire if the GIL is released, and the jobs would run for many minutes."""
+    """The timer can only fire if the GIL is released, and the jobs would run for minutes."""
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     timer = threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT))
     try:

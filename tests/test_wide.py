@@ -64,7 +64,7 @@ def test_against_the_dense_sum_along_the_borders_and_far_in_the_tails(
             found.flatten()[cells], (gains + given.flatten()[:, None]).logsumexp(0), given
         )
     f = torch.rand(shape, dtype=dtype)
-    exact = f.flatten().double() @ gains.exp()
+    exact = (f.flatten().double()[:, None] * gains.exp()).sum(0)  # a matrix product rounds more
     assert (
         kernel.apply(target(f)).flatten()[cells].cpu() / exact - 1
     ).abs().max() < 16 * torch.finfo(dtype).eps

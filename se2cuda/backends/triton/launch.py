@@ -55,7 +55,7 @@ KERNELS = {
     "log_sum": Kernel(log_sum.log_sum, 4, FACTORED=True),
     "log_sum_direct": Kernel(log_sum.log_sum, 4, FACTORED=False),
     "table_sum": Kernel(table_sum.table_sum, 1),
-    "line_pass": Kernel(lines.line_pass, 4, IN_LOGS=False),
-    "log_line_pass": Kernel(lines.line_pass, 4, IN_LOGS=True),
+    "line_pass": Kernel(lines.line_pass, 8, IN_LOGS=False),
+    "log_line_pass": Kernel(lines.line_pass, 8, IN_LOGS=True),
     "rescale": Kernel(rescale.rescale, 4, PART=CELLS_PER_ERROR),
 }

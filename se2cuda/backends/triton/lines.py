@@ -80,5 +80,8 @@ def line_pass(
         for start in range(first, end, 16):
             values, costs = _load(lines, rows, columns, start, places, step, 0)
             weights = tl.where(costs > depth, 0, exp(-costs) * exp(gain))
-            total += tl.sum(weights[:, :, None] * values[None, :, :], 1)
+            if values.dtype == tl.float32:
+                total += tl.dot(weights, values, input_precision="ieee")
+            else:
+                total += tl.sum(weights[:, None, :] * values.T[None, :, :], 2)
     tl.store(output + (plane * columns + c) * outputs + v, total, (c < columns) & (v < outputs))
