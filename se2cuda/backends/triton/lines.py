@@ -77,11 +77,12 @@ def line_pass(
                 total += tl.sum(exp(terms), 1)
         total = tl.where(poison == 0, best + (tl.log(total) + gain), poison)
     else:
+        factor = exp(gain)
         for start in range(first, end, 16):
             values, costs = _load(lines, rows, columns, start, places, step, 0)
-            weights = tl.where(costs > depth, 0, exp(-costs) * exp(gain))
+            weights = tl.where(costs > depth, 0, exp(-costs) * factor)
             if values.dtype == tl.float32:
                 total += tl.dot(weights, values, input_precision="ieee")
             else:
-                total += tl.sum(weights[:, None, :] * values.T[None, :, :], 2)
+                total += tl.sum(weights.T[:, :, None] * values[:, None, :], 0)
     tl.store(output + (plane * columns + c) * outputs + v, total, (c < columns) & (v < outputs))
