@@ -65,6 +65,6 @@ $(VENV)/.installed: $(VENV)/.tools $(NATIVE)
 
 $(VENV)/.tools: requirements-dev.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install -q -r requirements-dev.txt
+	$(BIN)/pip install -q --no-compile -r requirements-dev.txt
 	$(BIN)/pip download -q --no-deps --only-binary :all: --python-version 3.12 -d $(VENV)/peers lietorch==0.8.2
 	touch $@

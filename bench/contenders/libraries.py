@@ -56,4 +56,5 @@ def pot(case, images):
 @contender("POT, sinkhorn_log", "plane")
 def pot_in_logs(case, images):
     require(images.is_cuda or images.shape[-1] <= 64, "minutes at this size")
+    require(images.is_cuda or case.kernel.eps > 1e-3, "minutes at this reg")
     return _pot(case, images, "sinkhorn_log")
