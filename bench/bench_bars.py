@@ -101,3 +101,19 @@ def test_debiased_pot(against, side):
         lambda: ours(images, 4e-3), lambda: answers.append(theirs(images, 4e-3)), "POT", 1
     )
     assert l1(found, answers[0]) < 0.05
+
+
+def test_ott_against_its_dense_geometry(against):
+    solve = pytest.importorskip("ott.solvers.linear").solve
+    import jax
+    from ott.geometry.geometry import Geometry
+
+    from se2cuda.compat.ott import SE2Geometry
+
+    ends = lifted(digits(2, 2)[:, ::2, ::2])
+    a, b = jax.numpy.asarray(ends.flatten(1).numpy())
+    costs = jax.numpy.asarray(KERNEL.cost_matrix(ends.shape[1:]).float().numpy())
+    ours, theirs = SE2Geometry(KERNEL, ends.shape[1:]), Geometry(costs, epsilon=KERNEL.eps)
+    cost = jax.jit(lambda geometry: solve(geometry, a, b).reg_ot_cost)
+    assert float(cost(ours)) == pytest.approx(float(cost(theirs)), 1e-4)
+    against(lambda: float(cost(ours)), lambda: float(cost(theirs)), "OTT on the dense matrix", 1)

@@ -131,3 +131,12 @@ def test_help_and_refusals_do_not_load_torch(program, line):
     )
     assert "se2cuda.cli.parser" in ran.stderr and " torch" not in ran.stderr
     assert ran.returncode == (0 if line == "--help" else 2)
+
+
+@pytest.mark.parametrize("line", ["doctor", "barycenter a.png -o out.png"])
+def test_a_command_in_its_own_process_imports_what_it_needs(line):
+    plain = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
+    ran = subprocess.run(
+        [sys.executable, "-m", "se2cuda", *line.split()], capture_output=True, text=True, env=plain
+    )
+    assert ran.returncode == 0 and "FAILED" not in ran.stdout, ran.stdout + ran.stderr

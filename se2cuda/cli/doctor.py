@@ -9,10 +9,10 @@ from importlib import metadata
 import torch
 from torch import Tensor
 
-import se2cuda
-from se2cuda import backends
+from se2cuda import __version__, backends
 from se2cuda.backends import self_check
 from se2cuda.backends.cuda import CudaBackend
+from se2cuda.kernels.gibbs import GibbsKernel
 
 TIMED_SHAPE = (2, 16, 64, 64)
 
@@ -53,7 +53,7 @@ def _examine(name: str, gpus: list[torch.device]) -> bool:
             batches = (1,) if device.type == "cpu" or interpreted else backends.CHECKED_BATCHES
             report = f"right to {self_check.worst_error(backend, device, batches):.1f} roundings"
             if not interpreted:
-                kernel = se2cuda.GibbsKernel(2.0, (1, 1.5, 3), backend=name)
+                kernel = GibbsKernel(2.0, (1, 1.5, 3), backend=name)
                 field = torch.linspace(0, 1e3, TIMED_SHAPE[-1], device=device).sin()
                 field = field.expand(TIMED_SHAPE).contiguous()
                 report += f"; apply {_milliseconds(kernel.apply, field):.3g} ms"
@@ -65,9 +65,7 @@ def _examine(name: str, gpus: list[torch.device]) -> bool:
 
 
 def doctor() -> int:
-    print(
-        f"se2cuda {se2cuda.__version__}, Python {platform.python_version()}, {platform.platform()}"
-    )
+    print(f"se2cuda {__version__}, Python {platform.python_version()}, {platform.platform()}")
     print(f"torch {torch.__version__}, triton {_version('triton')}, numpy {_version('numpy')}")
     gpus = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
     for gpu in gpus:
@@ -77,5 +75,5 @@ def doctor() -> int:
     healthy = [_examine(name, gpus) for name in ("cpu", "cuda", "triton")]
     print()
     for device in (torch.device("cpu"), *gpus) if healthy[0] else ():
-        print(f"auto on {device}: {se2cuda.describe_backend(device)}")
+        print(f"auto on {device}: {backends.describe_backend(device)}")
     return int(not all(healthy))
