@@ -19,9 +19,8 @@ from torch import Tensor
 from se2cuda.backends.interface import Backend, Lines
 from se2cuda.geometry.half_angle import HalfAngle
 
-ROUND_SHARE = (
-    1 / 3
-)  # of the least variance, for each round Gaussian; this gives the coarsest lattice
+# Of the least variance, for each round Gaussian. This share gives the coarsest lattice.
+ROUND_SHARE = 1 / 3
 PASS_WORK = 40  # of a pass for each cell, in taps of the stencil
 
 
@@ -91,30 +90,18 @@ def _lattice_route(
     flattest = min(along, across)
     scatter = math.sqrt(accuracy * (1 - ROUND_SHARE * flattest**2))
     bow = ROUND_SHARE * (1 - flattest**2) / 2
+    reach = math.sqrt(depth / ROUND_SHARE) / max(flattest, 1e-100)
+    within_depth = math.hypot(scatter, bow * reach) * math.sqrt(max(depth / accuracy, 1))
 
-    def margin(border: int) -> float:
-        reach = math.sqrt(depth / ROUND_SHARE) / max(flattest, 1e-100)
-        return min(
-            scatter + bow * border * step,
-            math.hypot(scatter, bow * reach) * math.sqrt(max(depth / accuracy, 1)),
-        )
+    def axis(size: int, border: int) -> tuple[Lines, Lines]:
+        margin = min(scatter + bow * border * step, within_depth)
+        return _there_and_back(size, step, spacing, margin, gain)
 
-    down, up = zip(
-        *(
-            _there_and_back(size, step, spacing, margin(other), gain)
-            for size, other in ((height, width), (width, height))
-        ),
-        strict=True,
-    )
-    work = (
-        _stencil_work(middle, down[0].outputs, down[1].outputs, accuracy)
-        + 3 * PASS_WORK * height * width
-    )
-    return (
-        _Route(down, middle, up)
-        if work < 0.8 * _stencil_work(cost, height, width, accuracy)
-        else None
-    )
+    down, up = zip(axis(height, width), axis(width, height), strict=True)
+    passes = 3 * PASS_WORK * height * width
+    work = passes + _stencil_work(middle, down[0].outputs, down[1].outputs, accuracy)
+    pays = work < 0.8 * _stencil_work(cost, height, width, accuracy)
+    return _Route(down, middle, up) if pays else None
 
 
 @functools.lru_cache(maxsize=256)
