@@ -79,24 +79,21 @@ def _solve(
         raise ValueError(f"weights must be [n], not {list(shares.shape)}")
     masses = total_mass(measures.detach(), "A")
     low, high = masses.min().item(), masses.max().item()
-    if high - low > 1e-7 * high:
-        # POT's iterates tend to this: the barycenter of the shapes, at the geometric mean mass.
-        own = measures.sum(GRID, keepdim=True)
-        mean = (own.log().flatten() * shares).sum() / shares.sum().clamp_min(1e-30)
-        measures = measures / own * mean.exp()
+    # POT's iterates tend to this: the barycenter of the shapes, at the geometric mean mass.
+    own = measures.sum(GRID, keepdim=True)
+    log_mean = (own.log().flatten() * shares).sum() / shares.sum().clamp_min(1e-30)
+    measures = measures / own * log_mean.exp()
     if warn and high - low > rounding_of(given) * high:
         warnings.warn(
             f"the masses of A run from {low:.6g} to {high:.6g}; each was scaled to their mean",
             stacklevel=3,
         )
-    mass = measures.detach()[0].sum().item()
+    mass = log_mean.exp().item()
     if not 0 <= real(threshold, "stopThr") < math.inf:
         raise ValueError(f"stopThr must be finite and not negative, not {threshold}")
     job = _LoggedJob(threshold, max_iter, mass, verbose)
-    kernel, scalings = (
-        _kernel(measures.shape[1:], positive(reg, "reg"), metric),
-        log and method.lower() == "sinkhorn",
-    )
+    kernel = _kernel(measures.shape[1:], positive(reg, "reg"), metric)
+    scalings = log and method.lower() == "sinkhorn"
     centre, residual, solver = solve_barycenter(
         measures, kernel, shares, lambda: job, debias=debias, keep=scalings
     )
