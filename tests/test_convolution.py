@@ -34,6 +34,16 @@ def test_values_and_gradients(target, shape, size, adjoint, dtype):
         assert (ours - theirs).abs().max() <= 100 * torch.finfo(dtype).eps * theirs.abs().max()
 
 
+@pytest.mark.parametrize("flaw", [0, 0.5])
+def test_a_bank_that_is_even_or_nearly(target, flaw):
+    f, bank = torch.randn(1, 2, 6, 21).double(), torch.randn(1, 2, 1, 3, 5).double()
+    bank = bank + bank.flip(3, 4)
+    bank[0, 1, 0, 1, 1] += flaw
+    found = torch.ops.se2cuda.group_conv(target(f), target(bank), target.name).cpu()
+    kernel = bank[0, :, 0].flip(1, 2)[:, None]
+    torch.testing.assert_close(found, torch.conv2d(f, kernel, padding=(1, 2), groups=2))
+
+
 @pytest.mark.heavy
 def test_bank_gradient_on_a_large_grid_and_batch(target):
     """The output is linear in the bank, so <g, conv(f, bank)> = <gradient, bank>."""

@@ -49,6 +49,20 @@ def test_log_apply_on_a_deep_tree(instruction_set, dtype, eps, metric):
     assert_logs_agree(kernel.log_apply(f.view(shape)).flatten()[cells], exact, f)
 
 
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        se2cuda.GibbsKernel(40.0, (1, 60, 3)),
+        se2cuda.GibbsKernel(4.0, (1, 5, 3)),
+        se2cuda.GibbsKernel(4.0, METRIC, distance="logarithmic"),
+    ],
+    ids=["term by term", "in double", "by table"],
+)
+def test_long_sums_do_not_drift(instruction_set, kernel):
+    f = torch.rand(8, 12, 12)
+    assert (kernel.log_apply(f) - dense.log_apply(kernel, f)).mean().abs() < 4e-7
+
+
 def test_apply_across_bands(instruction_set):
     f, cells = torch.rand(4, 70, 261), torch.randperm(4 * 70 * 261)[:40]
     exact = f.flatten().double() @ dense.log_kernel(KERNEL, f.shape, cells).exp()

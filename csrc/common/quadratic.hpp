@@ -46,15 +46,20 @@ SE2_ANYWHERE void set_quadratic(Quadratic<T>& form, const Axes& axes) {
   form.x_by_y = tamed<T>(-xy / xx);
 }
 
-// Whether exp(-Q) across a tile of 4 x 4 cells, times a term that still matters, is a normal
-// number.
-template <class T>
-bool factors_over_tiles(const se2cuda_gibbs& kernel) {
+// The largest Q between two cells of a tile of 4 x 4.
+inline double cost_across_tile(const se2cuda_gibbs& kernel) {
+  double dearest = 0;
   for (int64_t m = 0; m < kernel.orientations; ++m) {
     const Axes axes = mid_angle_axes(kernel, m);
-    if (larger(axes.cost(3, 3), axes.cost(3, -3)) > (sizeof(T) == 4 ? 58 : 600)) return false;
+    dearest = larger(dearest, larger(axes.cost(3, 3), axes.cost(3, -3)));
   }
-  return true;
+  return dearest;
+}
+
+// Whether exp(-Q) across a tile, times a term that still matters, is a normal number.
+template <class T>
+bool factors_over_tiles(const se2cuda_gibbs& kernel) {
+  return cost_across_tile(kernel) <= (sizeof(T) == 4 ? 58 : 600);
 }
 
 // Q is nowhere steeper than this on the grid, so no bounding plane gains from being so.
@@ -62,6 +67,20 @@ template <class T>
 T steepest_slope(const se2cuda_grid& grid, const se2cuda_gibbs& kernel) {
   const double sharpest = larger(kernel.along, kernel.across);
   return tamed<T>(2 * sharpest * sharpest * double(grid.height + grid.width + 8));
+}
+
+// Q(d) is at least this times |d|^2.
+template <class T>
+T flattest_curvature(const se2cuda_gibbs& kernel) {
+  const double flattest = smaller(kernel.along, kernel.across);
+  return tamed<T>(flattest * flattest);
+}
+
+// Whether all outside the 4 x 4 nodes of this level around a tile costs more than `rise`.
+template <class T>
+SE2_ANYWHERE static bool holds_all(int level, T flattest, T rise) {
+  const T reach = T(6 << 2 * level) - 1;
+  return rise < T(0.99) * flattest * reach * reach;
 }
 
 // The k-th nearest turn: 0, 1, -1, 2, ...

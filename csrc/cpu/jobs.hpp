@@ -38,8 +38,9 @@ struct TapGroup {
 
 enum class StencilMode {
   kGeneral,
-  kGibbs,    // each tap stands for d and -d
-  kGibbsLog  // the same, between an exponential and a logarithm
+  kEven,     // each tap stands for d and -d
+  kGibbs,    // the same, scaled by the largest input
+  kGibbsLog  // or between an exponential and a logarithm
 };
 
 template <class T>
@@ -66,11 +67,14 @@ struct BankGradientJob {
 
 // The log-domain kernel sees a slice as a tree. A tile is 4 x 4 cells; a block is 4 x 4 nodes; the
 // nodes of level 0 are tiles, and those of any other level are the blocks of the level below.
+// Above level 0 a block is also stored for each corner in between, so that a search can start from
+// one that is centred on its output.
 constexpr int kMaxLevels = 10, kQueueSlack = 4;
 
 struct TreeShape {
   int levels;
-  int64_t blocks_x[kMaxLevels], blocks_y[kMaxLevels], first_block[kMaxLevels], blocks;
+  int64_t blocks_x[kMaxLevels], blocks_y[kMaxLevels];
+  int64_t stored_x[kMaxLevels], stored_y[kMaxLevels], first_block[kMaxLevels], blocks;
 };
 
 // Each node lies under the plane top + slope . (position - its centre).
@@ -86,8 +90,10 @@ struct alignas(64) Tile {
 
 template <class T>
 struct Form : Quadratic<T> {
-  // Row q, lane p: exp(-Q(p - q)) for two cells of a tile, or else a . (p - q) and b . (p - q).
-  Tile<T> coupling[16], along[16], across[16];
+  // For two cells of a tile, [q_x][4 (3 + p_y - q_y) + p_x] is exp(-Q(p - q)).
+  alignas(64) T coupling[4][28];
+  Tile<T> along[16], across[16];  // row q, lane p: a . (p - q) and b . (p - q)
+  const Form<double>* in_double;
 };
 
 // What one input orientation gives to one output orientation.
@@ -106,6 +112,9 @@ struct Visit {
   T x, y;
 };
 
+// Which type has the range for Form::coupling.
+enum class Factoring { kInOwnType, kInDouble, kNone };
+
 template <class T>
 struct TreeJob {
   se2cuda_grid grid;
@@ -116,13 +125,16 @@ struct TreeJob {
   Tile<T>* tiles;    // [batch, slices, blocks, 16], used on level 0
   Block<T>* blocks;  // [batch, slices, blocks]
   T* peaks;          // [batch, slices]: the largest value, or NaN if there is one
+  Factoring factoring;
+  void* remainders;  // as the tiles, in the type for factoring: exp(value - plane)
 };
 
 template <class T>
 struct LogJob : TreeJob<T> {
   int64_t orientations;
   const Link<T>* links;  // [slices, orientations]
-  bool factored;         // whether Form::coupling is within the range of T
+  T flattest;            // Q(d) is at least this times |d|^2
+  T most_amplitude;      // of a separable sum
 };
 
 // A line pass sums kLineBlock outputs at once, and in logs bounds kLineRun rows at once.

@@ -16,11 +16,11 @@ constexpr int64_t kCellsPerRound = 1 << 18;  // the trees of one round stay in t
 
 template <class T>
 Form<T> make_form(const Axes& axes) {
-  Form<T> form;
+  Form<T> form{};
   for (int q = 0; q < 16; ++q) {
     for (int p = 0; p < 16; ++p) {
       const double dx = p % 4 - q % 4, dy = p / 4 - q / 4;
-      form.coupling[q].value[p] = T(std::exp(-axes.cost(dx, dy)));
+      form.coupling[q % 4][4 * (3 - q / 4) + p] = T(std::exp(-axes.cost(dx, dy)));
       form.along[q].value[p] = T(axes.ax * dx + axes.ay * dy);
       form.across[q].value[p] = T(axes.bx * dx + axes.by * dy);
     }
@@ -29,17 +29,36 @@ Form<T> make_form(const Axes& axes) {
   return form;
 }
 
+// Planes that fit give log-amplitudes up to about the cost across a tile. Larger ones come of rough
+// input, and their rounding would show. In any case, underflow beside them must stay negligible.
+template <class T>
+T amplitude_limit(const se2cuda_gibbs& kernel, Factoring factoring) {
+  if (factoring == Factoring::kInDouble) return 660;
+  return T(smaller(cost_across_tile(kernel) + 12, sizeof(T) == 4 ? 64.0 : 660.0));
+}
+
 template <class T>
 struct LogPlan {
   std::vector<Form<T>> forms;
+  std::vector<Form<double>> forms_in_double;
   std::vector<Link<T>> links;
-  bool factored;
+  Factoring factoring;
+  T most_amplitude;
 
   LogPlan(LogPlan&&) = default;  // a copy would point into the forms of the original
 
-  LogPlan(int64_t slices, const se2cuda_gibbs& kernel) : factored(factors_over_tiles<T>(kernel)) {
+  LogPlan(int64_t slices, const se2cuda_gibbs& kernel)
+      : factoring(factors_over_tiles<T>(kernel)        ? Factoring::kInOwnType
+                  : factors_over_tiles<double>(kernel) ? Factoring::kInDouble
+                                                       : Factoring::kNone),
+        most_amplitude(amplitude_limit<T>(kernel, factoring)) {
     const int64_t n = kernel.orientations;
     for (int64_t m = 0; m < n; ++m) forms.push_back(make_form<T>(mid_angle_axes(kernel, m)));
+    if (factoring == Factoring::kInDouble) {
+      forms_in_double.resize(n);
+      for (int64_t m = 0; m < n; ++m)
+        forms[m].in_double = &(forms_in_double[m] = make_form<double>(mid_angle_axes(kernel, m)));
+    }
     for (int64_t output = 0; output < slices; ++output) {
       for (int64_t k = 0; k < n; ++k) {
         const int64_t steps = nearest_turn(k);
@@ -56,10 +75,13 @@ TreeShape tree_shape(const se2cuda_grid& grid) {
   TreeShape tree{};
   int64_t x = ceil_div(grid.width, 4), y = ceil_div(grid.height, 4);
   do {
-    tree.blocks_x[tree.levels] = x = ceil_div(x, 4);
-    tree.blocks_y[tree.levels] = y = ceil_div(y, 4);
-    tree.first_block[tree.levels++] = tree.blocks;
-    tree.blocks += x * y;
+    const int level = tree.levels++;
+    tree.blocks_x[level] = x = ceil_div(x, 4);
+    tree.blocks_y[level] = y = ceil_div(y, 4);
+    tree.stored_x[level] = level ? 4 * x - 3 : x;
+    tree.stored_y[level] = level ? 4 * y - 3 : y;
+    tree.first_block[level] = tree.blocks;
+    tree.blocks += tree.stored_x[level] * tree.stored_y[level];
   } while (x * y > 1);
   return tree;
 }
@@ -78,7 +100,7 @@ class Forest {
         bands_(ceil_div(ceil_div(grid.height, 4), tile_rows_)),
         team_(context, items_ * grid.slices * bands_, work_per_cell * items_ * cells_),
         build_(kernels<T>(context).build_tree) {
-    require(grid.slices * tree_.blocks < 1 << 27, "one field must have fewer than 2^35 cells");
+    require(grid.slices * tree_.blocks < 1 << 27, "one field must have fewer than 2^34 cells");
   }
 
   int64_t leaves() const { return tree_.blocks_x[0] * tree_.blocks_y[0]; }
@@ -86,15 +108,26 @@ class Forest {
 
   // sum(job, item_slice, first_tile_row, tile_rows, member)
   template <class Sum>
-  void run(T steepest, const T* input, T* output, Sum sum) {
-    const Scratch<Tile<T>> tiles(items_ * grid_.slices * tree_.blocks * 16);
+  void run(T steepest, Factoring factoring, const T* input, T* output, Sum sum) {
+    const int64_t tile_count = items_ * grid_.slices * tree_.blocks * 16;
+    const Scratch<Tile<T>> tiles(tile_count);
+    const Scratch<Tile<T>> remainders(
+        factoring == Factoring::kNone ? 0
+                                      : tile_count * (factoring == Factoring::kInDouble ? 2 : 1));
     const Scratch<Block<T>> blocks(items_ * grid_.slices * tree_.blocks);
     const Scratch<T> peaks(items_ * grid_.slices);
     for (int64_t first = 0; first < grid_.batch; first += items_) {
       const int64_t slices = std::min(items_, grid_.batch - first) * grid_.slices;
-      const TreeJob<T> job{
-          grid_,      tree_,       steepest,  input + first * cells_, output + first * cells_,
-          tiles.of(), blocks.of(), peaks.of()};
+      const TreeJob<T> job{grid_,
+                           tree_,
+                           steepest,
+                           input + first * cells_,
+                           output + first * cells_,
+                           tiles.of(),
+                           blocks.of(),
+                           peaks.of(),
+                           factoring,
+                           remainders.of()};
       team_.run(slices, [&](int64_t slice, int) { build_(job, slice); });
       team_.run(slices * bands_, [&](int64_t task, int member) {
         sum(job, task / bands_, task % bands_ * tile_rows_, tile_rows_, member);
@@ -123,9 +156,10 @@ void run_log_sum(const se2cuda_grid& grid, const se2cuda_gibbs& given, const T* 
   const Scratch<Visit<T>> queues(2 * (kernel.orientations * forest.leaves() + kQueueSlack),
                                  forest.members());
   const auto log_sum = kernels<T>(context).log_sum;
-  forest.run(steepest_slope<T>(grid, kernel), input, output,
+  forest.run(steepest_slope<T>(grid, kernel), plan->factoring, input, output,
              [&](const TreeJob<T>& trees, int64_t slice, int64_t first, int64_t rows, int member) {
-               const LogJob<T> job{trees, kernel.orientations, plan->links.data(), plan->factored};
+               const LogJob<T> job{trees, kernel.orientations, plan->links.data(),
+                                   flattest_curvature<T>(kernel), plan->most_amplitude};
                log_sum(job, slice, first, rows, queues.of(member));
              });
 }
@@ -136,7 +170,7 @@ void run_table_sum(const se2cuda_grid& grid, const se2cuda_table& given, const T
   const Table<T> table = open_table<T>(grid, given);
   const auto table_sum = kernels<T>(context).table_sum;
   Forest<T>(grid, context, 1000.0 * grid.slices)
-      .run(tamed<T>(given.steepest), input, output,
+      .run(tamed<T>(given.steepest), Factoring::kNone, input, output,
            [&](const TreeJob<T>& trees, int64_t slice, int64_t first, int64_t rows, int) {
              table_sum(trees, table, slice, first, rows);
            });

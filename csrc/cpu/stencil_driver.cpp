@@ -58,7 +58,8 @@ template <class T>
 void run_convolve(const se2cuda_grid& grid, const se2cuda_bank& bank, const T* weights,
                   const T* input, T* output, const se2cuda_cpu_context& context) {
   const auto plan = plan_bank(grid, bank, weights, instruction_set(context).group_size);
-  run_stencil(grid, plan, StencilMode::kGeneral, input, output, context);
+  run_stencil(grid, plan, plan.paired ? StencilMode::kEven : StencilMode::kGeneral, input, output,
+              context);
 }
 
 template <class T>

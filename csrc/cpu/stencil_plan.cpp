@@ -72,6 +72,22 @@ class Window {
   std::vector<T> weights_;
 };
 
+// If paired, one of each d and -d. The centre is its own partner, so its share is a half.
+template <class Visit>
+void each_tap(Radius radius, bool paired, Visit visit) {
+  for (int64_t dy = paired ? 0 : -radius.y; dy <= radius.y; ++dy)
+    for (int64_t dx = paired && !dy ? 0 : -radius.x; dx <= radius.x; ++dx)
+      visit(dy, dx, paired && !dy && !dx ? 0.5 : 1.0);
+}
+
+template <class T>
+bool is_even(const T* weights, int64_t filters, int64_t area) {
+  for (const T* end = weights + filters * area; weights != end; weights += area)
+    if (!std::equal(weights, weights + area / 2, std::make_reverse_iterator(weights + area)))
+      return false;
+  return area > 1;
+}
+
 }  // namespace
 
 Bands cut_into_bands(const se2cuda_grid& grid, Radius radius, int64_t cells, int most_copies) {
@@ -101,6 +117,7 @@ StencilPlan<T> plan_gibbs(const se2cuda_grid& grid, const se2cuda_gibbs& kernel,
   const Radius radius = gibbs_radius(grid, kernel, depth);
   StencilPlan<T> plan;
   plan.bands = cut_into_bands(grid, radius, kBandCells, kMostCopies);
+  plan.paired = true;
   Window<T> window(grid.slices, plan.bands);
   for (int64_t source = 0; source < grid.slices; ++source) {
     for (int64_t output = 0; output < grid.slices; ++output) {
@@ -109,14 +126,10 @@ StencilPlan<T> plan_gibbs(const se2cuda_grid& grid, const se2cuda_gibbs& kernel,
         const double turning = turn_cost(kernel, output - alias);
         if (turning > depth) continue;
         const Axes axes = mid_angle_axes(kernel, output + alias);
-        for (int64_t dy = 0; dy <= radius.y; ++dy) {
-          for (int64_t dx = dy ? -radius.x : 0; dx <= radius.x; ++dx) {
-            const double cost = turning + axes.cost(double(dx), double(dy));
-            // The centre is its own partner, and is read twice.
-            if (cost <= depth)
-              window.at(output, dy, dx) += T(std::exp(-cost) * (dx || dy ? 1 : 0.5));
-          }
-        }
+        each_tap(radius, plan.paired, [&](int64_t dy, int64_t dx, double share) {
+          const double cost = turning + axes.cost(double(dx), double(dy));
+          if (cost <= depth) window.at(output, dy, dx) += T(std::exp(-cost) * share);
+        });
       }
     }
     window.move_to(plan, source, group_size);
@@ -131,15 +144,17 @@ StencilPlan<T> plan_bank(const se2cuda_grid& grid, const se2cuda_bank& bank, con
   const Radius radius = bank_radius(grid, bank);
   StencilPlan<T> plan;
   plan.bands = cut_into_bands(grid, radius, kBandCells, kMostCopies);
+  plan.paired =
+      is_even(weights, bank.channels * grid.slices * bank.turns, bank.height * bank.width);
   Window<T> window(grid.slices, plan.bands);
   for (int64_t channel = 0; channel < bank.channels; ++channel) {
     for (int64_t source = 0; source < grid.slices; ++source) {
       for (int64_t turn = 0; turn < bank.turns; ++turn, weights += bank.height * bank.width) {
         const int64_t output = wrap(source + turn - bank.turns / 2, grid.slices);
         const T* centre = weights + bank.height * bank.width / 2;
-        for (int64_t dy = -radius.y; dy <= radius.y; ++dy)
-          for (int64_t dx = -radius.x; dx <= radius.x; ++dx)
-            window.at(output, dy, dx) += centre[dy * bank.width + dx];
+        each_tap(radius, plan.paired, [&](int64_t dy, int64_t dx, double share) {
+          window.at(output, dy, dx) += centre[dy * bank.width + dx] * T(share);
+        });
       }
       window.move_to(plan, source, group_size);
     }

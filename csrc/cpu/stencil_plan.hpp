@@ -14,6 +14,7 @@ Bands cut_into_bands(const se2cuda_grid& grid, Radius radius, int64_t cells, int
 template <class T>
 struct StencilPlan {
   Bands bands;
+  bool paired;  // whether each tap stands for d and -d
   std::vector<int64_t> first_group{0}, offsets;
   std::vector<TapGroup> groups;
   std::vector<T> weights;

@@ -11,7 +11,7 @@
 // a series is convex in its slope, so it lies under a chord, which gives a bound on their sum.
 #pragma once
 
-#include "cpu/kernels/tree.hpp"
+#include "cpu/kernels/running_sum.hpp"
 
 namespace se2cuda::cpu::SE2_ISA {
 
@@ -30,6 +30,32 @@ struct Floor {
     slope_y = clamp((relative * lane_y<T>()).sum() * T(0.05), S(-steepest), S(steepest));
     const S margin = (abs(slope_x) + abs(slope_y)) * (16 * Number<T>::epsilon);
     height = (values - lane_x<T>() * slope_x - lane_y<T>() * slope_y).lowest() - margin;
+  }
+
+  SE2_INLINE Square<T> values() const {
+    return height + lane_x<T>() * slope_x + lane_y<T>() * slope_y;
+  }
+};
+
+// A bound on all that a search has left out.
+template <class T>
+struct Skipped {
+  Square<T> shares = T(0);  // of the present floor; the lanes add up
+  RunningSum<T> settled;    // under earlier floors, for each cell
+  bool has_settled = false;
+
+  SE2_INLINE void settle(const Floor<T>& floor) {
+    settled.add(floor.values(), log(shares.sum()));
+    shares = T(0), has_settled = true;
+  }
+
+  // The sum can lie far above its floor, which often saves a second search.
+  template <class Sum>
+  SE2_INLINE bool at_most(T share, const Floor<T>& floor, Sum log_sum) {
+    if (!has_settled && shares.sum().first() <= share) return true;
+    settle(floor);
+    const Square<T> log_share = (settled.reference - log_sum()) + log(settled.scaled);
+    return !lanes_below(Square<T>(T(__builtin_log(share))), log_share);
   }
 };
 
@@ -68,12 +94,12 @@ class Excess {
     const Wide left = offset_x - reach_, right = offset_x + reach_;
     Wide z_x =
         clamp(mean_x * SE2_FORM(x_by_slope_x) + mean_y * SE2_FORM(x_by_slope_y), left, right);
-    const Wide z_y = clamp(z_x * SE2_FORM(y_by_x) + mean_y * SE2_FORM(y_by_slope),
+    const Wide z_y = clamp(mean_y * SE2_FORM(y_by_slope) + z_x * SE2_FORM(y_by_x),
                            offset_y - reach_, offset_y + reach_);
-    z_x = clamp(z_y * SE2_FORM(x_by_y) + mean_x * SE2_FORM(x_by_slope), left, right);
+    z_x = clamp(mean_x * SE2_FORM(x_by_slope) + z_y * SE2_FORM(x_by_y), left, right);
 
-    const Wide u = z_x * SE2_FORM(axes[0]) + z_y * SE2_FORM(axes[1]);
-    const Wide v = z_x * SE2_FORM(axes[2]) + z_y * SE2_FORM(axes[3]);
+    const Wide u = z_y * SE2_FORM(axes[1]) + z_x * SE2_FORM(axes[0]);
+    const Wide v = z_y * SE2_FORM(axes[3]) + z_x * SE2_FORM(axes[2]);
     const Wide half_g_x = u * SE2_FORM(axes[0]) + v * SE2_FORM(axes[2]);
     const Wide half_g_y = u * SE2_FORM(axes[1]) + v * SE2_FORM(axes[3]);
     const Wide tangent = half_g_x * (z_x - offset_x * 2) + half_g_y * (z_y - offset_y * 2);

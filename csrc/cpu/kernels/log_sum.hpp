@@ -32,18 +32,22 @@ class LogSumTask {
         queue_(queues),
         next_queue_(queues + job.orientations * leaves_ + kQueueSlack),
         safe_cut_(kLogEpsilon - T(__builtin_log(256.0 * job.orientations * leaves_))),
-        sum_(job, item_.tiles, -safe_cut_) {}
+        sum_(job, item_, floor_, safe_cut_) {
+    for (int64_t slice = 0; slice < job.grid.slices; ++slice)
+      peak_ = larger(peak_, job.peaks[first_slice_ + slice]);
+  }
 
   // `step` is how the tile moved since the latest call.
   S tile(int64_t x, int64_t y, int step_x, int step_y) {
     x_ = T(4 * x + 2), y_ = T(4 * y + 2);
+    floor_ = {};
     if (!sum_.best().link) find_seed();
-    Floor<T> floor = sum_seeds(step_x, step_y);
-    if (search(floor, kUsualCut) > kMostSkipped) {
+    floor_ = sum_seeds(step_x, step_y);
+    if (!search(kUsualCut)) {
       sum_.value();
       sum_.clear();
       seed_.link = nullptr;
-      search(floor, safe_cut_);
+      search(safe_cut_);
     }
     return sum_.value();
   }
@@ -51,14 +55,27 @@ class LogSumTask {
  private:
   // The block with its centre at (x, y).
   SE2_INLINE Visit<T> visit_at(const Link<T>* link, int level, T x, T y) const {
-    const int shift = 2 * level + 4;
-    const int64_t index = (int32_t(y) >> shift) * shape_.blocks_x[level] + (int32_t(x) >> shift);
-    return {link, link->source * shape_.blocks + shape_.first_block[level] + index, x, y};
+    const int shift = 2 * level + 2;
+    const int64_t index = item_.index(level, (int32_t(x) >> shift) - 2, (int32_t(y) >> shift) - 2);
+    return {link, link->source * shape_.blocks + index, x, y};
   }
 
-  SE2_INLINE Visit<T> root(const Link<T>* link) const {
-    const T centre = T(2 * node_side(shape_.levels - 1));
-    return {link, (link->source + 1) * shape_.blocks - 1, centre, centre};
+  // The block of this level whose centre is nearest to the output tile.
+  SE2_INLINE Visit<T> around(const Link<T>* link, int level) const {
+    const int shift = 2 * level + 2;
+    const auto centre = [shift](T x, int64_t stored) SE2_LAMBDA {
+      const int64_t nearest = ((int64_t(x) >> (shift - 1)) + 1) >> 1;
+      return T(smaller(larger<int64_t>(nearest, 2), stored + 1) << shift);
+    };
+    return visit_at(link, level, centre(x_, shape_.stored_x[level]),
+                    centre(y_, shape_.stored_y[level]));
+  }
+
+  // The lowest level on which that block holds all that is within `rise` of mattering.
+  SE2_INLINE int first_level(T rise) const {
+    int level = smaller(1, shape_.levels - 1);
+    while (level < shape_.levels - 1 && !holds_all(level, job_.flattest, rise)) ++level;
+    return level;
   }
 
   SE2_INLINE unsigned occupied(const Visit<T>& visit) const {
@@ -66,7 +83,7 @@ class LogSumTask {
   }
 
   SE2_INLINE void add_tiles(const Visit<T>& leaf, unsigned bits) {
-    sum_.add(*leaf.link, int32_t(16 * leaf.block), bits, S(x_ - leaf.x) - lane_x<T>() * 4,
+    sum_.add(*leaf.link, int32_t(leaf.block), bits, S(x_ - leaf.x) - lane_x<T>() * 4,
              S(y_ - leaf.y) - lane_y<T>() * 4);
   }
 
@@ -76,7 +93,7 @@ class LogSumTask {
     flat.height = T(0);
     sum_.clear();
     for (const Link<T>* link = links_; link != links_ + job_.orientations; ++link) {
-      Visit<T> visit = root(link);
+      Visit<T> visit = around(link, shape_.levels - 1);
       for (int level = shape_.levels - 1; occupied(visit); --level) {
         const T side = T(node_side(level));
         const S bound =
@@ -122,9 +139,8 @@ class LogSumTask {
   }
 
   // Sets, for each block, the bits of the nodes that may matter. Returns a bound on the others.
-  S select(int level, const Visit<T>* visits, int count, const Floor<T>& floor, T cut,
-           unsigned* kept) const {
-    const Excess<T, kInterleaved> excess(item_.blocks, level, x_, y_, floor);
+  S select(int level, const Visit<T>* visits, int count, T cut, unsigned* kept) const {
+    const Excess<T, kInterleaved> excess(item_.blocks, level, x_, y_, floor_);
     Tile<T> bounds[kBlocksPerRound];
     for (int k = 0; k < count; k += kInterleaved) excess(visits + k).store(bounds[k].value);
     S skipped = T(0);
@@ -136,25 +152,28 @@ class LogSumTask {
     return skipped;
   }
 
-  // Adds all but the seeds, and returns a bound on the share of the sum that was skipped.
-  T search(Floor<T>& floor, T cut) {
-    S skipped = T(0);
+  // Adds all but the seeds. Returns whether what it skipped is negligible.
+  bool search(T cut) {
     Visit<T>*queue = queue_, *next = next_queue_;
     int64_t count = 0;
-    const T lowest = (floor.height - (abs(floor.slope_x) + abs(floor.slope_y)) * T(1.5)).first();
+    const T lowest = floor_.values().lowest().first();
+    const int top_level = first_level(peak_ - lowest - safe_cut_);
+    const Visit<T> start = around(links_, top_level);
     for (const Link<T>* link = links_; link != links_ + job_.orientations; ++link) {
-      queue[count] = root(link);
+      const int64_t block = start.block + (link->source - links_->source) * shape_.blocks;
+      queue[count] = {link, block, start.x, start.y};
       count += !(job_.peaks[first_slice_ + link->source] - link->cost - lowest < safe_cut_);
     }
 
-    for (int level = shape_.levels - 1; level >= 0; --level) {
-      for (int k = 0; k < kInterleaved - 1; ++k) queue[count + k] = root(links_);  // tested, unused
+    Skipped<T> skipped;
+    for (int level = top_level; level >= 0; --level) {
+      for (int k = 0; k < kInterleaved - 1; ++k) queue[count + k] = start;  // tested, unused
       int64_t children = 0;
       for (int64_t first = 0; first < count; first += kBlocksPerRound) {
-        if (first && !level) raise(floor);
+        if (first && !level) raise_floor(skipped);
         const int round = int(smaller<int64_t>(count - first, kBlocksPerRound));
         unsigned kept[kBlocksPerRound];
-        skipped += select(level, queue + first, round, floor, cut, kept);
+        skipped.shares += select(level, queue + first, round, cut, kept);
         if (level) {
           children += descend(level, queue + first, round, kept, next + children);
           continue;
@@ -171,7 +190,7 @@ class LogSumTask {
       Visit<T>* const done = queue;
       queue = next, next = done, count = children;
     }
-    return skipped.sum().first();
+    return skipped.at_most(kMostSkipped, floor_, [this] { return sum_.value(); });
   }
 
   SE2_INLINE int descend(int level, const Visit<T>* visits, int count, const unsigned* kept,
@@ -189,9 +208,11 @@ class LogSumTask {
     return total;
   }
 
-  SE2_INLINE void raise(Floor<T>& floor) {
+  SE2_INLINE void raise_floor(Skipped<T>& skipped) {
     const Floor<T> fitted(sum_.value(), job_.steepest);
-    if (fitted.height.first() > floor.height.first()) floor = fitted;
+    if (!(fitted.height.first() > floor_.height.first())) return;
+    skipped.settle(floor_);
+    floor_ = fitted;
   }
 
   const LogJob<T>& job_;
@@ -201,8 +222,10 @@ class LogSumTask {
   const SliceTree<T> item_;  // of the item's first slice; the others follow it in memory
   Visit<T>*const queue_, *const next_queue_;
   const T safe_cut_;
+  T peak_ = -kInfinity<T>;
   T x_ = 0, y_ = 0;  // the centre of the output tile
   Visit<T> seed_{};
+  Floor<T> floor_;
   TileSum<T> sum_;
 };
 

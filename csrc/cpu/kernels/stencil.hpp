@@ -1,6 +1,6 @@
 // output[i](x) = sum over input slices j and taps d of weight[i, j, d] input[j](x - d).
 //
-// One loaded vector feeds the accumulators of a whole group of output slices. The Gibbs kernel has
+// One loaded vector feeds the accumulators of a whole group of output slices. Gibbs kernels have
 // K(d) = K(-d), so there that vector is input(x - d) + input(x + d), which halves the multiplies.
 #pragma once
 
@@ -90,6 +90,12 @@ class StencilTask {
     finish(Unchanged());
   }
 
+  // Halved, so that two samples cannot overflow.
+  void even() {
+    accumulate<true>([](V x) SE2_LAMBDA { return x * T(0.5); });
+    finish([](V x) SE2_LAMBDA { return x + x; });
+  }
+
   // Scaled so that the largest input is near 1: sums cannot overflow, and flushing loses nothing.
   void gibbs() {
     const T peak = highest([](V x) SE2_LAMBDA { return abs(x); });
@@ -160,6 +166,8 @@ void stencil(const StencilJob<T>& job, int64_t item, int64_t band, int64_t next_
   switch (job.mode) {
     case StencilMode::kGeneral:
       return task.general();
+    case StencilMode::kEven:
+      return task.even();
     case StencilMode::kGibbs:
       return task.gibbs();
     case StencilMode::kGibbsLog:

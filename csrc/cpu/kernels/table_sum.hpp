@@ -9,6 +9,7 @@
 #pragma once
 
 #include "cpu/kernels/bounds.hpp"
+#include "cpu/kernels/running_sum.hpp"
 #include "cpu/kernels/tile_walk.hpp"
 
 namespace se2cuda::cpu::SE2_ISA {
@@ -26,10 +27,10 @@ class TableSumTask {
 
   S tile(int64_t x, int64_t y) {
     x_ = x, y_ = y;
-    reference_ = -Number<T>::huge, scaled_ = T(0);
+    sum_ = {};
     const Place seed = likeliest();
     add(seed);
-    Floor<T> floor(value(), job_.steepest);
+    Floor<T> floor(sum_.value(), job_.steepest);
     for (int k = 0; k < table_.slices; ++k) {
       const int source = wrap(own_ + nearest_turn(k), table_.slices);
       each_block(source, [&](const Block<T>& block, const T* floors, Place corner) SE2_LAMBDA {
@@ -44,9 +45,10 @@ class TableSumTask {
           if (source != seed.source || place.x != seed.x || place.y != seed.y) add(place);
         }
       });
-      if (k < 3) floor = {value(), job_.steepest};  // farther turns add too little to pay for it
+      if (k < 3)
+        floor = {sum_.value(), job_.steepest};  // farther turns add too little to pay for it
     }
-    return value();
+    return sum_.value();
   }
 
  private:
@@ -59,7 +61,6 @@ class TableSumTask {
   };
 
   SE2_INLINE S rows(const T* floors) const { return S::load_quads(floors, table_.floor_pitch); }
-  SE2_INLINE S value() const { return reference_ + log(scaled_); }
 
   template <class Function>
   SE2_INLINE void each_block(int source, Function function) const {
@@ -95,22 +96,9 @@ class TableSumTask {
     const int64_t pitch = table_.cost_pitch;
     const T* costs =
         table_.costs + place.plane * table_.cost_area + 4 * ((y_ - place.y) * pitch + x_ - place.x);
-    const S negligible = reference_ + table_.cut;
-    Tile<T> terms[16];
-    S peak = reference_;
-    int kept = 0;
-    SE2_UNROLL
-    for (int q = 0; q < 16; ++q) {
-      const S term = S(values[q]) - S::load_quads(costs - q / 4 * pitch - q % 4, pitch);
-      term.store(terms[kept].value);
-      kept += lanes_below(term, negligible) != 0xffff;
-      peak = max(term, peak);
-    }
-    if (!kept) return;
-    S sum = T(0);
-    for (int q = 0; q < kept; ++q) sum += exp(S::load(terms[q].value) - peak);
-    scaled_ = scaled_ * exp(reference_ - peak) + sum;
-    reference_ = peak;
+    sum_.add_each(table_.cut, [&](int q) SE2_LAMBDA {
+      return S(values[q]) - S::load_quads(costs - q / 4 * pitch - q % 4, pitch);
+    });
   }
 
   const TreeJob<T>& job_;
@@ -118,7 +106,7 @@ class TableSumTask {
   const int own_;
   const int64_t first_slice_;
   int64_t x_ = 0, y_ = 0;  // the output tile
-  S reference_, scaled_;   // its sum is exp(reference) * scaled
+  RunningSum<T> sum_;
 };
 
 template <class T>

@@ -40,8 +40,10 @@ struct SliceTree {
         tiles(job.tiles + item_slice * shape.blocks * 16),
         blocks(job.blocks + item_slice * shape.blocks) {}
 
-  SE2_INLINE Block<T>& block(int level, int64_t x, int64_t y) const {
-    return blocks[shape.first_block[level] + y * shape.blocks_x[level] + x];
+  // The block whose first node is (x, y).
+  SE2_INLINE int64_t index(int level, int64_t x, int64_t y) const {
+    const int shift = level ? 0 : 2;
+    return shape.first_block[level] + (y >> shift) * shape.stored_x[level] + (x >> shift);
   }
   SE2_INLINE Tile<T>& tile(int64_t x, int64_t y) const {
     return tiles[(y >> 2) * shape.blocks_x[0] * 16 + (x >> 2) * 16 + (y & 3) * 4 + (x & 3)];
@@ -117,6 +119,37 @@ T cut_into_tiles(const se2cuda_grid& grid, const T* slice, const SliceTree<T>& t
   return peak.highest().first() + poison.sum().first();
 }
 
+// In each block that holds the node.
+template <class T>
+SE2_INLINE void store_plane(const SliceTree<T>& tree, int level, int64_t x, int64_t y, T top,
+                            Slope<T> slope) {
+  const auto store = [&](int64_t corner_x, int64_t corner_y) SE2_LAMBDA {
+    Block<T>& block = tree.blocks[tree.index(level, corner_x, corner_y)];
+    const int64_t lane = (y - corner_y) * 4 + x - corner_x;
+    block.top[lane] = top, block.slope_x[lane] = slope.x, block.slope_y[lane] = slope.y;
+  };
+  if (!level) return store(x & ~3, y & ~3);
+  const int64_t last_x = smaller(x, tree.shape.stored_x[level] - 1);
+  const int64_t last_y = smaller(y, tree.shape.stored_y[level] - 1);
+  for (int64_t row = larger<int64_t>(y - 3, 0); row <= last_y; ++row)
+    for (int64_t column = larger<int64_t>(x - 3, 0); column <= last_x; ++column) store(column, row);
+}
+
+template <class W, class T>
+void write_remainders(const TreeJob<T>& job, const SliceTree<T>& tree) {
+  using S = Square<W>;
+  Tile<W>* remainders = static_cast<Tile<W>*>(job.remainders) + (tree.tiles - job.tiles);
+  for (int64_t k = 0; k < 16 * job.tree.blocks_x[0] * job.tree.blocks_y[0]; ++k) {
+    const Block<T>& planes = tree.blocks[k / 16];
+    if (planes.top[k % 16] == -kInfinity<T>) continue;
+    const S below = S::load_converted(tree.tiles[k].value) - W(planes.top[k % 16]) -
+                    lane_x<W>() * W(planes.slope_x[k % 16]) -
+                    lane_y<W>() * W(planes.slope_y[k % 16]);
+    // Where the logs are huge, the rounding of the plane can leave a cell far above it.
+    exp<T>(min(below, S(1))).store(remainders[k].value);
+  }
+}
+
 template <class T>
 void build_tree(const TreeJob<T>& job, int64_t item_slice) {
   const FlushToZero flush;
@@ -132,18 +165,17 @@ void build_tree(const TreeJob<T>& job, int64_t item_slice) {
         Slope<T> slope{0, 0};
         T top = -kInfinity<T>;
         if (x * side < grid.width && y * side < grid.height) {
-          const T* below = level ? tree.block(level - 1, x, y).top : tree.tile(x, y).value;
+          const T* below =
+              level ? tree.blocks[tree.index(level - 1, 4 * x, 4 * y)].top : tree.tile(x, y).value;
           slope = fit_slope(Square<T>::load(below), T(side / 4), job.steepest);
           top = fit_top(job, tree, level, x, y, slope);
         }
-        Block<T>& block = tree.block(level, x / 4, y / 4);
-        const int64_t lane = y % 4 * 4 + x % 4;
-        block.top[lane] = top;
-        block.slope_x[lane] = slope.x;
-        block.slope_y[lane] = slope.y;
+        store_plane(tree, level, x, y, top, slope);
       }
     }
   }
+  if (job.factoring == Factoring::kInOwnType) write_remainders<T>(job, tree);
+  if (job.factoring == Factoring::kInDouble) write_remainders<double>(job, tree);
 }
 
 }  // namespace se2cuda::cpu::SE2_ISA

@@ -1,46 +1,65 @@
 // Exponential and logarithm, to about one unit in the last place.
 #pragma once
 
+#include <type_traits>
+
 #include "cpu/simd/pack.hpp"
 
 namespace se2cuda::cpu::SE2_ISA {
 
 constexpr double kLn2 = 0.693147180559945309417, kLog2E = 1.442695040888963407360;
 
-// Minimax fits of (2^x - 1) / x on [0, 1], highest power first. 2^x is off by 8e-8 and 3e-18.
-constexpr float kExp2Float[] = {0.0018671302119512632f, 0.009017029962529613f,
-                                0.055799913425224286f, 0.24016445003927303f, 0.6931513118176098f};
-constexpr double kExp2Double[] = {
-    6.263466142296021e-10,  6.559529322770528e-09, 1.0253212435721934e-07, 1.320836728895114e-06,
-    1.5253175055562796e-05, 0.0001540351230962866, 0.0013333558629566756,  0.009618129099550796,
-    0.05550410866560225,    0.2402265069590633,    0.693147180559946};
+// Minimax fits of (2^x - 1) / x, highest power first, on [0, 1] and on [-1/2, 1/2]. 2^x is off by
+// 9e-8 and 3e-18.
+constexpr float kExp2Float[2][5] = {
+    {0.0018671302119512632f, 0.009017029962529613f, 0.055799913425224286f, 0.24016445003927303f,
+     0.6931513118176098f},
+    {0.001326471031527405f, 0.009671523499770915f, 0.05550733882745747f, 0.2402224191812288f,
+     0.6931469774702125f}};
+constexpr double kExp2Double[2][11] = {
+    {6.263466142296021e-10, 6.559529322770528e-09, 1.0253212435721934e-07, 1.320836728895114e-06,
+     1.5253175055562796e-05, 0.0001540351230962866, 0.0013333558629566756, 0.009618129099550796,
+     0.05550410866560225, 0.2402265069590633, 0.693147180559946},
+    {4.434783954634644e-10, 7.073785425291687e-09, 1.0178199557197652e-07, 1.3215435270480352e-06,
+     1.5252733492985483e-05, 0.00015403530457134472, 0.001333355814677494, 0.009618129107594102,
+     0.055504108664820084, 0.2402265069591013, 0.6931471805599453}};
 
-template <class T, int terms>
-SE2_INLINE Register<T> exp2_of_fraction(Register<T> x, const T (&coefficients)[terms]) {
-  Register<T> sum = coefficients[0] * x;
+// The registers advance together, since each step waits for the one before.
+template <class T, int lanes, class Coefficient, int terms>
+SE2_INLINE Pack<T, lanes> exp2_of_fraction(Pack<T, lanes> x, const Coefficient (&fit)[terms]) {
+  Pack<T, lanes> sum = x * T(fit[0]) + T(fit[1]);
   SE2_UNROLL
-  for (int k = 1; k < terms; ++k) sum = (sum + coefficients[k]) * x;
-  return sum + 1;
+  for (int k = 2; k < terms; ++k) sum = sum * x + T(fit[k]);
+  return sum * x + T(1);
 }
 
-// exp(x) 2^shift, for a result that does not overflow. Gives 0 at -inf.
-template <class T, int lanes>
+// exp(x) 2^shift, to the accuracy of Digits, for a result under half of the largest number. It is
+// exact at 0, and gives 0 at -inf.
+template <class Digits = void, class T, int lanes>
 SE2_INLINE Pack<T, lanes> exp(Pack<T, lanes> x, int shift = 0) {
-  return x.map([shift](Register<T> part) SE2_LAMBDA {
-    const native::PowerOfTwo<T> power(part * T(kLog2E), shift);
-    if constexpr (sizeof(T) == 4) {
-      return power.times(exp2_of_fraction(power.fraction, kExp2Float));
-    } else {
-      return power.times(exp2_of_fraction(power.fraction, kExp2Double));
-    }
-  });
+  using Power = native::PowerOfTwo<T>;
+  Power powers[Pack<T, lanes>::parts];
+  SE2_UNROLL
+  for (int k = 0; k < x.parts; ++k) {
+    powers[k] = Power(x.part[k], T(kLog2E), shift);
+    x.part[k] = powers[k].fraction;
+  }
+  if constexpr (sizeof(T) == 4 || std::is_same_v<Digits, float>) {
+    x = exp2_of_fraction(x, kExp2Float[Power::centred]);
+  } else {
+    x = exp2_of_fraction(x, kExp2Double[Power::centred]);
+  }
+  SE2_UNROLL
+  for (int k = 0; k < x.parts; ++k) x.part[k] = powers[k].times(x.part[k]);
+  return x;
 }
 
 // Between exp(x) and twice that.
 template <class T, int lanes>
 SE2_INLINE Pack<T, lanes> exp_from_above(Pack<T, lanes> x) {
+  using Power = native::PowerOfTwo<T>;
   return x.map([](Register<T> part) SE2_LAMBDA {
-    return native::PowerOfTwo<T>(part * T(kLog2E), 0).times(Register<T>{} + 2);
+    return Power(part, T(kLog2E), 0).times(Register<T>{} + T(Power::centred ? 1.4143 : 2));
   });
 }
 

@@ -119,15 +119,21 @@ SE2_INLINE unsigned below(Register<T> a, Register<T> b) {
 #endif
 }
 
-// Splits x as whole + fraction, with the fraction in [0, 1], and multiplies by 2^(whole + shift).
-// That power must not overflow; it is zero where it would be subnormal.
+// Splits x scale as whole + fraction, and multiplies by 2^(whole + shift). That power must not
+// overflow; it is zero where it would be subnormal. The fraction is 0 at 0, and lies in [0, 1] or,
+// if centred, in [-1/2, 1/2].
 template <class T>
 struct PowerOfTwo {
   Register<T> whole, fraction;
 
+  PowerOfTwo() = default;
+
 #if defined(__AVX512F__)
-  SE2_INLINE PowerOfTwo(Register<T> x, int shift) {
+  static constexpr bool centred = false;
+
+  SE2_INLINE PowerOfTwo(Register<T> x, T scale, int shift) {
     constexpr int down = _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC;
+    x *= scale;
     if constexpr (sizeof(T) == 4) {
       fraction = _mm512_reduce_ps(x, down);
       whole = shift ? _mm512_roundscale_ps(x, down) + T(shift) : x;  // scalef floors by itself
@@ -138,13 +144,15 @@ struct PowerOfTwo {
   }
   SE2_INLINE Register<T> times(Register<T> factor) const { return SE2_X86(scalef, factor, whole); }
 #else
-  SE2_INLINE PowerOfTwo(Register<T> x, int shift) {
+  static constexpr bool centred = true;
+
+  SE2_INLINE PowerOfTwo(Register<T> x, T scale, int shift) {
     using N = Number<T>;
     // Adding this rounds to an integer, and leaves the biased exponent in the low bits.
     const T magic = T(1.5) / N::epsilon + T(N::bias + shift);
-    x = max<T>(Register<T>{} + (T(0.25) - T(N::bias + shift)), x);
-    const Register<T> rounded = (x - T(0.5)) + magic;
-    fraction = x - (rounded - magic);
+    x = max<T>(Register<T>{} - T(N::bias + shift) / scale, x);
+    const Register<T> rounded = x * scale + magic;
+    fraction = x * scale - (rounded - magic);
     whole = (Register<T>)((typename N::Bits)rounded << N::mantissa);
   }
   SE2_INLINE Register<T> times(Register<T> factor) const { return factor * whole; }
@@ -189,6 +197,38 @@ SE2_INLINE Register<T> load_quads(const T* from, [[maybe_unused]] int64_t pitch)
   __builtin_memcpy(&row, from, sizeof row);
   return row;
 #endif
+}
+
+template <class T>
+SE2_INLINE Register<T> repeat_quad(const T* quad) {
+#if defined(__AVX512F__)
+  if constexpr (sizeof(T) == 4) {
+    return _mm512_broadcast_f32x4(_mm_loadu_ps(quad));
+  } else {
+    return _mm512_broadcast_f64x4(_mm256_loadu_pd(quad));
+  }
+#else
+#if defined(__AVX2__)
+  if constexpr (sizeof(T) == 4) return _mm256_broadcast_ps(reinterpret_cast<const __m128*>(quad));
+#endif
+  return load_quads(quad, 0);
+#endif
+}
+
+template <int first>
+constexpr int within_quad(int lane) {
+  return lane / 4 * 4 + (first + lane / 4) % 4;
+}
+
+// Each of quad[first], quad[first + 1], ... fills four lanes.
+template <class T>
+SE2_INLINE Register<T> spread_quad(const T* quad, int first) {
+  if constexpr (kLanes<T> <= 4) {
+    return quad[first] - Register<T>{};
+  } else {
+    return first ? shuffle<T, within_quad<2>>(repeat_quad(quad), Register<T>{})
+                 : shuffle<T, within_quad<0>>(repeat_quad(quad), Register<T>{});
+  }
 }
 
 }  // namespace native

@@ -1,6 +1,7 @@
 // A fixed number of lanes, held in as many registers as that takes.
 #pragma once
 
+#include "common/integers.hpp"
 #include "cpu/simd/native.hpp"
 
 namespace se2cuda::cpu::SE2_ISA {
@@ -34,9 +35,35 @@ struct Pack {
     for (int k = 0; k < parts; ++k) *reinterpret_cast<Unaligned*>(to + k * kLanes<T>) = part[k];
   }
 
+  template <class Other>
+  static SE2_INLINE Pack load_converted(const Other* from) {
+    typedef Other Source __attribute__((vector_size(kLanes<T> * sizeof(Other)), aligned(1)));
+    SE2_LANEWISE(__builtin_convertvector(reinterpret_cast<const Source*>(from)[k], Register<T>));
+  }
+
   // Runs of four neighbours, `pitch` apart.
   static SE2_INLINE Pack load_quads(const T* from, int64_t pitch) {
     SE2_LANEWISE(native::load_quads(from + k * kLanes<T> / 4 * pitch + k * kLanes<T> % 4, pitch));
+  }
+
+  // Lane k is quad[k % 4].
+  static SE2_INLINE Pack repeat_quad(const T* quad) {
+    SE2_LANEWISE(native::repeat_quad(quad + k * kLanes<T> % 4));
+  }
+  // Lane k is quad[k / 4].
+  static SE2_INLINE Pack spread_quad(const T* quad) {
+    SE2_LANEWISE(native::spread_quad(quad, k * kLanes<T> / 4));
+  }
+
+  // Stores lane k of four single registers side by side, at to + place_of_lane(k).
+  static constexpr int place_of_lane(int k) {
+    return lanes <= 4 ? 4 * k : (k & 3) * lanes + (k & (lanes - 4)) + 4 * (k & -lanes);
+  }
+  static SE2_INLINE void store_by_lane(Pack (&rows)[4], T* to) {
+    constexpr int piece = smaller(lanes, 4);
+    transpose<piece / 2>(rows);
+    SE2_UNROLL
+    for (int k = 0; k < 4; ++k) rows[k].store(to + (k % piece * 4 / piece + k / piece) * lanes);
   }
 
   // The packs make(0), make(1), ... of `piece` lanes each, side by side.
@@ -104,16 +131,18 @@ struct Pack {
 
   // Lane k is the largest lane of make(k). Done together, each takes three operations, not eight.
   template <class Make>
-  static SE2_INLINE Pack highest_of_each(Make make) {
-    SE2_LANEWISE(highest_of_run<kLanes<T>>(k * kLanes<T>, make));
+  static SE2_INLINE Pack<T, kLanes<T>> highest_of_each(Make make) {
+    Pack<T, kLanes<T>> result;
+    result.part[0] = highest_of_run<kLanes<T>>(0, make);
+    return result;
   }
 
-  // Of a square of single registers.
-  template <int distance = lanes / 2>
-  static SE2_INLINE void transpose(Pack (&rows)[lanes]) {
+  // Of each square of 2 distance single registers by as many lanes.
+  template <int distance = lanes / 2, int count>
+  static SE2_INLINE void transpose(Pack (&rows)[count]) {
     static_assert(parts == 1);
     SE2_UNROLL
-    for (int k = 0; k < lanes; ++k) {
+    for (int k = 0; k < count; ++k) {
       if (k & distance) continue;
       const Register<T> a = rows[k].part[0], b = rows[k + distance].part[0];
       rows[k].part[0] = native::shuffle<T, swapped<distance, 0>>(a, b);
@@ -185,42 +214,6 @@ struct Pack {
 
 template <class T>
 using Vector = Pack<T, kLanes<T>>;
-
-// For each of the 16 bits k that is set, appends first + k to `indices` and lane k of each column
-// to its list, at position `count`. Returns the new count. It may write 16 entries.
-template <class T, int columns, int capacity>
-SE2_INLINE int append_lanes(unsigned bits, int count, int32_t first, int32_t* indices,
-                            const Pack<T, 16> (&values)[columns], T (&lists)[columns][capacity]) {
-#if defined(__AVX512F__)
-  const __m512i lanes = _mm512_set_epi32(15, 14, 13, 12, 11, 10, 9, 8, 7, 6, 5, 4, 3, 2, 1, 0);
-  const __m512i all = _mm512_add_epi32(lanes, _mm512_set1_epi32(first));
-  _mm512_storeu_si512(indices + count, _mm512_mask_compress_epi32(all, __mmask16(bits), all));
-  SE2_UNROLL
-  for (int c = 0; c < columns; ++c) {
-    const auto* part = values[c].part;
-    T* end = lists[c] + count;
-    if constexpr (sizeof(T) == 4) {
-      _mm512_storeu_ps(end, _mm512_mask_compress_ps(part[0], __mmask16(bits), part[0]));
-    } else {
-      _mm512_storeu_pd(end, _mm512_mask_compress_pd(part[0], __mmask8(bits), part[0]));
-      _mm512_storeu_pd(end + __builtin_popcount(bits & 255),
-                       _mm512_mask_compress_pd(part[1], __mmask8(bits >> 8), part[1]));
-    }
-  }
-  return count + __builtin_popcount(bits);
-#else
-  T stored[columns][16];
-  SE2_UNROLL
-  for (int c = 0; c < columns; ++c) values[c].store(stored[c]);
-  for (; bits; bits &= bits - 1, ++count) {
-    const int lane = __builtin_ctz(bits);
-    indices[count] = first + lane;
-    SE2_UNROLL
-    for (int c = 0; c < columns; ++c) lists[c][count] = stored[c][lane];
-  }
-  return count;
-#endif
-}
 
 // to[k] = function(from[k]). The last vector overlaps the one before, so the arrays must not.
 template <class T, class Function>
