@@ -58,6 +58,7 @@ def test_log_apply(target, shape, eps, metric, spacing, dtype):
         ((3, 5, 6), 2.0, torch.float32, [2]),
         ((2, 3, 6), 2.0, torch.float64, [1]),
         ((1, 18, 35), 1.0, torch.float32, [3]),
+        ((2, 5, 6), 0.2, torch.float32, [1, 3]),
         ((2, 3, 6), 0.01, torch.float32, [2]),
         ((1, 5, 6), 1e-30, torch.float32, [2]),
         ((1, 5, 3), 0.01, torch.float64, [1, 5]),
@@ -107,6 +108,20 @@ def test_many_small_terms_are_not_skipped(target):
     assert found == pytest.approx(math.log1p((side * side - 1) * math.exp(-20)), abs=8e-6)
 
 
+@pytest.mark.parametrize("place", [(3, 39), (60, 41), (70, 8)])
+@pytest.mark.heavy
+def test_a_peak_at_the_edge_of_its_reach(target, place):
+    """The peak matters 24 pixels away, where a search that starts nearby could first miss it."""
+    kernel, shape = target.kernel(2.5), (1, 72, 66)
+    f = torch.zeros(2, *shape)
+    f[:, 0, place[0], place[1]] = torch.tensor([180.0, 250.0])
+    x, y, _ = dense.poses(shape)
+    away = torch.hypot(x - x.min() - place[1], y - y.min() - place[0])
+    cells = ((away - 23).abs() < 4).nonzero()[::7, 0]
+    exact = (dense.log_kernel(kernel, shape, cells) + f.flatten(1)[..., None]).logsumexp(1)
+    assert_logs_agree(kernel.log_apply(target(f)).flatten(1)[:, cells], exact, torch.tensor(30.0))
+
+
 def test_log_apply_of_nothing_and_of_too_much(target):
     f = torch.zeros(4, 2, 5, 7)
     f[0], f[1, 1, 2, 3], f[2, 0, 4, 6] = -math.inf, math.inf, math.nan
@@ -120,6 +135,11 @@ def test_log_apply_of_nothing_and_of_too_much(target):
 def test_apply_is_relative_to_the_largest_input(target, scale):
     kernel, f = target.kernel(2.0, METRIC), (torch.rand(4, 5, 6) + 0.1) * scale
     assert (kernel.apply(target(f)).cpu() / dense.apply(kernel, f) - 1).abs().max() < 2e-6
+
+
+def test_apply_near_the_largest_number(target):
+    f = torch.tensor([[[3e38, 0, 0, 0, -3e38]]])
+    torch.testing.assert_close(target.kernel(1e-3).apply(target(f)).cpu(), f)
 
 
 @pytest.mark.heavy

@@ -36,6 +36,8 @@ void run_log_sum(const se2cuda_grid& grid, const se2cuda_gibbs& given, const T* 
   LogJob<T> job =
       start_trees(launcher, grid, kernel, steepest_slope<T>(grid, kernel), input, output);
   job.safe_cut = T(std::log(Number<T>::epsilon / double(kernel.orientations * job.nodes)));
+  job.cell_cut = job.safe_cut - T(std::log(16.0));
+  job.flattest = flattest_curvature<T>(kernel);
   for (job.building = 2; job.building <= job.root_level; ++job.building) {
     const int64_t nodes = job.item_slices * job.nodes_on(job.building);
     launcher.launch(build_level<T>, ceil_div(nodes, kTreeThreads / 16), kTreeThreads, job);

@@ -1,7 +1,7 @@
 // output[i](x) = log sum over all j and y of exp(input[j](y) - Q_(i+j)(x - y) - cost(i - j)).
 //
 // A warp owns an output tile. It first sums some likely input tiles, to put a floor under the
-// answer. Then it walks the trees of all input slices, testing the children of two nodes at a time
+// answer. Then it walks the trees of all input slices, testing two blocks of nodes at a time
 // against that floor. Tiles that may matter are compacted into a queue, and summed 32 at a time.
 // The bounds of skipped nodes are added up; if together they could matter, the walk is done again
 // with a cut that makes this impossible.
@@ -23,9 +23,10 @@ struct Node {
   }
   SE2_DEVICE int level() const { return level_and_source & 15; }
   SE2_DEVICE int source() const { return level_and_source >> 4; }
-  SE2_DEVICE Node child(int k) const {
-    return {level_and_source - 1, 4 * x + k % 4, 4 * y + k / 4};
-  }
+  SE2_DEVICE Node first_child() const { return {level_and_source - 1, 4 * x, 4 * y}; }
+  // Of the block of 4 x 4 nodes that starts at this one.
+  SE2_DEVICE Node member(int k) const { return {level_and_source, x + k % 4, y + k / 4}; }
+  SE2_DEVICE Node child(int k) const { return first_child().member(k); }
 };
 
 // In 8 bytes, which lets one more block share a multiprocessor.
@@ -43,7 +44,8 @@ struct PackedNode {
 template <class T>
 struct LogStorage {
   TileSum<T> sum;
-  // The stack is sorted by level, and one step adds to a level only once it is empty.
+  // The stack holds blocks, by their first node. It is sorted by level, and one step adds to a
+  // level only once it is empty.
   PackedNode stack[32 * (kMaxLevels - 1)], queue[64];
 };
 
@@ -65,7 +67,7 @@ class TileWalk {
   SE2_DEVICE T value() {
     T peak = -Number<T>::infinity;
     for (int slice = lane_; slice < job_.slices; slice += 32)
-      peak = max_keeping_nan(peak, job_.plane(first_slice_ + slice, job_.root_level, 0, 0).top);
+      peak = max_keeping_nan(peak, job_.plane(first_slice_ + slice, job_.root_level, 0, 0).peak);
     peak = warp_reduce(peak, [](T a, T b) { return max_keeping_nan(a, b); });
     // Every cell reaches every other, so one NaN or +inf decides the whole field.
     if (!(fabs(peak) < Number<T>::infinity)) return peak;
@@ -79,7 +81,8 @@ class TileWalk {
       storage_.sum.clear(lane_);
       const T cut = pass == 1 ? usual_cut : job_.safe_cut;
       next_root_ = pass ? 0 : orientations_;
-      skipped_ = 0;
+      first_level_ = first_level(peak);
+      float settled = skipped_ = 0;  // of this lane's cell, as a share of the floor
       for (bool more = true; more;) {
         while (queued_ < 32 && (stacked_ || push_roots())) expand(cut);
         const bool surprised = sum_queued();
@@ -87,9 +90,14 @@ class TileWalk {
         if (more && !surprised) continue;
         answer = storage_.sum.value(lane_);
         const Plane<T> fitted = fit_floor(answer, job_.steepest);
-        if (fitted.top > floor_.top) floor_ = fitted;
+        if (!(fitted.top > floor_.top)) continue;
+        settled =
+            (settled + warp_sum(skipped_)) * fast_exp(float(at_cell(floor_) - at_cell(fitted)));
+        floor_ = fitted, skipped_ = 0;
       }
-      if (pass && warp_sum(skipped_) <= 64 * Number<T>::epsilon) break;
+      const float share =
+          (settled + warp_sum(skipped_)) * fast_exp(float(at_cell(floor_) - answer));
+      if (pass && !__ballot_sync(kWholeWarp, !(share <= 64 * Number<T>::epsilon))) break;
     }
     return answer;
   }
@@ -111,6 +119,28 @@ class TileWalk {
   }
   SE2_DEVICE Node root(int k) const {
     return Node::at(job_.root_level, wrap(output_ + nearest_turn(k), orientations_), 0, 0);
+  }
+
+  SE2_DEVICE T at_cell(Plane<T> plane) const {
+    return plane.top + plane.slope_x * column_of<T>(lane_) + plane.slope_y * row_of<T>(lane_);
+  }
+
+  // The lowest level on which the block around the output tile holds all that can matter.
+  SE2_DEVICE int first_level(T peak) const {
+    const T lowest = floor_.top - T(1.5) * (fabs(floor_.slope_x) + fabs(floor_.slope_y));
+    int level = smaller(1, job_.root_level - 1);
+    while (level < job_.root_level - 1 &&
+           !holds_all(level, job_.flattest, peak - lowest - job_.cell_cut))
+      ++level;
+    return level;
+  }
+
+  SE2_DEVICE Node around(int source) const {
+    const auto corner = [this](int tile, int nodes) {
+      return larger(smaller((((2 * tile >> 2 * first_level_) + 1) >> 1) - 2, nodes - 4), 0);
+    };
+    return Node::at(first_level_, source, corner(x_, job_.nodes_x(first_level_)),
+                    corner(y_, job_.nodes_y(first_level_)));
   }
 
   SE2_DEVICE T bound(Node node, Plane<T> plane, Plane<T> floor) const {
@@ -151,7 +181,8 @@ class TileWalk {
   // The nearest orientation ends up on top.
   SE2_DEVICE bool push_roots() {
     const int count = smaller(orientations_ - next_root_, 32);
-    if (lane_ < count) storage_.stack[count - 1 - lane_] = root(next_root_ + lane_);
+    if (lane_ < count)
+      storage_.stack[count - 1 - lane_] = around(root(next_root_ + lane_).source());
     __syncwarp();
     next_root_ += count;
     stacked_ = count;
@@ -160,7 +191,7 @@ class TileWalk {
 
   SE2_DEVICE void expand(T cut) {
     const int place = stacked_ - 2 + lane_ / 16;
-    const Node node = storage_.stack[larger(place, 0)].unpacked().child(lane_ % 16);
+    const Node node = storage_.stack[larger(place, 0)].unpacked().member(lane_ % 16);
     stacked_ = larger(stacked_ - 2, 0);
     __syncwarp();
     const Plane<T> plane = plane_of(node);
@@ -168,7 +199,7 @@ class TileWalk {
     const T log_share = bound(node, plane, floor_);
     const bool negligible = log_share < cut;
     if (occupied && negligible) skipped_ += fast_exp(float(log_share));
-    append(storage_.stack, stacked_, node, occupied && !negligible && node.level());
+    append(storage_.stack, stacked_, node.first_child(), occupied && !negligible && node.level());
     append(storage_.queue, queued_, node, occupied && !negligible && !node.level());
   }
 
@@ -191,7 +222,7 @@ class TileWalk {
   LogStorage<T>& storage_;
   const int64_t first_slice_;
   const int output_, x_, y_, lane_, orientations_;
-  int stacked_ = 0, queued_ = 0, next_root_ = 0;
+  int stacked_ = 0, queued_ = 0, next_root_ = 0, first_level_ = 0;
   float skipped_ = 0;
   Plane<T> floor_{-Number<T>::huge, 0, 0, 0};
 };

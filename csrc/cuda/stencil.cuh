@@ -4,6 +4,9 @@
 // team of threads stages the tile with its halo and the chunk's weights, then walks the quads of
 // taps that are not all zero. A block is one team on a tall tile, or, to fill a GPU from a small
 // batch, four warps that share the input slices of a flat one.
+//
+// The Gibbs kernel has K(d) = K(-d). So it walks half of the window, and each weight multiplies the
+// sum of a sample and of one from a second, opposite patch.
 #pragma once
 
 #include "cuda/forms.cuh"
@@ -16,6 +19,8 @@ constexpr int kStencilThreads = 128;
 // Weights computed where they are used; optionally between an exponential and a logarithm.
 template <class T>
 struct GibbsTaps {
+  static constexpr bool kPaired = true;
+
   const Form<T>* forms;
   T depth;
   const T* peaks;  // [batch, parts], or null for the linear form
@@ -25,7 +30,8 @@ struct GibbsTaps {
     const int sum = output + source, mid_angle = sum < orientations ? sum : sum - orientations;
     const auto [u, v] = project(forms[mid_angle], T(dx), T(dy));
     const T cost = forms[abs(output - source)].turn_cost + u * u + v * v;
-    return cost <= depth ? fast_exp(-cost) : T(0);
+    // The middle row is its own opposite, and is read twice.
+    return cost <= depth ? fast_exp(-cost) * T(dy ? 1 : 0.5) : T(0);
   }
 
   SE2_DEVICE T peak(int64_t item) const {
@@ -40,13 +46,13 @@ struct GibbsTaps {
   static constexpr T kHalfRoom = T(sizeof(T) == 4 ? 0x1p50 : 0x1p498);
 
   SE2_DEVICE T enter(T x, T peak) const {
-    if (!peaks) return x;
+    if (!peaks) return x / 2;  // so that two of them cannot overflow
     const T root = fast_exp((x - peak) / 2) * kHalfRoom;
     return root * root;
   }
 
   SE2_DEVICE T leave(T sum, T peak) const {
-    if (!peaks) return sum;
+    if (!peaks) return 2 * sum;
     if (sum < Number<T>::tiny / Number<T>::epsilon * 512) return -Number<T>::infinity;
     return 2 * log(sqrt(sum) * (1 / kHalfRoom)) + peak;
   }
@@ -54,6 +60,8 @@ struct GibbsTaps {
 
 template <class T>
 struct BankTaps {
+  static constexpr bool kPaired = false;
+
   const T* weights;
   int turns, height, width;
 
@@ -76,23 +84,23 @@ template <class T, class Taps>
 struct StencilJob {
   Taps taps;
   Slab slab;
-  Window<T> window;
+  Window<T, Taps::kPaired> window;
   int slices, orientations, turn_reach;
   int64_t channels;
   const T* input;
   T* output;
 };
 
-template <class T, int group, int tile_height>
+template <class T, bool paired, int group, int tile_height>
 struct StencilStorage {
   static constexpr int kTeamThreads = kTileWidth / 4 * tile_height;
   static constexpr int kTeams = kStencilThreads / kTeamThreads;
-  static constexpr int kTaps = kChunkHeight<T> * kChunkWidth;
+  static constexpr int kTaps = kChunkHeight<T, paired> * kChunkWidth;
   static_assert(kTeams == 1 || kTeamThreads == 32, "a team is a block or a warp");
-  static_assert(kTaps % kTeamThreads == 0 && 32 % kChunkWidth == 0);
+  static_assert(kTaps % 32 == 0 && 32 % kChunkWidth == 0);
 
   struct Team {
-    HaloPatch<T, tile_height> patch;
+    HaloPatch<T, tile_height, paired> patches[1 + paired];
     Quad<T> weights[group][kTaps / 4];
     unsigned live[kTaps / 32];  // a bit for each tap with a weight
   } teams[kTeams];
@@ -109,7 +117,8 @@ struct StencilStorage {
 template <class T, class Taps, int group, int tile_height>
 __global__ void __launch_bounds__(kStencilThreads, kLeastBlocks<T>)
     stencil(const StencilJob<T, Taps> job, int64_t first_block) {
-  using Storage = StencilStorage<T, group, tile_height>;
+  constexpr bool kPaired = Taps::kPaired;
+  using Storage = StencilStorage<T, kPaired, group, tile_height>;
   constexpr int kTeams = Storage::kTeams, kTeamThreads = Storage::kTeamThreads;
   Storage& storage = shared_memory<Storage>();
   const int team = threadIdx.x / kTeamThreads, thread = threadIdx.x % kTeamThreads;
@@ -123,7 +132,7 @@ __global__ void __launch_bounds__(kStencilThreads, kLeastBlocks<T>)
   const int64_t area = int64_t(job.slab.height) * job.slab.width, channel = item % job.channels;
   const T peak = job.taps.peak(item);
   const int row = thread / 8, quad = thread % 8;
-  const Window<T> window = job.window;
+  const auto window = job.window;
 
   T sums[group][4] = {}, totals[group][4] = {};
   const int sources = smaller(group + 2 * job.turn_reach, job.orientations);
@@ -134,17 +143,25 @@ __global__ void __launch_bounds__(kStencilThreads, kLeastBlocks<T>)
         wrap(first_output - job.turn_reach + take_digit(rest, sources), job.orientations);
     const int chunk_x = take_digit(rest, window.chunks_x());
     const Chunk chunk = window.chunk(int(rest), chunk_x);
-    const int patch_top = top - window.radius_y + chunk.first_row;
-    const int patch_left = left - window.radius_x + chunk.first_column;
     const int patch_rows = tile_height + chunk.rows - 1;
-    if (patch_top >= job.slab.height || patch_top + patch_rows <= 0 ||
-        patch_left >= job.slab.width || patch_left + kTileWidth + kChunkWidth <= 0)
-      continue;
+    const auto corner = [&](int side) {
+      const int y = window.radius_y - chunk.first_row, x = window.radius_x - chunk.first_column;
+      return side ? Corner{top + y - (chunk.rows - 1), left + x - (kChunkWidth - 1)}
+                  : Corner{top - y, left - x};
+    };
+    const auto outside = [&](Corner at) {
+      return at.top >= job.slab.height || at.top + patch_rows <= 0 || at.left >= job.slab.width ||
+             at.left + kTileWidth + kChunkWidth <= 0;
+    };
+    if (outside(corner(0)) && outside(corner(kPaired))) continue;
 
     Storage::team_barrier();  // the previous step has been read
-    own.patch.stage(job.input + (item * job.slices + source % job.slices) * area, job.slab,
-                    patch_top, patch_left, patch_rows, thread, kTeamThreads,
-                    [&](T x) { return job.taps.enter(x, peak); });
+#pragma unroll 1
+    for (int side = 0; side <= kPaired; ++side) {
+      own.patches[side].stage(job.input + (item * job.slices + source % job.slices) * area,
+                              job.slab, corner(side).top, corner(side).left, patch_rows, thread,
+                              kTeamThreads, [&](T x) { return job.taps.enter(x, peak); });
+    }
     const int words = ceil_div(chunk.rows * kChunkWidth, 32);
     for (int tap = thread; tap < 32 * words; tap += kTeamThreads) {
       const int y = tap / kChunkWidth, x = tap % kChunkWidth;
@@ -173,7 +190,9 @@ __global__ void __launch_bounds__(kStencilThreads, kLeastBlocks<T>)
         Quad<T> weights[group];
 #pragma unroll
         for (int g = 0; g < group; ++g) weights[g] = own.weights[g][taps];
-        slide(&own.patch.quads[row + taps / 4][quad + taps % 4], weights, sums);
+        slide<kPaired>(
+            &own.patches[0].quads[row + taps / 4][quad + taps % 4], weights, sums,
+            &own.patches[kPaired].quads[row + chunk.rows - 1 - taps / 4][quad + 3 - taps % 4]);
       }
     }
     move_sums(sums, totals);
@@ -183,7 +202,7 @@ __global__ void __launch_bounds__(kStencilThreads, kLeastBlocks<T>)
 #pragma unroll
   for (int g = 0; g < group; ++g) {
     __syncthreads();
-    own.patch.quads[row][quad] = {{totals[g][0], totals[g][1], totals[g][2], totals[g][3]}};
+    own.patches[0].quads[row][quad] = {{totals[g][0], totals[g][1], totals[g][2], totals[g][3]}};
     __syncthreads();
     T* output = job.output + (item * job.slices + smaller(first_output + g, job.slices - 1)) * area;
 #pragma unroll 1
@@ -191,7 +210,8 @@ __global__ void __launch_bounds__(kStencilThreads, kLeastBlocks<T>)
       const int y = k / kTileWidth, x = k % kTileWidth;
       T total = 0;
 #pragma unroll
-      for (int t = 0; t < kTeams; ++t) total += storage.teams[t].patch.quads[y][x / 4].at[x % 4];
+      for (int t = 0; t < kTeams; ++t)
+        total += storage.teams[t].patches[0].quads[y][x / 4].at[x % 4];
       if (top + y < job.slab.height && left + x < job.slab.width && first_output + g < job.slices)
         output[int64_t(top + y) * job.slab.width + left + x] = job.taps.leave(total, peak);
     }

@@ -8,10 +8,11 @@ namespace se2cuda::cuda {
 
 constexpr int kMaxLevels = 11, kTreeThreads = 256;
 
-// top + slope . (position - the node's centre). Over a NaN or +inf, top is that.
+// top + slope . (position - the node's centre). peak is the largest value under it, or NaN if there
+// is one; top is that too, unless it is finite.
 template <class T>
 struct alignas(16) Plane {
-  T top, slope_x, slope_y, unused;
+  T top, slope_x, slope_y, peak;
 };
 
 template <class T>
@@ -25,7 +26,9 @@ struct LogJob {
   int slices, height, width;
   int root_level, building;
   int64_t first_node[kMaxLevels], nodes, item_slices;
-  T steepest, safe_cut;
+  T steepest, flattest;
+  T safe_cut,
+      cell_cut;  // all nodes, or cells, this far under a sum add up to less than its rounding
   const T* input;
   T* output;
   Form<T>* forms;
@@ -45,7 +48,8 @@ struct LogJob {
     return planes[slice * nodes + first_node[level] + int64_t(y) * nodes_x(level) + x];
   }
   SE2_DEVICE Plane<T> plane_or_empty(int64_t slice, int level, int x, int y) const {
-    return has(level, x, y) ? plane(slice, level, x, y) : Plane<T>{-Number<T>::infinity, 0, 0, 0};
+    return has(level, x, y) ? plane(slice, level, x, y)
+                            : Plane<T>{-Number<T>::infinity, 0, 0, -Number<T>::infinity};
   }
   SE2_DEVICE Tile<T>& tile(int64_t slice, int x, int y) const {
     return tiles[(slice * nodes_y(0) + y) * nodes_x(0) + x];
@@ -68,7 +72,8 @@ SE2_DEVICE constexpr T row_of(int index) {
 template <class T>
 SE2_DEVICE Plane<T> fit_plane(Plane<T> child, T side, T steepest) {
   const T column = column_of<T>(threadIdx.x), row = row_of<T>(threadIdx.x);
-  const T peak = warp_reduce<16>(child.top, [](T a, T b) { return max_keeping_nan(a, b); });
+  const auto highest = [](T a, T b) { return max_keeping_nan(a, b); };
+  const T peak = warp_reduce<16>(child.top, highest);
   const bool used = child.top - peak > -8 * side * steepest;
   const T weight = used, value = used ? child.top - peak : 0;
   const T share = 1 / fmax(warp_sum<16>(weight), T(1));
@@ -85,7 +90,8 @@ SE2_DEVICE Plane<T> fit_plane(Plane<T> child, T side, T steepest) {
   const T top = warp_max<16>(child.top + corner - side * (slope_x * column + slope_y * row));
   // The margin covers the rounding of a bound that is made from this plane.
   const T margin = 16 * Number<T>::epsilon * side * (fabs(slope_x) + fabs(slope_y));
-  return {peak < Number<T>::infinity ? top + margin : peak, slope_x, slope_y, 0};
+  return {peak < Number<T>::infinity ? top + margin : peak, slope_x, slope_y,
+          warp_reduce<16>(child.peak, highest)};
 }
 
 template <class T>
@@ -110,7 +116,7 @@ __global__ void __launch_bounds__(kTreeThreads)
                                  : -Number<T>::infinity;
   __syncthreads();
   const T value = storage.cells[high / 4 * 4 + low / 4][high % 4 * 4 + low % 4];
-  const Plane<T> plane = fit_plane<T>({value, 0, 0, 0}, 1, job.steepest);
+  const Plane<T> plane = fit_plane<T>({value, 0, 0, value}, 1, job.steepest);
   const int tile_x = 4 * node_x + high % 4, tile_y = 4 * node_y + high / 4;
   if (job.has(0, tile_x, tile_y)) {
     job.tile(slice, tile_x, tile_y).value[low] = value;

@@ -4,6 +4,8 @@ Both kernels are implicit matrix products. The convolution multiplies weights [1
 taps] by shifted inputs [taps, pixels]; the gradient multiplies cotangents [16 turns, pixels] by
 shifted inputs [pixels, taps]. Triton stages both factors in shared memory, and keeps the product
 in registers. Pixels are consecutive, so loads are coalesced for any width.
+
+The Gibbs kernel has K(d) = K(-d), so it takes half of the taps, each with input(x - d) + input(x + d).
 """
 
 import triton
@@ -37,7 +39,18 @@ def _gibbs_weights(forms, depth, output, source, dy, dx, valid, orientations):
     along, across = project(forms + (output + source) % orientations * COLUMNS, dx, dy)
     turning = tl.load(forms + tl.abs(output - source) * COLUMNS + TURN_COST)
     cost = turning + along * along + across * across
-    return tl.where(valid & (cost <= depth), exp(-cost), 0)
+    share = tl.where((dx == 0) & (dy == 0), 0.5, 1.0)  # the centre is read twice
+    return tl.where(valid & (cost <= depth), exp(-cost) * share, 0)
+
+
+@triton.jit
+def _entered(samples, peak, half_room, in_logs):
+    if in_logs:
+        root = exp((samples - peak) / 2) * half_room
+        samples = root * root
+    else:
+        samples = samples / 2  # so that two of them cannot overflow
+    return samples
 
 
 @triton.jit
@@ -89,7 +102,7 @@ def convolve(
     outside = tl.where(parts > 0, -INF, 0).to(total.dtype)
 
     side = 2 * radius_x + 1
-    taps = side * (2 * radius_y + 1)
+    taps = side * radius_y + radius_x + 1 if GIBBS else side * (2 * radius_y + 1)
     for step in range(tl.minimum(tl.minimum(slices, 16) + 2 * turn_reach, orientations)):
         source = (first_output + orientations - turn_reach + step) % orientations
         cells = field + (item * slices + source % slices) * area
@@ -120,15 +133,20 @@ def convolve(
             samples = _shifted(
                 cells, y - dy[:, None], x - dx[:, None], wanted, height, width, outside
             )
-            if GIBBS and parts > 0:
-                root = exp((samples - peak) / 2) * half_room
-                samples = root * root
+            if GIBBS:
+                opposite = _shifted(
+                    cells, y + dy[:, None], x + dx[:, None], wanted, height, width, outside
+                )
+                samples = _entered(samples, peak, half_room, parts > 0)
+                samples += _entered(opposite, peak, half_room, parts > 0)
             partial = _dot(weights, samples, partial)
         total += partial
 
     if GIBBS and parts > 0:
         trusted = total >= constant(2.0**-94 if single else 2.0**-961, total)
         total = tl.where(trusted, 2 * tl.log(tl.sqrt(total) / half_room) + peak, -INF)
+    elif GIBBS:
+        total *= 2
     tl.store(
         output + (item * slices + outputs) * area + pixel,
         total,
