@@ -51,7 +51,7 @@ struct StencilJob {
   int64_t channels;
   const int64_t* first_group;  // [channels + 1]
   const TapGroup* groups;
-  const int64_t* offsets;
+  const int64_t* offsets;  // in bytes
   const T* weights;
   const T* input;
   T* output;

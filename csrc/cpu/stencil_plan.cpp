@@ -60,7 +60,8 @@ class Window {
       group.taps_feeding[last] = int32_t(feeding[last].size());
       for (const int64_t tap : feeding[last]) {
         const int64_t dy = tap / side_ - bands_.radius_y, dx = tap % side_ - bands_.radius_x;
-        plan.offsets.push_back(dy * bands_.pitch + dx + dx / (bands_.gap + 1) * bands_.buffer);
+        const int64_t cells = dy * bands_.pitch + dx + dx / (bands_.gap + 1) * bands_.buffer;
+        plan.offsets.push_back(cells * int64_t(sizeof(T)));
         for (int k = 0; k <= last; ++k) plan.weights.push_back(weight(k, tap));
       }
     }

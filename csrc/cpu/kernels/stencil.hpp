@@ -8,7 +8,7 @@
 
 namespace se2cuda::cpu::SE2_ISA {
 
-constexpr int kGroup = kRegisters == 32 ? 9 : 5;
+constexpr int kGroup = kRegisters == 32 ? 9 : 6;
 constexpr int kStrip = kRegisters == 32 ? 3 : 2;
 static_assert(kGroup <= kMaxGroup);
 static_assert(kGroup * kStrip + kStrip + 1 <= kRegisters, "sums, samples and a weight must fit");
@@ -20,9 +20,13 @@ using Strip = Pack<T, kStrip * kLanes<T>>;
 template <bool paired, int fed, class T>
 SE2_INLINE void add_taps(const TapGroup& group, const int64_t* offset, const T* weight,
                          const T* centre, Strip<T> (&sums)[kGroup]) {
+  const auto at = [centre](int64_t bytes) SE2_LAMBDA {
+    return Strip<T>::load(
+        opaque(reinterpret_cast<const T*>(reinterpret_cast<const char*>(centre) + bytes)));
+  };
   for (const int64_t* end = offset + group.taps_feeding[fed - 1]; offset != end; ++offset) {
-    Strip<T> sample = Strip<T>::load(opaque(centre - *offset));
-    if constexpr (paired) sample += Strip<T>::load(opaque(centre + *offset));
+    Strip<T> sample = at(-*offset);
+    if constexpr (paired) sample += at(*offset);
     SE2_UNROLL
     for (int k = 0; k < fed; ++k) sums[k] += sample * weight[k];
     weight += fed;
