@@ -91,6 +91,8 @@ CASES = [
     *convolutions("eps 32", (4, 16, 128, 128), GibbsKernel(32, (1, 1.5, 12))),
     *convolutions("eps 128", (4, 16, 128, 128), GibbsKernel(128, (1, 1.5, 24)), quick=True),
     *convolutions("anisotropy 5", BASE, GibbsKernel(4, (1, 5, 3))),
+    *convolutions("anisotropy 5, eps 128", (4, 16, 128, 128), GibbsKernel(128, (1, 5, 24))),
+    *convolutions("anisotropy 30", BASE, GibbsKernel(2, (1, 30, 3))),
     *convolutions("float64", BASE, dtype=torch.float64),
     *convolutions("one thread", BASE, threads=1),
     *convolutions("logarithmic", BASE, GibbsKernel(2, (1, 1.5, 3), distance="logarithmic")),

@@ -157,6 +157,49 @@ struct LineJob {
   T* output;
 };
 
+// Sheared passes take rows in runs of this many cells.
+template <class T>
+constexpr int kRowRun = 128 / sizeof(T);
+
+// One form. Its lattice is `phases` interleaved ones with a spacing of a pixel.
+template <class T>
+struct ShearedForm {
+  bool transposed;
+  int64_t phases, reach;
+  const int64_t* shifts;  // [rows]: the whole pixels of the shear
+  const T* row_weights;   // [phases, rows, 2 reach + 1]
+  int64_t points;         // of the coarse lattice down the columns
+  const LineBand *down, *up;
+  const T *down_weights, *up_weights;
+};
+
+template <class T>
+struct ShearedLink {
+  ShearedForm<T> form;
+  int64_t source;
+  T weight;
+};
+
+// A slice, or its transpose, with `gap` zeros before each row and after the last.
+struct PaddedSlice {
+  int64_t rows, columns, pitch, first, size;
+};
+
+template <class T>
+struct ShearedJob {
+  se2cuda_grid grid;
+  bool in_logs;
+  int64_t gap;
+  PaddedSlice layouts[2];       // plain, and transposed
+  const ShearedLink<T>* links;  // [slices, turns]
+  int64_t turns;
+  int64_t lattice_size;
+  const T* input;
+  T* output;
+  T* padded;  // [batch, slices, both layouts]
+  T* peaks;   // [batch, slices]
+};
+
 template <class T>
 struct Kernels {
   // scratch: [(2 bands.copies + 1) * bands.buffer + slices * bands.span]
@@ -174,6 +217,10 @@ struct Kernels {
   // A strip has line_strip columns. scratch: [runs of rows, 2 * kLineRun + 1, kMostLineStrip]
   void (*line_pass)(const LineJob<T>&, int64_t plane, int64_t strip, T* scratch);
   int line_strip;
+  void (*find_peak)(const ShearedJob<T>&, int64_t item_slice);
+  void (*pad_slice)(const ShearedJob<T>&, int64_t item_slice);
+  // scratch: [both layouts + lattice_size + a strip of the rows and of the points]
+  void (*sheared_sum)(const ShearedJob<T>&, int64_t item_slice, T* scratch);
   // Both take the cells [first, last); first is a multiple of SE2CUDA_CELLS_PER_ERROR.
   void (*shared_target)(const se2cuda_rescaling&, int64_t problem, int64_t first, int64_t last);
   void (*rescale)(const se2cuda_rescaling&, int64_t row, int64_t first, int64_t last);

@@ -2,6 +2,7 @@
 #include "cpu/dispatch.hpp"
 #include "cpu/parallel.hpp"
 #include "cpu/recent.hpp"
+#include "cpu/sheared_driver.hpp"
 #include "cpu/stencil_plan.hpp"
 
 namespace se2cuda::cpu {
@@ -38,6 +39,8 @@ void run_stencil(const se2cuda_grid& grid, const StencilPlan<T>& plan, StencilMo
 template <class T>
 void run_gibbs(const se2cuda_grid& grid, const se2cuda_gibbs& kernel, double depth, bool in_logs,
                const T* input, T* output, const se2cuda_cpu_context& context) {
+  if (shear_pays<T>(grid, representable<T>(kernel), depth))
+    return run_sheared(grid, representable<T>(kernel), depth, in_logs, input, output, context);
   const int group_size = instruction_set(context).group_size;
   const std::array<double, 9> key{kernel.along,
                                   kernel.across,

@@ -1,5 +1,6 @@
 #include "common/drivers.hpp"
 #include "cuda/launcher.cuh"
+#include "cuda/sheared_launch.cuh"
 #include "cuda/stencil.cuh"
 
 namespace se2cuda::cuda {
@@ -53,9 +54,10 @@ void run_gibbs(const se2cuda_grid& grid, const se2cuda_gibbs& given, double dept
   launcher.launch(prepare_gibbs<T>, 1 + grid.batch * parts, kPrepareThreads,
                   PrepareJob<T>{kernel, forms, input, cells, parts, peaks});
 
-  int64_t reach = 0;
-  while (2 * reach < kernel.orientations && turn_cost(kernel, reach + 1) <= depth) ++reach;
   const GibbsTaps<T> taps{forms, T(depth), peaks, parts};
+  if (shear_pays<T>(launcher, grid, kernel, depth))
+    return launch_sheared(launcher, grid, kernel, depth, taps, input, output);
+  const int64_t reach = turns_within(kernel, depth) / 2;
   launch_stencil(launcher, grid.batch,
                  make_job(grid, taps, gibbs_radius(grid, kernel, depth), kernel.orientations, reach,
                           1, input, output));

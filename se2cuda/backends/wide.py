@@ -22,6 +22,7 @@ from se2cuda.geometry.half_angle import HalfAngle
 # Of the least variance, for each round Gaussian. This share gives the coarsest lattice.
 ROUND_SHARE = 1 / 3
 PASS_WORK = 40  # of a pass for each cell, in taps of the stencil
+SHEAR_WORK = 27  # likewise of sheared passes, for each pair of slices and unit of depth
 
 
 class _Route(NamedTuple):
@@ -30,6 +31,20 @@ class _Route(NamedTuple):
     down: tuple[Lines | None, ...]
     middle: HalfAngle | None = None
     up: tuple[Lines | None, ...] = ()
+
+
+def alias_accuracy(depth: float, dtype: torch.dtype) -> float:
+    """Up to 12 aliases each err by exp(-accuracy)."""
+    return min(depth, -math.log(torch.finfo(dtype).eps)) + 1.8
+
+
+def lattice_spacing(accuracy: float) -> float:
+    """Between two Gaussians exp(-d^2)."""
+    return math.pi / math.sqrt(2 * accuracy)
+
+
+def lattice_gain(spacing: float) -> float:
+    return spacing * math.sqrt(2 / math.pi)
 
 
 def _there_and_back(
@@ -41,10 +56,10 @@ def _there_and_back(
 
 
 def _plane_axis(size: int, weight: float, accuracy: float) -> tuple[Lines, Lines | None]:
-    spacing = math.pi / math.sqrt(2 * accuracy)
+    spacing = lattice_spacing(accuracy)
     if min(2 * math.sqrt(accuracy) / max(weight, 1e-100), size) < 3 * PASS_WORK:
         return Lines(size, weight, weight, 0.0), None
-    gain = math.log(spacing * math.sqrt(2 / math.pi))
+    gain = math.log(lattice_gain(spacing))
     return _there_and_back(size, math.sqrt(2) * weight, spacing, math.sqrt(accuracy / 2), gain)
 
 
@@ -59,14 +74,16 @@ def _plane_route(cost: HalfAngle, height: int, width: int, accuracy: float) -> _
     return _Route(down, None, up if any(up) else ())
 
 
-def _stencil_work(cost: HalfAngle, height: int, width: int, depth: float) -> float:
+def _work(cost: HalfAngle, height: int, width: int, depth: float, sheared: bool) -> float:
+    """In taps of the stencil. Sheared passes, where they are allowed, put a ceiling on them."""
     rows, columns = cost.radius(depth, height, width)
     ellipse = math.pi * depth / max(cost.along * cost.across, 1e-100)
     turns = min(
         1 + math.sqrt(depth) * cost.orientations / max(2 * math.pi * cost.turn, 1e-100),
         cost.orientations,
     )
-    return height * (width + columns) * turns * min(ellipse, (2 * rows + 1) * (2 * columns + 1))
+    taps = (1 + columns / width) * min(ellipse, (2 * rows + 1) * (2 * columns + 1))
+    return height * width * turns * min(taps, SHEAR_WORK * depth if sheared else math.inf)
 
 
 def _lattice_route(
@@ -99,8 +116,9 @@ def _lattice_route(
 
     down, up = zip(axis(height, width), axis(width, height), strict=True)
     passes = 3 * PASS_WORK * height * width
-    work = passes + _stencil_work(middle, down[0].outputs, down[1].outputs, accuracy)
-    pays = work < 0.8 * _stencil_work(cost, height, width, accuracy)
+    sheared = math.isfinite(depth)
+    work = passes + _work(middle, down[0].outputs, down[1].outputs, accuracy, sheared)
+    pays = work < 0.8 * _work(cost, height, width, accuracy, sheared)
     return _Route(down, middle, up) if pays else None
 
 
@@ -108,8 +126,7 @@ def _lattice_route(
 def _route(
     cost: HalfAngle, height: int, width: int, dtype: torch.dtype, depth: float
 ) -> _Route | None:
-    # Up to 12 aliases each err by exp(-accuracy).
-    accuracy = min(depth, -math.log(torch.finfo(dtype).eps)) + 1.8
+    accuracy = alias_accuracy(depth, dtype)
     if cost.orientations == 1:
         return _plane_route(cost, height, width, accuracy)
     return _lattice_route(cost, height, width, accuracy, depth)

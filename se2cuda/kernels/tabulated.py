@@ -9,6 +9,7 @@ from torch import Tensor
 
 from se2cuda import ops
 from se2cuda._memory import require_memory
+from se2cuda.backends.in_logs import between_exp_and_log
 from se2cuda.backends.interface import Backend
 from se2cuda.geometry.table import (
     DEAREST,
@@ -93,7 +94,7 @@ class Tabulated:
     def smooth(self, fields: Tensor, orientations: int, depth: float, backend: Backend) -> Tensor:
         if math.isfinite(depth):
             bank, least_tap = self._bank(fields, orientations, depth)
-            return _log_convolve(fields, bank, least_tap, backend)
+            return between_exp_and_log(lambda f: backend.convolve(f, bank), fields, least_tap)
         return backend.table_log_apply(fields, self._table(fields, orientations))
 
     def scaled(self, factor: float) -> "Tabulated":
@@ -131,13 +132,3 @@ def _steps_squared(planes: Tensor) -> Tensor:
     turns, _, rows, columns = planes.shape
     dy, dx = (torch.arange(size, device="cpu") - size // 2 for size in (rows, columns))
     return torch.arange(turns, device="cpu")[:, None, None, None] ** 2 + dy[:, None] ** 2 + dx**2
-
-
-def _log_convolve(fields: Tensor, bank: Tensor, least_tap: float, backend: Backend) -> Tensor:
-    """As `Backend.log_apply` at a finite depth. No product is subnormal, since those are slow."""
-    number = torch.finfo(fields.dtype)
-    shift = fields.amax((1, 2, 3), keepdim=True).clamp_min(number.min) - (math.log(number.max) - 20)
-    least = 4 * number.tiny / least_tap
-    masses = torch.threshold_((fields - shift).clamp_min_(math.log(least) - 1).exp_(), least, 0)
-    sums = backend.convolve(masses, bank)
-    return torch.threshold_(sums, 512 * least / number.eps, 0).log_().add_(shift)

@@ -43,14 +43,18 @@ class Checker {
         cells_(slices * height * width) {}
 
   void gibbs(const se2cuda_gibbs& kernel) {
-    const std::vector<T> flat = random(size(), 1);
     std::vector<T> rough = random(size(), 50), output(size());
     for (int64_t k = 1; k < size(); k += 2) rough[k] = -INFINITY;
-    const Values flat_sum = log_sum(kernel, flat);
-    const double depth = sizeof(T) == 4 ? 22 : 42;
-
     compare("log_apply", device_.log_apply(&grid_, &kernel, INFINITY, rough.data(), output.data()),
             output, log_sum(kernel, rough));
+    linear_gibbs(kernel);
+  }
+
+  void linear_gibbs(const se2cuda_gibbs& kernel) {
+    const std::vector<T> flat = random(size(), 1);
+    std::vector<T> output(size());
+    const Values flat_sum = log_sum(kernel, flat);
+    const double depth = sizeof(T) == 4 ? 22 : 42;
     compare("stencil", device_.log_apply(&grid_, &kernel, depth, flat.data(), output.data()),
             output, flat_sum);
     std::vector<T> masses = flat;
@@ -239,6 +243,8 @@ void check_type(Device device) {
     checker.gibbs({0.05, 0.02, 0.1, slices});
     checker.bank({1, 9, 3, 19});
   }
+  // Long and thin, so that it takes the sheared passes.
+  Checker<T, Device>(device, 2, 3, 21, 26).linear_gibbs({0.04, 0.3, 0.5, 3});
 }
 
 template <class Device>

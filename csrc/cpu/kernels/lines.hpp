@@ -7,15 +7,14 @@
 // each output that is far enough above the dropped taps; any other gets a log-sum-exp of its own.
 #pragma once
 
-#include "cpu/jobs.hpp"
-#include "cpu/simd/math.hpp"
+#include "cpu/kernels/line_band.hpp"
 
 namespace se2cuda::cpu::SE2_ISA {
 
 template <class T>
 class LineTask {
   using V = Vector<T>;
-  static constexpr int kWidth = 2 * kLanes<T>, kGroup = 16;
+  static constexpr int kWidth = kLineStrip<T>, kGroup = 16;
   using P = Pack<T, kWidth>;
   static_assert(kWidth <= kMostLineStrip && kGroup % kLanes<T> == 0 && kGroup % kLineBlock == 0);
 
@@ -122,29 +121,11 @@ class LineTask {
       {
         const FlushToZero flush;
         for (int v = 0; v < count; v += kLineBlock)
-          add_band(job_.bands[(first + v) / kLineBlock], sums + v * kWidth);
+          sum_band(job_.bands[(first + v) / kLineBlock], job_.weights, terms_, sums + v * kWidth);
       }
       for (int v = 0; v < count; ++v)
         finish(P::load(sums + v * kWidth), first + v).store(sums + v * kWidth);
     });
-  }
-
-  SE2_INLINE void add_band(const LineBand& band, T* totals) const {
-    constexpr int64_t kStretch = 64;  // bounds the length of a running sum, and so its rounding
-    const T* weights = job_.weights + band.first_weight;
-    int64_t r = band.first_row;
-    do {
-      const bool fresh = r == band.first_row;
-      P sums[kLineBlock] = {T(0), T(0), T(0), T(0)};
-      for (const int64_t end = smaller(r + kStretch, band.end_row); r < end; ++r) {
-        const P x = P::load(terms_ + r * kWidth);
-        SE2_UNROLL
-        for (int k = 0; k < kLineBlock; ++k) sums[k] += x * *weights++;
-      }
-      SE2_UNROLL
-      for (int k = 0; k < kLineBlock; ++k)
-        (fresh ? sums[k] : sums[k] + P::load(totals + k * kWidth)).store(totals + k * kWidth);
-    } while (r < band.end_row);
   }
 
   // Visits the runs of rows that may hold a term over floor(), walking away from the nearest.

@@ -127,11 +127,7 @@ class StencilTask {
     V peak = -kInfinity<T>;
     for (int64_t slice = 0; slice < job_.grid.slices; ++slice) {
       const T* values = input_ + slice * area_ + band_.halo_first * band_.width;
-      const int64_t last = larger<int64_t>(count - kLanes<T>, 0);
-      V slice_peak = function(V::load(values + last, count, values[0]));
-      for (int64_t k = 0; k < last; k += kLanes<T>)
-        slice_peak = max(function(V::load(values + k)), slice_peak);
-      peak = max(slice_peak, peak);
+      peak = max(highest_in(values, count, function), peak);
     }
     return peak.highest().first();
   }

@@ -224,6 +224,16 @@ SE2_INLINE void map_array(const T* from, T* to, int64_t count, Function function
   function(Vector<T>::load(from + last)).store(to + last);
 }
 
+// The largest function(values[k]), lane by lane.
+template <class T, class Function>
+SE2_INLINE Vector<T> highest_in(const T* values, int64_t count, Function function) {
+  const int64_t last = larger<int64_t>(count - kLanes<T>, 0);
+  Vector<T> peak = function(Vector<T>::load(values + last, count, values[0]));
+  for (int64_t k = 0; k < last; k += kLanes<T>)
+    peak = max(function(Vector<T>::load(values + k)), peak);
+  return peak;
+}
+
 template <class T>
 SE2_INLINE void fill_zero(T* to, int64_t count) {
   __builtin_memset(to, 0, count * sizeof(T));

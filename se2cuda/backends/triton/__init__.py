@@ -1,23 +1,21 @@
 """The Triton kernels. Importing this package needs Triton."""
 
+import functools
 import math
-import struct
 
 import torch
 from torch import Tensor
 from triton import cdiv
 
+from se2cuda.backends.in_logs import between_exp_and_log
 from se2cuda.backends.interface import Lines, Rescaling
 from se2cuda.backends.triton import bounds, forms, rescale
-from se2cuda.backends.triton.launch import KERNELS
+from se2cuda.backends.triton.launch import KERNELS, bits
+from se2cuda.backends.triton.shear_plan import shear_pays, sheared
 from se2cuda.geometry.half_angle import HalfAngle
 from se2cuda.geometry.table import CostTable
 
 PROGRAMS_TO_FILL = 256
-
-
-def _bits(number: float) -> int:
-    return int(struct.unpack("q", struct.pack("d", number))[0])
 
 
 def _representable(cost: HalfAngle, dtype: torch.dtype) -> HalfAngle:
@@ -31,7 +29,7 @@ def _prepare(field: Tensor, cost: HalfAngle, in_logs: bool) -> tuple[Tensor, Ten
     parts = cdiv(cells, forms.CELLS_PER_PEAK.value) if in_logs else 0
     table = field.new_empty(cost.orientations, forms.COLUMNS.value)
     peaks = field.new_empty(max(len(field) * parts, 1))
-    weights = map(_bits, _representable(cost, field.dtype)[:3])
+    weights = map(bits, _representable(cost, field.dtype)[:3])
     arrays = table, field, peaks
     KERNELS["prepare"](1 + len(field) * parts, arrays, cells, parts, cost.orientations, *weights)
     return table, peaks, parts
@@ -49,6 +47,10 @@ def _stencil(name: str, table: Tensor, peaks: Tensor, field: Tensor, *sizes: flo
 
 
 def _gibbs(field: Tensor, cost: HalfAngle, depth: float, in_logs: bool) -> Tensor:
+    if shear_pays(field, cost, depth, PROGRAMS_TO_FILL):
+        forms_only = _prepare(field, cost, in_logs=False)[0]
+        smooth = functools.partial(sheared, forms=forms_only, cost=cost, depth=depth)
+        return between_exp_and_log(smooth, field) if in_logs else smooth(field)
     table, peaks, parts = _prepare(field, cost, in_logs)
     n, radius = cost.orientations, cost.radius(depth, *field.shape[2:])
     reach = int(min(math.sqrt(depth) * n / max(2 * math.pi * cost.turn, 1e-100), n // 2))
@@ -101,7 +103,7 @@ class TritonBackend:
         batch, slices, rows, columns = field.shape
         programs = batch * slices * cdiv(columns, 16) * cdiv(lines.outputs, 16)
         negligible = math.log(rows / torch.finfo(field.dtype).eps)
-        sizes = rows, columns, lines.outputs, *map(_bits, lines[1:]), depth, negligible
+        sizes = rows, columns, lines.outputs, *map(bits, lines[1:]), depth, negligible
         KERNELS["log_line_pass" if in_logs else "line_pass"](programs, (field, output), *sizes)
         return output
 

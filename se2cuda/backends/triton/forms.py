@@ -17,7 +17,7 @@ CELLS_PER_PEAK = tl.constexpr(8192)
 @triton.jit
 def from_bits(bits):
     """Doubles are passed as integers, since Triton would round a Python float to float32."""
-    return bits.to(tl.int64).to(tl.float64, bitcast=True)
+    return tl.cast(bits, tl.int64).to(tl.float64, bitcast=True)
 
 
 @triton.jit

@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import struct
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,10 +12,24 @@ import triton
 from torch import Tensor
 
 from se2cuda.backends.interface import CELLS_PER_ERROR
-from se2cuda.backends.triton import bounds, forms, lines, log_sum, rescale, stencil, table_sum
+from se2cuda.backends.triton import (
+    bounds,
+    forms,
+    lines,
+    log_sum,
+    rescale,
+    sheared,
+    stencil,
+    table_sum,
+)
 
 INTERPRETED: bool = triton.knobs.runtime.interpret
 MAX_PROGRAMS = 2**31 - 1
+
+
+def bits(number: float) -> int:
+    """A double, as `from_bits` takes it."""
+    return int(struct.unpack("q", struct.pack("d", number))[0])
 
 
 class Kernel:
@@ -57,5 +72,6 @@ KERNELS = {
     "table_sum": Kernel(table_sum.table_sum, 1),
     "line_pass": Kernel(lines.line_pass, 8, IN_LOGS=False),
     "log_line_pass": Kernel(lines.line_pass, 8, IN_LOGS=True),
+    "shear_pass": Kernel(sheared.shear_pass, 4, CELLS=128),
     "rescale": Kernel(rescale.rescale, 4, PART=CELLS_PER_ERROR),
 }

@@ -7,12 +7,7 @@ stay far under the largest term.
 import triton
 import triton.language as tl
 
-from se2cuda.backends.triton.forms import INF, exp, lowest
-
-
-@triton.jit
-def _double(bits):
-    return tl.cast(bits, tl.int64).to(tl.float64, bitcast=True)
+from se2cuda.backends.triton.forms import INF, exp, from_bits, lowest
 
 
 @triton.jit
@@ -52,8 +47,8 @@ def line_pass(
     v = program % groups * 16 + tl.arange(0, 16)[:, None]
     c = program // groups % strips * 16 + tl.arange(0, 16)[None, :]
     lines = field + plane * rows * columns + tl.minimum(c, columns - 1)
-    step, gain = _double(input_step_bits), _double(gain_bits).to(field.dtype.element_ty)
-    places = _place(tl.minimum(v, outputs - 1), outputs, _double(output_step_bits))
+    step, gain = from_bits(input_step_bits), from_bits(gain_bits).to(field.dtype.element_ty)
+    places = _place(tl.minimum(v, outputs - 1), outputs, from_bits(output_step_bits))
     from_first_row = places[0] + places[1] + (rows - 1) * step / 2
     reach, spacing = tl.sqrt(tl.cast(depth, tl.float64)) * 1.001, tl.maximum(step, 1e-30)
     first = tl.minimum(tl.maximum((tl.min(from_first_row) - reach) / spacing, 0), rows).to(tl.int32)

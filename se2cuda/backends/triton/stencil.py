@@ -5,7 +5,7 @@ taps] by shifted inputs [taps, pixels]; the gradient multiplies cotangents [16 t
 shifted inputs [pixels, taps]. Triton stages both factors in shared memory, and keeps the product
 in registers. Pixels are consecutive, so loads are coalesced for any width.
 
-The Gibbs kernel has K(d) = K(-d), so it takes half of the taps, each with input(x - d) + input(x + d).
+The Gibbs kernel has K(d) = K(-d), so half of its taps multiply input(x - d) + input(x + d).
 """
 
 import triton
