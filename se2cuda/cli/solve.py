@@ -3,21 +3,23 @@
 import math
 import sys
 from argparse import Namespace
-from itertools import combinations
+from itertools import combinations_with_replacement
 
 import numpy as np
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from se2cuda._inputs import GRID
 from se2cuda.kernels.base import smoother_for
 from se2cuda.kernels.gibbs import GibbsKernel
 from se2cuda.lifting.images import default_kernel, image_barycenter, resized, working_size
-from se2cuda.lifting.loss import SinkhornLoss
+from se2cuda.lifting.loss import signed_parts
 from se2cuda.lifting.scores import lift_image, project
 from se2cuda.solvers.energies import Entropy, PorousMedium
 from se2cuda.solvers.flow import gradient_flow
 from se2cuda.solvers.job import ConvergenceWarning
+from se2cuda.solvers.sinkhorn import sinkhorn
 
 __all__ = ["ConvergenceWarning", "device_named", "solve"]
 
@@ -80,15 +82,15 @@ def _distance(options: Namespace, images: Tensor, kernel: GibbsKernel) -> Tensor
         raise ValueError(
             f"distance compares at most {MOST_COMPARED} images, not {len(images):,}; use --limit"
         )
-    loss = SinkhornLoss(
-        kernel, orientations=options.orientations, tol=options.tol, max_iter=options.max_iter
-    )
-    table = images.new_zeros(len(images), len(images))
-    for i, j in tqdm(
-        list(combinations(range(len(images)), 2)), unit=" pairs", disable=not options.progress
-    ):
-        table[i, j] = table[j, i] = loss(images[i, None], images[j, None])[0]
-    return table
+    parts = signed_parts(images, options.orientations, "an image")
+    parts /= parts.sum(GRID, keepdim=True)
+    costs = images.new_zeros(len(images), len(images))
+    pairs = list(combinations_with_replacement(range(len(images)), 2))
+    for i, j in tqdm(pairs, unit=" pairs", disable=not options.progress):
+        result = sinkhorn(parts[i], parts[j], kernel, tol=options.tol, max_iter=options.max_iter)
+        costs[i, j] = costs[j, i] = result.value.mean()
+    # The divergence of `SinkhornLoss`, with each image solved against itself only once.
+    return costs - (costs.diag()[:, None] + costs.diag()) / 2
 
 
 def _flow(options: Namespace, images: Tensor, kernel: GibbsKernel) -> Tensor:

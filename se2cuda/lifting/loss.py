@@ -14,6 +14,16 @@ from se2cuda.solvers.measures import total_mass
 from se2cuda.solvers.sinkhorn import sinkhorn_divergence
 
 
+def signed_parts(images: Tensor, orientations: int, name: str) -> Tensor:
+    """The positive and the negative part of the scores of [B, H, W], as [B, 2, N, H, W]."""
+    score = lift_image(images, orientations)
+    positive, negative = score.clamp_min(0), (-score).clamp_min(0)
+    # A score may have no negative part, or one that is only rounding.
+    present = negative.sum(GRID, keepdim=True) > 1e-5 * positive.sum(GRID, keepdim=True)
+    total_mass(positive.detach(), name)
+    return torch.stack([positive, negative.where(present, positive)], 1)
+
+
 class SinkhornLoss(torch.nn.Module):
     """loss(x, y) is the Sinkhorn divergence of each pair, [B]. Differentiable once, by both.
 
@@ -72,12 +82,7 @@ class SinkhornLoss(torch.nn.Module):
                 f"{name} [B, 1, H, W] is ambiguous; pass inputs='images' or 'measures'"
             )
         if self.inputs != "measures" and (batch.dim() == 3 or one_channel):
-            score = lift_image(batch.flatten(0, -3), self.orientations)
-            positive, negative = score.clamp_min(0), (-score).clamp_min(0)
-            # A score may have no negative part, or one that is only rounding.
-            present = negative.sum(GRID, keepdim=True) > 1e-5 * positive.sum(GRID, keepdim=True)
-            total_mass(positive.detach(), name)
-            parts = torch.stack([positive, negative.where(present, positive)], 1)
+            parts = signed_parts(batch.flatten(0, -3), self.orientations, name)
         elif self.inputs != "images" and batch.dim() == 4:
             total_mass(batch.detach(), name)
             parts = batch[:, None]
