@@ -27,8 +27,8 @@ struct LogJob {
   int root_level, building;
   int64_t first_node[kMaxLevels], nodes, item_slices;
   T steepest, flattest;
-  T safe_cut,
-      cell_cut;  // all nodes, or cells, this far under a sum add up to less than its rounding
+  // All nodes, or all cells, this far under a sum add up to less than its rounding.
+  T safe_cut, cell_cut;
   const T* input;
   T* output;
   Form<T>* forms;

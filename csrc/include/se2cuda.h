@@ -116,14 +116,13 @@ typedef struct {
 /* The instruction sets that this machine runs, best first; NULL past the last. */
 const char* se2cuda_cpu_instruction_set(int index);
 
-/* output = K input, without the taps under exp(-depth). */
+/* output = K input, with each tap right to about exp(-depth). Smaller ones may be dropped. */
 se2cuda_status se2cuda_cpu_apply(const se2cuda_grid* grid, const se2cuda_gibbs* kernel,
                                  double depth, const void* input, void* output,
                                  const se2cuda_cpu_context* context);
 
-/* output = log(K exp(input)). An infinite depth gives the whole kernel. A finite one drops the taps
- * under exp(-depth), and gives -inf where the sum is too small beside the largest input to trust.
- */
+/* output = log(K exp(input)). An infinite depth gives the whole kernel. A finite one gives the K of
+ * apply, and -inf where the sum is too small beside the largest input to trust. */
 se2cuda_status se2cuda_cpu_log_apply(const se2cuda_grid* grid, const se2cuda_gibbs* kernel,
                                      double depth, const void* input, void* output,
                                      const se2cuda_cpu_context* context);

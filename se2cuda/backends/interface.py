@@ -45,13 +45,13 @@ class Rescaling(NamedTuple):
 
 class Backend(Protocol):
     def apply(self, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
-        """K field, without the taps under exp(-depth)."""
+        """K field, with each tap right to about exp(-depth). Smaller ones may be dropped."""
 
     def log_apply(self, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
         """log(K exp field), for the whole kernel if depth is infinite.
 
-        A finite depth drops the taps under exp(-depth), and gives -inf where the sum is too small
-        beside the largest input to be trusted.
+        A finite depth gives the K of `apply`, and -inf where the sum is too small beside the
+        largest input to be trusted.
         """
 
     def table_log_apply(self, field: Tensor, table: CostTable) -> Tensor:

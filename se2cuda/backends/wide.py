@@ -133,7 +133,7 @@ def _route(
 
 
 def gibbs(backend: Backend, field: Tensor, cost: HalfAngle, depth: float, in_logs: bool) -> Tensor:
-    """`Backend.apply` or `log_apply`, by the cheapest route. It may keep taps beyond the depth."""
+    """`Backend.apply` or `log_apply`, by the cheapest route."""
     direct = backend.log_apply if in_logs else backend.apply
     route = _route(cost, field.shape[2], field.shape[3], field.dtype, depth)
     if route is None:

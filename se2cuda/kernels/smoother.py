@@ -29,7 +29,7 @@ class Smoother:
         self.cell_volume = spacing**2 * (2 * math.pi / orientations if orientations > 1 else 1)
 
     def __call__(self, log_field: Tensor, depth: float = math.inf) -> Tensor:
-        """A finite depth is a quick approximation from below; see `Backend.log_apply`."""
+        """A finite depth is a quick approximation; see `Backend.log_apply`."""
         fields = log_field.reshape(-1, *log_field.shape[-3:]).contiguous()
         return self.form.smooth(fields, self.orientations, depth, self.backend).view(
             log_field.shape

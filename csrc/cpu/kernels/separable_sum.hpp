@@ -73,7 +73,7 @@ __attribute__((noinline)) bool sum_separable(const TileList<T>& list, const Tile
   Series<W> series;
   for (int k = 0; k < count; k += kLanes<W>) {
     const auto log_of = [&](int which) SE2_LAMBDA { return V::load(logs[which] + k); };
-    if (lanes_below(log_of(kAmplitude), V(most)) != (1 << kLanes<W>)-1) return false;
+    if (__builtin_popcount(lanes_below(log_of(kAmplitude), V(most))) < kLanes<W>) return false;
     const auto powers =
         exp<T>(Pack<W, 5 * kLanes<W>>::template join<kLanes<W>>([&](int which) SE2_LAMBDA {
           return which == kAmplitude ? log_of(which) : V(0) - abs(log_of(which));
