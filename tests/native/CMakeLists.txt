@@ -53,7 +53,9 @@ function(add_mutant name right wrong complaint)
 endfunction()
 
 if(SE2CUDA_SANITIZE)
-  add_mutant(removed_barrier "Storage::team_barrier();  // this step has been staged" "" "FAILED")
+  # Unstaged weights give a wrong sum, and unstaged bits of live taps a wild address.
+  add_mutant(removed_barrier "Storage::team_barrier();  // this step has been staged" ""
+             "FAILED|SEGV")
   add_mutant(index_out_of_range "top + y < job.slab.height &&" "top + y <= job.slab.height &&"
              "heap-buffer-overflow")
 endif()
