@@ -39,13 +39,30 @@ struct Band {
   SE2_INLINE void pack_with_copies(const T* slice, const Bands& bands, T* flat,
                                    Function function) const {
     pack(slice, halo_first, halo_last, flat, function);
-    for (int64_t copy = 1; copy <= bands.copies; ++copy) {
-      const int64_t away = copy * bands.buffer, lacking = copy * (bands.gap + 1);
-      for (int64_t y = halo_first; y < halo_last; ++y) {
-        T* row = flat + (y - first) * pitch;
-        map_array(row + lacking, row + lacking + away, width - lacking, Unchanged());
-        map_array(row, row - away, width - lacking, Unchanged());
+    if (bands.copies == 1) copy<1>(bands, flat);
+    if (bands.copies == 2) copy<2>(bands, flat);
+  }
+
+  // In whole aligned vectors, whatever rows they span. A row is at least one vector long.
+  template <int copies, class T>
+  __attribute__((noinline)) void copy(const Bands& bands, T* flat) const {
+    using V = Vector<T>;
+    const int64_t begin = -round_up((first - halo_first) * pitch, kLanes<T>);
+    const int64_t end = (halo_last - first) * pitch, buffer = bands.buffer;
+    T columns[kLanes<T>];
+    for (int64_t k = 0, x = wrap(begin, pitch); k < kLanes<T>; ++k, x = x + 1 < pitch ? x + 1 : 0)
+      columns[k] = T(x);
+    const V lacking = T(bands.gap + 1), row_end = T(width), back = T(pitch - kLanes<T>),
+            zero = T(0);
+    V column = V::load(columns);
+    for (int64_t k = begin; k < end; k += kLanes<T>) {
+      const V cells = V::load(flat + k);
+      SE2_UNROLL
+      for (int c = 1; c <= copies; ++c) {
+        if_below(column, lacking * T(c), zero, cells).store(flat + k + c * buffer);
+        if_below(column, row_end - lacking * T(c), cells, zero).store(flat + k - c * buffer);
       }
+      column = if_below(column, back, column + T(kLanes<T>), column - back);
     }
   }
 

@@ -21,12 +21,11 @@ template <bool paired, int fed, class T>
 SE2_INLINE void add_taps(const TapGroup& group, const int64_t* offset, const T* weight,
                          const T* centre, Strip<T> (&sums)[kGroup]) {
   const auto at = [centre](int64_t bytes) SE2_LAMBDA {
-    return Strip<T>::load(
-        opaque(reinterpret_cast<const T*>(reinterpret_cast<const char*>(centre) + bytes)));
+    return reinterpret_cast<const T*>(reinterpret_cast<const char*>(centre) + bytes);
   };
   for (const int64_t* end = offset + group.taps_feeding[fed - 1]; offset != end; ++offset) {
-    Strip<T> sample = at(-*offset);
-    if constexpr (paired) sample += at(*offset);
+    Strip<T> sample = Strip<T>::load(opaque(at(-*offset)));
+    if constexpr (paired) sample += Strip<T>::load(at(*offset));
     SE2_UNROLL
     for (int k = 0; k < fed; ++k) sums[k] += sample * weight[k];
     weight += fed;
