@@ -69,7 +69,7 @@ struct BankGradientJob {
 // nodes of level 0 are tiles, and those of any other level are the blocks of the level below.
 // Above level 0 a block is also stored for each corner in between, so that a search can start from
 // one that is centred on its output.
-constexpr int kMaxLevels = 10, kQueueSlack = 4;
+constexpr int kMaxLevels = 10, kQueueSlack = 16;
 
 struct TreeShape {
   int levels;
@@ -81,6 +81,9 @@ struct TreeShape {
 template <class T>
 struct alignas(64) Block {
   T top[16], slope_x[16], slope_y[16];
+  T x, y;               // the centre of the block, in pixels
+  uint32_t occupied;    // a bit for each node that is not empty
+  int32_t first_child;  // the block behind its first node, counted from the first of the field
 };
 
 template <class T>
@@ -90,6 +93,7 @@ struct alignas(64) Tile {
 
 template <class T>
 struct Form : Quadratic<T> {
+  T lean, row_curvature, column_curvature;  // Q is row (x + lean y)^2 + column y^2
   // For two cells of a tile, [q_x][4 (3 + p_y - q_y) + p_x] is exp(-Q(p - q)).
   alignas(64) T coupling[4][28];
   Tile<T> along[16], across[16];  // row q, lane p: a . (p - q) and b . (p - q)
@@ -102,14 +106,6 @@ struct Link {
   const Form<T>* form;
   int32_t source;
   T cost;
-};
-
-// A block of the input slice behind a link, and the centre of that block in pixels.
-template <class T>
-struct Visit {
-  const Link<T>* link;
-  int64_t block;  // counted from the first of the field
-  T x, y;
 };
 
 // Which type has the range for Form::coupling.
@@ -135,6 +131,7 @@ struct LogJob : TreeJob<T> {
   const Link<T>* links;  // [slices, orientations]
   T flattest;            // Q(d) is at least this times |d|^2
   T most_amplitude;      // of a separable sum
+  int64_t queue_length;  // orientations * blocks of level 0 + kQueueSlack
 };
 
 // A line pass sums kLineBlock outputs at once, and in logs bounds kLineRun rows at once.
@@ -209,9 +206,9 @@ struct Kernels {
   void (*bank_gradient)(const BankGradientJob<T>&, int64_t item, int64_t slice, T* scratch,
                         double* sums);
   void (*build_tree)(const TreeJob<T>&, int64_t item_slice);
-  // queues: [2, orientations * blocks of level 0 + kQueueSlack]
+  // queues: [5, queue_length]; ceilings: [orientations + kQueueSlack]
   void (*log_sum)(const LogJob<T>&, int64_t item_slice, int64_t first_tile_row, int64_t tile_rows,
-                  Visit<T>* queues);
+                  int32_t* queues, T* ceilings);
   void (*table_sum)(const TreeJob<T>&, const Table<T>&, int64_t item_slice, int64_t first_tile_row,
                     int64_t tile_rows);
   // A strip has line_strip columns. scratch: [runs of rows, 2 * kLineRun + 1, kMostLineStrip]

@@ -26,6 +26,13 @@ Form<T> make_form(const Axes& axes) {
     }
   }
   set_quadratic(form, axes);
+  // Squares completed in this way do not cancel, however thin the form.
+  const double length = std::hypot(axes.ax, axes.bx);
+  const double a = length ? axes.ax / length : 1, b = length ? axes.bx / length : 0;
+  const double slant = a * axes.ay + b * axes.by, rest = a * axes.by - b * axes.ay;
+  form.lean = length ? T(slant / length) : 0;
+  form.row_curvature = T(length * length);
+  form.column_curvature = T(rest * rest + (length ? 0 : slant * slant));
   return form;
 }
 
@@ -153,14 +160,19 @@ void run_log_sum(const se2cuda_grid& grid, const se2cuda_gibbs& given, const T* 
                                   double(kernel.orientations), double(grid.slices)};
   const auto plan = recent_plan<LogPlan<T>>(key, [&] { return LogPlan<T>(grid.slices, kernel); });
   Forest<T> forest(grid, context, 300.0 * kernel.orientations);
-  const Scratch<Visit<T>> queues(2 * (kernel.orientations * forest.leaves() + kQueueSlack),
-                                 forest.members());
+  const int64_t queue_length = kernel.orientations * forest.leaves() + kQueueSlack;
+  const Scratch<int32_t> queues(5 * queue_length, forest.members());
+  const Scratch<T> ceilings(kernel.orientations + kQueueSlack, forest.members());
   const auto log_sum = kernels<T>(context).log_sum;
   forest.run(steepest_slope<T>(grid, kernel), plan->factoring, input, output,
              [&](const TreeJob<T>& trees, int64_t slice, int64_t first, int64_t rows, int member) {
-               const LogJob<T> job{trees, kernel.orientations, plan->links.data(),
-                                   flattest_curvature<T>(kernel), plan->most_amplitude};
-               log_sum(job, slice, first, rows, queues.of(member));
+               const LogJob<T> job{trees,
+                                   kernel.orientations,
+                                   plan->links.data(),
+                                   flattest_curvature<T>(kernel),
+                                   plan->most_amplitude,
+                                   queue_length};
+               log_sum(job, slice, first, rows, queues.of(member), ceilings.of(member));
              });
 }
 

@@ -68,9 +68,8 @@ class Excess {
 
  public:
   // (x, y): the centre of the output tile.
-  SE2_INLINE Excess(const Block<T>* blocks, int level, T x, T y, const Floor<T>& floor)
-      : blocks_(blocks),
-        half_(T(node_side(level) - 1) / 2),
+  SE2_INLINE Excess(int level, T x, T y, const Floor<T>& floor)
+      : half_(T(node_side(level) - 1) / 2),
         reach_(half_ + T(1.5)),
         share_(half_ / reach_),
         knee_(level ? 1 : 2),
@@ -81,34 +80,35 @@ class Excess {
         from_x_(S(x) - lane_x<T>() * T(node_side(level))),
         from_y_(S(y) - lane_y<T>() * T(node_side(level))) {}
 
-  SE2_INLINE Wide operator()(const Visit<T>* visits) const {
+  SE2_INLINE Wide operator()(const Link<T>* const* links, const Block<T>* const* blocks) const {
 #define SE2_EACH(value) Wide::template join<16>([&](int k) SE2_LAMBDA { return (value); })
-#define SE2_FORM(member) SE2_EACH(visits[k].link->form->member)
-#define SE2_NODE(member) SE2_EACH(S::load(blocks_[visits[k].block].member))
-    const Wide offset_x = SE2_EACH(from_x_ - visits[k].x),
-               offset_y = SE2_EACH(from_y_ - visits[k].y);
+#define SE2_FORM(member) SE2_EACH(links[k]->form->member)
+#define SE2_NODE(member) SE2_EACH(S::load(blocks[k]->member))
+    const Wide offset_x = SE2_EACH(from_x_ - blocks[k]->x),
+               offset_y = SE2_EACH(from_y_ - blocks[k]->y);
     const Wide mean_x = SE2_NODE(slope_x) * share_ + slope_x_ * (1 - share_);
     const Wide mean_y = SE2_NODE(slope_y) * share_ + slope_y_ * (1 - share_);
 
-    // In two dimensions, three clamped steps minimise a quadratic over a box exactly.
-    const Wide left = offset_x - reach_, right = offset_x + reach_;
-    Wide z_x =
-        clamp(mean_x * SE2_FORM(x_by_slope_x) + mean_y * SE2_FORM(x_by_slope_y), left, right);
-    const Wide z_y = clamp(mean_y * SE2_FORM(y_by_slope) + z_x * SE2_FORM(y_by_x),
-                           offset_y - reach_, offset_y + reach_);
-    z_x = clamp(mean_x * SE2_FORM(x_by_slope) + z_y * SE2_FORM(x_by_y), left, right);
+    // In two dimensions, three clamped steps minimise a quadratic over a box exactly. e is z - D.
+    const Wide first_e_x = within(
+        mean_x * SE2_FORM(x_by_slope_x) + (mean_y * SE2_FORM(x_by_slope_y) - offset_x), reach_);
+    const Wide e_y = within(
+        (first_e_x + offset_x) * SE2_FORM(y_by_x) + (mean_y * SE2_FORM(y_by_slope) - offset_y),
+        reach_);
+    const Wide z_y = e_y + offset_y, leaning = offset_x + z_y * SE2_FORM(lean);
+    const Wide e_x = within(mean_x * SE2_FORM(x_by_slope) - leaning, reach_);
 
-    const Wide u = z_y * SE2_FORM(axes[1]) + z_x * SE2_FORM(axes[0]);
-    const Wide v = z_y * SE2_FORM(axes[3]) + z_x * SE2_FORM(axes[2]);
-    const Wide half_g_x = u * SE2_FORM(axes[0]) + v * SE2_FORM(axes[2]);
-    const Wide half_g_y = u * SE2_FORM(axes[1]) + v * SE2_FORM(axes[3]);
-    const Wide tangent = half_g_x * (z_x - offset_x * 2) + half_g_y * (z_y - offset_y * 2);
-    const Wide fall_x = abs(half_g_x * 2 + SE2_NODE(slope_x));
-    const Wide fall_y = abs(half_g_y * 2 + SE2_NODE(slope_y));
-    const Wide thinning = min(fall_x, Wide(knee_)) + min(fall_y, Wide(knee_));
-    const Wide outer = abs(half_g_x * 2 + slope_x_) + abs(half_g_y * 2 + slope_y_);
-    const Wide rise = SE2_NODE(top) - height_ - SE2_EACH(visits[k].link->cost);
-    return (rise + tangent) + (fall_x + fall_y) * half_ + outer * T(1.5) - thinning * chord_;
+    const Wide half_g_x = (leaning + e_x) * SE2_FORM(row_curvature);
+    const Wide half_g_y = half_g_x * SE2_FORM(lean) + z_y * SE2_FORM(column_curvature);
+    const Wide rise = SE2_NODE(top) - height_ - SE2_EACH(links[k]->cost);
+    const Wide tangent = rise + half_g_x * (e_x - offset_x) + half_g_y * (e_y - offset_y);
+    const Wide half_fall_x = abs(SE2_NODE(slope_x) * T(0.5) + half_g_x);
+    const Wide half_fall_y = abs(SE2_NODE(slope_y) * T(0.5) + half_g_y);
+    const Wide half_thinning =
+        min(half_fall_x, Wide(knee_ / 2)) + min(half_fall_y, Wide(knee_ / 2));
+    const Wide half_outer = abs(half_g_x + slope_x_ / 2) + abs(half_g_y + slope_y_ / 2);
+    return tangent + (half_fall_x + half_fall_y) * (2 * half_) + half_outer * 3 -
+           half_thinning * (2 * chord_);
 #undef SE2_NODE
 #undef SE2_FORM
 #undef SE2_EACH
@@ -118,7 +118,6 @@ class Excess {
   // -log(1 - exp(-knee)), rounded up.
   static constexpr T series_at_knee(int level) { return T(level ? 0.459 : 0.146); }
 
-  const Block<T>* const blocks_;
   const T half_, reach_, share_, knee_, chord_, height_, slope_x_, slope_y_;
   const S from_x_, from_y_;
 };

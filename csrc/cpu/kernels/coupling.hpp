@@ -11,39 +11,76 @@
 
 namespace se2cuda::cpu::SE2_ISA {
 
-// The matrix times the weights.
-template <class W>
-SE2_INLINE Square<W> couple(const Form<W>& form, const W* weights) {
-  constexpr int chains = Square<W>::parts <= 2 ? 2 : 1;
-  Square<W> sums[chains];
-  SE2_UNROLL
-  for (int k = 0; k < 16; ++k) {
-    const int column = k / 4, row = k % 4;  // the rows of a column share registers
-    const auto term =
-        Square<W>::load(form.coupling[column] + 4 * (3 - row)) * weights[4 * row + column];
-    sums[k % chains] = k < chains ? term : sums[k % chains] + term;
-  }
-  return chains == 2 ? sums[0] + sums[chains - 1] : sums[0];
-}
-
-// Calls visit(k, g_x, g_y, -Q(D) - cost) for vectors of entries, as TileList::project does.
-template <class W, class T, class Visit>
-SE2_INLINE void each_gradient(const TileList<T>& list, Visit visit) {
+// For each entry, g and -Q(D) - cost. A vector of entries that add nothing follows them.
+template <class W, class T>
+SE2_INLINE void find_gradients(const TileList<T>& list, W* g_x, W* g_y, W* scores) {
   using V = Vector<W>;
   list.template project<W>([&](int k, const Form<W>& form, W cost, V u, V v) SE2_LAMBDA {
-    visit(k, (u * form.axes[0] + v * form.axes[2]) * 2, (u * form.axes[1] + v * form.axes[3]) * 2,
-          V(-cost) - u * u - v * v);
+    ((u * form.axes[0] + v * form.axes[2]) * 2).store(g_x + k);
+    ((u * form.axes[1] + v * form.axes[3]) * 2).store(g_y + k);
+    (V(-cost) - u * u - v * v).store(scores + k);
   });
+  V(0).store(g_x + list.count), V(0).store(g_y + list.count);
+  V(-kInfinity<W>).store(scores + list.count);
 }
 
-// The sum over the list of outer(k) times the matrix times inner[k].
+// Column q of the matrix.
+template <class W>
+SE2_INLINE Square<W> coupling_from(const Form<W>& form, int q) {
+  return Square<W>::load(form.coupling[q % 4] + 4 * (3 - q / 4));
+}
+
+// The sum over k in [first, last) of outer(k) times the matrix times inner[k].
+template <class W, class Outer>
+SE2_INLINE Square<W> sum_run(const Form<W>& form, int64_t first, int64_t last, const Tile<W>* inner,
+                             Outer outer) {
+  using S = Square<W>;
+  if constexpr (S::parts == 1) {
+    // With a register for each column, the matrix can come last, and no product waits for another.
+    S columns[16];
+    const S first_factor = outer(first);
+    const W* weights = opaque(inner[first].value);
+    SE2_UNROLL
+    for (int q = 0; q < 16; ++q) columns[q] = first_factor * weights[q];
+    SE2_UNROLL
+    for (unsigned line = 0; line < sizeof form.coupling; line += 64)
+      __builtin_prefetch(reinterpret_cast<const char*>(form.coupling) + line);
+    for (int64_t k = first + 1; k < last; ++k) {
+      const S factor = outer(k);
+      weights = opaque(weights + 16);
+      SE2_UNROLL
+      for (int q = 0; q < 16; ++q) columns[q] += factor * weights[q];
+    }
+    SE2_UNROLL
+    for (int q = 0; q < 16; ++q)
+      columns[q % 4] = q < 4 ? columns[q] * coupling_from(form, q)
+                             : columns[q % 4] + columns[q] * coupling_from(form, q);
+    return (columns[0] + columns[1]) + (columns[2] + columns[3]);
+  } else {
+    constexpr int chains = S::parts == 2 ? 2 : 1;
+    S sum = W(0);
+    for (int64_t k = first; k < last; ++k) {
+      const W* weights = opaque(inner[k].value);
+      S sums[chains];
+      SE2_UNROLL
+      for (int step = 0; step < 16; ++step) {
+        const int q = step % 4 * 4 + step / 4;  // cells above one another share registers
+        const S term = coupling_from(form, q) * weights[q];
+        sums[step % chains] = step < chains ? term : sums[step % chains] + term;
+      }
+      sum += (chains == 2 ? sums[0] + sums[chains - 1] : sums[0]) * outer(k);
+    }
+    return sum;
+  }
+}
+
+// The same over the whole list.
 template <class W, class T, class Outer>
 SE2_INLINE Square<W> sum_coupled(const TileList<T>& list, const Tile<W>* inner, Outer outer) {
   Square<W> sum = W(0);
-  for (int run = 0, k = 0; run < list.run_count; ++run) {
-    const Form<W>& form = form_in<W>(*list.runs[run].link);
-    for (const int end = list.runs[run].end; k < end; ++k)
-      sum += couple(form, opaque(inner[k].value)) * outer(k);
+  for (int run = 0, first = 0; run < list.run_count; first = list.runs[run++].end) {
+    if (first < list.runs[run].end)
+      sum += sum_run(form_in<W>(*list.runs[run].link), first, list.runs[run].end, inner, outer);
   }
   return sum;
 }

@@ -18,11 +18,7 @@ __attribute__((noinline)) void add_factored(const TileList<T>& list, RunningSum<
   alignas(64) W gradient_x[kListed], gradient_y[kListed], top[kListed];
   Tile<W> inner[kListed], outer[kListed];
 
-  each_gradient<W>(list, [&](int k, V g_x, V g_y, V score) SE2_LAMBDA {
-    g_x.store(gradient_x + k), g_y.store(gradient_y + k), score.store(scores + k);
-  });
-  V(0).store(gradient_x + count), V(0).store(gradient_y + count);
-  V(-kInfinity<W>).store(scores + count);
+  find_gradients(list, gradient_x, gradient_y, scores);
 
   for (int first = 0; first < count; first += kLanes<W>) {
     const V tops = S::highest_of_each([&](int lane) SE2_LAMBDA {
@@ -53,7 +49,8 @@ __attribute__((noinline)) void add_factored(const TileList<T>& list, RunningSum<
     powers.template split<16>(1).store(outer[k].value);
   }
 
-  sum.scaled += sum_coupled(list, inner, [&](int k) SE2_LAMBDA { return S::load(outer[k].value); });
+  sum.scaled +=
+      sum_coupled(list, inner, [&](int64_t k) SE2_LAMBDA { return S::load(outer[k].value); });
 }
 
 }  // namespace se2cuda::cpu::SE2_ISA

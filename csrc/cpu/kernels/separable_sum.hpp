@@ -27,7 +27,7 @@ class Series {
   }
 
   // Series `which` along the rows of a square, times the next one down its columns.
-  SE2_INLINE Square<W> product(int which, int k) const {
+  SE2_INLINE Square<W> product(int which, int64_t k) const {
     static constexpr Places kPlaces;
     return Square<W>::repeat_quad(values_[which] + kPlaces.of[k]) *
            Square<W>::spread_quad(values_[which + 1] + kPlaces.of[k]);
@@ -55,42 +55,40 @@ __attribute__((noinline)) bool sum_separable(const TileList<T>& list, const Tile
   const W height = floor.height.first(), t_x = floor.slope_x.first(), t_y = floor.slope_y.first();
   const int count = list.count;
 
-  enum { kInnerX, kInnerY, kOuterX, kOuterY, kAmplitude };
-  alignas(64) W logs[5][kListed];
-  each_gradient<W>(list, [&](int k, V g_x, V g_y, V score) SE2_LAMBDA {
-    const V top = V::load_converted(list.columns[kTop] + k);
-    const V inner_x = g_x + V::load_converted(list.columns[kSlopeX] + k);
-    const V inner_y = g_y + V::load_converted(list.columns[kSlopeY] + k);
-    const V outer_x = V(-t_x) - g_x, outer_y = V(-t_y) - g_y;
-    const V middle = ((top - height) + score) + (abs(inner_x) + abs(inner_y)) * W(1.5);
-    (middle + height).store(scores + k);
-    (middle + (abs(outer_x) + abs(outer_y)) * W(1.5)).store(logs[kAmplitude] + k);
-    inner_x.store(logs[kInnerX] + k), inner_y.store(logs[kInnerY] + k);
-    outer_x.store(logs[kOuterX] + k), outer_y.store(logs[kOuterY] + k);
-  });
-  for (W* row : logs) V(0).store(row + count);
+  alignas(64) W gradient_x[kListed], gradient_y[kListed];
+  find_gradients(list, gradient_x, gradient_y, scores);
 
+  enum { kInnerX, kInnerY, kOuterX, kOuterY, kAmplitude };
   Series<W> series;
   for (int k = 0; k < count; k += kLanes<W>) {
-    const auto log_of = [&](int which) SE2_LAMBDA { return V::load(logs[which] + k); };
-    if (__builtin_popcount(lanes_below(log_of(kAmplitude), V(most))) < kLanes<W>) return false;
+    const auto column = [&](Column which)
+                            SE2_LAMBDA { return V::load_converted(list.columns[which] + k); };
+    const V g_x = V::load(gradient_x + k), g_y = V::load(gradient_y + k);
+    V logs[] = {g_x + column(kSlopeX), g_y + column(kSlopeY), V(-t_x) - g_x, V(-t_y) - g_y, W(0)};
+    const V middle = ((column(kTop) - height) + V::load(scores + k)) +
+                     (abs(logs[kInnerX]) + abs(logs[kInnerY])) * W(1.5);
+    (middle + height).store(scores + k);
+    logs[kAmplitude] = middle + (abs(logs[kOuterX]) + abs(logs[kOuterY])) * W(1.5);
+    if (__builtin_popcount(lanes_below(logs[kAmplitude], V(most))) < kLanes<W>) return false;
+    SE2_UNROLL
+    for (int lane = 0; lane < kLanes<W>; ++lane)
+      __builtin_prefetch(remainders + list.tile[k + lane]);
     const auto powers =
         exp<T>(Pack<W, 5 * kLanes<W>>::template join<kLanes<W>>([&](int which) SE2_LAMBDA {
-          return which == kAmplitude ? log_of(which) : V(0) - abs(log_of(which));
+          return which == kAmplitude ? logs[which] : V(0) - abs(logs[which]);
         }));
     const auto power = [&](int which)
                            SE2_LAMBDA { return powers.template split<kLanes<W>>(which); };
     SE2_UNROLL
     for (int which = 0; which < 4; ++which)
-      series.set(which, k, log_of(which), power(which),
-                 which == kOuterY ? power(kAmplitude) : V(1));
+      series.set(which, k, logs[which], power(which), which == kOuterY ? power(kAmplitude) : V(1));
   }
 
   Tile<W> inner[kListed];
   for (int k = 0; k < count; ++k)
     (S::load(remainders[list.tile[k]].value) * series.product(kInnerX, k)).store(inner[k].value);
   const S sum =
-      sum_coupled(list, inner, [&](int k) SE2_LAMBDA { return series.product(kOuterX, k); });
+      sum_coupled(list, inner, [&](int64_t k) SE2_LAMBDA { return series.product(kOuterX, k); });
   log_sum = log(sum) + (lane_x<W>() * t_x + lane_y<W>() * t_y);
   return true;
 }

@@ -20,6 +20,14 @@ SE2_INLINE const Form<W>& form_in(const Link<T>& link) {
   }
 }
 
+// Some tiles of a block of level 0, in the input slice behind a link.
+template <class T>
+struct Leaf {
+  const Link<T>* link;
+  int32_t block;
+  unsigned bits;
+};
+
 // Entries past the count are stale but valid, so loops may run on to a multiple of 16.
 template <class T>
 struct TileList {
@@ -37,21 +45,33 @@ struct TileList {
   int32_t tile[kListed] = {};
   Run runs[kListed] = {};
   int count = 0, run_count = 0;
-  const Link<T>* latest_link = nullptr;
 
-  SE2_INLINE bool full() const { return count > kListed - 32 || run_count == kListed; }
-  SE2_INLINE void clear() { count = run_count = 0, latest_link = nullptr; }
+  SE2_INLINE void clear() { count = run_count = 0; }
   SE2_INLINE const T* values(int k) const { return tiles[tile[k]].value; }
 
-  // The tiles of a leaf whose bits are set.
-  SE2_INLINE void add(const Link<T>& link, int32_t leaf, unsigned bits, S x, S y) {
-    const Block<T>& planes = blocks[leaf];
-    const S entries[] = {x, y, S::load(planes.top), S::load(planes.slope_x),
-                         S::load(planes.slope_y)};
-    count = append_lanes(bits, count, 16 * leaf, tile, entries, columns);
-    run_count += &link != latest_link;
-    latest_link = &link;
-    runs[run_count - 1] = {&link, count};
+  // Takes leaf(first), leaf(first + 1), ... until `last` or until it is full, and returns where it
+  // stopped. (x, y) is the centre of the output tile. All leaves but those of one link have tiles.
+  template <class Next>
+  SE2_INLINE int fill(T x, T y, int first, int last, Next leaf) {
+    const S from_x = S(x) - lane_x<T>() * 4, from_y = S(y) - lane_y<T>() * 4;
+    const Block<T>* const field = blocks;
+    int64_t end = count;
+    Run* next_run = runs + run_count;
+    const Link<T>* latest = run_count ? next_run[-1].link : nullptr;
+    for (; first < last && end <= kListed - 32; ++first) {
+      const Leaf<T> own = leaf(first);
+      const Block<T>& planes = field[own.block];
+      end += append_lanes(own.bits, Appended{lane_index() + 16 * own.block, tile + end},
+                          Appended{from_x - planes.x, columns[kOffsetX] + end},
+                          Appended{from_y - planes.y, columns[kOffsetY] + end},
+                          Appended{S::load(planes.top), columns[kTop] + end},
+                          Appended{S::load(planes.slope_x), columns[kSlopeX] + end},
+                          Appended{S::load(planes.slope_y), columns[kSlopeY] + end});
+      next_run += own.link != latest;
+      next_run[-1] = {latest = own.link, int(end)};
+    }
+    count = int(end), run_count = int(next_run - runs);
+    return first;
   }
 
   // Calls visit(k, form, cost, a . D, b . D), in the type W, for vectors of entries from k on. The

@@ -23,10 +23,10 @@ class TileSum {
 
   SE2_INLINE void clear() { sum_ = {}, best_score_ = -kInfinity<double>; }
 
-  // The tiles of a leaf whose bits are set, at the offsets (x, y) to the output tile.
-  SE2_INLINE void add(const Link<T>& link, int32_t leaf, unsigned bits, S x, S y) {
-    if (list_.full()) flush();
-    list_.add(link, leaf, bits, x, y);
+  // Adds leaf(k) for each k under count to the output tile at (x, y); see TileList::fill.
+  template <class Next>
+  SE2_INLINE void add(T x, T y, int count, Next leaf) {
+    for (int k = 0; (k = list_.fill(x, y, k, count, leaf)) < count;) flush();
   }
 
   SE2_INLINE S value() {
@@ -38,7 +38,7 @@ class TileSum {
   Pair best() const { return best_; }
 
  private:
-  void flush() {
+  __attribute__((noinline)) void flush() {
     if (!list_.count) return list_.clear();
     if (job_.factoring == Factoring::kNone) {
       add_directly();

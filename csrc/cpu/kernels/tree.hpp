@@ -26,6 +26,13 @@ SE2_INLINE Square<T> lane_y() {
   return Square<T>::load(y);
 }
 
+using Indices = Pack<int32_t, 16>;
+
+SE2_INLINE Indices lane_index() {
+  static constexpr int32_t lanes[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+  return Indices::load(lanes);
+}
+
 // Pixels along the side of a node.
 constexpr int64_t node_side(int level) { return int64_t(4) << 2 * level; }
 
@@ -135,6 +142,19 @@ SE2_INLINE void store_plane(const SliceTree<T>& tree, int level, int64_t x, int6
     for (int64_t column = larger<int64_t>(x - 3, 0); column <= last_x; ++column) store(column, row);
 }
 
+template <class T>
+void place_blocks(const SliceTree<T>& tree, int level, int64_t first_of_slice) {
+  const int64_t step = level ? 1 : 4, side = node_side(level);
+  for (int64_t y = 0; y < step * tree.shape.stored_y[level]; y += step) {
+    for (int64_t x = 0; x < step * tree.shape.stored_x[level]; x += step) {
+      Block<T>& block = tree.blocks[tree.index(level, x, y)];
+      block.occupied = lanes_below(Square<T>(-kInfinity<T>), Square<T>::load(block.top));
+      block.x = T((x + 2) * side), block.y = T((y + 2) * side);
+      if (level) block.first_child = int32_t(first_of_slice + tree.index(level - 1, 4 * x, 4 * y));
+    }
+  }
+}
+
 template <class W, class T>
 void write_remainders(const TreeJob<T>& job, const SliceTree<T>& tree) {
   using S = Square<W>;
@@ -173,6 +193,7 @@ void build_tree(const TreeJob<T>& job, int64_t item_slice) {
         store_plane(tree, level, x, y, top, slope);
       }
     }
+    place_blocks(tree, level, item_slice % grid.slices * job.tree.blocks);
   }
   if (job.factoring == Factoring::kInOwnType) write_remainders<T>(job, tree);
   if (job.factoring == Factoring::kInDouble) write_remainders<double>(job, tree);

@@ -21,57 +21,57 @@ struct ChosenLanes {
   }
 };
 
-// For each of the 16 bits k that is set, appends first + k to `indices` and lane k of each column
-// to its list, at position `count`. Returns the new count. It may write 16 entries.
-template <class T, int columns, int capacity>
-SE2_INLINE int append_lanes(unsigned bits, int count, int32_t first, int32_t* indices,
-                            const Pack<T, 16> (&values)[columns], T (&lists)[columns][capacity]) {
+template <class T>
+struct Appended {
+  Pack<T, 16> lanes;
+  T* end;
+};
+template <class T>
+Appended(Pack<T, 16>, T*) -> Appended<T>;
+
+#if defined(__AVX2__)
+template <class T>
+SE2_INLINE void compress(unsigned bits, Register<T> lanes, T* to) {
 #if defined(__AVX512F__)
-  const __m512i lanes = _mm512_set_epi32(15, 14, 13, 12, 11, 10, 9, 8, 7, 6, 5, 4, 3, 2, 1, 0);
-  const __m512i all = _mm512_add_epi32(lanes, _mm512_set1_epi32(first));
-  _mm512_storeu_si512(indices + count, _mm512_mask_compress_epi32(all, __mmask16(bits), all));
-  SE2_UNROLL
-  for (int c = 0; c < columns; ++c) {
-    const auto* part = values[c].part;
-    T* end = lists[c] + count;
-    if constexpr (sizeof(T) == 4) {
-      _mm512_storeu_ps(end, _mm512_mask_compress_ps(part[0], __mmask16(bits), part[0]));
-    } else {
-      _mm512_storeu_pd(end, _mm512_mask_compress_pd(part[0], __mmask8(bits), part[0]));
-      _mm512_storeu_pd(end + __builtin_popcount(bits & 255),
-                       _mm512_mask_compress_pd(part[1], __mmask8(bits >> 8), part[1]));
-    }
+  // Merging into the source, since zeroing has a false dependency on some cores.
+  if constexpr (sizeof(T) == 4) {
+    _mm512_storeu_ps(to, _mm512_mask_compress_ps((__m512)lanes, __mmask16(bits), (__m512)lanes));
+  } else {
+    _mm512_storeu_pd(to, _mm512_mask_compress_pd(lanes, __mmask8(bits), lanes));
   }
-  return count + __builtin_popcount(bits);
-#elif defined(__AVX2__)
-  static constexpr ChosenLanes kChosen;
-  const auto widen = [](const uint8_t* lanes) SE2_LAMBDA {
-    return _mm256_cvtepu8_epi32(_mm_loadl_epi64(reinterpret_cast<const __m128i*>(lanes)));
-  };
-  SE2_UNROLL
-  for (int k = 0; k < Pack<T, 16>::parts; ++k) {
-    const unsigned own = bits >> k * kLanes<T> & ((1 << kLanes<T>)-1);
-    const __m256i lanes = widen(kChosen.singly[own]);
-    const __m256i order = sizeof(T) == 4 ? lanes : widen(kChosen.in_pairs[own]);
-    const __m256i chosen = _mm256_add_epi32(lanes, _mm256_set1_epi32(first + k * kLanes<T>));
-    __builtin_memcpy(indices + count, &chosen, kLanes<T> * sizeof(int32_t));
-    SE2_UNROLL
-    for (int c = 0; c < columns; ++c) {
-      _mm256_storeu_ps(reinterpret_cast<float*>(lists[c] + count),
-                       _mm256_permutevar8x32_ps((__m256)values[c].part[k], order));
-    }
-    count += __builtin_popcount(own);
-  }
-  return count;
 #else
-  T stored[columns][16];
+  static constexpr ChosenLanes kChosen;
+  const uint8_t* chosen = sizeof(T) == 4 ? kChosen.singly[bits] : kChosen.in_pairs[bits];
+  const __m256i order =
+      _mm256_cvtepu8_epi32(_mm_loadl_epi64(reinterpret_cast<const __m128i*>(chosen)));
+  _mm256_storeu_ps(reinterpret_cast<float*>(to), _mm256_permutevar8x32_ps((__m256)lanes, order));
+#endif
+}
+
+template <class T>
+SE2_INLINE void append_parts(unsigned bits, Appended<T> list) {
   SE2_UNROLL
-  for (int c = 0; c < columns; ++c) values[c].store(stored[c]);
+  for (int k = 0; k < list.lanes.parts; ++k) {
+    const unsigned own = list.lanes.parts == 1 ? bits : bits >> k * kLanes<T> & ~(~0u << kLanes<T>);
+    compress<T>(own, list.lanes.part[k], list.end);
+    list.end += __builtin_popcount(own);
+  }
+}
+#endif
+
+// Appends to each list the lanes whose bits are set, and returns their number. It may write 16.
+template <class... T>
+SE2_INLINE int append_lanes(unsigned bits, Appended<T>... lists) {
+#if defined(__AVX2__)
+  (append_parts(bits, lists), ...);
+  return __builtin_popcount(bits);
+#else
+  int count = 0;
   for (; bits; bits &= bits - 1, ++count) {
     const int lane = __builtin_ctz(bits);
-    indices[count] = first + lane;
-    SE2_UNROLL
-    for (int c = 0; c < columns; ++c) lists[c][count] = stored[c][lane];
+    (__builtin_memcpy(lists.end + count, reinterpret_cast<char*>(&lists.lanes) + lane * sizeof(T),
+                      sizeof(T)),
+     ...);
   }
   return count;
 #endif

@@ -57,6 +57,12 @@ struct Number<double> {
   static constexpr double epsilon = 0x1p-52, tiny = 0x1p-1022, huge = __DBL_MAX__;
 };
 
+template <>
+struct Number<int32_t> {
+  typedef int32_t Register __attribute__((vector_size(kVectorBytes)));
+  typedef uint32_t Bits __attribute__((vector_size(kVectorBytes)));
+};
+
 template <class T>
 using Register = typename Number<T>::Register;
 template <class T>
@@ -97,6 +103,21 @@ SE2_INLINE Register<T> min(Register<T> a, Register<T> b) {
   return SE2_X86(min, a, b);
 #else
   return a < b ? a : b;
+#endif
+}
+
+// The nearest value to a in [-limit, limit]. NaN gives one of the two ends.
+template <class T>
+SE2_INLINE Register<T> within(Register<T> a, Register<T> limit) {
+#if defined(__AVX512F__)
+  constexpr int least_in_size = 2;  // with the sign of a
+  if constexpr (sizeof(T) == 4) {
+    return _mm512_range_ps(a, limit, least_in_size);
+  } else {
+    return _mm512_range_pd(a, limit, least_in_size);
+  }
+#else
+  return min<T>(max<T>(a, -limit), limit);
 #endif
 }
 

@@ -103,6 +103,9 @@ struct Pack {
   friend SE2_INLINE Pack max(Pack a, Pack b) { SE2_LANEWISE(native::max<T>(a.part[k], b.part[k])); }
   friend SE2_INLINE Pack min(Pack a, Pack b) { SE2_LANEWISE(native::min<T>(a.part[k], b.part[k])); }
   friend SE2_INLINE Pack clamp(Pack a, Pack low, Pack high) { return min(max(a, low), high); }
+  friend SE2_INLINE Pack within(Pack a, Pack limit) {
+    SE2_LANEWISE(native::within<T>(a.part[k], limit.part[k]));
+  }
   friend SE2_INLINE Pack abs(Pack a) {
     SE2_LANEWISE((Register<T>)((Bits)a.part[k] & ~Bits{} >> 1));
   }
