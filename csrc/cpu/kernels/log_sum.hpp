@@ -21,33 +21,17 @@ class LogSumTask {
   static constexpr int kInterleaved = S::parts == 1 ? 4 : 1;
   static_assert(kBlocksPerRound % kInterleaved == 0 && kInterleaved <= kQueueSlack);
 
-  // Blocks, counted from the first of the field, and the link to each.
-  struct Queue {
-    int32_t *links, *blocks;
-
-    SE2_INLINE Queue from(int64_t first) const { return {links + first, blocks + first}; }
-  };
-
  public:
   LogSumTask(const LogJob<T>& job, int64_t item_slice, int32_t* queues, T* ceilings)
       : job_(job),
         shape_(job.tree),
-        links_(job.links + item_slice % job.grid.slices * job.orientations),
         item_(job, item_slice - item_slice % job.grid.slices),
-        queue_{queues, queues + job.queue_length},
-        next_queue_(queue_.from(2 * job.queue_length)),
-        first_blocks_(queues + 4 * job.queue_length),
-        ceilings_(ceilings),
         safe_cut_(kLogEpsilon - T(__builtin_log(256.0 * job.orientations * shape_.blocks_x[0] *
                                                 shape_.blocks_y[0]))),
+        frontier_(job, item_slice, queues, ceilings),
         sum_(job, item_, floor_, safe_cut_) {
     const T* peaks = job.peaks + item_slice - item_slice % job.grid.slices;
-    for (int64_t k = 0; k < round_up(job.orientations, 16); ++k) {
-      const Link<T>& link = links_[smaller(k, job.orientations - 1)];
-      first_blocks_[k] = int32_t(link.source * shape_.blocks);
-      ceilings_[k] = peaks[link.source] - link.cost;
-      peak_ = larger(peak_, peaks[link.source]);
-    }
+    for (int64_t slice = 0; slice < job.grid.slices; ++slice) peak_ = larger(peak_, peaks[slice]);
   }
 
   // `step` is how the tile moved since the latest call.
@@ -66,52 +50,32 @@ class LogSumTask {
   }
 
  private:
-  // In the first slice, the block of this level whose centre is nearest to the output tile.
-  SE2_INLINE int32_t around(int level) const {
-    const auto corner = [level](T x, int64_t stored) SE2_LAMBDA {
-      const int64_t nearest = ((int64_t(x) >> (2 * level + 1)) + 1) >> 1;
-      return smaller(larger<int64_t>(nearest - 2, 0), stored - 1);
-    };
-    return int32_t(
-        item_.index(level, corner(x_, shape_.stored_x[level]), corner(y_, shape_.stored_y[level])));
-  }
+  static constexpr auto own_bits = [](Nodes<T> leaf) { return leaf.bits; };
 
-  // How far the block behind each node of this level lies from that behind the first.
-  SE2_INLINE Indices child_steps(int level) const {
-    static constexpr int32_t rows[] = {0, 0, 0, 0, 1, 1, 1, 1, 2, 2, 2, 2, 3, 3, 3, 3};
-    const Indices steps =
-        lane_index() + Indices::load(rows) * int32_t(shape_.stored_x[level - 1] - 4);
-    return level > 1 ? steps * 4 : steps;
-  }
-
-  // The lowest level on which that block holds all that is within `rise` of mattering.
+  // The lowest level on which the block around the tile holds all within `rise` of mattering.
   SE2_INLINE int first_level(T rise) const {
     int level = smaller(1, shape_.levels - 1);
     while (level < shape_.levels - 1 && !holds_all(level, job_.flattest, rise)) ++level;
     return level;
   }
 
-  SE2_INLINE unsigned occupied(int32_t block) const { return item_.blocks[block].occupied; }
-
   // With no earlier tile to go by, follow the highest bound down each tree.
   void find_seed() {
     Floor<T> flat;
     flat.height = T(0);
     sum_.clear();
-    for (const Link<T>* link = links_; link != links_ + job_.orientations; ++link) {
-      int32_t block = first_blocks_[link - links_] + around(shape_.levels - 1);
-      for (int level = shape_.levels - 1; occupied(block); --level) {
-        const Block<T>* planes = item_.blocks + block;
-        const S bound = max(Excess<T, 1>(level, x_, y_, flat)(&link, &planes), S(-kInfinity<T>));
-        const unsigned highest = ~lanes_below(bound, bound.highest()) & occupied(block);
-        const int lane = __builtin_ctz(highest ? highest : occupied(block));
-        if (!level) {
-          sum_.add(x_, y_, 1, [&](int) SE2_LAMBDA { return Leaf<T>{link, block, 1u << lane}; });
-          break;
-        }
-        int32_t steps[16];
-        child_steps(level).store(steps);
-        block = planes->first_child + steps[lane];
+    frontier_.start(shape_.levels - 1, x_, y_, 0, -kInfinity<T>);
+    for (int level = shape_.levels - 1; level >= 0; --level, frontier_.descend()) {
+      const Excess<T, 1> excess(level, x_, y_, flat);
+      for (int64_t k = 0; k < frontier_.size(); ++k) {
+        const Link<T>* link = frontier_.link(k);
+        const Block<T>* block = item_.blocks + frontier_.block(k);
+        if (!block->occupied) continue;
+        const S bound = max(excess(&link, &block), S(-kInfinity<T>));
+        const unsigned highest = ~lanes_below(bound, bound.highest()) & block->occupied;
+        const unsigned bits = highest ? highest : block->occupied;
+        const Nodes<T> best{link, frontier_.block(k), bits & -bits};
+        level ? frontier_.open(level, &best, 1) : sum_.add(x_, y_, &best, 1, own_bits);
       }
     }
     sum_.value();
@@ -133,115 +97,73 @@ class LogSumTask {
     const int32_t x = (int32_t(best.x) >> 2) - 2 + (tile & 3) + step_x;
     const int32_t y = (int32_t(best.y) >> 2) - 2 + (tile >> 2 & 3) + step_y;
     seed_x_ = T(4 * x + 2), seed_y_ = T(4 * y + 2);
-    const int32_t row = int32_t(shape_.blocks_x[0]), left = (x - 1) / 4, top = (y - 1) / 4;
-    const int wide = smaller((x + 1) / 4, row - 1) > left;
-    const int tall = smaller((y + 1) / 4, int32_t(shape_.blocks_y[0] - 1)) > top;
-    const int32_t first = first_blocks_[link - links_] + top * row + left;
-    sum_.add(x_, y_, 1 << (wide + tall), [&](int k) SE2_LAMBDA {
-      const int32_t leaf = first + (k >> wide) * row + (k & wide);
-      return Leaf<T>{seed_link_, leaf, seeds_in(leaf) & occupied(leaf)};
-    });
+    const int32_t row = int32_t(shape_.blocks_x[0]), last_x = smaller((x + 1) / 4, row - 1);
+    const int32_t last_y = smaller((y + 1) / 4, int32_t(shape_.blocks_y[0] - 1));
+    Nodes<T> leaves[4];
+    int count = 0;
+    for (int32_t block_y = (y - 1) / 4; block_y <= last_y; ++block_y) {
+      for (int32_t block_x = (x - 1) / 4; block_x <= last_x; ++block_x) {
+        const int32_t leaf = int32_t(link->source * shape_.blocks) + block_y * row + block_x;
+        leaves[count++] = {link, leaf, seeds_in(leaf) & item_.blocks[leaf].occupied};
+      }
+    }
+    sum_.add(x_, y_, leaves, count, own_bits);
     return {sum_.value(), job_.steepest};
   }
 
-  // Sets, for each block, the bits of the nodes that may matter. Returns a bound on the others.
-  S select(int level, Queue queue, int count, T cut, int32_t* kept) const {
+  // Lists the nodes that may matter in the frontier's blocks [first, last), and returns the number
+  // of blocks that have any. Adds a bound on the others to `skipped`.
+  __attribute__((noinline)) int select(int level, int64_t first, int64_t last, T cut,
+                                       Nodes<T>* kept, S& skipped) const {
     const Excess<T, kInterleaved> excess(level, x_, y_, floor_);
-    const Link<T>* const all_links = links_;
+    const Frontier<T> frontier = frontier_;  // a copy stays in registers
     const Block<T>* const field = item_.blocks;
-    S skipped = T(0);
-    for (int64_t first = 0; first < count; first += kInterleaved) {
+    Nodes<T>* end = kept;
+    S shares = T(0);
+    for (; first < last; first += kInterleaved) {
       const Link<T>* links[kInterleaved];
       const Block<T>* blocks[kInterleaved];
       SE2_UNROLL
       for (int k = 0; k < kInterleaved; ++k)
-        links[k] = all_links + queue.links[first + k], blocks[k] = field + queue.blocks[first + k];
+        links[k] = frontier.link(first + k), blocks[k] = field + frontier.block(first + k);
       const auto bounds = excess(links, blocks);
       SE2_UNROLL
       for (int k = 0; k < kInterleaved; ++k) {
         const S bound = bounds.template split<16>(k);
-        skipped += if_below(bound, S(cut), exp_from_above(bound), S(0));
-        kept[first + k] = ~lanes_below(bound, S(cut)) & blocks[k]->occupied;
+        shares += if_below(bound, S(cut), exp_from_above(bound), S(0));
+        const unsigned bits = ~lanes_below(bound, S(cut)) & blocks[k]->occupied;
+        *end = {links[k], frontier.block(first + k), bits};
+        end += (bits != 0) & (!k || first + k < last);
       }
     }
-    return skipped;
-  }
-
-  // Queues the block around the output tile, behind each link that may rise above `lowest`.
-  SE2_INLINE int64_t queue_roots(int level, T lowest) const {
-    const int32_t root = around(level);
-    int64_t count = 0;
-    for (int32_t k = 0; k < job_.orientations; k += 16) {
-      const unsigned low = lanes_below(S::load(ceilings_ + k) - lowest, S(safe_cut_));
-      count +=
-          append_lanes(~low & first_lanes(job_.orientations - k),
-                       Appended{lane_index() + k, queue_.links + count},
-                       Appended{Indices::load(first_blocks_ + k) + root, queue_.blocks + count});
-    }
-    return count;
-  }
-
-  static SE2_INLINE unsigned first_lanes(int64_t count) {
-    return ~(~0u << smaller<int64_t>(count, 16));
+    skipped += shares;
+    return int(end - kept);
   }
 
   // Adds all but the seeds. Returns whether what it skipped is negligible.
   bool search(T cut) {
     const T lowest = floor_.values().lowest().first();
-    const int top_level = first_level(peak_ - lowest - safe_cut_);
-    Queue queue = queue_, next = next_queue_;
-    int64_t count = queue_roots(top_level, lowest);
+    int level = first_level(peak_ - lowest - safe_cut_);
+    frontier_.start(level, x_, y_, lowest, safe_cut_);
 
     Skipped<T> skipped;
-    for (int level = top_level; level >= 0 && count; --level) {
-      // The last block fills its group. That only overstates what is skipped.
-      for (int k = 0; k < kInterleaved - 1; ++k) {
-        queue.links[count + k] = queue.links[count - 1];
-        queue.blocks[count + k] = queue.blocks[count - 1];
-      }
-      int64_t children = 0;
-      for (int64_t first = 0; first < count; first += kBlocksPerRound) {
+    for (; frontier_.size(); --level, frontier_.descend()) {
+      frontier_.repeat_last(kInterleaved - 1);  // which only overstates what is skipped
+      for (int64_t first = 0; first < frontier_.size(); first += kBlocksPerRound) {
         if (first && !level) raise_floor(skipped);
-        const int round = int(smaller<int64_t>(count - first, kBlocksPerRound));
-        int32_t kept[kBlocksPerRound];
-        skipped.shares += select(level, queue.from(first), round, cut, kept);
+        const int64_t last = smaller(first + kBlocksPerRound, frontier_.size());
+        Nodes<T> kept[kBlocksPerRound];
+        const int count = select(level, first, last, cut, kept, skipped.shares);
         if (level) {
-          children += descend(level, queue.from(first), round, kept, next.from(children));
+          frontier_.open(level, kept, count);
         } else {
-          add_leaves(queue.from(first), round, kept);
+          sum_.add(x_, y_, kept, count, [this, seeded = seed_link_](Nodes<T> leaf) SE2_LAMBDA {
+            return leaf.link == seeded ? leaf.bits & ~seeds_in(leaf.block) : leaf.bits;
+          });
         }
       }
-      const Queue done = queue;
-      queue = next, next = done, count = children;
     }
     return skipped.at_most(kMostSkipped, floor_, [this] { return sum_.value(); });
-  }
-
-  SE2_INLINE int64_t descend(int level, Queue queue, int count, const int32_t* kept,
-                             Queue children) const {
-    const Indices steps = child_steps(level);
-    const Block<T>* const field = item_.blocks;
-    int64_t total = 0;
-    for (int k = 0; k < count; ++k) {
-      Indices(queue.links[k]).store(children.links + total);
-      const Indices blocks = steps + field[queue.blocks[k]].first_child;
-      total += append_lanes(kept[k], Appended{blocks, children.blocks + total});
-    }
-    return total;
-  }
-
-  __attribute__((noinline)) void add_leaves(Queue queue, int count, const int32_t* kept) {
-    // Sorting out the empty leaves first takes no branch.
-    int32_t wanted[kBlocksPerRound];
-    int found = 0;
-    for (int k = 0; k < count; ++k) wanted[found] = k, found += kept[k] != 0;
-    const Link<T>*const links = links_, *const seeded = seed_link_;
-    sum_.add(x_, y_, found, [&](int i) SE2_LAMBDA {
-      const int k = wanted[i];
-      Leaf<T> leaf{links + queue.links[k], queue.blocks[k], unsigned(kept[k])};
-      if (leaf.link == seeded) leaf.bits &= ~seeds_in(leaf.block);
-      return leaf;
-    });
   }
 
   SE2_INLINE void raise_floor(Skipped<T>& skipped) {
@@ -253,17 +175,14 @@ class LogSumTask {
 
   const LogJob<T>& job_;
   const TreeShape& shape_;
-  const Link<T>* const links_;
   const SliceTree<T> item_;  // of the item's first slice; the others follow it in memory
-  const Queue queue_, next_queue_;
-  int32_t* const first_blocks_;  // for each link: of its slice
-  T* const ceilings_;            // and the most that a term can be
   const T safe_cut_;
   T peak_ = -kInfinity<T>;
   T x_ = 0, y_ = 0;  // the centre of the output tile
   const Link<T>* seed_link_ = nullptr;
   T seed_x_ = 0, seed_y_ = 0;
   Floor<T> floor_;
+  Frontier<T> frontier_;
   TileSum<T> sum_;
 };
 

@@ -1,8 +1,7 @@
 // The input tiles that wait to be added to one output tile.
 #pragma once
 
-#include "cpu/kernels/tree.hpp"
-#include "cpu/simd/compress.hpp"
+#include "cpu/kernels/frontier.hpp"
 
 namespace se2cuda::cpu::SE2_ISA {
 
@@ -19,14 +18,6 @@ SE2_INLINE const Form<W>& form_in(const Link<T>& link) {
     return *link.form->in_double;
   }
 }
-
-// Some tiles of a block of level 0, in the input slice behind a link.
-template <class T>
-struct Leaf {
-  const Link<T>* link;
-  int32_t block;
-  unsigned bits;
-};
 
 // Entries past the count are stale but valid, so loops may run on to a multiple of 16.
 template <class T>
@@ -49,19 +40,20 @@ struct TileList {
   SE2_INLINE void clear() { count = run_count = 0; }
   SE2_INLINE const T* values(int k) const { return tiles[tile[k]].value; }
 
-  // Takes leaf(first), leaf(first + 1), ... until `last` or until it is full, and returns where it
-  // stopped. (x, y) is the centre of the output tile. All leaves but those of one link have tiles.
-  template <class Next>
-  SE2_INLINE int fill(T x, T y, int first, int last, Next leaf) {
+  // Takes the tiles chosen(leaf) of each leaf until it is full, and returns where it stopped. (x,
+  // y) is the centre of the output tile. At most one link may come with no tiles.
+  template <class Chosen>
+  SE2_INLINE const Nodes<T>* fill(T x, T y, const Nodes<T>* first, const Nodes<T>* last,
+                                  Chosen chosen) {
     const S from_x = S(x) - lane_x<T>() * 4, from_y = S(y) - lane_y<T>() * 4;
     const Block<T>* const field = blocks;
     int64_t end = count;
     Run* next_run = runs + run_count;
     const Link<T>* latest = run_count ? next_run[-1].link : nullptr;
     for (; first < last && end <= kListed - 32; ++first) {
-      const Leaf<T> own = leaf(first);
+      const Nodes<T> own = *first;
       const Block<T>& planes = field[own.block];
-      end += append_lanes(own.bits, Appended{lane_index() + 16 * own.block, tile + end},
+      end += append_lanes(chosen(own), Appended{lane_index() + 16 * own.block, tile + end},
                           Appended{from_x - planes.x, columns[kOffsetX] + end},
                           Appended{from_y - planes.y, columns[kOffsetY] + end},
                           Appended{S::load(planes.top), columns[kTop] + end},

@@ -23,10 +23,11 @@ class TileSum {
 
   SE2_INLINE void clear() { sum_ = {}, best_score_ = -kInfinity<double>; }
 
-  // Adds leaf(k) for each k under count to the output tile at (x, y); see TileList::fill.
-  template <class Next>
-  SE2_INLINE void add(T x, T y, int count, Next leaf) {
-    for (int k = 0; (k = list_.fill(x, y, k, count, leaf)) < count;) flush();
+  // Adds the tiles chosen(leaf) of each block of level 0 to the output tile at (x, y).
+  template <class Chosen>
+  __attribute__((noinline)) void add(T x, T y, const Nodes<T>* leaves, int count, Chosen chosen) {
+    const Nodes<T>* const end = leaves + count;
+    while ((leaves = list_.fill(x, y, leaves, end, chosen)) != end) flush();
   }
 
   SE2_INLINE S value() {

@@ -68,6 +68,12 @@ SE2_INLINE Slope<T> fit_slope(Square<T> values, T step, T steepest) {
   using S = Square<T>;
   const S relative = values - max(values.highest(), S(-Number<T>::huge));
   const S floor = -8 * step * steepest;
+  if (lanes_below(floor, relative) == 0xffff) {
+    const auto along = [&](S lanes) SE2_LAMBDA {
+      return within((relative * lanes).sum() * (T(0.05) / step), S(steepest)).first();
+    };
+    return {along(lane_x<T>()), along(lane_y<T>())};
+  }
   const S weight = if_below(floor, relative, S(1), S(0)), value = max(relative, floor) * weight;
   const S share = S(1) / max(weight.sum(), S(1));
   const S x = (lane_x<T>() - (lane_x<T>() * weight).sum() * share) * weight;
