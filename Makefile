@@ -20,10 +20,10 @@ gallery: install
 	for name in geodesic_paths class_averages four_corners orientation_fields line_completion; do \
 	  $(BIN)/python examples/$$name.py || exit; done
 
-# Test processes share the cores, so idle threads must sleep rather than spin.
+# Test processes share the cores, so each takes one thread, and any more sleep rather than spin.
 test: install
 	$(BIN)/cmake --build build/editable --target emulated_module
-	OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n auto --maxprocesses 4
+	OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n auto --maxprocesses 4
 
 BENCH = $(BIN)/pytest bench -q --benchmark-quiet
 
@@ -54,7 +54,7 @@ sanitize: $(VENV)/.tools
 	$(BIN)/ctest --test-dir build/sanitize --output-on-failure -j 2
 
 gpu-report: install
-	$(BIN)/python tools/gpu_report.py
+	$(BIN)/python tools/gpu_report.py $(ARGS)
 
 packages: $(VENV)/.tools
 	$(BIN)/python tests/check_packages.py

@@ -35,6 +35,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name).resolve()
         os.environ.setdefault("SE2CUDA_CUDA", "OFF")  # as on a machine without nvcc
+        os.environ.setdefault("CMAKE_BUILD_TYPE", "None")  # optimising would double the time
         subprocess.run([sys.executable, "-m", "build", "-q", "-o", folder, ROOT], check=True)
         check(next(folder.glob("*.whl")), folder / "from_wheel")
         if "--git" in sys.argv:

@@ -1,5 +1,6 @@
 """Answers from the definitions, with dense float64 matrices. Shares no code with the package."""
 
+import functools
 import math
 
 import torch
@@ -53,8 +54,15 @@ def cost(shape, metric, spacing=1.0, sources=slice(None), distance="half_angle")
     return squares.masked_fill(half_angle(*move, (1 / spacing, 1 / spacing, 1)) < 1e-20, 0)
 
 
+_recent_cost = functools.lru_cache(maxsize=24)(cost)  # each backend asks for the same
+
+
 def log_kernel(kernel, shape, sources=slice(None)):
-    squares = cost(tuple(shape[-3:]), kernel.metric, kernel.spacing, sources, kernel.distance)
+    shape, metric, spacing = tuple(shape[-3:]), kernel.metric, kernel.spacing
+    if isinstance(sources, slice) and sources == slice(None):
+        squares = _recent_cost(shape, metric, spacing, distance=kernel.distance)
+    else:
+        squares = cost(shape, metric, spacing, sources, kernel.distance)
     return -(squares ** (kernel.p / 2)) / kernel.eps
 
 

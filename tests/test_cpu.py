@@ -12,6 +12,11 @@ from samples import DTYPES, METRIC, assert_logs_agree, digits, lifted, measures
 import se2cuda
 
 KERNEL = se2cuda.GibbsKernel(2.0, METRIC)
+OTHER_ROUTES = [
+    se2cuda.GibbsKernel(200.0, (1, 1.5, 40)),  # on a lattice
+    se2cuda.GibbsKernel(60.0, (1, 5, 20)),  # sheared
+    se2cuda.GibbsKernel(2.0, METRIC, distance="logarithmic"),
+]
 
 
 def everything(f):
@@ -29,11 +34,14 @@ def threads():
     torch.set_num_threads(before)
 
 
+@pytest.mark.filterwarnings("ignore::se2cuda.ConvergenceWarning")
 def test_same_bits_for_any_thread_count(instruction_set, threads):
-    f, results = torch.randn(3, 8, 45, 50), []
+    f, given, results = torch.randn(3, 8, 45, 50), measures(3, 8, 45, 50), []
     for count in (1, 2, 2, 5):
         threads(count)
-        results.append(everything(f))
+        others = [op(f) for kernel in OTHER_ROUTES for op in (kernel.apply, kernel.log_apply)]
+        centre = se2cuda.barycenter(given, KERNEL, tol=0, max_iter=3).measure
+        results.append([*everything(f), *others, centre])
     assert all(all(map(torch.equal, result, results[0])) for result in results)
 
 

@@ -8,11 +8,11 @@ import sys
 import pytest
 import torch
 import torch.distributed as dist
-from samples import METRIC, l1, measures, normalised
+from samples import l1, measures, normalised
 
 import se2cuda
 
-KERNEL = se2cuda.GibbsKernel(1.0, METRIC)
+KERNEL = se2cuda.GibbsKernel(1.0, (1, 1.5, 1))
 
 
 def inputs():

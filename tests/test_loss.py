@@ -26,7 +26,8 @@ def test_images_compare_both_signs_of_their_scores():
 
 @pytest.mark.parametrize("options", [{}, {"orientations": 1}, {"marginal_penalty": 5.0}])
 def test_gradients_pass_through_the_lift(options):
-    loss = se2cuda.SinkhornLoss(**{"orientations": 4, "tol": 1e-8, **options})
+    kernel = se2cuda.GibbsKernel(2.0, (1, 1.5, 1))  # a quarter turn is cheap, so solves are short
+    loss = se2cuda.SinkhornLoss(kernel, **{"orientations": 4, "tol": 1e-8, **options})
     images = [
         torch.rand(2, 4, 5, dtype=torch.float64).pow(3).add(0.01).requires_grad_() for _ in "xy"
     ]
