@@ -3,6 +3,8 @@ VENV ?= .venv
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 # Packages are installed without bytecode, so without this each process would parse torch anew.
 unexport PYTHONDONTWRITEBYTECODE
+# Ninja cannot use the job server of every make.
+unexport MAKEFLAGS
 
 BIN := $(VENV)/bin
 NATIVE := $(shell find csrc -type f) CMakeLists.txt setup.py pyproject.toml
@@ -48,7 +50,7 @@ format: $(VENV)/.tools
 	$(BIN)/ruff format -q .
 	$(BIN)/clang-format -i $(CXX_SOURCES)
 
-sanitize: $(VENV)/.tools
+sanitize: $(VENV)/.cmake
 	$(BIN)/cmake -S . -B build/sanitize -GNinja -DSE2CUDA_PYTHON=OFF -DSE2CUDA_CUDA=OFF -DSE2CUDA_TESTS=ON -DSE2CUDA_SANITIZE=ON
 	$(BIN)/cmake --build build/sanitize
 	$(BIN)/ctest --test-dir build/sanitize --output-on-failure -j 2
@@ -65,8 +67,13 @@ $(VENV)/.installed: $(VENV)/.tools $(NATIVE)
 	$(BIN)/pip install --no-build-isolation --no-deps -e .
 	touch $@
 
-$(VENV)/.tools: requirements-dev.txt
+# These come first, so that native builds can run while the rest installs.
+$(VENV)/.cmake: requirements-dev.txt
 	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q -c requirements-dev.txt cmake ninja
+	touch $@
+
+$(VENV)/.tools: $(VENV)/.cmake
 	$(BIN)/pip install -q --no-compile -r requirements-dev.txt
 	$(BIN)/pip download -q --no-deps --only-binary :all: --python-version 3.12 -d $(VENV)/peers lietorch==0.8.2
 	touch $@

@@ -27,7 +27,7 @@ struct Bands {
 };
 
 constexpr int kRegisterBlock = 48;  // every kernel's block of lanes divides this
-constexpr int kMaxGroup = 9;
+constexpr int kMaxGroup = 9, kMostCopies = 2;
 
 // The taps from one input slice to a few output slices. Tap by tap, the first `k + 1` outputs are
 // fed by the next taps_feeding[k] offsets, each with k + 1 weights.

@@ -39,6 +39,7 @@ struct Band {
   SE2_INLINE void pack_with_copies(const T* slice, const Bands& bands, T* flat,
                                    Function function) const {
     pack(slice, halo_first, halo_last, flat, function);
+    static_assert(kMostCopies == 2);
     if (bands.copies == 1) copy<1>(bands, flat);
     if (bands.copies == 2) copy<2>(bands, flat);
   }

@@ -40,8 +40,8 @@ struct TileList {
   SE2_INLINE void clear() { count = run_count = 0; }
   SE2_INLINE const T* values(int k) const { return tiles[tile[k]].value; }
 
-  // Takes the tiles chosen(leaf) of each leaf until it is full, and returns where it stopped. (x,
-  // y) is the centre of the output tile. At most one link may come with no tiles.
+  // Takes the tiles chosen(leaf) of each leaf until it is full, and returns where it stopped. The
+  // output tile has its centre at (x, y). At most one link may come with no tiles.
   template <class Chosen>
   SE2_INLINE const Nodes<T>* fill(T x, T y, const Nodes<T>* first, const Nodes<T>* last,
                                   Chosen chosen) {
