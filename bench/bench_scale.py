@@ -38,6 +38,8 @@ def test_scale_of_6000_measures(benchmark, note, symmetric):
     large, memory = benchmark.pedantic(
         lambda: with_peak_memory(lambda: seconds_for_each(measures), measures.device)
     )
+    if benchmark.stats:
+        note(f"{benchmark.stats.stats.median:.0f} s")
     if memory:
         note(f"{memory / measures.nbytes:.2f} times the input in extra memory")
     note(f"{large / small:.2f} times the time for 64, per image and iteration")

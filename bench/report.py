@@ -79,7 +79,7 @@ def plot(rows, path):
             axis.text(
                 1.01,
                 y,
-                f"wrong: {', '.join(failed)}",
+                f"fails: {', '.join(failed)}",
                 transform=axis.get_yaxis_transform(),
                 size=8,
                 va="center",

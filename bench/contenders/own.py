@@ -1,7 +1,6 @@
 """The backends of se2cuda."""
 
 import os
-from unittest import mock
 
 from cases import solve
 from harness import contender, require
@@ -31,7 +30,16 @@ def triton(case, given):
 @contender("se2cuda, AVX2", "apply", "log_apply")
 def avx2(case, given):
     require("avx512" in se2cuda.describe_backend(given.device), "no wider set to compare with")
-    return mock.patch.dict(os.environ, SE2CUDA_ISA="avx2")(prepare(case, given))
+    job = prepare(case, given)
+
+    def narrowed():  # patching the whole environment would take longer than a small job
+        os.environ["SE2CUDA_ISA"] = "avx2"
+        try:
+            return job()
+        finally:
+            del os.environ["SE2CUDA_ISA"]
+
+    return narrowed
 
 
 @contender("se2cuda, reference", "apply", "log_apply")

@@ -214,6 +214,7 @@ struct Kernels {
   // A strip has line_strip columns. scratch: [runs of rows, 2 * kLineRun + 1, kMostLineStrip]
   void (*line_pass)(const LineJob<T>&, int64_t plane, int64_t strip, T* scratch);
   int line_strip;
+  double shear_cost;  // of a multiply-add of the sheared passes, over one of the stencil
   void (*find_peak)(const ShearedJob<T>&, int64_t item_slice);
   void (*pad_slice)(const ShearedJob<T>&, int64_t item_slice);
   // scratch: [both layouts + lattice_size + a strip of the rows and of the points]

@@ -137,11 +137,13 @@ PaddedSlice padded_slice(int64_t rows, int64_t columns, int64_t gap, int64_t fir
 }  // namespace
 
 template <class T>
-bool shear_pays(const se2cuda_grid& grid, const se2cuda_gibbs& kernel, double depth) {
+bool shear_pays(const se2cuda_grid& grid, const se2cuda_gibbs& kernel, double depth,
+                const se2cuda_cpu_context& context) {
   double saved = stencil_work(grid, kernel, depth) * double(kernel.orientations);
   if (saved < 100.0 * double(kernel.orientations)) return false;
+  const double cost = kernels<T>(context).shear_cost;
   for (int64_t m = 0; m < kernel.orientations; ++m)
-    saved -= 0.75 * Way<T>::cheaper(grid, kernel, m, depth).work();
+    saved -= cost * Way<T>::cheaper(grid, kernel, m, depth).work();
   return saved > 0;
 }
 

@@ -6,7 +6,8 @@
 namespace se2cuda::cpu {
 
 template <class T>
-bool shear_pays(const se2cuda_grid& grid, const se2cuda_gibbs& kernel, double depth);
+bool shear_pays(const se2cuda_grid& grid, const se2cuda_gibbs& kernel, double depth,
+                const se2cuda_cpu_context& context);
 
 template <class T>
 void run_sheared(const se2cuda_grid& grid, const se2cuda_gibbs& kernel, double depth, bool in_logs,

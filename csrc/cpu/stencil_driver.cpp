@@ -39,7 +39,7 @@ void run_stencil(const se2cuda_grid& grid, const StencilPlan<T>& plan, StencilMo
 template <class T>
 void run_gibbs(const se2cuda_grid& grid, const se2cuda_gibbs& kernel, double depth, bool in_logs,
                const T* input, T* output, const se2cuda_cpu_context& context) {
-  if (shear_pays<T>(grid, representable<T>(kernel), depth))
+  if (shear_pays<T>(grid, representable<T>(kernel), depth, context))
     return run_sheared(grid, representable<T>(kernel), depth, in_logs, input, output, context);
   const int group_size = instruction_set(context).group_size;
   const std::array<double, 9> key{kernel.along,

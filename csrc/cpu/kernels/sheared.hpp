@@ -9,6 +9,12 @@
 
 namespace se2cuda::cpu::SE2_ISA {
 
+// Measured. The stencil gains more from wide vectors than these passes do.
+template <class T>
+constexpr double kShearCost = kVectorBytes < 64 ? 0.75
+                              : sizeof(T) == 4  ? 1.3
+                                                : 1.0;
+
 template <class T>
 void find_peak(const ShearedJob<T>& job, int64_t item_slice) {
   const int64_t area = job.grid.height * job.grid.width;
