@@ -19,7 +19,7 @@ struct Shear {
     const Axes axes = mid_angle_axes(kernel, mid_angle);
     const double area = kernel.along * kernel.across;
     row = transposed ? axes.cost(0, 1) : axes.cost(1, 0);
-    slope = (axes.ax * axes.ay + axes.bx * axes.by) / row, column = area * area / row;
+    slope = (axes.ax * axes.ay + axes.bx * axes.by) / row, column = area / row * area;
   }
 };
 

@@ -3,6 +3,7 @@
 
 #include "common/drivers.hpp"
 #include "common/half_angle.hpp"
+#include "common/shear.hpp"
 #include "common/status.hpp"
 #include "cpu/dispatch.hpp"
 #include "cpu/parallel.hpp"
@@ -15,7 +16,8 @@ constexpr int64_t kTilesPerTask = 64;
 constexpr int64_t kCellsPerRound = 1 << 18;  // the trees of one round stay in the cache
 
 template <class T>
-Form<T> make_form(const Axes& axes) {
+Form<T> make_form(const se2cuda_gibbs& kernel, int64_t mid_angle) {
+  const Axes axes = mid_angle_axes(kernel, mid_angle);
   Form<T> form{};
   for (int q = 0; q < 16; ++q) {
     for (int p = 0; p < 16; ++p) {
@@ -26,13 +28,10 @@ Form<T> make_form(const Axes& axes) {
     }
   }
   set_quadratic(form, axes);
-  // Squares completed in this way do not cancel, however thin the form.
-  const double length = std::hypot(axes.ax, axes.bx);
-  const double a = length ? axes.ax / length : 1, b = length ? axes.bx / length : 0;
-  const double slant = a * axes.ay + b * axes.by, rest = a * axes.by - b * axes.ay;
-  form.lean = length ? T(slant / length) : 0;
-  form.row_curvature = T(length * length);
-  form.column_curvature = T(rest * rest + (length ? 0 : slant * slant));
+  const Shear square(kernel, mid_angle);  // which does not cancel, however thin the form
+  form.lean = T(square.slope);
+  form.row_curvature = T(square.row);
+  form.column_curvature = T(square.column);
   return form;
 }
 
@@ -60,11 +59,11 @@ struct LogPlan {
                                                        : Factoring::kNone),
         most_amplitude(amplitude_limit<T>(kernel, factoring)) {
     const int64_t n = kernel.orientations;
-    for (int64_t m = 0; m < n; ++m) forms.push_back(make_form<T>(mid_angle_axes(kernel, m)));
+    for (int64_t m = 0; m < n; ++m) forms.push_back(make_form<T>(kernel, m));
     if (factoring == Factoring::kInDouble) {
       forms_in_double.resize(n);
       for (int64_t m = 0; m < n; ++m)
-        forms[m].in_double = &(forms_in_double[m] = make_form<double>(mid_angle_axes(kernel, m)));
+        forms[m].in_double = &(forms_in_double[m] = make_form<double>(kernel, m));
     }
     for (int64_t output = 0; output < slices; ++output) {
       for (int64_t k = 0; k < n; ++k) {

@@ -62,6 +62,12 @@ struct Slope {
   T x, y;
 };
 
+// Least squares along one axis of a full square, whose lanes are `step` apart.
+template <class T>
+SE2_INLINE Square<T> slope_along(Square<T> axis, Square<T> values, T step, T steepest) {
+  return within((values * axis).sum() * (T(0.05) / step), Square<T>(steepest));
+}
+
 // Least squares over the lanes that are not empty. Any slope gives a true bound; this one is tight.
 template <class T>
 SE2_INLINE Slope<T> fit_slope(Square<T> values, T step, T steepest) {
@@ -69,10 +75,8 @@ SE2_INLINE Slope<T> fit_slope(Square<T> values, T step, T steepest) {
   const S relative = values - max(values.highest(), S(-Number<T>::huge));
   const S floor = -8 * step * steepest;
   if (lanes_below(floor, relative) == 0xffff) {
-    const auto along = [&](S lanes) SE2_LAMBDA {
-      return within((relative * lanes).sum() * (T(0.05) / step), S(steepest)).first();
-    };
-    return {along(lane_x<T>()), along(lane_y<T>())};
+    return {slope_along(lane_x<T>(), relative, step, steepest).first(),
+            slope_along(lane_y<T>(), relative, step, steepest).first()};
   }
   const S weight = if_below(floor, relative, S(1), S(0)), value = max(relative, floor) * weight;
   const S share = S(1) / max(weight.sum(), S(1));
