@@ -6,7 +6,7 @@ import warnings
 import dense
 import pytest
 import torch
-from samples import METRIC, digits, diracs, l1, lifted, measures, normalised
+from samples import METRIC, blobs, digits, diracs, l1, lifted, measures, normalised
 
 import se2cuda
 from se2cuda.solvers import plans, relaxation, routes
@@ -48,12 +48,6 @@ def solve_and_check(steps, given, kernel, tol=1e-3, **options):
     residual = (l1(first, given) + l1(second, centre.expand_as(second))) / len(given)
     assert residual == pytest.approx(result.residual.item(), rel=0.01, abs=tol / 10)
     return result
-
-
-def blobs(distance, width=40, dtype=torch.float32):
-    x = torch.arange(width, dtype=dtype)
-    bumps = torch.stack([(-((x - c) ** 2) / 8).exp() + 1e-3 for c in (4, 4 + distance)])
-    return normalised(bumps[:, None, None].expand(2, 1, 5, width))
 
 
 def depths(steps):

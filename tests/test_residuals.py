@@ -1,0 +1,92 @@
+"""Whatever route a solve takes, its residual is that of its plan, by the dense kernel."""
+
+import warnings
+
+import dense
+import pytest
+import torch
+from samples import METRIC, blobs, diracs, islands, l1, measures, normalised, scattered
+
+import se2cuda
+from se2cuda.solvers.barycenter import solve_barycenter
+from se2cuda.solvers.job import Job
+
+KERNEL = se2cuda.GibbsKernel(2.0, METRIC)
+
+
+def rings(shape):
+    """Two thin rings of different sizes, on a ground that is exactly empty."""
+    x, y, theta = (axis.view(shape) for axis in dense.poses(shape))
+    x, y = x / shape[2], y / shape[1]
+    bands = [(x - c).hypot(y - 0.5).sub(r).abs() < 0.06 for c, r in ((0.3, 0.2), (0.55, 0.35))]
+    return normalised(torch.stack(bands) * (1.2 + theta.sin())).float()
+
+
+def checkerboards():
+    x, y, _ = dense.poses((1, 36, 36))
+    return normalised(torch.stack([(x + y) % 2, (x + y + 1) % 2]).view(2, 1, 36, 36)).float()
+
+
+CASES = {  # the measures, the kernel, and tol
+    "near": lambda: (measures(2, 4, 6, 7), KERNEL, 1e-3),
+    "spreading": lambda: (blobs(10, 19, dtype=torch.float64), KERNEL, 1e-3),
+    "far": lambda: (blobs(32), KERNEL, 1e-3),
+    "beyond float32": lambda: (blobs(32), KERNEL, 2e-6),
+    "out of reach": lambda: (diracs((4, 5, 30), (0, 0, 0), (1, 4, 29)), KERNEL, 1e-3),
+    "folded": lambda: (normalised(rings((2, 13, 34)).repeat(1, 2, 1, 1)), KERNEL, 1e-4),
+    "stiff": lambda: (blobs(9, 16), se2cuda.GibbsKernel(0.01), 1e-3),
+    "dear turns": lambda: (measures(2, 4, 5, 6), se2cuda.GibbsKernel(0.6, METRIC), 1e-3),
+    "odd": lambda: (rings((1, 41, 35)), KERNEL, 1e-3),
+    "oblong": lambda: (normalised(rings((3, 12, 45)).double()), KERNEL, 1e-9),
+    "strip": lambda: (blobs(150, 200)[..., :1, :] * 5, KERNEL, 1e-3),
+    "wide": lambda: (rings((1, 41, 35)), se2cuda.GibbsKernel(30.0), 1e-4),
+    "table": lambda: (
+        rings((3, 12, 45)),
+        se2cuda.GibbsKernel(2.0, METRIC, distance="logarithmic"),
+        1e-3,
+    ),
+    "p = 1": lambda: (rings((1, 41, 35)), se2cuda.GibbsKernel(0.5, p=1), 1e-3),
+    "scattered": lambda: (scattered(8, (1, 36, 36)), KERNEL, 1e-3),
+    "islands": lambda: (islands(3, (1, 36, 36)), KERNEL, 1e-3),
+    "pools to nothing": lambda: (checkerboards(), KERNEL, 1e-4),
+}
+
+
+def barycenter_with_scalings(given, kernel, tol, max_iter):
+    job = Job("barycenter", tol, max_iter, False)
+    centre, residual, solver = solve_barycenter(
+        given, kernel, None, lambda: job, debias=False, keep=True
+    )
+    point = solver.kept[0][1]
+    copies = given.shape[1] // point.log_u.shape[2]
+    log_u, log_v = (log[0].double().repeat(1, copies, 1, 1) for log in (point.log_u, point.log_v))
+    return centre, residual, log_u - torch.tensor(copies).double().log(), log_v
+
+
+@pytest.mark.parametrize("max_iter", [7, 10_000])
+@pytest.mark.parametrize("case", CASES)
+def test_barycenter(case, max_iter):
+    given, kernel, tol = CASES[case]()
+    centre, residual, log_u, log_v = barycenter_with_scalings(given, kernel, tol, max_iter)
+    first = (log_u + dense.log_apply(kernel, log_v)).exp()
+    second = (log_v + dense.log_apply(kernel, log_u)).exp()
+    # The last half step made the first marginals exact, which moves the error to the second.
+    # Scaling the barycenter to mass 1 can add as much again. test_engine.py has the exact figure.
+    error = (l1(first, given) + l1(second, centre.expand_as(second))) / len(given)
+    assert residual <= tol or max_iter == 7
+    assert error <= 2 * residual + tol / 10
+
+
+@pytest.mark.parametrize("max_iter", [7, 10_000])
+@pytest.mark.parametrize("case", CASES)
+def test_transport(case, max_iter):
+    (a, b), kernel, tol = CASES[case]()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        result = se2cuda.sinkhorn(a, b, kernel, tol=tol, max_iter=max_iter)
+    log_u, log_v = result.plan_operator._log_u.double(), result.plan_operator._log_v.double()
+    first = (log_u + dense.log_apply(kernel, log_v)).exp()
+    second = (log_v + dense.log_apply(kernel, log_u)).exp()
+    assert result.converged or max_iter == 7
+    error = l1(first, a) + l1(second, b)
+    assert error == pytest.approx(result.residual.item(), rel=0.01, abs=tol / 10)
