@@ -88,10 +88,10 @@ def test_gradients_at_the_edges():
     toward[1] = -given[1]
     toward[1][tuple((given[1] == 0).nonzero()[0])] = 1
     inputs = given.clone().requires_grad_(), weights.clone().requires_grad_()
-    by_measures, by_weights = torch.autograd.grad(loss(*inputs), inputs)
+    grad_measures, grad_weights = torch.autograd.grad(loss(*inputs), inputs)
     moves = (given + 1e-7 * toward, weights), (given, weights + torch.tensor([1e-7, 0, 0]))
     slopes = [((loss(*moved) - loss(given, weights)) / 1e-7).item() for moved in moves]
-    assert [(by_measures * toward).sum().item(), by_weights[0].item()] == pytest.approx(
+    assert [(grad_measures * toward).sum().item(), grad_weights[0].item()] == pytest.approx(
         slopes, abs=1e-4
     )
 

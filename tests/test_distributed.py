@@ -71,8 +71,8 @@ def test_shards(tmp_path):
     ranks = [torch.load(tmp_path / f"{rank}.pt") for rank in range(2)]
     assert all(message in seen[message] for seen in ranks for message in SPOILERS)
     for case in CASES:
-        centres, by_measures, by_weights = zip(*(seen[case] for seen in ranks), strict=True)
+        centres, grad_measures, grad_weights = zip(*(seen[case] for seen in ranks), strict=True)
         assert torch.equal(*centres)
-        joined = centres[0], torch.cat(by_measures), torch.cat(by_weights, 1)
+        joined = centres[0], torch.cat(grad_measures), torch.cat(grad_weights, 1)
         for found, alone in zip(joined, solve(*inputs(), debias=case[1]), strict=True):
             assert l1(found, alone) < 1e-6

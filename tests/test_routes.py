@@ -9,8 +9,9 @@ import torch
 from samples import METRIC, blobs, digits, diracs, l1, lifted, measures, normalised
 
 import se2cuda
-from se2cuda.solvers import plans, relaxation, routes
-from se2cuda.solvers.plans import Plans
+from se2cuda.solvers.engine import relaxation, routes
+from se2cuda.solvers.engine import state as plans
+from se2cuda.solvers.engine.state import Plans
 
 KERNEL = se2cuda.GibbsKernel(2.0, METRIC)
 
@@ -32,7 +33,7 @@ def steps(monkeypatch):
 class Step:
     def __init__(self, state, depth, omega, log_u, log_v):
         self.depth, self.omega, self.log_u, self.log_v = depth, omega, log_u, log_v
-        self.form = state.smoother.form
+        self.form = state.operator.form
 
 
 def solve_and_check(steps, given, kernel, tol=1e-3, **options):

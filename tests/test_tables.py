@@ -10,7 +10,7 @@ from samples import DTYPES, assert_logs_agree, l1, measures, normalised, quarter
 
 import se2cuda
 from se2cuda import GibbsKernel, HeatKernel
-from se2cuda.kernels.base import smoother_for
+from se2cuda.kernels.base import operator_for
 
 
 def taxicab(x, y, theta):
@@ -78,7 +78,7 @@ def test_half_of_the_orientations(orientations, depth):
     half = torch.randn(2, orientations // 2, 5, 6, dtype=torch.float64)
     exact = dense.log_apply(kernel, torch.cat([half, half], 1))[:, : orientations // 2]
     assert (
-        smoother_for(kernel, orientations, half.device)(half, depth) - exact
+        operator_for(kernel, orientations, half.device)(half, depth) - exact
     ).abs().max() < 1e-10
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from se2cuda._inputs import GRID
-from se2cuda.kernels.base import smoother_for
+from se2cuda.kernels.base import operator_for
 from se2cuda.kernels.gibbs import GibbsKernel
 from se2cuda.lifting.images import default_kernel, image_barycenter, resized, working_size
 from se2cuda.lifting.loss import signed_parts
@@ -96,7 +96,7 @@ def _distance(options: Namespace, images: Tensor, kernel: GibbsKernel) -> Tensor
 def _flow(options: Namespace, images: Tensor, kernel: GibbsKernel) -> Tensor:
     score = lift_image(images[0], options.orientations)
     score = (score - 0.1 * score.max()).clamp_min(0)  # without the faint haze of the wavelets
-    volume = smoother_for(kernel, options.orientations, score.device).cell_volume
+    volume = operator_for(kernel, options.orientations, score.device).cell_volume
     energy = Entropy() if options.exponent == 1 else PorousMedium(options.exponent)
     measures = gradient_flow(
         score * (volume / score.max()),

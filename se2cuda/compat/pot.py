@@ -14,7 +14,8 @@ from se2cuda.kernels.gibbs import GibbsKernel
 from se2cuda.solvers.barycenter import solve_barycenter
 from se2cuda.solvers.barycenter_inputs import as_weights
 from se2cuda.solvers.job import ConvergenceWarning, Job
-from se2cuda.solvers.measures import rounding_of, total_mass, unfolded
+from se2cuda.solvers.symmetry import unfolded
+from se2cuda.solvers.validation import rounding_of, total_mass
 
 __all__ = ["convolutional_barycenter2d", "convolutional_barycenter2d_debiased"]
 

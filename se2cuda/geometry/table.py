@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-DEAREST = 1e30  # costs are capped here, which float32 can still add to
+LARGEST_COST = 1e30  # costs are capped here, which float32 can still add to
 
 
 def offsets(size: int) -> int:

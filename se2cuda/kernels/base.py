@@ -12,7 +12,7 @@ from se2cuda._inputs import as_grid, as_grid_shape, positive
 from se2cuda._memory import require_memory
 from se2cuda.geometry.metric import as_metric
 from se2cuda.kernels.fused import Fused
-from se2cuda.kernels.smoother import Smoother
+from se2cuda.kernels.operator import KernelOperator
 from se2cuda.kernels.tabulated import Tabulated
 
 
@@ -82,6 +82,8 @@ def check_kernel(kernel: Any) -> None:
         )
 
 
-def smoother_for(kernel: Kernel, orientations: int, device: torch.device) -> Smoother:
+def operator_for(kernel: Kernel, orientations: int, device: torch.device) -> KernelOperator:
     check_kernel(kernel)
-    return Smoother(kernel._form, kernel.eps, kernel.spacing, orientations, kernel.backend, device)
+    return KernelOperator(
+        kernel._form, kernel.eps, kernel.spacing, orientations, kernel.backend, device
+    )

@@ -49,13 +49,15 @@ class Fused(NamedTuple):
         """Minus the derivative of log K^s exp(logs) at s = 1, by a central difference."""
         spread = 1 - logs.nan_to_num(neginf=0).amin().item()
         farthest = max(self.along, self.across) * math.hypot(*logs.shape[-2:])
-        dearest = math.hypot(farthest, self.turn * math.pi)
+        largest_cost = math.hypot(farthest, self.turn * math.pi)
         # This balances the rounding of the logs against the spread of the costs that compete.
-        step = min(2e-5 * spread ** (1 / 3) / max(min(spread, dearest * dearest), 1e-100), 0.5)
+        step = min(
+            2e-5 * spread ** (1 / 3) / max(min(spread, largest_cost * largest_cost), 1e-100), 0.5
+        )
         soft, stiff = (self.scaled(s).log_apply(logs, backend) for s in (1 - step, 1 + step))
         return (soft - stiff).clamp_min(0) / (2 * step)
 
-    def dearest_step(self, orientations: int, height: int, width: int) -> float:
+    def largest_step_cost(self, orientations: int, height: int, width: int) -> float:
         turning = self.turn * 2 * math.pi / orientations * (orientations > 1)
         return min(max(self.along, self.across, turning), 1e8) ** 2
 

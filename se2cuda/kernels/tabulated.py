@@ -12,7 +12,7 @@ from se2cuda._memory import require_memory
 from se2cuda.backends.in_logs import between_exp_and_log
 from se2cuda.backends.interface import Backend
 from se2cuda.geometry.table import (
-    DEAREST,
+    LARGEST_COST,
     CostTable,
     costs_to,
     filter_bank,
@@ -56,7 +56,7 @@ class Tabulated:
                 )
             size = math.prod(plane_shape(orientations, height, width))
             require_memory("the table of this kernel", 32 * size, torch.device("cpu"))
-            costs = self._tabulate(orientations, height, width).clamp_max(DEAREST)
+            costs = self._tabulate(orientations, height, width).clamp_max(LARGEST_COST)
             return costs.add_(costs.flip(2, 3)).div_(2)  # even to the last bit, so K is symmetric
 
         planes: Tensor = self._cached((orientations, slices, height, width), make)
@@ -114,7 +114,7 @@ class Tabulated:
 
         return (Tabulated(weighted).log_apply(logs, backend) - self.log_apply(logs, backend)).exp()
 
-    def dearest_step(self, orientations: int, height: int, width: int) -> float:
+    def largest_step_cost(self, orientations: int, height: int, width: int) -> float:
         planes = self.planes(orientations, orientations, height, width)
         return (
             planes[:2].masked_select(_steps_squared(planes[:2]) == 1).max() - planes.min()

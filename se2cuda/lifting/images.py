@@ -9,15 +9,15 @@ from torch.nn.functional import interpolate
 
 from se2cuda._inputs import as_grid, broadcast, check_values, count
 from se2cuda._memory import require_memory
-from se2cuda.kernels.base import Kernel, smoother_for
+from se2cuda.kernels.base import Kernel, operator_for
 from se2cuda.kernels.gibbs import GibbsKernel
-from se2cuda.kernels.smoother import Smoother
+from se2cuda.kernels.operator import KernelOperator
 from se2cuda.lifting.scores import distinct_scores
 from se2cuda.solvers.barycenter import Barycenters
 from se2cuda.solvers.barycenter_inputs import as_weights, weight_total, working_memory
+from se2cuda.solvers.distributed import Ranks
 from se2cuda.solvers.job import MAX_ITER, Job
-from se2cuda.solvers.measures import first_index
-from se2cuda.solvers.ranks import Ranks
+from se2cuda.solvers.validation import first_index
 
 DEFAULT_SIDE = 64  # the default kernel works on at most this many cells a side
 PIXELS_AT_ONCE = 1 << 18
@@ -59,9 +59,11 @@ def _score_part(images: Tensor, size: tuple[int, ...], orientations: int, sign: 
     return part.view(*images.shape[:-2], *part.shape[1:])
 
 
-def _transported(job: Job, smoother: Smoother, part: Tensor, weights: Tensor) -> tuple[Tensor, ...]:
+def _transported(
+    job: Job, operator: KernelOperator, part: Tensor, weights: Tensor
+) -> tuple[Tensor, ...]:
     """The projected barycenter of one sign with mass 1, that sign's mean mass, and the residual."""
-    masses = part.sum((-3, -2, -1)) * (smoother.orientations / part.shape[-3])
+    masses = part.sum((-3, -2, -1)) * (operator.orientations / part.shape[-3])
     # A score may have no negative part, or one that is only rounding. That image then has no say.
     present = masses > 1e-5
     part[~present] = 1
@@ -71,7 +73,7 @@ def _transported(job: Job, smoother: Smoother, part: Tensor, weights: Tensor) ->
     if not total.any():
         return part.new_zeros(*mass.shape, *part.shape[-2:]), mass, torch.zeros_like(mass)
     shares = torch.where(total > 0, shares / total, weights)
-    centres, residual = Barycenters(job, smoother).solve(part, shares)
+    centres, residual = Barycenters(job, operator).solve(part, shares)
     return centres.sum(-3) * (total > 0)[..., None], mass, residual
 
 
@@ -108,7 +110,7 @@ def image_barycenter(
     if kernel is None:
         size = working_size(full_size)
         kernel = default_kernel(max(size), orientations)
-    smoother = smoother_for(kernel, orientations, images.device)
+    operator = operator_for(kernel, orientations, images.device)
     field = (orientations // (2 - orientations % 2), *size)
     scores = images.shape[:-2].numel() * math.prod(field) * images.element_size()
     needed = scores + working_memory(batch, images.shape[-3], field, images, keeps=False)
@@ -120,7 +122,7 @@ def image_barycenter(
 
     with Job("image_barycenter", tol, max_iter, progress) as job:
         (plus, plus_mass, plus_residual), (minus, minus_mass, minus_residual) = (
-            _transported(job, smoother, _score_part(images, size, orientations, sign), weights)
+            _transported(job, operator, _score_part(images, size, orientations, sign), weights)
             for sign in (1, -1)
         )
     job.converged(torch.maximum(plus_residual, minus_residual))

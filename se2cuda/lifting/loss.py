@@ -10,8 +10,8 @@ from se2cuda.kernels.base import Kernel
 from se2cuda.lifting.images import default_kernel
 from se2cuda.lifting.scores import lift_image
 from se2cuda.solvers.job import MAX_ITER
-from se2cuda.solvers.measures import total_mass
 from se2cuda.solvers.sinkhorn import sinkhorn_divergence
+from se2cuda.solvers.validation import total_mass
 
 
 def signed_parts(images: Tensor, orientations: int, name: str) -> Tensor:

@@ -10,16 +10,16 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from se2cuda._inputs import GRID, broadcast
-from se2cuda.kernels.base import Kernel, smoother_for
-from se2cuda.kernels.smoother import Smoother
-from se2cuda.solvers.barycenter_gradient import FixedPoint, gradients
+from se2cuda.kernels.base import Kernel, operator_for
+from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers.barycenter_inputs import Shard, weight_total
-from se2cuda.solvers.job import MAX_ITER, ConvergenceWarning, Job
-from se2cuda.solvers.measures import rows, unfolded
-from se2cuda.solvers.plans import Plans
-from se2cuda.solvers.ranks import Ranks
-from se2cuda.solvers.shared_side import DebiasedMarginal, SharedMarginal
-from se2cuda.solvers.sides import FixedMarginal
+from se2cuda.solvers.distributed import Ranks
+from se2cuda.solvers.engine.marginals import FixedMarginal
+from se2cuda.solvers.engine.shared_marginal import DebiasedMarginal, SharedMarginal
+from se2cuda.solvers.engine.state import Plans
+from se2cuda.solvers.implicit_diff import FixedPoint, gradients
+from se2cuda.solvers.job import MAX_ITER, ConvergenceWarning, Job, rows
+from se2cuda.solvers.symmetry import unfolded
 
 
 @dataclass(frozen=True)
@@ -44,11 +44,11 @@ class Barycenters:
     """Solves for measures of any mass, folded or not, and weights that sum to 1."""
 
     job: Job
-    smoother: Smoother
+    operator: KernelOperator
     ranks: Ranks = field(default_factory=Ranks)
     debias: bool = False
     largest_shard: int = 0
-    least_say: float = 0.0  # each member counts at least this much in the residual
+    least_residual_weight: float = 0.0  # each member counts at least this much in the residual
     kept: list[tuple[slice, FixedPoint]] | None = None  # filled for the gradient, if it is a list
 
     def solve(self, measures: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -65,16 +65,16 @@ class Barycenters:
         return centres.view(*batch, *grid), residuals.view(batch)
 
     def _solve_group(self, group: slice, given: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        first = FixedMarginal(self.smoother.backend, given)
+        first = FixedMarginal(self.operator.backend, given)
         second = (DebiasedMarginal if self.debias else SharedMarginal)(
-            self.smoother, weights, given, self.ranks
+            self.operator, weights, given, self.ranks
         )
-        say = weights.clamp_min(self.least_say)
+        residual_weights = weights.clamp_min(self.least_residual_weight)
         plans = Plans(
-            self.smoother,
+            self.operator,
             first,
             second,
-            say,
+            residual_weights,
             given.new_zeros(given.shape),
             given.new_zeros(given.shape),
             self.ranks,
@@ -89,11 +89,11 @@ class Barycenters:
     def backward(self, cotangent: Tensor, members: int) -> tuple[Tensor, Tensor]:
         """By the measures at mass 1 and by the weights, for the whole batch, up to constants."""
         orientations, flat = (
-            self.smoother.orientations,
+            self.operator.orientations,
             cotangent.reshape(-1, 1, *cotangent.shape[-3:]),
         )
-        by_measures = flat.new_empty(len(flat), members, *flat.shape[2:])
-        by_weights = flat.new_empty(len(flat), members)
+        grad_measures = flat.new_empty(len(flat), members, *flat.shape[2:])
+        grad_weights = flat.new_empty(len(flat), members)
         for group, (weights, centre, log_u, log_v, log_d) in self.kept or ():
             share = centre.shape[-3] / orientations
             centre, log_u, log_v = (
@@ -106,8 +106,8 @@ class Barycenters:
                 log_v,
                 None if log_d is None else unfolded(log_d, orientations),
             )
-            by_measures[group], by_weights[group], solved = gradients(
-                self.smoother,
+            grad_measures[group], grad_weights[group], solved = gradients(
+                self.operator,
                 self.ranks,
                 point,
                 flat[group],
@@ -117,7 +117,9 @@ class Barycenters:
             if not solved:
                 warnings.warn("the gradient of barycenter did not converge", ConvergenceWarning, 2)
         batch = cotangent.shape[:-3]
-        return by_measures.view(*batch, *by_measures.shape[1:]), by_weights.view(*batch, members)
+        return grad_measures.view(*batch, *grad_measures.shape[1:]), grad_weights.view(
+            *batch, members
+        )
 
 
 class _Barycenter(torch.autograd.Function):
@@ -141,18 +143,20 @@ class _Barycenter(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, cotangent: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
         measures, weights, total, masses, unit, mass = ctx.saved_tensors
-        by_unit, by_share = ctx.solver.backward(cotangent * mass, measures.shape[-4])
+        grad_unit, grad_share = ctx.solver.backward(cotangent * mass, measures.shape[-4])
         masses = masses[..., None, None, None]
-        by_measures = (by_unit - (by_unit * measures).sum(GRID, keepdim=True) / masses) / masses
-        by_measures += (cotangent * unit).sum(GRID, keepdim=True).unsqueeze(-4) / ctx.members
-        mean = ctx.solver.ranks.sum((by_share * weights / total).sum(-1, keepdim=True))
-        by_weights = ((by_share - mean) / total).sum_to_size(weights.shape)
-        return by_measures.sum_to_size(measures.shape), by_weights, None, None, None
+        grad_measures = (
+            grad_unit - (grad_unit * measures).sum(GRID, keepdim=True) / masses
+        ) / masses
+        grad_measures += (cotangent * unit).sum(GRID, keepdim=True).unsqueeze(-4) / ctx.members
+        mean = ctx.solver.ranks.sum((grad_share * weights / total).sum(-1, keepdim=True))
+        grad_weights = ((grad_share - mean) / total).sum_to_size(weights.shape)
+        return grad_measures.sum_to_size(measures.shape), grad_weights, None, None, None
 
 
-def _why_debiasing_stopped(smoother: Smoother, like: Tensor) -> Callable[[], str]:
+def _why_debiasing_stopped(operator: KernelOperator, like: Tensor) -> Callable[[], str]:
     def explain() -> str:
-        lowest = smoother.lowest_eigenvalue(like.shape[-3:], like.device)
+        lowest = operator.lowest_eigenvalue(like.shape[-3:], like.device)
         if lowest > -1e-6:
             return ". Debiasing is a deconvolution, so fine detail converges slowly"
         return (
@@ -176,22 +180,22 @@ def solve_barycenter(
     """The barycenter, its residual, and the solver, which holds the plans if `keep`. No warning."""
     ranks = Ranks(group)
 
-    def prepare() -> tuple[Shard, Smoother, Job]:
+    def prepare() -> tuple[Shard, KernelOperator, Job]:
         job, shard = new_job(), Shard.checked(measures, weights, ranks)
-        return shard, smoother_for(kernel, shard.measures.shape[-3], shard.measures.device), job
+        return shard, operator_for(kernel, shard.measures.shape[-3], shard.measures.device), job
 
-    shard, smoother, job = ranks.together(prepare)
+    shard, operator, job = ranks.together(prepare)
     members, largest = shard.agree(
         ranks,
-        kernel=(smoother.form.identity, smoother.orientations),
+        kernel=(operator.form.identity, operator.orientations),
         tol=job.tol,
         max_iter=job.max_iter,
         debias=debias,
     )
-    solver = Barycenters(job, smoother, ranks, debias, largest, kept=[] if keep else None)
+    solver = Barycenters(job, operator, ranks, debias, largest, kept=[] if keep else None)
     if torch.is_grad_enabled() and (shard.measures.requires_grad or shard.weights.requires_grad):
         # The gradient by a weight of zero needs that member's plan too.
-        solver.kept, solver.least_say = [], shard.weights.requires_grad / (10 * members)
+        solver.kept, solver.least_residual_weight = [], shard.weights.requires_grad / (10 * members)
     with job:
         measure, residual = _Barycenter.apply(shard.measures, shard.weights, shard, solver, members)
     return measure, residual, solver
@@ -232,5 +236,5 @@ def barycenter(
         debias=debias,
         group=group,
     )
-    job, explain = solver.job, _why_debiasing_stopped(solver.smoother, measure) if debias else str
+    job, explain = solver.job, _why_debiasing_stopped(solver.operator, measure) if debias else str
     return BarycenterResult(measure, residual, job.n_iter, job.converged(residual, explain))

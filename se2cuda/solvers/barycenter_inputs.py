@@ -9,9 +9,10 @@ from torch import Tensor
 
 from se2cuda._inputs import as_tensor, broadcast, capturing, check_devices, check_values
 from se2cuda._memory import require_memory
-from se2cuda.solvers.measures import check_balance, folded, rounding_of, total_mass
-from se2cuda.solvers.plans import fields_at_once
-from se2cuda.solvers.ranks import Ranks
+from se2cuda.solvers.distributed import Ranks
+from se2cuda.solvers.engine.state import fields_at_once
+from se2cuda.solvers.symmetry import folded
+from se2cuda.solvers.validation import check_balance, rounding_of, total_mass
 
 
 def as_weights(weights: Any, members: int, like: Tensor, name: str) -> Tensor:

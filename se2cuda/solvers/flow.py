@@ -14,12 +14,13 @@ from torch import Tensor
 
 from se2cuda._inputs import GRID, as_grid, capturing, count, positive
 from se2cuda._memory import require_memory
-from se2cuda.kernels.base import Kernel, smoother_for
+from se2cuda.kernels.base import Kernel, operator_for
 from se2cuda.solvers.energies import Energy
+from se2cuda.solvers.engine.marginals import FixedMarginal, ProximalMarginal
+from se2cuda.solvers.engine.state import Plans
 from se2cuda.solvers.job import MAX_ITER, Job
-from se2cuda.solvers.measures import folded, total_mass, unfolded
-from se2cuda.solvers.plans import Plans
-from se2cuda.solvers.sides import FixedMarginal, ProximalMarginal
+from se2cuda.solvers.symmetry import folded, unfolded
+from se2cuda.solvers.validation import total_mass
 
 
 @dataclass(frozen=True)
@@ -60,13 +61,13 @@ class _Flow:
             )
         require_memory(job.name, (5 + kept) * mu.numel() * mu.element_size(), mu.device)
         total_mass(mu, "mu")
-        self.job, self.energy, self.smoother = (
+        self.job, self.energy, self.operator = (
             job,
             energy,
-            smoother_for(kernel, mu.shape[-3], mu.device),
+            operator_for(kernel, mu.shape[-3], mu.device),
         )
         self.strength = 2 * positive(tau, "tau") / kernel.eps
-        energy._check(mu, self.smoother.cell_volume)
+        energy._check(mu, self.operator.cell_volume)
         stored = folded(mu)[0] if energy._same_for_all_orientations() else mu
         self.current = stored.reshape(-1, 1, *stored.shape[-3:])
         self.masses = self.current.sum(GRID, keepdim=True)
@@ -74,7 +75,7 @@ class _Flow:
         self.log_v: dict[int, Tensor] = {}  # of each group, from the step before
 
     def _prox(self, log_mass: Tensor) -> Tensor:
-        found = self.energy.prox(log_mass[:, 0], self.strength, self.smoother.cell_volume)
+        found = self.energy.prox(log_mass[:, 0], self.strength, self.operator.cell_volume)
         if not isinstance(found, Tensor) or found.shape != log_mass[:, 0].shape:
             raise ValueError(
                 "the energy's proximal map must return a tensor of the shape it is given"
@@ -91,12 +92,12 @@ class _Flow:
         )
         for group in self.groups:
             given, mass = self.current[group], self.masses[group]
-            first = FixedMarginal(self.smoother.backend, given)
-            second = ProximalMarginal(self.smoother.backend, self._prox, mass.log())
+            first = FixedMarginal(self.operator.backend, given)
+            second = ProximalMarginal(self.operator.backend, self._prox, mass.log())
             warm = group.start in self.log_v
-            log_v = self.log_v[group.start] if warm else second.level(self.smoother, given / mass)
+            log_v = self.log_v[group.start] if warm else second.level(self.operator, given / mass)
             plans = Plans(
-                self.smoother,
+                self.operator,
                 first,
                 second,
                 torch.ones_like(first.factor),

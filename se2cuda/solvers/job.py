@@ -3,14 +3,15 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from se2cuda._inputs import capturing, count, real
-from se2cuda.solvers import loop
-from se2cuda.solvers.plans import Plans, fields_at_once
+from se2cuda.solvers.engine import loop
+from se2cuda.solvers.engine.state import Plans, fields_at_once
 
 MAX_ITER = 10_000
 
@@ -84,3 +85,17 @@ class Job:
         if self._bar is not None:
             self._bar.set_postfix_str(f"error {error:.1e}, tol {self.tol:g}", refresh=False)
             self._bar.update(iterations)
+
+
+def rows(tensor: Tensor, item_axes: int, batch: torch.Size, group: slice) -> Tensor:
+    """Some items of a tensor that is broadcast to the batch. A single item is not copied."""
+    spread = tensor.expand((*batch, *tensor.shape[tensor.dim() - item_axes :]))
+    flat: Any = group.start
+    if group.stop - group.start > 1:
+        flat = torch.arange(group.start, group.stop, device=tensor.device)
+    index: list[Any] = []
+    for size in reversed(batch):
+        index.insert(0, flat % size)
+        flat = flat // size
+    items = spread[tuple(index)]
+    return items if group.stop - group.start > 1 else items[None]

@@ -8,14 +8,20 @@ from torch import Tensor
 
 from se2cuda._inputs import GRID, as_grid, broadcast, check_devices, check_values, real
 from se2cuda._memory import require_memory
-from se2cuda.kernels.base import Kernel, smoother_for
-from se2cuda.kernels.smoother import Smoother
-from se2cuda.solvers.job import MAX_ITER, Job
-from se2cuda.solvers.measures import check_balance, folded, rounding_of, rows, total_mass, unfolded
-from se2cuda.solvers.plans import Plans
-from se2cuda.solvers.routes import LEAST_AIM
-from se2cuda.solvers.sides import FixedMarginal, PenalisedMarginal, Side, balance_masses
+from se2cuda.kernels.base import Kernel, operator_for
+from se2cuda.kernels.operator import KernelOperator
+from se2cuda.solvers.engine.marginals import (
+    Constraint,
+    FixedMarginal,
+    PenalisedMarginal,
+    balance_masses,
+)
+from se2cuda.solvers.engine.routes import LEAST_AIM
+from se2cuda.solvers.engine.state import Plans
+from se2cuda.solvers.job import MAX_ITER, Job, rows
+from se2cuda.solvers.symmetry import folded, unfolded
 from se2cuda.solvers.transport import PlanOperator, SinkhornResult
+from se2cuda.solvers.validation import check_balance, rounding_of, total_mass
 
 FIELDS_A_PROBLEM = 16  # that are alive at once while the result is put together
 
@@ -48,7 +54,7 @@ def _checked(name: str, given_a: Any, given_b: Any, balanced: bool) -> tuple[Ten
 
 def _scalings(
     job: Job,
-    smoother: Smoother,
+    operator: KernelOperator,
     a: Tensor,
     b: Tensor,
     softness: tuple[float, ...],
@@ -63,16 +69,18 @@ def _scalings(
         first, second, log_v = (
             rows(f.narrow(-3, 0, slices), 3, batch, group)[:, None] for f in (a, b, start)
         )
-        sides: list[Side] = [
-            PenalisedMarginal(smoother.backend, given, soft)
+        sides: list[Constraint] = [
+            PenalisedMarginal(operator.backend, given, soft)
             if soft
-            else FixedMarginal(smoother.backend, given, normalised=balanced)
+            else FixedMarginal(operator.backend, given, normalised=balanced)
             for given, soft in zip((first, second), softness, strict=True)
         ]
         mass = (first.sum(GRID) + second.sum(GRID)) / 2
-        say = torch.ones_like(mass) if balanced else 1 / mass
+        residual_weights = torch.ones_like(mass) if balanced else 1 / mass
         log_v = log_v.clone(memory_format=torch.contiguous_format)
-        plans = Plans(smoother, sides[0], sides[1], say, torch.zeros_like(log_v), log_v)
+        plans = Plans(
+            operator, sides[0], sides[1], residual_weights, torch.zeros_like(log_v), log_v
+        )
         if not balanced:
             plans.shortcut = balance_masses((first, second), softness)
         # The loop's last half step moves the error to the other side, give or take rounding.
@@ -94,17 +102,17 @@ class _Envelope(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, a: Tensor, b: Tensor, value: Tensor, by_a: Tensor, by_b: Tensor
+        ctx: Any, a: Tensor, b: Tensor, value: Tensor, grad_a: Tensor, grad_b: Tensor
     ) -> Tensor:
-        ctx.save_for_backward(by_a, by_b)
+        ctx.save_for_backward(grad_a, grad_b)
         return value.clone()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
             raise RuntimeError("a transport value is differentiable only once")
-        by_a, by_b = (grad[..., None, None, None] * by for by in ctx.saved_tensors)
-        return by_a, by_b, None, None, None
+        grad_a, grad_b = (grad[..., None, None, None] * by for by in ctx.saved_tensors)
+        return grad_a, grad_b, None, None, None
 
 
 def _dot(masses: Tensor, values: Tensor) -> Tensor:
@@ -113,7 +121,7 @@ def _dot(masses: Tensor, values: Tensor) -> Tensor:
 
 def _transport(
     job: Job,
-    smoother: Smoother,
+    operator: KernelOperator,
     a: Tensor,
     b: Tensor,
     penalties: tuple[float, ...],
@@ -121,14 +129,14 @@ def _transport(
     warm: bool,
 ) -> dict[str, Any]:
     """The fields of a SinkhornResult, but for the verdict."""
-    eps, inputs = smoother.eps, torch.broadcast_tensors(a, b)
+    eps, inputs = operator.eps, torch.broadcast_tensors(a, b)
     a, b, softness = a.detach(), b.detach(), tuple(eps / rho for rho in penalties)
     balanced = not any(softness)
     start = b.log() / 2 if potential is None else b.log() + potential / eps
-    log_u, log_v, rounding = _scalings(job, smoother, a, b, softness, start, warm)
+    log_u, log_v, rounding = _scalings(job, operator, a, b, softness, start, warm)
     given = [measure.to(log_u.dtype) for measure in (a, b)]
     masses = [measure.sum(GRID) for measure in given]
-    seen = smoother(log_v), smoother(log_u)
+    seen = operator(log_v), operator(log_u)
     marginals = [(log + other).exp() for log, other in zip((log_u, log_v), seen, strict=True)]
 
     # The second potential is only nearly the best answer to the first, so on the support it is read
@@ -147,7 +155,7 @@ def _transport(
         ]
 
     # The dual objective, whose error is of second order in the residual.
-    moved, log_volume = marginals[0].sum(GRID), math.log(smoother.cell_volume)
+    moved, log_volume = marginals[0].sum(GRID), math.log(operator.cell_volume)
     value = eps * ((masses[0] if balanced else masses[0] * masses[1]) - moved)
     error, to_haar, slopes = (
         torch.zeros_like(value),
@@ -179,7 +187,7 @@ def _transport(
     }
     return {
         "value": _Envelope.apply(*inputs, value.to(a.dtype), *slopes),
-        "plan_operator": PlanOperator(smoother, log_u, log_v, a.dtype),
+        "plan_operator": PlanOperator(operator, log_u, log_v, a.dtype),
         **{name: field.to(a.dtype) for name, field in fields.items()},
     }
 
@@ -223,10 +231,10 @@ def sinkhorn(
     """
     job, penalties = Job("sinkhorn", tol, max_iter, progress), _penalties(marginal_penalty)
     a, b = _checked(job.name, a, b, min(penalties) == math.inf)
-    smoother = smoother_for(kernel, a.shape[-3], a.device)
+    operator = operator_for(kernel, a.shape[-3], a.device)
     potential = None if init is None else _starting_potential(init, a, b)
     with job:
-        fields = _transport(job, smoother, a, b, penalties, potential, warm=init is not None)
+        fields = _transport(job, operator, a, b, penalties, potential, warm=init is not None)
     return SinkhornResult(**fields, n_iter=job.n_iter, converged=job.converged(fields["residual"]))
 
 
@@ -255,11 +263,11 @@ def sinkhorn_divergence(
             f"marginal_penalty must be one number for a divergence, not {marginal_penalty}"
         )
     a, b = _checked(job.name, a, b, math.isinf(penalties[0]))
-    smoother, values, residual = smoother_for(kernel, a.shape[-3], a.device), [], a.new_zeros(())
+    operator, values, residual = operator_for(kernel, a.shape[-3], a.device), [], a.new_zeros(())
     with job:
         for first, second in ((a, b), (a, a), (b, b)):
             # The square root of a measure is already close to its scaling against itself.
-            fields = _transport(job, smoother, first, second, penalties, None, warm=first is second)
+            fields = _transport(job, operator, first, second, penalties, None, warm=first is second)
             values.append(fields["value"])
             residual = torch.maximum(residual, fields["residual"])
     job.converged(residual)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from se2cuda._inputs import GRID, as_grid, broadcast, check_devices
-from se2cuda.kernels.smoother import Smoother
+from se2cuda.kernels.operator import KernelOperator
 
 
 class PlanOperator:
@@ -20,13 +20,18 @@ class PlanOperator:
     """
 
     def __init__(
-        self, smoother: Smoother, log_u: Tensor, log_v: Tensor, dtype: torch.dtype
+        self, operator: KernelOperator, log_u: Tensor, log_v: Tensor, dtype: torch.dtype
     ) -> None:
-        self._smoother, self._log_u, self._log_v, self._dtype = smoother, log_u, log_v, dtype
+        self._operator, self._log_u, self._log_v, self._dtype = operator, log_u, log_v, dtype
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_smoother" in state:  # format version 1
+            state["_operator"] = state.pop("_smoother")
+        vars(self).update(state)
 
     @property
     def T(self) -> "PlanOperator":
-        return PlanOperator(self._smoother, self._log_v, self._log_u, self._dtype)
+        return PlanOperator(self._operator, self._log_v, self._log_u, self._dtype)
 
     def __matmul__(self, field: Any) -> Tensor:
         f, log_u = as_grid(field, "field"), self._log_u
@@ -36,7 +41,7 @@ class PlanOperator:
         broadcast(field=f.shape[:-3], plan=log_u.shape[:-3])
         working = torch.promote_types(f.dtype, log_u.dtype)
         operands = (x.to(working) for x in torch.broadcast_tensors(f, log_u, self._log_v))
-        return self._smoother.transport(*operands).to(torch.promote_types(f.dtype, self._dtype))
+        return self._operator.transport(*operands).to(torch.promote_types(f.dtype, self._dtype))
 
 
 @dataclass(frozen=True, repr=False)
@@ -70,7 +75,7 @@ class SinkhornResult:
     def value_linear(self) -> Tensor:
         """<C, P>. Computed when first read; not differentiable."""
         plan = self.plan_operator
-        costs = plan._smoother.mean_cost(plan._log_v)
+        costs = plan._operator.mean_cost(plan._log_v)
         return (self.marginal_a * costs).sum(GRID).to(self.value.dtype)
 
     @cached_property
@@ -79,11 +84,11 @@ class SinkhornResult:
 
         An empty cell has the move that a trace of mass would make. Not differentiable.
         """
-        smoother, log_v = self.plan_operator._smoother, self.plan_operator._log_v.double()
-        average = smoother.averager(log_v)
+        operator, log_v = self.plan_operator._operator, self.plan_operator._log_v.double()
+        average = operator.averager(log_v)
         rows, columns = (torch.arange(size).to(log_v) for size in log_v.shape[-2:])
         moves = [average(place.expand_as(log_v)) - place for place in (columns, rows[:, None])]
-        return (smoother.spacing * torch.stack(moves, -4)).to(self.value.dtype)
+        return (operator.spacing * torch.stack(moves, -4)).to(self.value.dtype)
 
     @cached_property
     def turn(self) -> Tensor:
@@ -91,15 +96,15 @@ class SinkhornResult:
 
         A half turn, which has no sign, counts as none. Not differentiable.
         """
-        smoother, log_v = self.plan_operator._smoother, self.plan_operator._log_v
-        n, log_total = log_v.shape[-3], smoother(log_v)
+        operator, log_v = self.plan_operator._operator, self.plan_operator._log_v
+        n, log_total = log_v.shape[-3], operator(log_v)
         steps = (torch.arange(n, device=log_v.device) + n // 2) % n - n // 2
         angles = steps.where(2 * steps != -n, 0).to(log_v.dtype) * (2 * math.pi / n)
         mean = torch.zeros_like(log_v)
         for target in range(n):
             only = torch.full_like(log_v, -math.inf)
             only[..., target, :, :] = log_v[..., target, :, :]
-            mean -= (smoother(only) - log_total).exp() * angles.roll(target)[:, None, None]
+            mean -= (operator(only) - log_total).exp() * angles.roll(target)[:, None, None]
         return mean.to(self.value.dtype)
 
     def __repr__(self) -> str:

@@ -1,8 +1,7 @@
-"""Checks measures, folds them, and picks them out of a batch."""
+"""Checks the masses of measures."""
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from se2cuda._inputs import capturing, check_values
@@ -41,29 +40,3 @@ def check_balance(masses: Tensor, name: str, slack: float) -> None:
             f"{name} must have equal total masses, not {low[unequal][0]:.7g} and "
             f"{high[unequal][0]:.7g}; divide each by its sum"
         )
-
-
-def folded(*fields: Tensor) -> tuple[Tensor, ...]:
-    """The first halves of the fields if all repeat after a half turn, or else the fields."""
-    half, odd = divmod(fields[0].shape[-3], 2)
-    if odd or capturing(fields[0]) or not all(torch.equal(*f.split(half, -3)) for f in fields):
-        return fields
-    return tuple(field.narrow(-3, 0, half) for field in fields)
-
-
-def unfolded(field: Tensor, orientations: int) -> Tensor:
-    return field if field.shape[-3] == orientations else torch.cat([field, field], -3)
-
-
-def rows(tensor: Tensor, item_axes: int, batch: torch.Size, group: slice) -> Tensor:
-    """Some items of a tensor that is broadcast to the batch. A single item is not copied."""
-    spread = tensor.expand((*batch, *tensor.shape[tensor.dim() - item_axes :]))
-    flat: Any = group.start
-    if group.stop - group.start > 1:
-        flat = torch.arange(group.start, group.stop, device=tensor.device)
-    index: list[Any] = []
-    for size in reversed(batch):
-        index.insert(0, flat % size)
-        flat = flat // size
-    items = spread[tuple(index)]
-    return items if group.stop - group.start > 1 else items[None]

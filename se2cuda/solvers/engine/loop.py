@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from se2cuda._inputs import capturing
-from se2cuda.solvers.plans import Plans
-from se2cuda.solvers.routes import Route
+from se2cuda.solvers.engine.routes import Route
+from se2cuda.solvers.engine.state import Plans
 
 STAGE_TOL = 2e-3
 
@@ -81,13 +81,13 @@ def _anneal(plans: Plans, tol: float, budget: int, report: Report) -> int:
     Where one step costs many times eps, the scalings must move far, and do so slowly. But they are
     nearly linear in the stiffness, so two solutions predict the next.
     """
-    smoother = plans.smoother
-    softer, stages, growth = smoother.softer(*plans.log_u.shape[-2:])
+    operator = plans.operator
+    softer, stages, growth = operator.softer(*plans.log_u.shape[-2:])
     if not stages or budget < 8 * stages:
         return 0
     used, earlier = 0, None
     for stage in softer:
-        plans.smoother = stage
+        plans.operator = stage
         used += _iterate(
             plans, max(tol, STAGE_TOL), budget // stages, report, used > 0, prove=False
         ).n_iter
@@ -98,5 +98,5 @@ def _anneal(plans: Plans, tol: float, budget: int, report: Report) -> int:
             change = earlier.to(latest.dtype).neg_().add_(latest).nan_to_num_(0, 0, 0)
             plans.log_v = change.mul_(growth).add_(latest)
         earlier = latest
-    plans.smoother = smoother
+    plans.operator = operator
     return used

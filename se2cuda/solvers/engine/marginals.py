@@ -10,10 +10,10 @@ from torch import Tensor
 
 from se2cuda._inputs import GRID, capturing
 from se2cuda.backends.interface import Backend, Rescaling
-from se2cuda.kernels.smoother import Smoother
+from se2cuda.kernels.operator import KernelOperator
 
 
-class Side(Protocol):
+class Constraint(Protocol):
     """Fields are [problems, members, slices, H, W]; members may come a chunk at a time."""
 
     def rescale(
@@ -24,7 +24,7 @@ class Side(Protocol):
         Returns how far the marginal was from the prox, in parts, as `Backend.rescale` does.
         """
 
-    def finish(self, log_scaling: Tensor, smoother: Smoother, depth: float) -> Tensor | None:
+    def finish(self, log_scaling: Tensor, operator: KernelOperator, depth: float) -> Tensor | None:
         """Ends a step of the second side. May return an error of its own, [problems, 1, 1]."""
 
     def marginal(self, chunk: slice) -> Tensor:
@@ -49,7 +49,7 @@ class FixedMarginal:
         step = Rescaling(log_scaling.flatten(2), log_smoothed.flatten(2), target, omega, factor)
         return self.backend.rescale(step)
 
-    def finish(self, log_scaling: Tensor, smoother: Smoother, depth: float) -> None:
+    def finish(self, log_scaling: Tensor, operator: KernelOperator, depth: float) -> None:
         pass
 
     def marginal(self, chunk: slice) -> Tensor:
@@ -110,12 +110,12 @@ class ProximalMarginal:
         self.backend, self._log_marginal = backend, log_mass
         self._prox = lambda log: prox(log + log_mass) - log_mass
 
-    def level(self, smoother: Smoother, measures: Tensor) -> Tensor:
+    def level(self, operator: KernelOperator, measures: Tensor) -> Tensor:
         """The constant log v at which the first proximal step keeps the mass.
 
         A constant in the energy changes no plan, but the loop would be slow to take it up.
         """
-        smoothed = smoother(measures.log() - smoother(torch.zeros_like(measures)))
+        smoothed = operator(measures.log() - operator(torch.zeros_like(measures)))
         position = measures.new_zeros(len(measures), 1, 1, 1, 1)
         for halving in range(24):  # bisection, on a scale that reaches 4e6
             excess = self._prox(smoothed - position.sinh()).logsumexp(GRID, keepdim=True)
@@ -131,7 +131,7 @@ class ProximalMarginal:
         self._log_marginal = self._prox(log_smoothed).contiguous()
         return _aim(self.backend, log_scaling, log_smoothed, self._log_marginal, omega)
 
-    def finish(self, log_scaling: Tensor, smoother: Smoother, depth: float) -> None:
+    def finish(self, log_scaling: Tensor, operator: KernelOperator, depth: float) -> None:
         pass
 
     def marginal(self, chunk: slice) -> Tensor:

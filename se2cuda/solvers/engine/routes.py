@@ -10,8 +10,8 @@ import math
 import torch
 from torch import Tensor
 
-from se2cuda.solvers.plans import Plans
-from se2cuda.solvers.relaxation import Relaxation
+from se2cuda.solvers.engine.relaxation import Relaxation
+from se2cuda.solvers.engine.state import Plans
 
 FINEST_IN_FLOAT32 = 1e-6  # a float32 result can hold no finer tolerance, however it was computed
 LEAST_AIM = 0.8  # the share of its tolerance that a solver may aim at

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from se2cuda.backends.interface import Rescaling
-from se2cuda.kernels.smoother import Smoother
-from se2cuda.solvers.ranks import Ranks
+from se2cuda.kernels.operator import KernelOperator
+from se2cuda.solvers.distributed import Ranks
 
 
 class SharedMarginal:
@@ -18,8 +18,10 @@ class SharedMarginal:
     zero, is taken out afterwards. That corrects the aim exactly, and keeps no smoothed field.
     """
 
-    def __init__(self, smoother: Smoother, weights: Tensor, like: Tensor, ranks: Ranks) -> None:
-        self.backend, self.ranks, self._field = smoother.backend, ranks, like.shape[2:]
+    def __init__(
+        self, operator: KernelOperator, weights: Tensor, like: Tensor, ranks: Ranks
+    ) -> None:
+        self.backend, self.ranks, self._field = operator.backend, ranks, like.shape[2:]
         self._weights = functools.cache(lambda dtype: weights.to(dtype).contiguous())
         self.log_centre = like.new_zeros(len(weights), 1, self._field.numel())
         self._in_one_launch = ranks.alone
@@ -42,7 +44,7 @@ class SharedMarginal:
         self._means = means if self._means is None else means.add_(self._means)
         return error
 
-    def finish(self, log_scaling: Tensor, smoother: Smoother, depth: float) -> Tensor | None:
+    def finish(self, log_scaling: Tensor, operator: KernelOperator, depth: float) -> Tensor | None:
         if self._means is not None:
             self._settle(log_scaling, 0)
         return None
@@ -65,15 +67,17 @@ class DebiasedMarginal(SharedMarginal):
     (Janati, Cuturi and Gramfort, Debiased Sinkhorn barycenters, 2020).
     """
 
-    def __init__(self, smoother: Smoother, weights: Tensor, like: Tensor, ranks: Ranks) -> None:
-        super().__init__(smoother, weights, like, ranks)
+    def __init__(
+        self, operator: KernelOperator, weights: Tensor, like: Tensor, ranks: Ranks
+    ) -> None:
+        super().__init__(operator, weights, like, ranks)
         self._in_one_launch = False
         self.log_d = torch.zeros_like(self.log_centre)
 
-    def finish(self, log_scaling: Tensor, smoother: Smoother, depth: float) -> Tensor | None:
+    def finish(self, log_scaling: Tensor, operator: KernelOperator, depth: float) -> Tensor | None:
         log_d = self.log_d.to(log_scaling.dtype)
         self._settle(log_scaling, log_d)
-        seen = log_d + smoother(log_d.unflatten(-1, self._field), depth).flatten(2)
+        seen = log_d + operator(log_d.unflatten(-1, self._field), depth).flatten(2)
         self.log_d = log_d + (self.log_centre - seen).nan_to_num(0, 0, 0) / 2
         return (
             (seen.clamp_max(60).exp() - self.log_centre.clamp_max(60).exp())

@@ -16,8 +16,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from se2cuda.kernels.smoother import Smoother
-from se2cuda.solvers.ranks import Ranks
+from se2cuda.kernels.operator import KernelOperator
+from se2cuda.solvers.distributed import Ranks
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -57,7 +57,7 @@ def _conjugate_residuals(
 
 
 def gradients(
-    smoother: Smoother,
+    operator: KernelOperator,
     ranks: Ranks,
     point: FixedPoint,
     cotangent: Tensor,
@@ -73,10 +73,10 @@ def gradients(
     def expectation(z: Tensor) -> Tensor:
         return (point.centre * z).sum((2, 3, 4), keepdim=True)
 
-    forwards, backwards = smoother.averager(point.log_v), smoother.averager(point.log_u)
+    forwards, backwards = operator.averager(point.log_v), operator.averager(point.log_u)
     given = cotangent.to(weights.dtype) - expectation(cotangent)
     start = given.expand_as(point.log_v)
-    itself = None if point.log_d is None else smoother.averager(point.log_d)
+    itself = None if point.log_d is None else operator.averager(point.log_d)
 
     def mismatch(z: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
         """A_k z_k - eta, and eta. `excess` is the part of z beyond the start."""

@@ -8,9 +8,9 @@ from dataclasses import field as default
 import torch
 from torch import Tensor
 
-from se2cuda.kernels.smoother import Smoother
-from se2cuda.solvers.ranks import Ranks
-from se2cuda.solvers.sides import Side
+from se2cuda.kernels.operator import KernelOperator
+from se2cuda.solvers.distributed import Ranks
+from se2cuda.solvers.engine.marginals import Constraint
 
 MANY_MEMBERS = 128  # from here on, a look at each of them costs little beside its convolution
 
@@ -29,9 +29,9 @@ class Plans:
     handled at once.
     """
 
-    smoother: Smoother
-    first: Side
-    second: Side
+    operator: KernelOperator
+    first: Constraint
+    second: Constraint
     weights: Tensor  # [problems, members]: each member's share of the residual
     log_u: Tensor  # [problems, members, slices, H, W]
     log_v: Tensor
@@ -44,7 +44,7 @@ class Plans:
         size = members if problems > 1 else fields_at_once(self.log_u.shape[2:], self.log_u.device)
         return [slice(start, start + size) for start in range(0, members or 1, size or 1)]
 
-    def step(self, side: Side, depth: float, omega: Tensor) -> Tensor:
+    def step(self, side: Constraint, depth: float, omega: Tensor) -> Tensor:
         """Rescale one side. Returns each plan's error on that side before the step."""
         own, other = (self.log_u, self.log_v) if side is self.first else (self.log_v, self.log_u)
         errors = [
@@ -53,7 +53,7 @@ class Plans:
         ]
         error = errors[0] if len(errors) == 1 else torch.cat(errors, 1)
         if side is self.second:
-            self._own_error = side.finish(own, self.smoother, depth)
+            self._own_error = side.finish(own, self.operator, depth)
         elif self._own_error is not None:
             error[..., :1] += self._own_error
         return error
@@ -89,12 +89,12 @@ class Plans:
 
     def _smoothed(self, fields: Tensor, depth: float) -> Tensor:
         """Among many members a few outgrow any stencil. They alone then get the whole kernel."""
-        smoothed = self.smoother(fields, depth)
+        smoothed = self.operator(fields, depth)
         if depth < math.inf and self.weights.shape[1] >= MANY_MEMBERS:
             short = smoothed.amin((2, 3, 4)) == -math.inf
             # If most fall short, the gap is left for the route to see.
             if 0 < int(short.sum()) <= max(short.numel() // 2, 1):
-                smoothed[short] = self.smoother(fields[short])
+                smoothed[short] = self.operator(fields[short])
         return smoothed
 
     def _total(self, field: Callable[[slice], Tensor]) -> Tensor:

@@ -1,0 +1,1 @@
+"""The one scaling loop behind every solver; docs/architecture.md describes it."""
