@@ -63,6 +63,11 @@ def as_grid_shape(grid: Any) -> tuple[int, int, int]:
     return count(grid[0], "N"), count(grid[1], "H"), count(grid[2], "W")
 
 
+def widest(like: Tensor) -> torch.dtype:
+    """float64, where the device has it."""
+    return like.dtype if like.device.type == "mps" else torch.float64
+
+
 def capturing_on(device: torch.device) -> bool:
     """Whether a CUDA graph is being captured; values cannot be read then."""
     return device.type == "cuda" and torch.cuda.is_current_stream_capturing()

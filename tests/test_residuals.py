@@ -9,7 +9,6 @@ from samples import METRIC, blobs, diracs, islands, l1, measures, normalised, sc
 
 import se2cuda
 from se2cuda.solvers.barycenter import solve_barycenter
-from se2cuda.solvers.job import Job
 
 KERNEL = se2cuda.GibbsKernel(2.0, METRIC)
 
@@ -52,22 +51,13 @@ CASES = {  # the measures, the kernel, and tol
 }
 
 
-def barycenter_with_scalings(given, kernel, tol, max_iter):
-    job = Job("barycenter", tol, max_iter, False)
-    centre, residual, solver = solve_barycenter(
-        given, kernel, None, lambda: job, debias=False, keep=True
-    )
-    point = solver.kept[0][1]
-    copies = given.shape[1] // point.log_u.shape[2]
-    log_u, log_v = (log[0].double().repeat(1, copies, 1, 1) for log in (point.log_u, point.log_v))
-    return centre, residual, log_u - torch.tensor(copies).double().log(), log_v
-
-
 @pytest.mark.parametrize("max_iter", [7, 10_000])
 @pytest.mark.parametrize("case", CASES)
 def test_barycenter(case, max_iter):
     given, kernel, tol = CASES[case]()
-    centre, residual, log_u, log_v = barycenter_with_scalings(given, kernel, tol, max_iter)
+    found = solve_barycenter(given, kernel, None, tol=tol, max_iter=max_iter, with_plans=True)
+    centre, residual, (plans,) = found.measure, found.residual, found.plans
+    log_u, log_v = plans.log_u[0].double(), plans.log_v[0].double()
     first = (log_u + dense.log_apply(kernel, log_v)).exp()
     second = (log_v + dense.log_apply(kernel, log_u)).exp()
     # The last half step made the first marginals exact, which moves the error to the second.

@@ -13,8 +13,7 @@ from se2cuda.geometry.metric import as_metric
 from se2cuda.kernels.gibbs import GibbsKernel
 from se2cuda.solvers.barycenter import solve_barycenter
 from se2cuda.solvers.barycenter_inputs import as_weights
-from se2cuda.solvers.job import ConvergenceWarning, Job
-from se2cuda.solvers.symmetry import unfolded
+from se2cuda.solvers.job import ConvergenceWarning
 from se2cuda.solvers.validation import rounding_of, total_mass
 
 __all__ = ["convolutional_barycenter2d", "convolutional_barycenter2d_debiased"]
@@ -26,18 +25,16 @@ class StoppedShort(ConvergenceWarning, UserWarning):
     """Filters for POT's warning catch it, and so do those for ours."""
 
 
-class _LoggedJob(Job):
-    """Keeps the error of every tenth iteration, in units of mass."""
+class _Log:
+    """Keeps the error of about every tenth iteration, in units of mass."""
 
-    def __init__(self, tol: float, max_iter: int, mass: float, verbose: bool) -> None:
-        super().__init__("convolutional_barycenter2d", tol / mass, max_iter, False)
+    def __init__(self, mass: float, verbose: bool) -> None:
         self.errors: list[float] = []
-        self._mass, self._verbose, self._done = mass, verbose, 0
+        self._mass, self._verbose = mass, verbose
 
     def report(self, iterations: int, error: float) -> None:
-        self._done += iterations
-        if self._done >= REPORT_EVERY * (len(self.errors) + 1):
-            self.record(self._done, error)
+        if iterations >= REPORT_EVERY * (len(self.errors) + 1):
+            self.record(iterations, error)
 
     def record(self, iterations: int, error: float) -> None:
         if self._verbose:
@@ -92,17 +89,23 @@ def _solve(
     mass = log_mean.exp().item()
     if not 0 <= real(threshold, "stopThr") < math.inf:
         raise ValueError(f"stopThr must be finite and not negative, not {threshold}")
-    job = _LoggedJob(threshold, max_iter, mass, verbose)
     kernel = _kernel(measures.shape[1:], positive(reg, "reg"), metric)
-    scalings = log and method.lower() == "sinkhorn"
-    centre, residual, solver = solve_barycenter(
-        measures, kernel, shares, lambda: job, debias=debias, keep=scalings
+    history, tol = _Log(mass, verbose), threshold / mass
+    found = solve_barycenter(
+        measures,
+        kernel,
+        shares,
+        tol=tol,
+        max_iter=max_iter,
+        debias=debias,
+        progress=history.report,
+        with_plans=log and method.lower() == "sinkhorn",
     )
-    job.record(job.n_iter, residual.item())
-    if warn and not residual <= job.tol:
+    history.record(found.n_iter, found.residual.item())
+    if warn and not found.residual <= tol:
         warnings.warn(
-            f"Convolutional Sinkhorn did not converge: after {job.n_iter} iterations "
-            f"in {images.dtype} the error is {job.errors[-1]:.2g}, above stopThr={threshold:g}",
+            f"Convolutional Sinkhorn did not converge: after {found.n_iter} iterations "
+            f"in {images.dtype} the error is {history.errors[-1]:.2g}, above stopThr={threshold:g}",
             StoppedShort,
             3,
         )
@@ -112,20 +115,16 @@ def _solve(
     def returned(tensor: Tensor) -> Any:
         return tensor if isinstance(first, Tensor) else tensor.detach().cpu().numpy()[()]
 
-    result = returned(centre.reshape(images.shape[1:]))
+    result = returned(found.measure.reshape(images.shape[1:]))
     if not log:
         return result
     record = {
-        "err": [returned(centre.new_tensor(error)) for error in job.errors],
-        "niter": job.n_iter - 1,
+        "err": [returned(found.measure.new_tensor(error)) for error in history.errors],
+        "niter": found.n_iter - 1,
     }
-    if scalings and solver.kept:
-        point = solver.kept[0][1]
-        log_mass = math.log(mass * point.log_u.shape[-3] / measures.shape[1])
-        for name, logs in (("U", point.log_u + log_mass), ("V", point.log_v)):
-            record[name] = returned(
-                unfolded(logs, measures.shape[1]).exp().to(images).reshape(images.shape)
-            )
+    for plan in found.plans:
+        for name, logs in (("U", plan.log_u + math.log(mass)), ("V", plan.log_v)):
+            record[name] = returned(logs.exp().to(images).reshape(images.shape))
     return result, record
 
 

@@ -35,6 +35,9 @@ class Fused(NamedTuple):
     def smooth(self, fields: Tensor, orientations: int, depth: float, backend: Backend) -> Tensor:
         return wide.gibbs(backend, fields, HalfAngle(*self, orientations), depth, in_logs=True)
 
+    def blur(self, fields: Tensor, orientations: int, depth: float, backend: Backend) -> Tensor:
+        return wide.gibbs(backend, fields, HalfAngle(*self, orientations), depth, in_logs=False)
+
     def scaled(self, factor: float) -> "Fused":
         """With all costs times the factor."""
         return Fused._make(weight * math.sqrt(factor) for weight in self)
@@ -48,12 +51,9 @@ class Fused(NamedTuple):
     def mean_cost(self, logs: Tensor, backend: str) -> Tensor:
         """Minus the derivative of log K^s exp(logs) at s = 1, by a central difference."""
         spread = 1 - logs.nan_to_num(neginf=0).amin().item()
-        farthest = max(self.along, self.across) * math.hypot(*logs.shape[-2:])
-        largest_cost = math.hypot(farthest, self.turn * math.pi)
+        largest_cost = self.largest_cost(*logs.shape[-3:])
         # This balances the rounding of the logs against the spread of the costs that compete.
-        step = min(
-            2e-5 * spread ** (1 / 3) / max(min(spread, largest_cost * largest_cost), 1e-100), 0.5
-        )
+        step = min(2e-5 * spread ** (1 / 3) / max(min(spread, largest_cost), 1e-100), 0.5)
         soft, stiff = (self.scaled(s).log_apply(logs, backend) for s in (1 - step, 1 + step))
         return (soft - stiff).clamp_min(0) / (2 * step)
 
@@ -61,8 +61,17 @@ class Fused(NamedTuple):
         turning = self.turn * 2 * math.pi / orientations * (orientations > 1)
         return min(max(self.along, self.across, turning), 1e8) ** 2
 
+    def largest_cost(self, orientations: int, height: int, width: int) -> float:
+        farthest = max(self.along, self.across) * math.hypot(height, width)
+        return min(math.hypot(farthest, self.turn * math.pi), 1e150) ** 2
+
+    def stride_cost(self, orientations: int, height: int, width: int) -> float:
+        return 4 * min(self.along, self.across, 1e8) ** 2
+
+    def coarsened(self, orientations: int, height: int, width: int, eps_ratio: float) -> "Fused":
+        return Fused(2 * self.along, 2 * self.across, self.turn).scaled(1 / eps_ratio)
+
     def softened(self, share: float, orientations: int) -> "Fused":
-        """At a share of 0 no step costs more than 1, and at 1 this is the kernel itself."""
         units = (1, 1, orientations / (2 * math.pi))
         return Fused._make(
             math.sqrt((1 - share) * min(w, unit) ** 2 + share * min(w, 1e8 * unit) ** 2)

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -10,6 +10,10 @@ from torch import Tensor
 from se2cuda import backends
 from se2cuda.kernels.fused import Fused
 from se2cuda.kernels.tabulated import Tabulated
+
+
+def _batch(field: Tensor) -> Tensor:
+    return field.reshape(-1, *field.shape[-3:]).contiguous()
 
 
 class KernelOperator:
@@ -30,10 +34,13 @@ class KernelOperator:
 
     def __call__(self, log_field: Tensor, depth: float = math.inf) -> Tensor:
         """A finite depth is a quick approximation; see `Backend.log_apply`."""
-        fields = log_field.reshape(-1, *log_field.shape[-3:]).contiguous()
-        return self.form.smooth(fields, self.orientations, depth, self.backend).view(
-            log_field.shape
-        )
+        smoothed = self.form.smooth(_batch(log_field), self.orientations, depth, self.backend)
+        return smoothed.view(log_field.shape)
+
+    def blur(self, field: Tensor, depth: float) -> Tensor:
+        """K field, without the taps under exp(-depth)."""
+        blurred = self.form.blur(_batch(field), self.orientations, depth, self.backend)
+        return blurred.view(field.shape)
 
     def transport(self, field: Tensor, log_left: Tensor, log_right: Tensor) -> Tensor:
         """exp(log_left) K (exp(log_right) field), on all orientations. Differentiable."""
@@ -41,8 +48,14 @@ class KernelOperator:
 
     def averager(self, log_weights: Tensor) -> Callable[[Tensor], Tensor]:
         """Averages a field around each cell, with the weights K exp(log_weights)."""
-        normaliser = -self(log_weights)
-        return lambda field: self.transport(field, normaliser, log_weights)
+        normaliser = self(log_weights)
+
+        def average(field: Tensor) -> Tensor:
+            parts = torch.stack([field, -field]).clamp_min_(0).log_().add_(log_weights)
+            above, below = self(parts).sub_(normaliser).exp_()
+            return above - below
+
+        return average
 
     def mean_cost(self, log_weights: Tensor) -> Tensor:
         """The cost from each cell, averaged with the weights K exp(log_weights), in float64."""
@@ -66,20 +79,28 @@ class KernelOperator:
             vector /= vector.norm()
         return float((vector * apply(vector)).sum() / top)
 
-    def softer(self, height: int, width: int) -> tuple[Iterator["KernelOperator"], int, float]:
-        """Kernels that lead up to this one if it is stiff, their number, and the ratio of two.
+    def largest_step_cost(self, height: int, width: int) -> float:
+        """Over eps, of a step to a neighbouring cell or orientation."""
+        return self.form.largest_step_cost(self.orientations, height, width)
 
-        They start where no step costs more than eps, and lie on a straight line in their costs, so
-        that the scalings lie nearly on one too.
-        """
-        stiffest = min(self.form.largest_step_cost(self.orientations, height, width), 1e16)
-        if stiffest < 50:
-            return iter(()), 0, 1.0
-        stages = min(math.ceil(math.log(stiffest, 3)), 24)
+    def largest_cost(self, height: int, width: int) -> float:
+        """Over eps, of any move on the grid."""
+        return self.form.largest_cost(self.orientations, height, width)
 
-        def stage(k: int) -> "KernelOperator":
-            operator, share = copy.copy(self), (stiffest ** (k / stages) - 1) / (stiffest - 1)
-            operator.form = self.form.softened(share, self.orientations)
-            return operator
+    def stride_cost(self, height: int, width: int) -> float:
+        """Over eps, of a move by two cells along the cheaper axis."""
+        return self.form.stride_cost(self.orientations, height, width)
 
-        return map(stage, range(stages)), stages, stiffest ** (1 / stages)
+    def coarsened(self, height: int, width: int, eps_ratio: float) -> "KernelOperator":
+        """The same cost on the grid of twice the spacing, with eps times the ratio."""
+        coarse = copy.copy(self)
+        coarse.form = self.form.coarsened(self.orientations, height, width, eps_ratio)
+        coarse.eps, coarse.spacing = eps_ratio * self.eps, 2 * self.spacing
+        coarse.cell_volume = 4 * self.cell_volume
+        return coarse
+
+    def softened(self, share: float) -> "KernelOperator":
+        """At a share of 0 no step costs more than eps, and at 1 this is the kernel itself."""
+        soft = copy.copy(self)
+        soft.form = self.form.softened(share, self.orientations)
+        return soft

@@ -1,5 +1,6 @@
 """A kernel whose costs are tabulated for each grid that it meets."""
 
+import functools
 import math
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -20,7 +21,7 @@ from se2cuda.geometry.table import (
     plane_shape,
 )
 
-KEPT = 10  # a solve takes the planes, folded or not, a table, and a few banks, in two types
+KEPT = 14  # a solve takes two sets of planes and a coarser form; a table and 4 banks in each type
 
 
 class Tabulated:
@@ -97,6 +98,9 @@ class Tabulated:
             return between_exp_and_log(lambda f: backend.convolve(f, bank), fields, least_tap)
         return backend.table_log_apply(fields, self._table(fields, orientations))
 
+    def blur(self, fields: Tensor, orientations: int, depth: float, backend: Backend) -> Tensor:
+        return backend.convolve(fields, self._bank(fields, orientations, depth)[0])
+
     def scaled(self, factor: float) -> "Tabulated":
         return Tabulated(lambda n, height, width: factor * self.planes(n, n, height, width))
 
@@ -119,6 +123,32 @@ class Tabulated:
         return (
             planes[:2].masked_select(_steps_squared(planes[:2]) == 1).max() - planes.min()
         ).item()
+
+    def largest_cost(self, orientations: int, height: int, width: int) -> float:
+        return self.planes(orientations, orientations, height, width).max().item()
+
+    def stride_cost(self, orientations: int, height: int, width: int) -> float:
+        costs = self.planes(orientations, orientations, height, width)[0, 0]
+        y, x = (size // 2 for size in costs.shape)
+        return (min(costs[y + 2, x], costs[y, x + 2]) - costs[y, x]).item()
+
+    def coarsened(
+        self, orientations: int, height: int, width: int, eps_ratio: float
+    ) -> "Tabulated":
+        # A partial, unlike a closure, leaves the kernel fit to pickle.
+        tabulate = functools.partial(self._every_other, height, width, eps_ratio)
+        key = "coarser", orientations, height, width, eps_ratio
+        coarse: Tabulated = self._cached(key, lambda: Tabulated(tabulate))
+        return coarse
+
+    def _every_other(self, height: int, width: int, ratio: float, n: int, *coarse: int) -> Tensor:
+        costs = self.planes(n, n, height, width)
+        for axis, size in zip((2, 3), plane_shape(n, *coarse)[2:], strict=True):
+            last = costs.shape[axis] - 1  # offsets past it only pad the grid to whole tiles
+            costs = costs.index_select(
+                axis, (2 * (torch.arange(size) - size // 2) + last // 2).clamp(0, last)
+            )
+        return costs / ratio
 
     def softened(self, share: float, orientations: int) -> "Tabulated":
         def blended(n: int, height: int, width: int) -> Tensor:

@@ -111,16 +111,17 @@ def image_barycenter(
         size = working_size(full_size)
         kernel = default_kernel(max(size), orientations)
     operator = operator_for(kernel, orientations, images.device)
+    job = Job("image_barycenter", tol, max_iter, progress)
     field = (orientations // (2 - orientations % 2), *size)
     scores = images.shape[:-2].numel() * math.prod(field) * images.element_size()
-    needed = scores + working_memory(batch, images.shape[-3], field, images, keeps=False)
+    needed = scores + working_memory(operator, batch, images.shape[-3], field, images, job.tol)
     require_memory("image_barycenter", needed, images.device)
     weights = weights / weight_total(weights, Ranks())
     check_values(images, "images")
     if (blank := images.amax((-2, -1)) == 0).any():
         raise ValueError(f"images{first_index(blank)} is blank: it has zero total mass")
 
-    with Job("image_barycenter", tol, max_iter, progress) as job:
+    with job:
         (plus, plus_mass, plus_residual), (minus, minus_mass, minus_residual) = (
             _transported(job, operator, _score_part(images, size, orientations, sign), weights)
             for sign in (1, -1)

@@ -1,5 +1,6 @@
 """Entropic Wasserstein barycenters."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -10,16 +11,19 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from se2cuda._inputs import GRID, broadcast
-from se2cuda.kernels.base import Kernel, operator_for
+from se2cuda.kernels.base import Kernel
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers.barycenter_inputs import Shard, weight_total
 from se2cuda.solvers.distributed import Ranks
+from se2cuda.solvers.engine.loop import Report
 from se2cuda.solvers.engine.marginals import FixedMarginal
 from se2cuda.solvers.engine.shared_marginal import DebiasedMarginal, SharedMarginal
 from se2cuda.solvers.engine.state import Plans
 from se2cuda.solvers.implicit_diff import FixedPoint, gradients
 from se2cuda.solvers.job import MAX_ITER, ConvergenceWarning, Job, rows
-from se2cuda.solvers.symmetry import unfolded
+from se2cuda.solvers.symmetry import folded, unfolded
+
+LEAST_GRADIENT_ITER = 1000  # a small max_iter is a budget for the solve, not for its gradient
 
 
 @dataclass(frozen=True)
@@ -67,22 +71,16 @@ class Barycenters:
     def _solve_group(self, group: slice, given: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         first = FixedMarginal(self.operator.backend, given)
         second = (DebiasedMarginal if self.debias else SharedMarginal)(
-            self.operator, weights, given, self.ranks
+            self.operator.backend, weights, given, self.ranks
         )
         residual_weights = weights.clamp_min(self.least_residual_weight)
         plans = Plans(
-            self.operator,
-            first,
-            second,
-            residual_weights,
-            given.new_zeros(given.shape),
-            given.new_zeros(given.shape),
-            self.ranks,
+            self.operator, first, second, residual_weights, given.new_zeros(given.shape), self.ranks
         )
         residual = self.job.solve(plans)
-        centre = second.marginal(slice(None))
+        centre = second.marginal()
         if self.kept is not None:
-            log_d = second.log_d.view_as(centre) if isinstance(second, DebiasedMarginal) else None
+            log_d = second.log_d if isinstance(second, DebiasedMarginal) else None
             self.kept.append((group, FixedPoint(weights, centre, plans.log_u, plans.log_v, log_d)))
         return centre[:, 0], residual
 
@@ -94,26 +92,17 @@ class Barycenters:
         )
         grad_measures = flat.new_empty(len(flat), members, *flat.shape[2:])
         grad_weights = flat.new_empty(len(flat), members)
-        for group, (weights, centre, log_u, log_v, log_d) in self.kept or ():
-            share = centre.shape[-3] / orientations
-            centre, log_u, log_v = (
-                unfolded(f, orientations) for f in (centre * share, log_u, log_v)
+        for group, point in self.kept or ():
+            given = (
+                flat[group] if point.centre.shape[-3] == orientations else folded(flat[group])[0]
             )
-            point = FixedPoint(
-                weights,
-                centre,
-                log_u,
-                log_v,
-                None if log_d is None else unfolded(log_d, orientations),
+            if given.shape[-3] == orientations:
+                point = point.unfolded(orientations)
+            limits = self.job.tol, max(self.job.max_iter, LEAST_GRADIENT_ITER)
+            gradient, grad_weights[group], solved = gradients(
+                self.operator, self.ranks, point, given, *limits
             )
-            grad_measures[group], grad_weights[group], solved = gradients(
-                self.operator,
-                self.ranks,
-                point,
-                flat[group],
-                self.job.tol,
-                max(self.job.max_iter, 1000),
-            )
+            grad_measures[group] = unfolded(gradient, orientations)
             if not solved:
                 warnings.warn("the gradient of barycenter did not converge", ConvergenceWarning, 2)
         batch = cotangent.shape[:-3]
@@ -167,38 +156,48 @@ def _why_debiasing_stopped(operator: KernelOperator, like: Tensor) -> Callable[[
     return explain
 
 
+@dataclass(frozen=True)
+class Solution:
+    """What `barycenter` and the adapters make their results and warnings of."""
+
+    measure: Tensor
+    residual: Tensor
+    n_iter: int
+    verdict: Callable[[], Tensor]  # whether each problem converged; warns at the caller's caller
+    plans: list[FixedPoint]  # if asked for: of each group of problems, at mass 1, and unfolded
+
+
 def solve_barycenter(
     measures: Any,
     kernel: Kernel,
     weights: Any,
-    new_job: Callable[[], Job],
     *,
-    debias: bool,
+    tol: float,
+    max_iter: int,
+    debias: bool = False,
     group: Any = None,
-    keep: bool = False,
-) -> tuple[Tensor, Tensor, Barycenters]:
-    """The barycenter, its residual, and the solver, which holds the plans if `keep`. No warning."""
+    progress: bool | Report = False,
+    with_plans: bool = False,
+) -> Solution:
     ranks = Ranks(group)
 
-    def prepare() -> tuple[Shard, KernelOperator, Job]:
-        job, shard = new_job(), Shard.checked(measures, weights, ranks)
-        return shard, operator_for(kernel, shard.measures.shape[-3], shard.measures.device), job
+    def prepare() -> tuple[Job, Shard]:
+        job = Job("barycenter", tol, max_iter, progress)
+        return job, Shard.checked(measures, kernel, weights, ranks, job.tol, with_plans)
 
-    shard, operator, job = ranks.together(prepare)
-    members, largest = shard.agree(
-        ranks,
-        kernel=(operator.form.identity, operator.orientations),
-        tol=job.tol,
-        max_iter=job.max_iter,
-        debias=debias,
-    )
-    solver = Barycenters(job, operator, ranks, debias, largest, kept=[] if keep else None)
+    job, shard = ranks.together(prepare)
+    members, largest = shard.agree(ranks, tol=job.tol, max_iter=job.max_iter, debias=debias)
+    operator = shard.operator
+    solver = Barycenters(job, operator, ranks, debias, largest, kept=[] if with_plans else None)
     if torch.is_grad_enabled() and (shard.measures.requires_grad or shard.weights.requires_grad):
         # The gradient by a weight of zero needs that member's plan too.
         solver.kept, solver.least_residual_weight = [], shard.weights.requires_grad / (10 * members)
     with job:
         measure, residual = _Barycenter.apply(shard.measures, shard.weights, shard, solver, members)
-    return measure, residual, solver
+    explain = _why_debiasing_stopped(operator, measure) if debias else str
+    plans = [point.unfolded(operator.orientations) for _, point in solver.kept or () if with_plans]
+    verdict = functools.partial(job.converged, residual, explain)
+    return Solution(measure, residual, job.n_iter, verdict, plans)
 
 
 def barycenter(
@@ -228,13 +227,6 @@ def barycenter(
 
     The barycenter is differentiable by the measures and the weights, once.
     """
-    measure, residual, solver = solve_barycenter(
-        measures,
-        kernel,
-        weights,
-        lambda: Job("barycenter", tol, max_iter, progress),
-        debias=debias,
-        group=group,
-    )
-    job, explain = solver.job, _why_debiasing_stopped(solver.operator, measure) if debias else str
-    return BarycenterResult(measure, residual, job.n_iter, job.converged(residual, explain))
+    options = {"debias": debias, "group": group, "progress": progress}
+    found = solve_barycenter(measures, kernel, weights, tol=tol, max_iter=max_iter, **options)
+    return BarycenterResult(found.measure, found.residual, found.n_iter, found.verdict())

@@ -7,17 +7,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from se2cuda._inputs import as_tensor, broadcast, capturing, check_devices, check_values
+from se2cuda._inputs import as_tensor, broadcast, capturing, check_devices, check_values, widest
 from se2cuda._memory import require_memory
+from se2cuda.kernels.base import Kernel, operator_for
+from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers.distributed import Ranks
-from se2cuda.solvers.engine.state import fields_at_once
+from se2cuda.solvers.engine.memory import loop_memory, scaling_size
 from se2cuda.solvers.symmetry import folded
 from se2cuda.solvers.validation import check_balance, rounding_of, total_mass
+
+ANSWER_COPIES = 3  # as solved, unfolded, and at the mass of the inputs
 
 
 def as_weights(weights: Any, members: int, like: Tensor, name: str) -> Tensor:
     """[..., members], in float64 where the device has it."""
-    dtype = like.dtype if like.device.type == "mps" else torch.float64
+    dtype = widest(like)
     if weights is None:
         return like.new_ones((), dtype=dtype).expand(members)
     if isinstance(weights, Tensor):
@@ -40,16 +44,24 @@ def weight_total(weights: Tensor, ranks: Ranks) -> Tensor:
 
 
 def working_memory(
-    batch: torch.Size, members: int, field: tuple[int, ...], like: Tensor, keeps: bool
+    operator: KernelOperator,
+    batch: torch.Size,
+    members: int,
+    field: tuple[int, ...],
+    like: Tensor,
+    tol: float,
+    keeps: bool = False,
 ) -> int:
-    """Bytes for the answers, and the scalings of one group of problems, or all if kept."""
-    at_once = max(fields_at_once(torch.Size(field), like.device), members)
-    fields = batch.numel() * members if keeps else min(batch.numel() * members, at_once)
-    return (2 * fields + 2 * batch.numel()) * math.prod(field) * like.element_size()
+    """Bytes for the answers and the loop, and for the scalings of every problem if they are kept."""
+    answers = ANSWER_COPIES * operator.orientations * math.prod(field[1:]) * like.element_size()
+    kept = keeps * 2 * members * math.prod(field) * scaling_size(operator, like, field, tol)
+    loop = loop_memory(operator, batch.numel(), members, field, like, tol)
+    return batch.numel() * (answers + kept) + loop
 
 
 @dataclass
 class Shard:
+    operator: KernelOperator
     measures: Tensor  # [..., n, N, H, W]
     weights: Tensor  # [..., n], as given
     masses: Tensor
@@ -57,7 +69,9 @@ class Shard:
     rounding: float
 
     @classmethod
-    def checked(cls, given: Any, weights: Any, ranks: Ranks) -> "Shard":
+    def checked(
+        cls, given: Any, kernel: Kernel, weights: Any, ranks: Ranks, tol: float, keeps: bool
+    ) -> "Shard":
         measures = as_tensor(given, "measures")
         if measures.dim() < 4 or 0 in measures.shape[-4 if ranks.alone else -3 :]:
             raise ValueError(
@@ -67,17 +81,18 @@ class Shard:
         members, slices, *plane = measures.shape[-4:]
         weights = as_weights(weights, members, measures, "measures")
         batch = broadcast(measures=measures.shape[:-4], weights=weights.shape[:-1])
-        keeps = torch.is_grad_enabled() and (measures.requires_grad or weights.requires_grad)
+        operator = operator_for(kernel, slices, measures.device)
+        keeps |= torch.is_grad_enabled() and (measures.requires_grad or weights.requires_grad)
 
         def require(stored: int) -> None:
-            size = working_memory(batch, members, (stored, *plane), measures, keeps)
+            size = working_memory(operator, batch, members, (stored, *plane), measures, tol, keeps)
             require_memory("barycenter", size, measures.device)
 
         require(slices // (2 - slices % 2))  # the least that it could need, before reading it all
         masses = total_mass(measures.detach(), "measures")
         stored = folded(measures.detach())[0].shape[-3]
         require(stored)
-        return cls(measures, weights, masses, stored < slices, rounding_of(given))
+        return cls(operator, measures, weights, masses, stored < slices, rounding_of(given))
 
     def agree(self, ranks: Ranks, **settings: Any) -> tuple[int, int]:
         """Returns how many members there are in all, and in the largest shard."""
@@ -87,6 +102,7 @@ class Shard:
                 "the type of the measures": self.measures.dtype,
                 "the batch shape of the weights": self.weights.shape[:-1],
                 "requires_grad": (self.measures.requires_grad, self.weights.requires_grad),
+                "kernel": (self.operator.form.identity, self.operator.orientations),
                 **settings,
             }
         )

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+import torch
 import torch.distributed as dist
 from torch import Tensor
 
@@ -23,6 +25,19 @@ class Ranks:
             tensor = tensor.contiguous()
             dist.all_reduce(tensor, group=self.group)
         return tensor
+
+    def total(self, numbers: np.ndarray, device: torch.device) -> np.ndarray:
+        """`sum` for the host's own numbers. They travel by the device that the group serves."""
+        return (
+            numbers if self.alone else self.sum(torch.tensor(numbers, device=device)).cpu().numpy()
+        )
+
+    def largest(self, numbers: np.ndarray, device: torch.device) -> np.ndarray:
+        if self.alone:
+            return numbers
+        tensor = torch.tensor(numbers, device=device)
+        dist.all_reduce(tensor, dist.ReduceOp.MAX, self.group)
+        return tensor.cpu().numpy()
 
     def gather(self, value: Any) -> list[Any]:
         if self.alone:

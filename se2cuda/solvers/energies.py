@@ -41,6 +41,10 @@ class Energy(ABC):
         """If so, it can be given half of a field that repeats after a half turn."""
         return False
 
+    def _same_on_any_grid(self) -> bool:
+        """If so, the solver may also apply it on coarser grids."""
+        return False
+
     def _check(self, measure: Tensor, cell_volume: float) -> None:
         """Raises if there is no flow from this measure."""
         return None
@@ -49,6 +53,9 @@ class Energy(ABC):
 class _Isotropic(Energy):
     def _same_for_all_orientations(self) -> bool:
         return True
+
+    def _same_on_any_grid(self) -> bool:
+        return type(self).__module__ == __name__  # a user's subclass may count on its grid
 
 
 class PorousMedium(_Isotropic):
@@ -162,6 +169,9 @@ class _Sum(Energy):
 
     def _same_for_all_orientations(self) -> bool:
         return all(term._same_for_all_orientations() for term in self.terms)
+
+    def _same_on_any_grid(self) -> bool:
+        return all(term._same_on_any_grid() for term in self.terms)
 
     def _check(self, measure: Tensor, cell_volume: float) -> None:
         for term in self.terms:

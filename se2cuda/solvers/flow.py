@@ -4,7 +4,6 @@ A step minimises <C, P> + eps sum P (log P - 1) + 2 tau F(P^T 1) over the plans 
 """
 
 import itertools
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -12,15 +11,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from se2cuda._inputs import GRID, as_grid, capturing, count, positive
+from se2cuda._inputs import GRID, as_grid, count, positive
 from se2cuda._memory import require_memory
 from se2cuda.kernels.base import Kernel, operator_for
 from se2cuda.solvers.energies import Energy
 from se2cuda.solvers.engine.marginals import FixedMarginal, ProximalMarginal
+from se2cuda.solvers.engine.memory import loop_memory, scaling_size
 from se2cuda.solvers.engine.state import Plans
 from se2cuda.solvers.job import MAX_ITER, Job
 from se2cuda.solvers.symmetry import folded, unfolded
 from se2cuda.solvers.validation import total_mass
+
+MEASURES = 5  # the present and the next, as stored, unfolded and returned
 
 
 @dataclass(frozen=True)
@@ -59,13 +61,13 @@ class _Flow:
             raise TypeError(
                 f"energy must be an Energy, such as ProximalMap(f), not {type(energy).__name__}"
             )
-        require_memory(job.name, (5 + kept) * mu.numel() * mu.element_size(), mu.device)
+        self.job, self.energy = job, energy
+        self.operator, grid = operator_for(kernel, mu.shape[-3], mu.device), mu.shape[-3:]
+        # Each problem's scaling is kept for the next step.
+        scalings = mu.numel() * scaling_size(self.operator, mu, grid, job.tol)
+        loop = loop_memory(self.operator, mu.shape[:-3].numel(), 1, grid, mu, job.tol)
+        require_memory(job.name, (MEASURES + kept) * mu.nbytes + scalings + loop, mu.device)
         total_mass(mu, "mu")
-        self.job, self.energy, self.operator = (
-            job,
-            energy,
-            operator_for(kernel, mu.shape[-3], mu.device),
-        )
         self.strength = 2 * positive(tau, "tau") / kernel.eps
         energy._check(mu, self.operator.cell_volume)
         stored = folded(mu)[0] if energy._same_for_all_orientations() else mu
@@ -74,16 +76,6 @@ class _Flow:
         self.groups = list(job.groups(mu.shape[:-3], stored, 1))
         self.log_v: dict[int, Tensor] = {}  # of each group, from the step before
 
-    def _prox(self, log_mass: Tensor) -> Tensor:
-        found = self.energy.prox(log_mass[:, 0], self.strength, self.operator.cell_volume)
-        if not isinstance(found, Tensor) or found.shape != log_mass[:, 0].shape:
-            raise ValueError(
-                "the energy's proximal map must return a tensor of the shape it is given"
-            )
-        if found.is_cpu and not capturing(found) and not found.amax() < math.inf:
-            raise ValueError("the energy's proximal map returned NaN or +inf")
-        return found.detach().to(log_mass.dtype)[:, None]
-
     def step(self) -> tuple[Tensor, Tensor]:
         """The next measure, and its residual."""
         following, residual = (
@@ -91,22 +83,17 @@ class _Flow:
             self.current.new_empty(len(self.current)),
         )
         for group in self.groups:
-            given, mass = self.current[group], self.masses[group]
-            first = FixedMarginal(self.operator.backend, given)
-            second = ProximalMarginal(self.operator.backend, self._prox, mass.log())
+            mass = self.masses[group]
+            given = self.current[group] / mass
+            # Not normalised, so that a coarser grid sees a defect in the total mass too.
+            first = FixedMarginal(self.operator.backend, given, normalised=False)
+            second = ProximalMarginal(self.operator, self.energy, self.strength, mass.log())
             warm = group.start in self.log_v
-            log_v = self.log_v[group.start] if warm else second.level(self.operator, given / mass)
-            plans = Plans(
-                self.operator,
-                first,
-                second,
-                torch.ones_like(first.factor),
-                torch.zeros_like(log_v),
-                log_v,
-            )
+            log_v = self.log_v[group.start] if warm else second.level(self.operator, given)
+            plans = Plans(self.operator, first, second, torch.ones_like(first.factor), log_v)
             residual[group] = self.job.solve(plans, warm=warm)
             self.log_v[group.start] = plans.log_v
-            following[group] = second.marginal(slice(None)) * mass
+            following[group] = second.marginal() * mass
         self.current = following
         measure = unfolded(following, self.start.shape[-3]).reshape(self.start.shape)
         return measure.clone(), residual.view(self.start.shape[:-3])

@@ -12,6 +12,7 @@ from tqdm.auto import tqdm
 from se2cuda._inputs import capturing, count, real
 from se2cuda.solvers.engine import loop
 from se2cuda.solvers.engine.state import Plans, fields_at_once
+from se2cuda.solvers.engine.stopping import Status
 
 MAX_ITER = 10_000
 
@@ -21,19 +22,21 @@ class ConvergenceWarning(RuntimeWarning):
 
 
 class Job:
-    """One call of a solver. Use it as a context, so that its progress bar is closed."""
+    """One call of a solver. Use it as a context, so that its progress bar is closed.
 
-    def __init__(self, name: str, tol: float, max_iter: int, progress: bool) -> None:
+    progress is whether to show a bar, or a function to tell the iterations so far and the error.
+    """
+
+    def __init__(self, name: str, tol: float, max_iter: int, progress: bool | loop.Report) -> None:
         self.name, self.tol, self.max_iter = name, real(tol, "tol"), count(max_iter, "max_iter")
         if not 0 <= self.tol < math.inf:
             raise ValueError(f"tol must be finite and not negative, not {tol}")
-        self.n_iter = 0
         self._progress = progress
         self._bar: tqdm | None = None
-        self._outcomes: list[loop.Outcome] = []
+        self.reset()
 
     def __enter__(self) -> "Job":
-        if self._progress:
+        if self._progress and not callable(self._progress):
             self._bar = tqdm(desc=self.name, unit=" iterations")
         return self
 
@@ -42,49 +45,51 @@ class Job:
             self._bar.close()
 
     def groups(self, batch: torch.Size, problem: Tensor, members: int) -> Iterator[slice]:
-        """Problems are solved a few at a time: a hard one holds up only its own group."""
+        """Problems are solved a few at a time, which bounds the temporaries."""
         size = max(fields_at_once(problem.shape[-3:], problem.device) // members, 1)
         problems = math.prod(batch)
         for start in range(0, problems, size):
             yield slice(start, min(start + size, problems))
 
     def reset(self) -> None:
-        self.n_iter, self._outcomes = 0, []
+        self.n_iter, self._statuses = 0, set[Status]()
 
-    def solve(self, plans: Plans, *, warm: bool = False, margin: float = 1.0) -> Tensor:
+    def solve(self, plans: Plans, *, warm: bool = False) -> Tensor:
         """Run the loop, and return the residuals."""
-        if self.tol and capturing(plans.log_u):
+        if self.tol and capturing(plans.log_v):
             raise ValueError("tol must be 0 while a CUDA graph is captured; max_iter sets the work")
-        outcome = loop.solve(plans, margin * self.tol, self.max_iter, self.report, warm=warm)
-        self._outcomes.append(outcome)
+        shown = 0 if self._bar is None else self._bar.n
+
+        def report(iterations: int, error: float) -> None:
+            if callable(self._progress):
+                self._progress(iterations, error)
+            elif self._bar is not None:
+                self._bar.set_postfix_str(f"error {error:.1e}, tol {self.tol:g}", refresh=False)
+                self._bar.update(shown + iterations - self._bar.n)
+
+        outcome = loop.solve(plans, self.tol, self.max_iter, report, warm=warm)
         self.n_iter = max(self.n_iter, outcome.n_iter)
+        self._statuses.update(outcome.statuses)
         return outcome.residual
 
     def converged(
         self, residual: Tensor, explain: Callable[[], str] = str, stacklevel: int = 3
     ) -> Tensor:
-        """Warns if any solve stopped short."""
+        """Warns if any solve stopped short. `explain` adds why iterations may not have sufficed."""
         converged = residual <= self.tol
         if capturing(residual) or converged.all():
             return converged
-        short = [outcome for outcome in self._outcomes if not (outcome.residual <= self.tol).all()]
-        cause = f"max_iter={self.max_iter} was reached"
-        if all(outcome.stalled for outcome in short):
-            cause = f"rounding in {residual.dtype} allows no better"
+        cause = f"rounding in {residual.dtype} allows no better"
+        if Status.MAX_ITER in self._statuses:
+            cause = f"max_iter={self.max_iter} was reached{explain()}"
         which = f" for {int((~converged).sum())} of {converged.numel()}" if residual.dim() else ""
         warnings.warn(
             f"{self.name} did not converge{which}: the residual is {residual.max():.2g}, above "
-            f"tol={self.tol:g}, and {cause}{explain()}",
+            f"tol={self.tol:g}, and {cause}",
             ConvergenceWarning,
             stacklevel,
         )
         return converged
-
-    def report(self, iterations: int, error: float) -> None:
-        """Called by the loop, with the iterations since the last call."""
-        if self._bar is not None:
-            self._bar.set_postfix_str(f"error {error:.1e}, tol {self.tol:g}", refresh=False)
-            self._bar.update(iterations)
 
 
 def rows(tensor: Tensor, item_axes: int, batch: torch.Size, group: slice) -> Tensor:

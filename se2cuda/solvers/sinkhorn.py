@@ -11,12 +11,11 @@ from se2cuda._memory import require_memory
 from se2cuda.kernels.base import Kernel, operator_for
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers.engine.marginals import (
-    Constraint,
     FixedMarginal,
     PenalisedMarginal,
-    balance_masses,
+    totals,
 )
-from se2cuda.solvers.engine.routes import LEAST_AIM
+from se2cuda.solvers.engine.memory import loop_memory, scaling_size
 from se2cuda.solvers.engine.state import Plans
 from se2cuda.solvers.job import MAX_ITER, Job, rows
 from se2cuda.solvers.symmetry import folded, unfolded
@@ -36,20 +35,24 @@ def _penalties(given: Any) -> tuple[float, float]:
     return first, second
 
 
-def _checked(name: str, given_a: Any, given_b: Any, balanced: bool) -> tuple[Tensor, Tensor]:
+def _checked(
+    job: Job, given_a: Any, given_b: Any, kernel: Kernel, balanced: bool
+) -> tuple[Tensor, Tensor, KernelOperator]:
     a, b = as_grid(given_a, "a"), as_grid(given_b, "b")
     check_devices(a=a, b=b)
     if a.shape[-3:] != b.shape[-3:]:
         raise ValueError(f"a and b must be on one grid, not {list(a.shape)} and {list(b.shape)}")
     batch, dtype = broadcast(a=a.shape[:-3], b=b.shape[:-3]), torch.promote_types(a.dtype, b.dtype)
-    require_memory(
-        name, FIELDS_A_PROBLEM * batch.numel() * a.shape[-3:].numel() * dtype.itemsize, a.device
-    )
+    operator, grid = operator_for(kernel, a.shape[-3], a.device), a.shape[-3:]
+    like = a.new_empty((), dtype=dtype)
+    result = FIELDS_A_PROBLEM * grid.numel() * scaling_size(operator, like, grid, job.tol)
+    loop = loop_memory(operator, batch.numel(), 1, grid, like, job.tol)
+    require_memory(job.name, batch.numel() * result + loop, a.device)
     a, b = a.to(dtype), b.to(dtype)
     masses = torch.broadcast_tensors(total_mass(a.detach(), "a"), total_mass(b.detach(), "b"))
     if balanced:
         check_balance(torch.stack(masses, -1), "a and b", max(map(rounding_of, (given_a, given_b))))
-    return a, b
+    return a, b, operator
 
 
 def _scalings(
@@ -60,8 +63,11 @@ def _scalings(
     softness: tuple[float, ...],
     start: Tensor,
     warm: bool,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """log u, log v and the level of their rounding. softness is eps / rho for each side."""
+) -> tuple[list[Tensor], Tensor]:
+    """log u, log v, log K v and log K u; and the level of their rounding.
+
+    softness is eps / rho for each side.
+    """
     batch, orientations = torch.broadcast_shapes(a.shape[:-3], b.shape[:-3]), a.shape[-3]
     a, b = folded(a, b)
     slices, balanced, found = a.shape[-3], not any(softness), []
@@ -69,32 +75,28 @@ def _scalings(
         first, second, log_v = (
             rows(f.narrow(-3, 0, slices), 3, batch, group)[:, None] for f in (a, b, start)
         )
-        sides: list[Constraint] = [
+        sides = [
             PenalisedMarginal(operator.backend, given, soft)
             if soft
             else FixedMarginal(operator.backend, given, normalised=balanced)
             for given, soft in zip((first, second), softness, strict=True)
         ]
-        mass = (first.sum(GRID) + second.sum(GRID)) / 2
+        mass = (totals(first) + totals(second)) / 2
         residual_weights = torch.ones_like(mass) if balanced else 1 / mass
         log_v = log_v.clone(memory_format=torch.contiguous_format)
-        plans = Plans(
-            operator, sides[0], sides[1], residual_weights, torch.zeros_like(log_v), log_v
-        )
-        if not balanced:
-            plans.shortcut = balance_masses((first, second), softness)
-        # The loop's last half step moves the error to the other side, give or take rounding.
-        job.solve(plans, warm=warm, margin=LEAST_AIM)
-        log_u = plans.log_u + first.sum(GRID, keepdim=True).log() if balanced else plans.log_u
-        found.append((log_u, plans.log_v, plans.resolution().to(log_u.dtype)))
+        plans = Plans(operator, sides[0], sides[1], residual_weights, log_v)
+        job.solve(plans, warm=warm)
+        rounding = plans.rounding().to(plans.log_u.dtype)
+        if balanced:
+            plans.log_u += totals(first).log()[..., None, None, None]
+        found.append((plans.log_u, plans.log_v, rounding))
     empty = a.new_empty(0, 1, *a.shape[-3:])
     log_u, log_v, rounding = map(
         torch.cat, zip(*found, (empty, empty, a.new_empty(0)), strict=True)
     )
-    log_u, log_v = (
-        unfolded(log.view(*batch, *a.shape[-3:]), orientations) for log in (log_u, log_v)
-    )
-    return log_u, log_v, rounding.view(batch)
+    logs = log_u, log_v, operator(log_v), operator(log_u)
+    fields = [unfolded(log.view(*batch, *a.shape[-3:]), orientations) for log in logs]
+    return fields, rounding.view(batch).clamp_min(torch.finfo(a.dtype).eps / 4)
 
 
 class _Envelope(torch.autograd.Function):
@@ -133,10 +135,9 @@ def _transport(
     a, b, softness = a.detach(), b.detach(), tuple(eps / rho for rho in penalties)
     balanced = not any(softness)
     start = b.log() / 2 if potential is None else b.log() + potential / eps
-    log_u, log_v, rounding = _scalings(job, operator, a, b, softness, start, warm)
+    (log_u, log_v, *seen), rounding = _scalings(job, operator, a, b, softness, start, warm)
     given = [measure.to(log_u.dtype) for measure in (a, b)]
     masses = [measure.sum(GRID) for measure in given]
-    seen = operator(log_v), operator(log_u)
     marginals = [(log + other).exp() for log, other in zip((log_u, log_v), seen, strict=True)]
 
     # The second potential is only nearly the best answer to the first, so on the support it is read
@@ -230,8 +231,7 @@ def sinkhorn(
         tol, max_iter, progress: as for `barycenter`.
     """
     job, penalties = Job("sinkhorn", tol, max_iter, progress), _penalties(marginal_penalty)
-    a, b = _checked(job.name, a, b, min(penalties) == math.inf)
-    operator = operator_for(kernel, a.shape[-3], a.device)
+    a, b, operator = _checked(job, a, b, kernel, min(penalties) == math.inf)
     potential = None if init is None else _starting_potential(init, a, b)
     with job:
         fields = _transport(job, operator, a, b, penalties, potential, warm=init is not None)
@@ -262,8 +262,8 @@ def sinkhorn_divergence(
         raise ValueError(
             f"marginal_penalty must be one number for a divergence, not {marginal_penalty}"
         )
-    a, b = _checked(job.name, a, b, math.isinf(penalties[0]))
-    operator, values, residual = operator_for(kernel, a.shape[-3], a.device), [], a.new_zeros(())
+    a, b, operator = _checked(job, a, b, kernel, math.isinf(penalties[0]))
+    values, residual = [], a.new_zeros(())
     with job:
         for first, second in ((a, b), (a, a), (b, b)):
             # The square root of a measure is already close to its scaling against itself.

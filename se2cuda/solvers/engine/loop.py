@@ -1,102 +1,137 @@
 """The scaling loop: v <- prox(K u) / K u, then u <- prox(K v) / K v, in the log domain.
 
-Most iterations take a short cut. Only a plain iteration with the whole kernel can end the loop: it
-makes the second marginal exact, so the error of the first is the residual.
+All else in the engine is a short cut: stencils, over-relaxation, coarser grids, softer kernels,
+float32. Each problem of a batch takes its own, and leaves the batch when it ends.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from se2cuda._inputs import capturing
-from se2cuda.solvers.engine.routes import Route
+from se2cuda.solvers.engine import eps_scaling, multigrid, parameters, planning
+from se2cuda.solvers.engine.iteration import Course, Iteration
+from se2cuda.solvers.engine.multigrid import Level
+from se2cuda.solvers.engine.relaxation import Relaxation
 from se2cuda.solvers.engine.state import Plans
+from se2cuda.solvers.engine.stopping import Status, Stopping
+from se2cuda.solvers.engine.truncation import Truncation
 
-STAGE_TOL = 2e-3
-
-Report = Callable[[int, float], None]  # iterations since the last report, and the worst error
+Report = Callable[[int, float], None]  # the iterations so far, and the worst error
 
 
 @dataclass(frozen=True)
 class Outcome:
     residual: Tensor  # [problems]
-    n_iter: int
-    stalled: bool = False  # rounding, not max_iter, ended a solve that did not converge
+    n_iter: int  # of the slowest, on the finest grid
+    statuses: list[Status]
 
 
 def solve(
     plans: Plans, tol: float, max_iter: int, report: Report, *, warm: bool = False
 ) -> Outcome:
     """Iterate from plans.log_v. With tol = 0, exactly max_iter times."""
-    if capturing(plans.log_u):
-        return _iterate_unseen(plans, max_iter)
-    used = 0 if warm or not tol else _anneal(plans, tol, max_iter // 2, report)
-    outcome = _iterate(plans, tol, max_iter - used, report, warm or used > 0)
-    return Outcome(outcome.residual, used + outcome.n_iter, outcome.stalled)
+    resolution = torch.finfo(plans.log_v.dtype).eps
+    plans.truncation = Truncation(plans.log_v.shape, max(tol, 8 * resolution))
+    if capturing(plans.log_v):
+        return _solve_unseen(plans, max_iter)
+    used = 0
+    if tol and not warm and planning.needs_eps_scaling(plans):
+        used = _solve_softer(plans, tol, max_iter // 2, report)
+
+    # Results are rounded to the type of the input, however they were computed.
+    aim = max(tol, resolution) if tol else 0
+    stops = [Stopping(aim, max_iter, needs_proof=True, n_iter=used) for _ in range(len(plans))]
+    n_iter = _converge(plans, stops, report, warm or used > 0)
+    residual = plans.log_v.new_tensor([max(stop.error, resolution / 4) for stop in stops])
+    return Outcome(residual, n_iter, [stop.status for stop in stops])
 
 
-def _iteration(plans: Plans, depth: float, omega: Tensor) -> tuple[Tensor, Tensor]:
-    if plans.shortcut:
-        plans.shortcut(plans.log_u, plans.log_v)
-    second = plans.step(plans.second, depth, omega)
-    return plans.step(plans.first, depth, omega), second
-
-
-def _iterate_unseen(plans: Plans, iterations: int) -> Outcome:
+def _solve_unseen(plans: Plans, iterations: int) -> Outcome:
     """With no value read back there is nothing to steer by, so each step is plain and whole."""
-    plain = plans.log_u.new_ones(len(plans.weights))
-    plans.step(plans.first, math.inf, plain)
+    plans.truncation.leave_stencils(np.array(True))
+    plain = plans.omega(1)
+    plans.step_u(plain)
     for _ in range(iterations):
-        error, _ = _iteration(plans, math.inf, plain)
-    return Outcome(torch.maximum(plans.mean(error), plans.resolution()), iterations)
+        _, remaining = plans.step_v(plain)
+        errors = plans.step_u(plain)
+    residual = torch.maximum(plans.mean(errors.sum(2) + remaining), plans.rounding())
+    return Outcome(residual, iterations, [Status.MAX_ITER] * len(plans))
+
+
+def _solve_softer(plans: Plans, tol: float, budget: int, report: Report) -> int:
+    """Returns the iterations used."""
+    used, count = 0, eps_scaling.stage_count(plans.operator, *plans.size)
+    if budget >= parameters.LEAST_STAGE_ITER * count:
+        for stage in eps_scaling.stages(plans, count):
+            aim, limit = max(tol, parameters.STAGE_TOL), used + budget // count
+            stops = [Stopping(aim, limit, needs_proof=False, n_iter=used) for _ in plans.log_v]
+            used = _converge(plans, stops, report, warm=stage > 0)
+    return used
+
+
+def _converge(plans: Plans, stops: list[Stopping], report: Report, warm: bool) -> int:
+    """On this grid alone, and then with coarser ones for the problems that prove slow."""
+    if warm:  # a stencil that is too short would spoil the start
+        whole = np.full_like(plans.truncation.rungs, plans.truncation.whole)
+        plans.step_u(plans.omega(1), whole)
+        plans.audit(whole, whole, parameters.UNSEEN_AT_START)
+    else:
+        plans.restart_u()
+
+    def report_all() -> None:
+        report(max(stop.n_iter for stop in stops), max(stop.error for stop in stops))
+
+    _iterate(plans, stops, None, report_all, until_slow=planning.suits_multigrid(plans))
+    if slow := [k for k, stop in enumerate(stops) if stop.running]:
+        with plans.part(slow) as part:
+            _converge_by_multigrid(part, [stops[k] for k in slow], report_all)
+    return max(stop.n_iter for stop in stops)
+
+
+def _converge_by_multigrid(
+    plans: Plans, stops: list[Stopping], looked: Callable[[], None]
+) -> Level | None:
+    """Solves the levels from the coarsest down to this one. Returns the next coarser."""
+    level = None
+    plans.drop_u()
+    if multigrid.coarsens(plans):
+        coarse, eps_ratio = multigrid.coarsened(plans)
+        limits = parameters.COARSE_TOL, parameters.COARSE_MAX_ITER
+        rough = [Stopping(*limits, needs_proof=False) for _ in stops]
+        level = Level(coarse, eps_ratio, _converge_by_multigrid(coarse, rough, lambda: None))
+        multigrid.settle(coarse)
+        multigrid.start_from(level, plans, [stop.error for stop in stops])
+    plans.restart_u()
+    plans.audit(plans.truncation.rungs, plans.truncation.rungs + 1, parameters.UNSEEN_AT_START)
+    for stop in stops:
+        stop.forget()
+    _iterate(plans, stops, level, looked)
+    return level
 
 
 def _iterate(
-    plans: Plans, tol: float, max_iter: int, report: Report, warm: bool, prove: bool = True
-) -> Outcome:
-    route = Route(plans, tol)
-    route.start(warm)
-    iteration = reported = 0
-    while True:
-        iteration += 1
-        if iteration == max_iter:
-            route.close()
-        errors = _iteration(plans, route.depth, route.omega)
-        if not route.is_due(iteration):
-            continue
-        route.observe(iteration, errors)
-        report(iteration - reported, max(route.errors))
-        reported = iteration
-        if iteration == max_iter or route.finished or (route.closing and not prove):
-            residual = plans.log_u.new_tensor(route.errors)
-            return Outcome(residual, iteration, route.finished)
-
-
-def _anneal(plans: Plans, tol: float, budget: int, report: Report) -> int:
-    """Reach a stiff kernel through softer ones. Returns the iterations used.
-
-    Where one step costs many times eps, the scalings must move far, and do so slowly. But they are
-    nearly linear in the stiffness, so two solutions predict the next.
-    """
-    operator = plans.operator
-    softer, stages, growth = operator.softer(*plans.log_u.shape[-2:])
-    if not stages or budget < 8 * stages:
-        return 0
-    used, earlier = 0, None
-    for stage in softer:
-        plans.operator = stage
-        used += _iterate(
-            plans, max(tol, STAGE_TOL), budget // stages, report, used > 0, prove=False
-        ).n_iter
-        latest = plans.log_v
-        if earlier is None:
-            plans.log_v = latest.clone()
-        else:
-            change = earlier.to(latest.dtype).neg_().add_(latest).nan_to_num_(0, 0, 0)
-            plans.log_v = change.mul_(growth).add_(latest)
-        earlier = latest
-    plans.operator = operator
-    return used
+    plans: Plans,
+    stops: list[Stopping],
+    level: Level | None,
+    looked: Callable[[], None],
+    until_slow: bool = False,
+) -> None:
+    """Until each problem has ended, or, if so asked, has proved to need the multigrid."""
+    courses = [Course(s, Relaxation(plans.second.longest_cycle, level is not None)) for s in stops]
+    rows = list(range(len(plans)))
+    while rows:
+        theirs, leaving = [courses[k] for k in rows], [False] * len(rows)
+        with plans.part(rows) as part:
+            iteration = Iteration(part, theirs, level and level.select(rows))
+            while not any(leaving):
+                if iteration():
+                    looked()
+                    leaving = [not course.stopping.running for course in theirs]
+                    if until_slow and not all(leaving):
+                        slow = planning.needs_multigrid(part, theirs)
+                        leaving = [a or b for a, b in zip(leaving, slow, strict=True)]
+        rows = [k for k, left in zip(rows, leaving, strict=True) if not left]

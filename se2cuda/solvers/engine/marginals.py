@@ -1,21 +1,41 @@
-"""Proximal steps: what each side of a plan diag(u) K diag(v) asks of its marginal."""
+"""Marginal constraints: what each side of a plan diag(u) K diag(v) asks of its marginal."""
 
-import functools
+import copy
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from se2cuda._inputs import GRID, capturing
+from se2cuda._inputs import GRID, capturing, widest
 from se2cuda.backends.interface import Backend, Rescaling
 from se2cuda.kernels.operator import KernelOperator
+from se2cuda.solvers.energies import Energy
+from se2cuda.solvers.engine.per_problem import PerProblem
+from se2cuda.solvers.engine.transfers import new_coarse, restrict
+
+LARGEST_LOG_MASS = 60  # keeps a wild first guess from overflowing float32, as the backends do
+EVERY_MEMBER = slice(None)
 
 
-class Constraint(Protocol):
+def members(fields: Tensor, chunk: slice) -> Tensor:
+    """Spares the common case an indexing, which takes as long as a small step does."""
+    return fields if chunk is EVERY_MEMBER else fields[:, chunk]
+
+
+def totals(fields: Tensor) -> Tensor:
+    """Of each field, with the same bits for any number of threads. NaN counts as nothing."""
+    return fields.nansum(-1).sum((-2, -1), dtype=widest(fields))
+
+
+class Constraint(PerProblem, ABC):
     """Fields are [problems, members, slices, H, W]; members may come a chunk at a time."""
 
+    softness = 0.0  # eps / rho, if the marginal may stray at the price rho KL
+    longest_cycle = math.inf  # that over-relaxation may take
+
+    @abstractmethod
     def rescale(
         self, chunk: slice, log_scaling: Tensor, log_smoothed: Tensor, omega: Tensor
     ) -> Tensor:
@@ -24,36 +44,76 @@ class Constraint(Protocol):
         Returns how far the marginal was from the prox, in parts, as `Backend.rescale` does.
         """
 
-    def finish(self, log_scaling: Tensor, operator: KernelOperator, depth: float) -> Tensor | None:
-        """Ends a step of the second side. May return an error of its own, [problems, 1, 1]."""
+    @abstractmethod
+    def marginal(self, chunk: slice = EVERY_MEMBER) -> Tensor:
+        """What the latest step aimed at; it broadcasts against the chunk's fields."""
 
-    def marginal(self, chunk: slice) -> Tensor:
-        """About what the marginal should be; it broadcasts against the chunk's fields."""
+    @abstractmethod
+    def coarsened(self, eps_ratio: float, chunks: list[slice]) -> "Constraint":
+        """The same demand on the grid of twice the spacing, where eps is this many times ours."""
+
+    def coarsens(self) -> bool:
+        return True
+
+    def freedom(self, log_scaling: Tensor) -> float:
+        """The share of a uniform change in the smoothed scaling that the marginal follows."""
+        return self.softness / (1 + self.softness)
+
+    def finish(self, log_scaling: Tensor, smooth: Callable[[Tensor], Tensor]) -> Tensor | float:
+        """Ends a step of the second side. Returns any error that remains, [problems, 1]."""
+        return 0.0
+
+    def log_reference(self) -> Tensor | float:
+        """The log-scaling is this, plus a potential over eps that hardly depends on the grid."""
+        return 0.0
+
+    def make_feasible(self, change: Tensor, chunks: list[slice]) -> None:
+        """Takes out of a change of the log-scaling what this constraint does not allow."""
+        return None
 
 
-class FixedMarginal:
+class FixedMarginal(Constraint):
     """The marginal is the given measure, scaled to mass 1 if `normalised`."""
 
     def __init__(self, backend: Backend, measures: Tensor, normalised: bool = True) -> None:
-        self.backend, self.measures = backend, measures
-        self.factor = (
-            1 / measures.sum(GRID) if normalised else measures.new_ones(measures.shape[:2])
-        )
+        self.backend, self.measures, self.normalised = backend, measures, normalised
+        self.factor = self._factor(measures.dtype)
+
+    def _factor(self, dtype: torch.dtype) -> Tensor:
+        if self.normalised:
+            return totals(self.measures).reciprocal_().to(dtype)
+        return self.measures.new_ones(self.measures.shape[:2], dtype=dtype)
+
+    def on(self, measures: Tensor, eps_ratio: float = 1.0) -> "FixedMarginal":
+        """The same kind of constraint, on other measures."""
+        return FixedMarginal(self.backend, measures, self.normalised)
 
     def rescale(
         self, chunk: slice, log_scaling: Tensor, log_smoothed: Tensor, omega: Tensor
     ) -> Tensor:
-        target = self.measures[:, chunk].to(log_scaling.dtype).flatten(2)
-        target = target if target.stride(2) == 1 else target.contiguous()
-        factor = self.factor[:, chunk].to(log_scaling.dtype).contiguous()
+        target = members(self.measures, chunk).flatten(2)
+        if target.dtype != log_scaling.dtype or target.stride(2) != 1:
+            target = target.to(log_scaling.dtype).contiguous()
+        if self.factor.dtype != log_scaling.dtype:
+            self.factor = self._factor(log_scaling.dtype)
+        factor = members(self.factor, chunk)
         step = Rescaling(log_scaling.flatten(2), log_smoothed.flatten(2), target, omega, factor)
         return self.backend.rescale(step)
 
-    def finish(self, log_scaling: Tensor, operator: KernelOperator, depth: float) -> None:
-        pass
+    def masses(self, chunk: slice) -> Tensor:
+        return members(self.measures, chunk) * self.factor[:, chunk, None, None, None]
 
-    def marginal(self, chunk: slice) -> Tensor:
-        return self.measures[:, chunk] * self.factor[:, chunk, None, None, None]
+    def marginal(self, chunk: slice = EVERY_MEMBER) -> Tensor:
+        return self.masses(chunk)
+
+    def coarsened(self, eps_ratio: float, chunks: list[slice]) -> "FixedMarginal":
+        coarse = new_coarse(self.measures)
+        for chunk in chunks:
+            coarse[:, chunk] = restrict(self.masses(chunk))
+        return self.on(coarse, eps_ratio)
+
+    def log_reference(self) -> Tensor:
+        return self.masses(EVERY_MEMBER).log_()
 
 
 class PenalisedMarginal(FixedMarginal):
@@ -61,54 +121,71 @@ class PenalisedMarginal(FixedMarginal):
 
     def __init__(self, backend: Backend, measures: Tensor, softness: float) -> None:
         super().__init__(backend, measures, normalised=False)
-        self._log_measures = functools.cache(lambda dtype: measures.to(dtype).log().contiguous())
-        self._freedom, self._log_marginal = softness / (1 + softness), measures.log()
+        self.softness = softness
+        self._log_marginal = self._log_measures = measures.log().contiguous()
+
+    def on(self, measures: Tensor, eps_ratio: float = 1.0) -> "PenalisedMarginal":
+        return PenalisedMarginal(self.backend, measures, self.softness * eps_ratio)
 
     def rescale(
         self, chunk: slice, log_scaling: Tensor, log_smoothed: Tensor, omega: Tensor
     ) -> Tensor:
+        if self._log_measures.dtype != log_scaling.dtype:
+            self._log_measures = self.measures.to(log_scaling.dtype).log().contiguous()
         # Where a stencil fell short the target must still want mass, so that the gap is seen.
         reached = log_smoothed.nan_to_num(neginf=0)
-        self._log_marginal = self._log_measures(log_scaling.dtype).add(reached, alpha=self._freedom)
+        self._log_marginal = self._log_measures.add(reached, alpha=self.freedom(log_scaling))
         return _aim(self.backend, log_scaling, log_smoothed, self._log_marginal, omega)
 
-    def marginal(self, chunk: slice) -> Tensor:
-        return self._log_marginal.clamp_max(60).exp()
+    def marginal(self, chunk: slice = EVERY_MEMBER) -> Tensor:
+        return self._log_marginal.clamp_max(LARGEST_LOG_MASS).exp()
+
+    def log_mass_wanted(self, log_scaling: Tensor) -> Tensor:
+        """The total at which this scaling would be the best."""
+        log = self._log_measures
+        wanted = log - self.softness * (log_scaling - log)
+        return wanted.where(log_scaling > -math.inf, log_scaling).logsumexp(GRID, keepdim=True)
 
 
-def balance_masses(
-    measures: tuple[Tensor, Tensor], softness: tuple[float, ...]
-) -> Callable[[Tensor, Tensor], None]:
+def balance_masses(first: Constraint, second: Constraint, log_u: Tensor, log_v: Tensor) -> None:
     """Moves a factor from v to u, so that both sides ask for the same total mass.
 
     The plan stays as it is. The loop alone would need about rho / eps iterations to find it.
     """
-    logs = [measure.log() for measure in measures]
-
-    def shift(log_u: Tensor, log_v: Tensor) -> None:
-        first, second = (
-            torch.where(own > -math.inf, log - soft * (own - log), own).logsumexp(
-                GRID, keepdim=True
-            )
-            for log, own, soft in zip(logs, (log_u, log_v), softness, strict=True)
-        )
-        gap = first - second
-        # A gap that is only rounding must not be magnified.
-        gap = gap.where(gap.abs() > 16 * torch.finfo(gap.dtype).eps, 0) / sum(softness)
-        log_u += gap
-        log_v -= gap
-
-    return shift
+    first_mass, second_mass = (
+        side.log_mass_wanted(own)
+        if isinstance(side, PenalisedMarginal)
+        else side.marginal().sum(GRID, keepdim=True, dtype=own.dtype).log()
+        for side, own in ((first, log_u), (second, log_v))
+    )
+    gap = first_mass - second_mass
+    # A gap that is only rounding must not be magnified.
+    gap = gap.where(gap.abs() > 16 * torch.finfo(gap.dtype).eps, 0)
+    gap /= first.softness + second.softness
+    log_u += gap
+    log_v -= gap
 
 
-class ProximalMarginal:
-    """The marginal is free, at the price of an energy. prox takes logs at the true mass."""
+class ProximalMarginal(Constraint):
+    """The marginal is free, at the price of an energy. The plans have mass 1, not log_mass."""
 
     def __init__(
-        self, backend: Backend, prox: Callable[[Tensor], Tensor], log_mass: Tensor
+        self, operator: KernelOperator, energy: Energy, strength: float, log_mass: Tensor
     ) -> None:
-        self.backend, self._log_marginal = backend, log_mass
-        self._prox = lambda log: prox(log + log_mass) - log_mass
+        self.backend, self.cell_volume = operator.backend, operator.cell_volume
+        self.energy, self.strength = energy, strength
+        self._log_marginal = self.log_mass = log_mass
+
+    def _prox(self, log_smoothed: Tensor) -> Tensor:
+        given = (log_smoothed + self.log_mass)[:, 0]
+        found = self.energy.prox(given, self.strength, self.cell_volume)
+        if not isinstance(found, Tensor) or found.shape != given.shape:
+            raise ValueError(
+                "the energy's proximal map must return a tensor of the shape it is given"
+            )
+        if found.is_cpu and not capturing(found) and not found.amax() < math.inf:
+            raise ValueError("the energy's proximal map returned NaN or +inf")
+        return found.detach().to(given.dtype)[:, None] - self.log_mass
 
     def level(self, operator: KernelOperator, measures: Tensor) -> Tensor:
         """The constant log v at which the first proximal step keeps the mass.
@@ -131,11 +208,22 @@ class ProximalMarginal:
         self._log_marginal = self._prox(log_smoothed).contiguous()
         return _aim(self.backend, log_scaling, log_smoothed, self._log_marginal, omega)
 
-    def finish(self, log_scaling: Tensor, operator: KernelOperator, depth: float) -> None:
-        pass
-
-    def marginal(self, chunk: slice) -> Tensor:
+    def marginal(self, chunk: slice = EVERY_MEMBER) -> Tensor:
         return self._log_marginal.flatten(2).softmax(2).view_as(self._log_marginal)
+
+    def freedom(self, log_scaling: Tensor) -> float:
+        smoothed = (self._log_marginal - log_scaling).nan_to_num_(-math.inf, 0, -math.inf)
+        before, after = (f.logsumexp(GRID) for f in (self._log_marginal, self._prox(smoothed + 1)))
+        return max((after - before).min().item(), 0)
+
+    def coarsens(self) -> bool:
+        return self.energy._same_on_any_grid()
+
+    def coarsened(self, eps_ratio: float, chunks: list[slice]) -> "ProximalMarginal":
+        coarse = copy.copy(self)
+        coarse.strength, coarse.cell_volume = self.strength / eps_ratio, 4 * self.cell_volume
+        coarse._log_marginal = self.log_mass
+        return coarse
 
 
 def _aim(

@@ -1,58 +1,80 @@
-"""Chooses the over-relaxation factor omega from the errors seen so far.
+"""Chooses how far one problem's steps are over-relaxed.
 
-Near the solution the scaling loop is block Gauss-Seidel, so Young's theory applies: if plain steps
-shrink the error by rho, steps with omega shrink it by the r that solves (r + omega - 1)^2 =
-r omega^2 rho, and the best omega is 2 / (1 + sqrt(1 - rho)). Past it, the error starts to swing.
+Iterations come in cycles. Each ends with a plain one, whose error is therefore the true one, and
+whose defect a coarser grid can correct. A slow cycle is followed by a longer one with a larger omega.
+If the error swings up instead, cycles get shorter, then lose their corrections, and at last are
+plain throughout, which always converges.
 """
 
 import math
 
-LARGEST = 1.99
+from se2cuda.solvers.engine import parameters
+
+PLAIN = -1  # the rung below the shortest relaxed cycle
 
 
 class Relaxation:
-    """The factor for one problem."""
+    def __init__(self, longest_cycle: float, corrected: bool) -> None:
+        self.corrected = corrected  # whether a cycle may end in a coarse correction
+        self.position = 0  # the iterations of this cycle so far
+        self.rate = 0.0  # the share of its error that the last cycle left
+        self._rung = 0 if corrected else PLAIN
+        self._top = sum(length <= longest_cycle for length in parameters.CYCLE_LENGTHS) - 1
+        self._ceiling, self._lifts_below = self._top, 0.0
+        self.forget()
 
-    def __init__(self) -> None:
-        self.omega = 1.0
-        self._ceiling, self._ceiling_error = LARGEST, 0.0
-        self.restart(0)
-
-    def restart(self, iteration: int) -> None:
+    def forget(self) -> None:
         """Later errors are not comparable with earlier ones."""
-        self._since = iteration
-        self._mark: tuple[int, float] | None = None
-        self._lowest = math.inf
+        self._last = self._lowest = math.inf
 
-    def observe(self, iteration: int, error: float) -> None:
-        memory = 1 / (2 - self.omega)  # iterations for a disturbance to fade by a factor of e
-        if error < self._ceiling_error / 10:
-            self._ceiling, self._ceiling_error = (self._ceiling + LARGEST) / 2, error
-        if iteration - self._since < 0.6 * memory:  # a larger omega first raises the error
+    @property
+    def plain(self) -> bool:
+        return self._rung == PLAIN
+
+    @property
+    def length(self) -> int:
+        return parameters.CYCLE_LENGTHS[max(self._rung, 0)]
+
+    @property
+    def ending(self) -> bool:
+        """Whether the next iteration is the last of its cycle."""
+        return self.position == self.length - 1
+
+    @property
+    def omega(self) -> float:
+        """For the next iteration."""
+        if self.ending or self.plain:
+            return 1.0
+        return 1 + math.pow(parameters.DAMPING[self.corrected], 1 / (self.length - 1))
+
+    def observe(self, error: float) -> None:
+        """Takes the error at `position`, and at the end of a cycle plans the next."""
+        if self.position == self.length:
+            self.position = 0
+            if error < math.inf:
+                self._adapt(error)
+        elif self.plain and self._last == math.inf:
+            self._last = error
+
+    def _adapt(self, error: float) -> None:
+        self.rate = error / self._last if self._last else 1.0
+        self._last, self._lowest = error, min(self._lowest, error)
+        if error < self._lifts_below:
+            self._ceiling = min(self._ceiling + 1, self._top)
+            self._lifts_below = error / parameters.RECOVERY
+        slow = parameters.SLOW_PLAIN_RATE if self.plain else parameters.SLOW_RATE[self.corrected]
+        if self.rate <= slow:
             return
-        self._lowest = min(self._lowest, error)
-        if error > 1.1 * self._lowest and self.omega > 1:
-            self._retreat(iteration, error)
-        elif self._mark is None:
-            self._mark = iteration, error
-        elif iteration - self._mark[0] >= 0.5 * memory and error > 0:
-            (marked, earlier), self._mark = self._mark, (iteration, error)
-            if abs(error - earlier) < 0.003 * error:  # a steady drift, which only speed can end
-                self._ceiling = (self._ceiling + LARGEST) / 2
-            self._advance(iteration, (error / max(earlier, error)) ** (1 / (iteration - marked)))
+        if error <= parameters.SWING * self._lowest:
+            skips = self.rate > parameters.PLATEAU_RATE and not self.corrected
+            self._rung = min(self._rung + 1 + skips, self._ceiling)
+        elif self.rate >= 1:
+            self._retreat()
 
-    def _advance(self, iteration: int, rate: float) -> None:
-        if rate <= (self.omega - 1) ** 0.65:  # near the optimum, the rate tells nothing of rho
-            return
-        rho = min((rate + self.omega - 1) ** 2 / (rate * self.omega**2), 1.0)
-        # Far from the solution the error can stand still for other reasons, so go in steps.
-        omega = min(2 / (1 + math.sqrt(1 - rho)), 2 - (2 - self.omega) / 1.8, self._ceiling)
-        if omega > self.omega:
-            self.omega = omega
-            self.restart(iteration)
-
-    def _retreat(self, iteration: int, error: float) -> None:
-        """The safeguard. While the error swings, omega keeps falling, down to plain steps."""
-        self.omega = self._ceiling = max(2 - 1.4 * (2 - self.omega), 1.0)
-        self._ceiling_error = error
-        self.restart(iteration)
+    def _retreat(self) -> None:
+        if self.corrected and self._rung == 0:
+            self.corrected, self._ceiling = False, self._top
+            self.forget()
+        else:
+            self._rung = self._ceiling = max(self._rung - 1, PLAIN)
+            self._lifts_below = self._lowest / parameters.RECOVERY

@@ -1,16 +1,18 @@
-"""The proximal step of a barycenter: all members have one marginal."""
+"""The constraint of a barycenter: all members have one marginal."""
 
-import functools
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from se2cuda.backends.interface import Rescaling
-from se2cuda.kernels.operator import KernelOperator
+from se2cuda.backends.interface import Backend, Rescaling
 from se2cuda.solvers.distributed import Ranks
+from se2cuda.solvers.engine import parameters
+from se2cuda.solvers.engine.marginals import EVERY_MEMBER, LARGEST_LOG_MASS, Constraint
+from se2cuda.solvers.engine.transfers import new_coarse
 
 
-class SharedMarginal:
+class SharedMarginal(Constraint):
     """The marginal is the weighted geometric mean of the members' smoothed scalings.
 
     If members come in several chunks, or from several ranks, that mean is known only at the end.
@@ -18,46 +20,61 @@ class SharedMarginal:
     zero, is taken out afterwards. That corrects the aim exactly, and keeps no smoothed field.
     """
 
-    def __init__(
-        self, operator: KernelOperator, weights: Tensor, like: Tensor, ranks: Ranks
-    ) -> None:
-        self.backend, self.ranks, self._field = operator.backend, ranks, like.shape[2:]
-        self._weights = functools.cache(lambda dtype: weights.to(dtype).contiguous())
-        self.log_centre = like.new_zeros(len(weights), 1, self._field.numel())
+    def __init__(self, backend: Backend, weights: Tensor, like: Tensor, ranks: Ranks) -> None:
+        self.backend, self.weights, self.ranks = backend, weights.contiguous(), ranks
+        self.log_centre = like.new_zeros(len(weights), 1, *like.shape[2:])
+        self._shares = self.weights.to(like.dtype)
         self._in_one_launch = ranks.alone
         self._means: Tensor | None = None  # of the smoothed and of the new scalings, so far
 
     def rescale(
         self, chunk: slice, log_scaling: Tensor, log_smoothed: Tensor, omega: Tensor
     ) -> Tensor:
-        weights = self._weights(log_scaling.dtype)
-        self.log_centre = self.log_centre.to(log_scaling.dtype)
-        step = Rescaling(log_scaling.flatten(2), log_smoothed.flatten(2), self.log_centre, omega)
+        if self._shares.dtype != log_scaling.dtype:
+            self._shares = self.weights.to(log_scaling.dtype)
+            self.log_centre = self.log_centre.to(log_scaling.dtype)
+        weights = self._shares
+        step = Rescaling(
+            log_scaling.flatten(2), log_smoothed.flatten(2), self.log_centre.flatten(2), omega
+        )
         if self._in_one_launch and log_scaling.shape[1] == weights.shape[1]:
             return self.backend.rescale(step._replace(mean_weights=weights))
         error = self.backend.rescale(step)
         # Not a matrix product, which autocast or TF32 might do in less precision.
-        shares = weights[:, chunk, None]
-        smoothed = step.log_smoothed.mul_(shares).sum(1, keepdim=True)
-        scaling = torch.mul(step.log_scaling, shares, out=step.log_smoothed).sum(1, keepdim=True)
+        shares = weights[:, chunk, None, None, None]
+        smoothed = log_smoothed.mul_(shares).sum(1, keepdim=True)
+        scaling = torch.mul(log_scaling, shares, out=log_smoothed).sum(1, keepdim=True)
         means = torch.stack([smoothed, scaling])
-        self._means = means if self._means is None else means.add_(self._means)
+        self._means = means if self._means is None else self._means.add_(means)
         return error
 
-    def finish(self, log_scaling: Tensor, operator: KernelOperator, depth: float) -> Tensor | None:
+    def finish(self, log_scaling: Tensor, smooth: Callable[[Tensor], Tensor]) -> Tensor | float:
         if self._means is not None:
             self._settle(log_scaling, 0)
-        return None
+        return 0.0
 
-    def marginal(self, chunk: slice) -> Tensor:
-        return self.log_centre.softmax(-1).unflatten(-1, self._field)
+    def marginal(self, chunk: slice = EVERY_MEMBER) -> Tensor:
+        return self.log_centre.flatten(2).softmax(2).view_as(self.log_centre)
+
+    def coarsened(self, eps_ratio: float, chunks: list[slice]) -> "SharedMarginal":
+        """Never debiased: the smooth errors that a coarser grid mends are the same either way."""
+        return SharedMarginal(self.backend, self.weights, new_coarse(self.log_centre), self.ranks)
+
+    def make_feasible(self, change: Tensor, chunks: list[slice]) -> None:
+        shares, mean = (
+            self.weights.to(change.dtype)[..., None, None, None],
+            torch.zeros_like(self.log_centre),
+        )
+        for chunk in chunks:
+            mean += (shares[:, chunk] * change[:, chunk]).sum(1, keepdim=True)
+        change -= self.ranks.sum(mean)
 
     def _settle(self, log_scaling: Tensor, log_bias: Tensor | float) -> None:
         assert self._means is not None
         (centre, drift), self._means = self.ranks.sum(self._means), None
         # A stencil that fell short leaves holes, which must not become targets.
         self.log_centre = torch.where(centre.isfinite(), centre + log_bias, self.log_centre)
-        log_scaling.flatten(2).sub_(drift - log_bias)
+        log_scaling.sub_(drift - log_bias)
 
 
 class DebiasedMarginal(SharedMarginal):
@@ -67,20 +84,20 @@ class DebiasedMarginal(SharedMarginal):
     (Janati, Cuturi and Gramfort, Debiased Sinkhorn barycenters, 2020).
     """
 
-    def __init__(
-        self, operator: KernelOperator, weights: Tensor, like: Tensor, ranks: Ranks
-    ) -> None:
-        super().__init__(operator, weights, like, ranks)
+    longest_cycle = parameters.LONGEST_DEBIASED_CYCLE
+
+    def __init__(self, backend: Backend, weights: Tensor, like: Tensor, ranks: Ranks) -> None:
+        super().__init__(backend, weights, like, ranks)
         self._in_one_launch = False
         self.log_d = torch.zeros_like(self.log_centre)
 
-    def finish(self, log_scaling: Tensor, operator: KernelOperator, depth: float) -> Tensor | None:
+    def finish(self, log_scaling: Tensor, smooth: Callable[[Tensor], Tensor]) -> Tensor | float:
         log_d = self.log_d.to(log_scaling.dtype)
         self._settle(log_scaling, log_d)
-        seen = log_d + operator(log_d.unflatten(-1, self._field), depth).flatten(2)
+        seen = log_d + smooth(log_d)
         self.log_d = log_d + (self.log_centre - seen).nan_to_num(0, 0, 0) / 2
-        return (
-            (seen.clamp_max(60).exp() - self.log_centre.clamp_max(60).exp())
-            .abs()
-            .sum(2, keepdim=True)
-        )
+        own, wanted = (log.clamp_max(LARGEST_LOG_MASS).exp() for log in (seen, self.log_centre))
+        return (own - wanted).abs().flatten(2).sum(2)
+
+    def log_reference(self) -> Tensor:
+        return self.log_d

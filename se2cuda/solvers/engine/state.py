@@ -1,18 +1,28 @@
-"""The state of the scaling loop, and its half step."""
+"""The state of the scaling loop, its half steps, and what can be measured of it."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from dataclasses import field as default
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from se2cuda._memory import require_memory
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers.distributed import Ranks
-from se2cuda.solvers.engine.marginals import Constraint
+from se2cuda.solvers.engine.marginals import (
+    EVERY_MEMBER,
+    LARGEST_LOG_MASS,
+    Constraint,
+    FixedMarginal,
+    balance_masses,
+    members,
+    totals,
+)
+from se2cuda.solvers.engine.per_problem import PerProblem
+from se2cuda.solvers.engine.truncation import SKIPPED, Truncation
 
-MANY_MEMBERS = 128  # from here on, a look at each of them costs little beside its convolution
+Watcher = Callable[[slice, Tensor], None]  # gets a chunk, and how far its log u has just moved
 
 
 def fields_at_once(field_shape: torch.Size, device: torch.device) -> int:
@@ -21,81 +31,164 @@ def fields_at_once(field_shape: torch.Size, device: torch.device) -> int:
     return max(cells // math.prod(field_shape), 1)
 
 
-@dataclass
-class Plans:
-    """Plans diag(u) K diag(v), with the proximal step for either side.
+class Plans(PerProblem):
+    """Plans diag(u) K diag(v), with the constraint on either marginal.
 
     A problem has one plan for each member. If there are several problems, they are few enough to be
     handled at once.
     """
 
-    operator: KernelOperator
-    first: Constraint
-    second: Constraint
-    weights: Tensor  # [problems, members]: each member's share of the residual
-    log_u: Tensor  # [problems, members, slices, H, W]
-    log_v: Tensor
-    ranks: Ranks = default(default_factory=Ranks)  # that hold the other members
-    shortcut: Callable[[Tensor, Tensor], None] | None = None  # changes u and v before an iteration
-    _own_error: Tensor | None = None  # of the second side, beyond that of its marginal
+    truncation: Truncation  # given by the loop, since it depends on tol
 
-    def chunks(self) -> list[slice]:
-        problems, members = self.weights.shape
-        size = members if problems > 1 else fields_at_once(self.log_u.shape[2:], self.log_u.device)
-        return [slice(start, start + size) for start in range(0, members or 1, size or 1)]
+    def __init__(
+        self,
+        operator: KernelOperator,
+        first: FixedMarginal,
+        second: Constraint,
+        residual_weights: Tensor,  # [problems, members]
+        log_v: Tensor,  # [problems, members, slices, H, W]
+        ranks: Ranks | None = None,  # that hold the other members
+    ) -> None:
+        self.operator, self.first, self.second = operator, first, second
+        self.residual_weights, self.log_v, self.ranks = residual_weights, log_v, ranks or Ranks()
+        problems, count = residual_weights.shape
+        size, self.chunks = fields_at_once(log_v.shape[2:], log_v.device), [EVERY_MEMBER]
+        if problems == 1 and count > size:
+            self.chunks = [slice(start, start + size) for start in range(0, count, size)]
+        self.drop_u()
 
-    def step(self, side: Constraint, depth: float, omega: Tensor) -> Tensor:
-        """Rescale one side. Returns each plan's error on that side before the step."""
-        own, other = (self.log_u, self.log_v) if side is self.first else (self.log_v, self.log_u)
-        errors = [
-            side.rescale(chunk, own[:, chunk], self._smoothed(other[:, chunk], depth), omega)
-            for chunk in self.chunks()
-        ]
-        error = errors[0] if len(errors) == 1 else torch.cat(errors, 1)
-        if side is self.second:
-            self._own_error = side.finish(own, self.operator, depth)
-        elif self._own_error is not None:
-            error[..., :1] += self._own_error
-        return error
+    def __len__(self) -> int:
+        return len(self.log_v)
 
-    def mean(self, parts: Tensor) -> Tensor:
-        """Of [..., problems, members, parts]: the sum over parts, averaged over members."""
-        return self.ranks.sum((parts.sum(-1) * self.weights).sum(-1))
+    @property
+    def size(self) -> tuple[int, int]:
+        return self.log_v.shape[-2], self.log_v.shape[-1]
 
-    def mass(self, depth: float) -> Tensor:
-        """The mass of the plans that a stencil of this depth sees."""
+    def drop_u(self) -> None:
+        """Makes room for the coarser grids. A plain step of u brings it back."""
+        self.log_u = self.log_v.new_empty(len(self), 0)
 
-        def marginal(chunk: slice) -> Tensor:
-            log_mass = self._smoothed(self.log_v[:, chunk], depth).add_(self.log_u[:, chunk])
-            return log_mass.clamp_min_(-60).exp_()  # exp is slow where it underflows
+    def promote_to_float64(self) -> None:
+        require_memory("a solve in float64", 3 * self.log_v.nbytes, self.log_v.device)
+        self.log_u = self.log_u.double()
+        self.log_v = self.log_v.double()
 
-        return self._total(marginal)
+    def omega(self, factor: float) -> Tensor:
+        return self.log_v.new_full((len(self),), factor)
 
-    def aimed_mass(self) -> Tensor:
-        """The mass that the first side asks for."""
-        return self._total(self.first.marginal)
+    def step_u(
+        self, omega: Tensor, rungs: np.ndarray | None = None, watcher: Watcher | None = None
+    ) -> Tensor:
+        """Rescales the first side. Returns each plan's error there before the step, in parts."""
+        if self.log_u.shape != self.log_v.shape:
+            self.log_u = torch.zeros_like(self.log_v)
+        rungs = self.truncation.rungs if rungs is None else rungs
+        return self._step(self.first, self.log_u, self.log_v, omega, rungs, watcher)
 
-    def resolution(self) -> Tensor:
+    def step_v(
+        self, omega: Tensor, rungs: np.ndarray | None = None
+    ) -> tuple[Tensor, Tensor | float]:
+        """The same for the second side. Also returns any error that remains there after it."""
+        if self.first.softness or self.second.softness:
+            balance_masses(self.first, self.second, self.log_u, self.log_v)
+        taken = self.truncation.rungs if rungs is None else rungs
+        error = self._step(self.second, self.log_v, self.log_u, omega, taken, None)
+
+        def smooth(shared: Tensor) -> Tensor:
+            deepest = self.ranks.largest(taken.max(1, initial=0, keepdims=True), shared.device)
+            return self.truncation.smooth(self.operator, shared, deepest)
+
+        return error, self.second.finish(self.log_v, smooth)
+
+    def restart_u(self) -> None:
+        """A plain step of u after a jump of v, which some stencils may no longer reach."""
+        plain = self.omega(1)
+        if (lost := self.step_u(plain).sum(2) == math.inf).any():
+            self.truncation.leave_stencils(lost.cpu().numpy())
+            self.step_u(plain)
+
+    def _step(
+        self,
+        side: Constraint,
+        own: Tensor,
+        other: Tensor,
+        omega: Tensor,
+        rungs: np.ndarray,
+        watcher: Watcher | None,
+    ) -> Tensor:
+        def rescale(chunk: slice) -> Tensor:
+            scaling = members(own, chunk)
+            smoothed = self.truncation.smooth(self.operator, members(other, chunk), rungs[:, chunk])
+            if watcher is None:
+                return side.rescale(chunk, scaling, smoothed, omega)
+            before = scaling.clone()
+            error = side.rescale(chunk, scaling, smoothed, omega)
+            watcher(chunk, torch.sub(scaling, before, out=before))
+            return error
+
+        if len(self.chunks) == 1:
+            return rescale(EVERY_MEMBER)
+        return self.for_each_plan(lambda chunk: rescale(chunk).sum(2))[..., None]
+
+    def for_each_plan(self, value: Callable[[slice], Tensor]) -> Tensor:
+        """[problems, members], filled as it goes: a list of small blocks would pin the heap."""
+        first, *others = self.chunks
+        values = value(first)
+        if others:
+            values = torch.nn.functional.pad(values, (0, self.log_v.shape[1] - values.shape[1]))
+        for chunk in others:
+            values[:, chunk] = value(chunk)
+        return values
+
+    def mean(self, values: Tensor) -> Tensor:
+        """Of [problems, members], over the members of all ranks."""
+        return self.ranks.sum((values * self.residual_weights).sum(-1))
+
+    def rounding(self) -> Tensor:
         """The error that rounding the log-scalings leaves in the marginals."""
 
         def size(chunk: slice) -> Tensor:
             u, v = (
-                log[:, chunk].abs().nan_to_num_(posinf=0).mul_(side.marginal(chunk))
+                members(log, chunk).abs().nan_to_num_(posinf=0).mul_(side.marginal(chunk))
                 for side, log in ((self.first, self.log_u), (self.second, self.log_v))
             )
-            return u.add_(v)
+            return totals(u.add_(v))
 
-        return (1 + self._total(size)) * (torch.finfo(self.log_u.dtype).eps / 4)
+        return (1 + self.mean(self.for_each_plan(size))) * (torch.finfo(self.log_v.dtype).eps / 4)
 
-    def _smoothed(self, fields: Tensor, depth: float) -> Tensor:
-        """Among many members a few outgrow any stencil. They alone then get the whole kernel."""
-        smoothed = self.operator(fields, depth)
-        if depth < math.inf and self.weights.shape[1] >= MANY_MEMBERS:
-            short = smoothed.amin((2, 3, 4)) == -math.inf
-            # If most fall short, the gap is left for the route to see.
-            if 0 < int(short.sum()) <= max(short.numel() // 2, 1):
-                smoothed[short] = self.operator(fields[short])
-        return smoothed
+    def audit(self, stepped: np.ndarray, reach: np.ndarray, allowed: np.ndarray | float) -> None:
+        """Deepens the stencils that miss over the allowed share of the mass on the rungs `reach`.
 
-    def _total(self, field: Callable[[slice], Tensor]) -> Tensor:
-        return self.mean(torch.cat([field(chunk).sum((3, 4)) for chunk in self.chunks()], 1))
+        It follows a plain step of u on the rungs `stepped`, where the mass is therefore known, and
+        repeats that step where it no longer holds.
+        """
+        truncation = self.truncation
+        reach = np.minimum(reach, truncation.whole) * (self.residual_weights.cpu().numpy() > 0)
+        if not (truncation.rungs < reach).any():
+            return
+        aimed = self.for_each_plan(lambda c: totals(self.first.marginal(c))).cpu().numpy()
+
+        def mass(rungs: np.ndarray) -> np.ndarray:
+            known = rungs == stepped
+            return np.where(known, aimed, self._mass(np.where(known, SKIPPED, rungs)))
+
+        truncation.deepen(mass, reach, allowed * aimed)
+        if rows := np.flatnonzero((truncation.rungs > stepped).any(1)).tolist():
+            with self.part(rows) as part:
+                part.restart_u()
+
+    def _mass(self, rungs: np.ndarray) -> np.ndarray:
+        """That each plan holds within its rung."""
+        masses = np.zeros(rungs.shape)
+        for chunk in self.chunks:
+            for depth, chosen, index in self.truncation.by_depth(
+                rungs[:, chunk], self.log_v.device
+            ):
+                log_u, log_v = (
+                    members(log, chunk).flatten(0, 1).index_select(0, index)
+                    for log in (self.log_u, self.log_v)
+                )
+                log_mass = self.operator(log_v, depth).add_(log_u)
+                log_mass.clamp_(-LARGEST_LOG_MASS, LARGEST_LOG_MASS)  # exp is slow to underflow
+                masses[:, chunk][chosen] = totals(log_mass.exp_()).cpu().numpy()
+        return masses

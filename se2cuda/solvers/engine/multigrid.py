@@ -1,0 +1,182 @@
+"""Coarser grids, which move information across the image in a few iterations.
+
+The potentials eps log v hardly depend on eps or on the grid. So a level has half the side, the same
+cost and orientations, and a larger eps. Each is solved once, which starts the level below. From then
+on it is asked how that solution would move if its first marginal changed by the defect below, and the
+answer corrects the smooth errors that the iterations there leave.
+"""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from se2cuda.kernels.operator import KernelOperator
+from se2cuda.solvers.engine import parameters
+from se2cuda.solvers.engine.marginals import LARGEST_LOG_MASS, totals
+from se2cuda.solvers.engine.per_problem import PerProblem
+from se2cuda.solvers.engine.state import Plans
+from se2cuda.solvers.engine.transfers import new_coarse, prolong, restrict
+from se2cuda.solvers.engine.truncation import Truncation
+
+
+@dataclass
+class Level(PerProblem):
+    plans: Plans  # solved exactly, for measures near the restricted ones; without u
+    eps_ratio: float  # its eps over that of the level below
+    coarser: "Level | None"
+
+
+def coarsens(plans: Plans) -> bool:
+    return (
+        max(plans.size) > parameters.COARSEST_SIDE
+        and max(plans.first.softness, plans.second.softness) < parameters.LARGEST_SOFTNESS
+        and plans.second.coarsens()
+    )
+
+
+def coarser_operator(
+    operator: KernelOperator, height: int, width: int
+) -> tuple[KernelOperator, float]:
+    """And its eps over that of the given one."""
+    eps_ratio = max(operator.stride_cost(height, width) / parameters.COARSE_STEP_COST, 1)
+    return operator.coarsened(height, width, eps_ratio), eps_ratio
+
+
+def coarsened(plans: Plans) -> tuple[Plans, float]:
+    """The same problems on the next level, unsolved, and its eps ratio."""
+    operator, eps_ratio = coarser_operator(plans.operator, *plans.size)
+    first, second = (
+        side.coarsened(eps_ratio, plans.chunks) for side in (plans.first, plans.second)
+    )
+    log_v = new_coarse(plans.log_v).add_(second.log_reference())
+    coarse = Plans(operator, first, second, plans.residual_weights, log_v, plans.ranks)
+    coarse.truncation = Truncation(log_v.shape, plans.truncation.tol)
+    return coarse, eps_ratio
+
+
+def settle(plans: Plans) -> None:
+    """Changes the first measures to those that the plans solve exactly, and lets go of u."""
+    measures = plans.first.measures
+
+    def absorb(chunk: slice, move: Tensor) -> None:
+        measures[:, chunk] *= move.nan_to_num_(0).clamp_(-1, 1).neg_().exp_()
+
+    plain = plans.omega(1)
+    plans.step_v(plain)
+    plans.step_u(plain, watcher=absorb)
+    plans.first = plans.first.on(measures)
+    plans.drop_u()
+
+
+def start_from(level: Level, plans: Plans, errors: list[float]) -> None:
+    """Interpolates the level's potentials, for the problems whose own are worse."""
+    coarse = level.plans
+    expected = min(parameters.START_ERROR * level.eps_ratio, parameters.LARGEST_START_ERROR)
+    better = _per_problem([error < expected for error in errors], plans.log_v).bool()
+    reference, coarse_reference = plans.second.log_reference(), coarse.second.log_reference()
+    for chunk in plans.chunks:
+        potential = (coarse.log_v[:, chunk] - coarse_reference).mul_(level.eps_ratio)
+        start = prolong(potential, *plans.size).nan_to_num_(0, 0, 0).add_(reference)
+        plans.log_v[:, chunk] = plans.log_v[:, chunk].where(better, start)
+
+
+class Defect(PerProblem):
+    """What the first marginals lacked before a plain step of u, restricted to the next level."""
+
+    def __init__(self, plans: Plans) -> None:
+        self.masses, self._marginal = new_coarse(plans.log_v), plans.first.marginal
+
+    def watch(self, chunk: slice, move: Tensor) -> None:
+        excess = move.nan_to_num_(0).neg_().clamp_max_(LARGEST_LOG_MASS).expm1_()
+        self.masses[:, chunk] = restrict(excess.mul_(self._marginal(chunk))).neg_()
+
+    def size(self, plans: Plans) -> list[float]:
+        """In the measure of the residual."""
+        return plans.mean(plans.for_each_plan(lambda c: totals(self.masses[:, c].abs()))).tolist()
+
+    def take(self) -> Tensor:
+        """So that the memory goes when the taker is done."""
+        masses = self.masses
+        del self.masses
+        return masses
+
+
+def correct(plans: Plans, level: Level, defect: Defect, errors: list[float]) -> None:
+    """Follows a plain step of u, and ends with one.
+
+    The correction is shortened, or dropped, until it raises the dual objective of the transport
+    between the two present marginals. The step of u that shows this is needed in any case.
+    """
+    first = copy.copy(plans.first)
+
+    def first_term() -> Tensor:
+        terms = plans.for_each_plan(lambda c: totals(first.marginal(c) * plans.log_u[:, c]))
+        return (1 + first.softness) * terms
+
+    def move(chunk: slice) -> Tensor:
+        """Adds some of the change to log v, and returns what its own term gains."""
+        step = prolong(change[:, chunk] * further, *plans.size)
+        plans.log_v[:, chunk] += step
+        return totals(step.mul_(plans.second.marginal(chunk)))
+
+    before = first_term()
+    noise = parameters.OBJECTIVE_NOISE * torch.finfo(plans.log_v.dtype).eps * (1 + before.abs())
+    plans.drop_u()
+    lifts = [max(parameters.SMALLEST_DEFECT / max(error, 1e-30), 1) for error in errors]
+    change = _response(level, defect, _per_problem(lifts, defect.masses))
+    gain, taken, trying = noise - before, 0.0, [True] * len(plans)
+    for length in (*parameters.STEP_LENGTHS, 0.0):
+        further = _per_problem([(length - taken) * still for still in trying], change)
+        gain += plans.for_each_plan(move)
+        plans.restart_u()
+        gains = plans.mean(gain + first_term()).tolist()
+        taken, trying = length, [t and not g >= 0 for t, g in zip(trying, gains, strict=True)]
+        if not any(trying):
+            return
+
+
+def _response(level: Level, defect: Defect, lift: Tensor | float = 1.0) -> Tensor:
+    """The change of log v below that the level answers to the defect, on the level's grid."""
+    solved = level.plans
+    measures = defect.take().mul_(lift).to(solved.log_v.dtype)
+    for chunk in solved.chunks:
+        share = measures[:, chunk].div_(solved.first.marginal(chunk)).nan_to_num_(0)
+        share.clamp_(-parameters.LARGEST_DEFECT, parameters.LARGEST_DEFECT)
+        share.add_(1).mul_(solved.first.measures[:, chunk])
+    plans = copy.copy(solved)
+    plans.first, plans.second = solved.first.on(measures), copy.copy(solved.second)
+    plans.log_v = solved.log_v.clone()
+    _v_cycle(plans, level.coarser)
+    change = plans.log_v.sub_(solved.log_v).nan_to_num_(0, 0, 0)
+    change.mul_(min(level.eps_ratio, parameters.LARGEST_GAIN))
+    change.clamp_(-parameters.LARGEST_CORRECTION, parameters.LARGEST_CORRECTION).div_(lift)
+    plans.second.make_feasible(change, plans.chunks)
+    return change
+
+
+def _v_cycle(plans: Plans, coarser: Level | None) -> None:
+    sweeps, factor = parameters.SWEEPS, parameters.SWEEP_OMEGA
+    if coarser is None:
+        sweeps, factor = parameters.COARSEST_SWEEPS, parameters.COARSEST_OMEGA
+    plain, omega = plans.omega(1), plans.omega(factor)
+    plans.step_u(plain)
+    for _ in range(sweeps - 1):
+        plans.step_v(omega)
+        plans.step_u(omega)
+    plans.step_v(plain)
+    if coarser is not None:
+        defect = Defect(plans)
+        plans.step_u(plain, watcher=defect.watch)
+        plans.drop_u()
+        change = _response(coarser, defect)
+        for chunk in plans.chunks:
+            plans.log_v[:, chunk] += prolong(change[:, chunk], *plans.size)
+        plans.step_u(plain)
+        plans.step_v(plain)
+
+
+def _per_problem(values: Sequence[float], like: Tensor) -> Tensor:
+    return like.new_tensor(values).view(-1, 1, 1, 1, 1)

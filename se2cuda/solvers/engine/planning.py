@@ -1,0 +1,66 @@
+"""Estimates whether coarser grids, or softer kernels, would pay."""
+
+import math
+
+import numpy as np
+
+from se2cuda.kernels.operator import KernelOperator
+from se2cuda.solvers.engine import eps_scaling, multigrid, parameters
+from se2cuda.solvers.engine.iteration import Course
+from se2cuda.solvers.engine.state import Plans
+from se2cuda.solvers.engine.transfers import coarse_size
+
+
+def _widths(operator: KernelOperator, height: int, width: int) -> float:
+    """Across the grid, for a kernel that counts as at least a cell wide."""
+    return max(height, width) * min(math.sqrt(operator.stride_cost(height, width)) / 2, 1)
+
+
+def suits_multigrid(plans: Plans) -> bool:
+    """Whether there are smooth errors that iterations are slow to remove."""
+    return (
+        multigrid.coarsens(plans)
+        and plans.operator.stride_cost(*plans.size) / 4 < parameters.STIFFEST_COARSENED
+        and _widths(plans.operator, *plans.size) >= parameters.NARROWEST_GRID
+    )
+
+
+def needs_eps_scaling(plans: Plans) -> bool:
+    """Dear turns alone need none, if they grow cheap enough on the way to the coarsest level."""
+    operator, (height, width) = plans.operator, plans.size
+    if eps_scaling.stage_count(operator, height, width) and suits_multigrid(plans):
+        while max(height, width) > parameters.COARSEST_SIDE:
+            operator, _ = multigrid.coarser_operator(operator, height, width)
+            height, width = coarse_size(height), coarse_size(width)
+    return eps_scaling.stage_count(operator, height, width) > 0
+
+
+def needs_multigrid(plans: Plans, courses: list[Course]) -> list[bool]:
+    """For problems that have gone without. On a small grid, its many calls outweigh its gain."""
+    slow = [
+        cycle.position == 0
+        and stopping.error * min(cycle.rate, 1) ** parameters.CYCLES_TO_GO > stopping.tol
+        and stopping.n_iter + parameters.CYCLE_LENGTHS[0] <= stopping.max_iter
+        and not stopping.wants_proof
+        for stopping, cycle in ((course.stopping, course.relaxation) for course in courses)
+    ]
+    if not any(slow):
+        return slow
+    truncation = plans.truncation
+    fields = np.where(truncation.rungs < truncation.whole, 1, parameters.WHOLE_KERNEL_WORK)
+    fields = plans.ranks.total(fields.sum(keepdims=True), plans.log_v.device)
+    work = parameters.ITERATION_WORK + fields.item() * plans.log_v.shape[2:].numel()
+    overhead = parameters.LEVEL_WORK * math.log2(max(plans.size) / parameters.COARSEST_SIDE)
+
+    def pays(widths: float) -> bool:
+        saved = parameters.ITERATIONS_PER_WIDTH * widths - parameters.MULTIGRID_ITERATIONS
+        return saved * work > overhead
+
+    if pays(_widths(plans.operator, *plans.size)):
+        freedom = plans.first.freedom(plans.log_u) + plans.second.freedom(plans.log_v)
+        if not freedom or pays(parameters.PENALTY_REACH / math.sqrt(freedom)):
+            return slow
+    return [
+        is_slow and course.stopping.n_iter * work > parameters.OVERDUE * overhead
+        for is_slow, course in zip(slow, courses, strict=True)
+    ]

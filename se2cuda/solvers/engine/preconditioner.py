@@ -1,0 +1,53 @@
+"""The multigrid for a linearised problem, as a symmetric operator that needs no coarse solution.
+
+Near a solution, the error that an iteration leaves is as if diffused under the plans' marginal, and
+inverting that lifts an error of twice the wavelength four times as much. So each level adds the local
+mean of the residual at its own scale, with that weight. This is the additive multigrid of Bramble,
+Pasciak and Xu; the level's kernel takes the mean, since only it knows how orientations mix.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from se2cuda.kernels.operator import KernelOperator
+from se2cuda.solvers.engine import parameters
+from se2cuda.solvers.engine.multigrid import coarser_operator
+from se2cuda.solvers.engine.transfers import prolong, restrict
+
+
+@dataclass(frozen=True)
+class _Scale:
+    operator: KernelOperator
+    weights: Tensor  # the level's gain, over the blurred marginal and the sum of the taps
+
+
+class Preconditioner:
+    """Symmetric, and not negative, under the marginal [..., slices, H, W]. It has no finest level."""
+
+    def __init__(self, operator: KernelOperator, marginal: Tensor) -> None:
+        self._marginal, self._scales = marginal, list[_Scale]()
+        gain, depth = 1.0, parameters.PRECONDITIONER_DEPTH
+        while max(marginal.shape[-2:]) > parameters.PRECONDITIONER_SIDE:
+            operator, eps_ratio = coarser_operator(operator, *marginal.shape[-2:])
+            marginal = restrict(marginal)
+            eps_ratio = min(eps_ratio, parameters.LARGEST_GAIN)
+            taps = operator.blur(marginal.new_ones(marginal.shape[-3:]), depth).max()
+            blurred = operator.blur(marginal, depth).clamp_min_(parameters.FAINTEST_MASS)
+            weights = parameters.PRECONDITIONER_GAIN * gain * (eps_ratio - 1) / (taps * blurred)
+            self._scales.append(_Scale(operator, weights))
+            gain *= eps_ratio
+
+    def __call__(self, residual: Tensor) -> Tensor:
+        if not self._scales:
+            return torch.zeros_like(residual)
+        return self._from_coarser(residual * self._marginal, self._scales)
+
+    def _from_coarser(self, masses: Tensor, scales: list[_Scale]) -> Tensor:
+        (scale, *coarser), coarse = scales, restrict(masses)
+        depth = parameters.PRECONDITIONER_DEPTH
+        mean = scale.operator.blur(scale.operator.blur(coarse, depth).mul_(scale.weights), depth)
+        if coarser:
+            mean += self._from_coarser(coarse, coarser)
+        return prolong(mean, *masses.shape[-2:], extrapolate=False)
