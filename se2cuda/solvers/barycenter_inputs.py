@@ -52,7 +52,7 @@ def working_memory(
     tol: float,
     keeps: bool = False,
 ) -> int:
-    """Bytes for the answers and the loop, and for the scalings of every problem if they are kept."""
+    """Bytes for the answers and the loop, and for every problem's scalings if they are kept."""
     answers = ANSWER_COPIES * operator.orientations * math.prod(field[1:]) * like.element_size()
     kept = keeps * 2 * members * math.prod(field) * scaling_size(operator, like, field, tol)
     loop = loop_memory(operator, batch.numel(), members, field, like, tol)

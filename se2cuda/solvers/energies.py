@@ -128,6 +128,9 @@ class DensityCap(_Isotropic):
     def prox(self, log_mass: Tensor, strength: float, cell_volume: float) -> Tensor:
         return log_mass.clamp_max(math.log(self.density * cell_volume))
 
+    def _same_on_any_grid(self) -> bool:
+        return False  # its pressure depends on exactly which cells are full
+
     def _check(self, measure: Tensor, cell_volume: float) -> None:
         room = self.density * cell_volume * measure.shape[-3:].numel()
         if (measure.sum((-3, -2, -1)) > room * (1 + 1e-6)).any():

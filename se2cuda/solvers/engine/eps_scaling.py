@@ -1,8 +1,8 @@
 """Reaches a stiff kernel through softer ones.
 
-Where one step costs many times eps, the scalings must move far, and do so slowly, and no coarser grid
-sees which of two neighbours the mass takes. But the scalings are nearly linear in the stiffness, so
-two solutions predict the next.
+Where one step costs many times eps, the scalings must move far, and do so slowly, and no coarser
+grid sees which of two neighbours the mass takes. But the scalings are nearly linear in the
+stiffness, so two solutions predict the next.
 """
 
 import math

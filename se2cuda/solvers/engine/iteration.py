@@ -43,6 +43,7 @@ class Iteration:
         self.plans, self.courses, self.level = plans, courses, level
         self._factors: list[float] = []
         self._omega = plans.omega(1)
+        self._on_stencils = True
 
     def __call__(self) -> bool:
         """Returns whether it looked at the errors."""
@@ -89,6 +90,7 @@ class Iteration:
         weighted = np.where(lost, 0, both[0]) * plans.residual_weights.cpu().numpy()
         tallies = np.stack([np.where(lost, math.inf, weighted), rungs < plans.truncation.whole])
         errors, stencils = plans.ranks.total(tallies.sum(2), plans.log_v.device).tolist()
+        self._on_stencils = all(stencils)
 
         # An iteration that happens to be plain and whole is a proof too.
         proved = [
@@ -132,7 +134,7 @@ class Iteration:
             if auditing[k]:
                 course.audit_at = 2 * stopping.n_iter
             if stopping.running and (proving[k] or (auditing[k] and not stopping.wants_proof)):
-                long = cycle.length >= parameters.STUCK_LENGTH
+                long = cycle.length >= parameters.LONG_CYCLE
                 doubt = proving[k] or (long and cycle.rate > parameters.STUCK_RATE)
                 reach[k] = truncation.whole if doubt else truncation.rungs[k] + 1
                 allowed[k] = max(
@@ -144,7 +146,9 @@ class Iteration:
 
     def _note_changes(self, deepened: np.ndarray) -> None:
         changed = self.plans.ranks.total(deepened.astype(np.int64), self.plans.log_v.device)
-        if self._can_promote() and any(c.stopping.wants_precision for c in self.courses):
+        # Under a stencil float64 costs little, and its range may spare the whole kernel.
+        wanted = any(c.stopping.wants_precision(self._on_stencils) for c in self.courses)
+        if wanted and self._can_promote():
             self.plans.promote_to_float64()
             for course in self.courses:
                 course.stopping.rounding = 0

@@ -1,9 +1,9 @@
 """Coarser grids, which move information across the image in a few iterations.
 
 The potentials eps log v hardly depend on eps or on the grid. So a level has half the side, the same
-cost and orientations, and a larger eps. Each is solved once, which starts the level below. From then
-on it is asked how that solution would move if its first marginal changed by the defect below, and the
-answer corrects the smooth errors that the iterations there leave.
+cost and orientations, and a larger eps. Each is solved once, which starts the level below. From
+then on it is asked how that solution would move if its first marginal changed by the defect below,
+and the answer corrects the smooth errors that the iterations there leave.
 """
 
 import copy
@@ -48,9 +48,8 @@ def coarser_operator(
 def coarsened(plans: Plans) -> tuple[Plans, float]:
     """The same problems on the next level, unsolved, and its eps ratio."""
     operator, eps_ratio = coarser_operator(plans.operator, *plans.size)
-    first, second = (
-        side.coarsened(eps_ratio, plans.chunks) for side in (plans.first, plans.second)
-    )
+    first = plans.first.coarsened(eps_ratio, plans.chunks)
+    second = plans.second.coarsened(eps_ratio, plans.chunks)
     log_v = new_coarse(plans.log_v).add_(second.log_reference())
     coarse = Plans(operator, first, second, plans.residual_weights, log_v, plans.ranks)
     coarse.truncation = Truncation(log_v.shape, plans.truncation.tol)

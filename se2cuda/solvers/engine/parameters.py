@@ -1,7 +1,7 @@
 """Each tuned constant of the engine, with where it comes from.
 
-"Measured" means on digits, drawings, retinal vessels and scattered poses of 28 to 512 pixels, on two
-CPU cores. None of these can make a residual untrue; they only set how soon it is reached.
+"Measured" means on digits, drawings, retinal vessels and scattered poses of up to 512 pixels, on
+two CPU cores. None of these can make a residual untrue; they only set how soon it is reached.
 """
 
 # Truncation. A stencil keeps the taps above exp(-depth), where depth is one of these - log(tol).
@@ -14,18 +14,20 @@ UNSEEN_AT_START = 1e-3  # the share of the mass that a stencil may miss without 
 UNSEEN_SHARE_OF_ERROR = 1 / 50  # on the way,
 UNSEEN_SHARE_OF_TOL = 1 / 4  # and at the end
 FIRST_AUDIT = 6  # the iteration; audits then come half as often each time
-# A cycle of this length that leaves this share of the error may be blind to a long move.
-STUCK_LENGTH, STUCK_RATE = 24, 0.7
+STUCK_RATE = 0.7  # a long cycle that leaves this share of the error may be blind to a long move
 
 # Relaxation. The omega of a cycle leaves `DAMPING` of the fastest modes, and is the best for those
 # that need about a cycle to fade. A cycle is slow if it leaves over `SLOW_RATE` of its error; one
 # of twice the length then does as well. Each pair is without and with coarse corrections, which
 # reward a shorter cycle. All measured.
-CYCLE_LENGTHS = (3, 6, 12, 24, 48, 96, 192)
+CYCLE_LENGTHS = (3, 6, 12, 24, 48, 96, 192, 384)
 DAMPING = (0.05, 0.2)
 SLOW_RATE = (0.2, 0.45)
 SLOW_PLAIN_RATE = 0.1  # what the first omega would leave
-PLATEAU_RATE = 0.55  # a cycle without corrections that leaves this much skips a length
+FAST_RATE = 0.03  # a cycle that leaves less is held back by its own omega
+# Relaxed errors overstate the true one. So if one falls to this share of the last true one, in a
+# cycle of this length or more, a plateau has ended, and the cycle is cut short.
+BREAKTHROUGH, LONG_CYCLE = 0.4, 24
 SWING = 1.3  # an error this many times the lowest is neither noise nor a plateau
 RECOVERY = 2  # after a swing, the error must fall by this factor before each longer cycle
 # The debiasing scaling lags behind the plans, which makes an omega near 1.9 unstable.
@@ -47,7 +49,6 @@ COARSEST_SIDE = 16  # smaller grids save no iterations, and cost as many calls
 # A level's eps makes a step of one cell cost this many eps, unless that is sharper than the level
 # below. Its kernel is then about a cell wide: cheap, and yet smooth.
 COARSE_STEP_COST = 0.7
-STIFFEST_COARSENED = 20  # in eps for a step of one cell; beyond it mass snaps to the finest grid
 LARGEST_SOFTNESS = 0.25  # eps / rho at which a penalty damps the smooth errors by itself
 COARSE_TOL, COARSE_MAX_ITER = 1e-2, 40  # interpolation leaves far more error than this:
 START_ERROR, LARGEST_START_ERROR = 0.02, 0.5  # this much for each unit of the eps ratio, up to this
@@ -72,14 +73,15 @@ PRECONDITIONER_DEPTH = 8.0  # of its stencils, which need only be symmetric
 FAINTEST_MASS = 1e-25  # keeps its weights finite in float32
 
 # Eps-scaling.
-STIFF = 50  # the cost of one step, over eps, from which softer kernels first save iterations
+STIFF = 50  # the cost of one step, over eps, from which softer kernels do more than coarser grids
+SOFT = 2  # and up to which coarser grids can deal with dear turns by themselves
 STIFFEST = 1e16  # beyond it, float64 cannot tell the stages apart
 STAGE_GROWTH, MOST_STAGES = 3, 24  # of the stiffness from one kernel to the next
 STAGE_TOL = 2e-3  # two stages predict the third only if they are this exact
 LEAST_STAGE_ITER = 8  # a smaller share of max_iter is better spent on the kernel itself
 
 # Stopping. Errors are read at the end of each cycle, and within it at these intervals.
-LOOK_EVERY, LOOK_EVERY_NEAR_END, NEAR_END = 12, 3, 10  # near the end is within 10 tol
+LOOK_EVERY, LOOK_EVERY_NEAR_END, NEAR_END = 6, 3, 10  # near the end is within 10 tol
 PROVE_AT = 1.15  # times tol: the next plain iteration will probably be under it
 # A plain step would have 2 - omega of a relaxed one's error if that were all slow; it is not.
 LEAST_PLAIN_SHARE = 0.4

@@ -13,7 +13,7 @@ T = TypeVar("T", bound="PerProblem")
 
 
 class PerProblem:
-    """Each attribute that is a tensor, an array or a PerProblem, has the problems on its first axis."""
+    """Each tensor, array or PerProblem among its attributes has the problems on its first axis."""
 
     @contextlib.contextmanager
     def part(self: T, rows: list[int]) -> Iterator[T]:

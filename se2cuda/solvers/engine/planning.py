@@ -16,19 +16,38 @@ def _widths(operator: KernelOperator, height: int, width: int) -> float:
     return max(height, width) * min(math.sqrt(operator.stride_cost(height, width)) / 2, 1)
 
 
-def suits_multigrid(plans: Plans) -> bool:
+def suits_multigrid(plans: Plans, stiffest: float = parameters.STIFF) -> bool:
     """Whether there are smooth errors that iterations are slow to remove."""
     return (
         multigrid.coarsens(plans)
-        and plans.operator.stride_cost(*plans.size) / 4 < parameters.STIFFEST_COARSENED
+        and plans.operator.stride_cost(*plans.size) / 4 < stiffest
         and _widths(plans.operator, *plans.size) >= parameters.NARROWEST_GRID
     )
+
+
+def _works(plans: Plans) -> tuple[float, float]:
+    """Of one iteration, and of all the calls on coarser grids."""
+    truncation = plans.truncation
+    fields = np.where(truncation.rungs < truncation.whole, 1, parameters.WHOLE_KERNEL_WORK)
+    cells = plans.ranks.total(fields.sum(keepdims=True), plans.log_v.device).item()
+    cells *= plans.log_v.shape[2:].numel()
+    levels = math.ceil(math.log2(max(plans.size) / parameters.COARSEST_SIDE))
+    return parameters.ITERATION_WORK + cells, parameters.LEVEL_WORK * levels
+
+
+def _pays(widths: float, work: float, overhead: float) -> bool:
+    saved = parameters.ITERATIONS_PER_WIDTH * widths - parameters.MULTIGRID_ITERATIONS
+    return saved * work > overhead
 
 
 def needs_eps_scaling(plans: Plans) -> bool:
     """Dear turns alone need none, if they grow cheap enough on the way to the coarsest level."""
     operator, (height, width) = plans.operator, plans.size
-    if eps_scaling.stage_count(operator, height, width) and suits_multigrid(plans):
+    if not eps_scaling.stage_count(operator, height, width):
+        return False
+    if suits_multigrid(plans, parameters.SOFT) and _pays(
+        _widths(operator, height, width), *_works(plans)
+    ):
         while max(height, width) > parameters.COARSEST_SIDE:
             operator, _ = multigrid.coarser_operator(operator, height, width)
             height, width = coarse_size(height), coarse_size(width)
@@ -46,19 +65,10 @@ def needs_multigrid(plans: Plans, courses: list[Course]) -> list[bool]:
     ]
     if not any(slow):
         return slow
-    truncation = plans.truncation
-    fields = np.where(truncation.rungs < truncation.whole, 1, parameters.WHOLE_KERNEL_WORK)
-    fields = plans.ranks.total(fields.sum(keepdims=True), plans.log_v.device)
-    work = parameters.ITERATION_WORK + fields.item() * plans.log_v.shape[2:].numel()
-    overhead = parameters.LEVEL_WORK * math.log2(max(plans.size) / parameters.COARSEST_SIDE)
-
-    def pays(widths: float) -> bool:
-        saved = parameters.ITERATIONS_PER_WIDTH * widths - parameters.MULTIGRID_ITERATIONS
-        return saved * work > overhead
-
-    if pays(_widths(plans.operator, *plans.size)):
+    work, overhead = _works(plans)
+    if _pays(_widths(plans.operator, *plans.size), work, overhead):
         freedom = plans.first.freedom(plans.log_u) + plans.second.freedom(plans.log_v)
-        if not freedom or pays(parameters.PENALTY_REACH / math.sqrt(freedom)):
+        if not freedom or _pays(parameters.PENALTY_REACH / math.sqrt(freedom), work, overhead):
             return slow
     return [
         is_slow and course.stopping.n_iter * work > parameters.OVERDUE * overhead

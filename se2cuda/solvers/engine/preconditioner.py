@@ -1,9 +1,10 @@
 """The multigrid for a linearised problem, as a symmetric operator that needs no coarse solution.
 
 Near a solution, the error that an iteration leaves is as if diffused under the plans' marginal, and
-inverting that lifts an error of twice the wavelength four times as much. So each level adds the local
-mean of the residual at its own scale, with that weight. This is the additive multigrid of Bramble,
-Pasciak and Xu; the level's kernel takes the mean, since only it knows how orientations mix.
+inverting that lifts an error of twice the wavelength four times as much. So each level adds the
+local mean of the residual at its own scale, with that weight. This is the additive multigrid of
+Bramble, Pasciak and Xu; the level's kernel takes the mean, since only it knows how orientations
+mix.
 """
 
 from dataclasses import dataclass
@@ -24,7 +25,7 @@ class _Scale:
 
 
 class Preconditioner:
-    """Symmetric, and not negative, under the marginal [..., slices, H, W]. It has no finest level."""
+    """Symmetric, and not negative, under the marginal [..., slices, H, W]."""
 
     def __init__(self, operator: KernelOperator, marginal: Tensor) -> None:
         self._marginal, self._scales = marginal, list[_Scale]()

@@ -1,9 +1,9 @@
 """Chooses how far one problem's steps are over-relaxed.
 
 Iterations come in cycles. Each ends with a plain one, whose error is therefore the true one, and
-whose defect a coarser grid can correct. A slow cycle is followed by a longer one with a larger omega.
-If the error swings up instead, cycles get shorter, then lose their corrections, and at last are
-plain throughout, which always converges.
+whose defect a coarser grid can correct. A slow cycle is followed by a longer one, with a larger
+omega. If the error swings up instead, cycles get shorter, then lose their corrections, and at last
+are plain throughout, which always converges.
 """
 
 import math
@@ -55,6 +55,11 @@ class Relaxation:
                 self._adapt(error)
         elif self.plain and self._last == math.inf:
             self._last = error
+        elif self.length >= parameters.LONG_CYCLE and not self.ending:
+            breakthrough = error < parameters.BREAKTHROUGH * self._last < math.inf
+            if breakthrough:
+                self._rung -= 1
+                self.position = self.length - 1
 
     def _adapt(self, error: float) -> None:
         self.rate = error / self._last if self._last else 1.0
@@ -64,10 +69,9 @@ class Relaxation:
             self._lifts_below = error / parameters.RECOVERY
         slow = parameters.SLOW_PLAIN_RATE if self.plain else parameters.SLOW_RATE[self.corrected]
         if self.rate <= slow:
-            return
-        if error <= parameters.SWING * self._lowest:
-            skips = self.rate > parameters.PLATEAU_RATE and not self.corrected
-            self._rung = min(self._rung + 1 + skips, self._ceiling)
+            self._rung -= self._rung > 0 and self.rate <= parameters.FAST_RATE
+        elif error <= parameters.SWING * self._lowest:
+            self._rung = min(self._rung + 1, self._ceiling)
         elif self.rate >= 1:
             self._retreat()
 

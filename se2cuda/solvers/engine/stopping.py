@@ -43,10 +43,11 @@ class Stopping:
         """Of the next iteration."""
         return self.needs_proof and (self._hope is not None or self.n_iter + 1 == self.max_iter)
 
-    @property
-    def wants_precision(self) -> bool:
-        too_coarse = self.rounding > parameters.ROUNDING_SHARE_OF_TOL * self.tol
-        return self.running and self.tol > 0 and (self.stalled or (too_coarse and self._at_floor))
+    def wants_precision(self, early: bool) -> bool:
+        """If it will be needed: at once if `early`, and otherwise when the error nears rounding."""
+        needed = self.rounding > parameters.ROUNDING_SHARE_OF_TOL * self.tol
+        due = self.stalled or (needed and (early or self._at_floor))
+        return self.running and self.tol > 0 and due
 
     @property
     def _at_floor(self) -> bool:

@@ -1,7 +1,7 @@
 """Carries fields [..., H, W] between a grid and the one with twice its spacing.
 
-The two grids are concentric, so both transfers commute with mirrors and quarter turns. Along an even
-axis a coarse cell lies between two fine ones, and along an odd axis on every other one.
+The two grids are concentric, so both transfers commute with mirrors and quarter turns. Along an
+even axis a coarse cell lies between two fine ones, and along an odd axis on every other one.
 """
 
 import torch
