@@ -6,6 +6,8 @@ import math
 import dense
 import torch
 
+UNIT = "a 15 x 15 conv2d of one volume"
+
 
 def radius(kernel, f):
     """Of the window that holds the kernel to the rounding of f's type."""

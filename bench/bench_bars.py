@@ -3,24 +3,15 @@
 import baselines
 import pytest
 import torch
-from baselines import channels_last
+from baselines import UNIT, channels_last
 from cases import dense_sums
 from harness import Case
 from peers import lietorch_m2
 from samples import digits, l1, lifted
-from workloads import KERNEL, doodles, enlarged_digits, potentials, waves
+from workloads import KERNEL, enlarged_digits, potentials, waves
 
 import se2cuda
 from se2cuda.compat import lietorch, pot
-
-UNIT = "a 15 x 15 conv2d of one volume"
-
-
-@pytest.fixture
-def sixteen_units():
-    volumes = channels_last(torch.rand(16, 16, 64, 64))
-    window = baselines.conv2d(KERNEL, 7, volumes)
-    return lambda: window(volumes)
 
 
 @pytest.mark.quick
@@ -62,10 +53,12 @@ def test_64_digits(against):
     assert result.converged and l1(result.measure, theirs[0]) < 3e-3
 
 
-def test_two_drawings(against, sixteen_units):
-    assert against(
-        lambda: se2cuda.barycenter(doodles(), KERNEL), sixteen_units, UNIT, 3, 16
-    ).converged
+def test_loss_and_gradient_of_32_pairs_of_digits(against, sixteen_units):
+    x, y, loss = digits(3, 32).requires_grad_(), digits(8, 32), se2cuda.SinkhornLoss()
+    (gradient,) = against(
+        lambda: torch.autograd.grad(loss(x, y).sum(), x), sixteen_units, UNIT, 3, 16
+    )
+    assert loss(x - gradient / gradient.abs().max(), y).sum() < loss(x, y).sum()
 
 
 @pytest.mark.parametrize("passes", ["forward", "and backward"])

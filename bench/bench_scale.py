@@ -23,11 +23,11 @@ def many_digits(count, symmetric):
 
 
 def seconds_for_each(measures):
-    """For one image and one iteration."""
+    """For one image."""
     start = time.perf_counter()
     result = se2cuda.barycenter(measures, KERNEL)
     assert result.converged
-    return (time.perf_counter() - start) / (len(measures) * result.n_iter)
+    return (time.perf_counter() - start) / len(measures)
 
 
 @pytest.mark.parametrize("symmetric", [True, False], ids=["lifted", "no symmetry"])
@@ -42,4 +42,4 @@ def test_scale_of_6000_measures(benchmark, note, symmetric):
         note(f"{benchmark.stats.stats.median:.0f} s")
     if memory:
         note(f"{memory / measures.nbytes:.2f} times the input in extra memory")
-    note(f"{large / small:.2f} times the time for 64, per image and iteration")
+    note(f"{large / small:.2f} times the time for 64, for each image")

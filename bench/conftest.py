@@ -4,10 +4,12 @@ import statistics
 import time
 from pathlib import Path
 
+import baselines
 import pytest
 import report
 import torch
 from measure import seconds
+from workloads import KERNEL
 
 ROWS, NOTES = [], []
 
@@ -20,6 +22,13 @@ def pytest_addoption(parser):
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def sixteen_units():
+    volumes = baselines.channels_last(torch.rand(16, 16, 64, 64))
+    window = baselines.conv2d(KERNEL, 7, volumes)
+    return lambda: window(volumes)
 
 
 @pytest.fixture

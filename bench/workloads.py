@@ -26,20 +26,25 @@ def enlarged_digits(side):
 
 
 @functools.cache
-def doodles():
-    """The lifts of a drawn house and a drawn umbrella, [2, 16, 64, 64]."""
-    house, umbrella = (Image.new("L", (256, 256)) for _ in range(2))
-    pen = {"fill": 255, "width": 7}
+def doodles(side=64):
+    """The lifts of a drawn house and a drawn umbrella, [2, 16, side, side]."""
+    scale = side / 64  # they are drawn at four times the side
+    house, umbrella = (Image.new("L", (4 * side, 4 * side)) for _ in range(2))
+    pen = {"fill": 255, "width": round(7 * scale**0.5)}
+
+    def at(*coordinates):
+        return [scale * coordinate for coordinate in coordinates]
+
     ImageDraw.Draw(house).line(
-        [(40, 120), (40, 232), (216, 232), (216, 120), (40, 120), (128, 24), (216, 120)], **pen
+        at(40, 120, 40, 232, 216, 232, 216, 120, 40, 120, 128, 24, 216, 120), **pen
     )
     draw = ImageDraw.Draw(umbrella)
-    draw.arc((24, 24, 232, 200), 180, 360, **pen)
-    draw.line([(24, 112), (232, 112), (128, 112), (128, 212)], **pen)
-    draw.arc((84, 188, 132, 236), 0, 180, **pen)
+    draw.arc(at(24, 24, 232, 200), 180, 360, **pen)
+    draw.line(at(24, 112, 232, 112, 128, 112, 128, 212), **pen)
+    draw.arc(at(84, 188, 132, 236), 0, 180, **pen)
     pixels = [bytearray(image.reduce(4).tobytes()) for image in (house, umbrella)]
     return lifted(
-        torch.stack([torch.frombuffer(p, dtype=torch.uint8) for p in pixels]).view(2, 64, 64)
+        torch.stack([torch.frombuffer(p, dtype=torch.uint8) for p in pixels]).view(2, side, side)
     )
 
 

@@ -6,10 +6,12 @@ from pathlib import Path
 
 import pytest
 import torch
+from samples import SMALL_MULTIGRID
 
 import se2cuda
 from se2cuda import _cpu, backends
 from se2cuda.backends.cuda import CudaBackend
+from se2cuda.solvers.engine import parameters
 
 GPU = torch.cuda.is_available()
 if not GPU:
@@ -37,6 +39,13 @@ class Target:
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def always_multigrid(monkeypatch):
+    """So that grids small enough for the dense answers take coarser ones too."""
+    for name, value in SMALL_MULTIGRID.items():
+        monkeypatch.setattr(parameters, name, value)
 
 
 @pytest.fixture(params=["avx512", "avx2", "baseline"])

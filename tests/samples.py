@@ -9,6 +9,13 @@ import se2cuda
 
 METRIC = (1.0, 1.5, 3.0)
 DTYPES = [torch.float32, torch.float64]
+# Values of the engine's parameters at which any slow problem takes the multigrid.
+SMALL_MULTIGRID = {
+    "COARSEST_SIDE": 4,
+    "NARROWEST_GRID": 0,
+    "MULTIGRID_ITERATIONS": 0,
+    "LEVEL_WORK": 0,
+}
 
 
 def normalised(masses):

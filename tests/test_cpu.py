@@ -35,12 +35,12 @@ def threads():
 
 
 @pytest.mark.filterwarnings("ignore::se2cuda.ConvergenceWarning")
-def test_same_bits_for_any_thread_count(instruction_set, threads):
+def test_same_bits_for_any_thread_count(instruction_set, threads, always_multigrid):
     f, given, results = torch.randn(3, 8, 45, 50), measures(3, 8, 45, 50), []
     for count in (1, 2, 2, 5):
         threads(count)
         others = [op(f) for kernel in OTHER_ROUTES for op in (kernel.apply, kernel.log_apply)]
-        centre = se2cuda.barycenter(given, KERNEL, tol=0, max_iter=3).measure
+        centre = se2cuda.barycenter(given, KERNEL, tol=0, max_iter=8).measure
         results.append([*everything(f), *others, centre])
     assert all(all(map(torch.equal, result, results[0])) for result in results)
 

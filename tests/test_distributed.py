@@ -4,13 +4,15 @@ import datetime
 import math
 import os
 import sys
+from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
-from samples import l1, measures, normalised
+from samples import SMALL_MULTIGRID, l1, measures, normalised
 
 import se2cuda
+from se2cuda.solvers.engine import multigrid, parameters
 
 KERNEL = se2cuda.GibbsKernel(1.0, (1, 1.5, 1))
 
@@ -30,7 +32,12 @@ def solve(given, weights, **options):
     return result.measure.detach(), *torch.autograd.grad(loss, (given, weights))
 
 
-CASES = [(1, False), (0, False), (5, False), (3, True)]  # where the shards meet, and debias
+# Where the shards meet, whether to debias, and whether to take coarser grids.
+CASES = [
+    (*case, levels)
+    for case in ((1, False), (0, False), (5, False), (3, True))
+    for levels in (False, True)
+]
 SPOILERS = {
     "measures holds NaN": lambda m: {"measures": m * math.nan},
     "equal total masses": lambda m: {"measures": 2 * m},
@@ -55,11 +62,16 @@ def work(rank, folder):
             )
         except (TypeError, ValueError) as error:
             seen[message] = str(error)
-    for cut, debias in CASES:
+    for cut, debias, levels in CASES:
         shard = slice(cut, None) if rank else slice(cut)
-        seen[cut, debias] = solve(
-            given[shard], weights[:, shard], debias=debias, group=dist.group.WORLD
-        )
+        with (
+            mock.patch.dict(vars(parameters), SMALL_MULTIGRID if levels else {}),
+            mock.patch.object(multigrid, "correct", wraps=multigrid.correct) as correct,
+        ):
+            seen[cut, debias, levels] = solve(
+                given[shard], weights[:, shard], debias=debias, group=dist.group.WORLD
+            )
+        assert correct.called == levels
     torch.save(seen, folder / f"{rank}.pt")
     dist.destroy_process_group()
 

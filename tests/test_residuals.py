@@ -13,6 +13,12 @@ from se2cuda.solvers.barycenter import solve_barycenter
 KERNEL = se2cuda.GibbsKernel(2.0, METRIC)
 
 
+@pytest.fixture(params=["as chosen", "always_multigrid"])
+def grids(request):
+    if request.param == "always_multigrid":
+        request.getfixturevalue(request.param)
+
+
 def rings(shape):
     """Two thin rings of different sizes, on a ground that is exactly empty."""
     x, y, theta = (axis.view(shape) for axis in dense.poses(shape))
@@ -51,6 +57,7 @@ CASES = {  # the measures, the kernel, and tol
 }
 
 
+@pytest.mark.usefixtures("grids")
 @pytest.mark.parametrize("max_iter", [7, 10_000])
 @pytest.mark.parametrize("case", CASES)
 def test_barycenter(case, max_iter):
@@ -67,6 +74,7 @@ def test_barycenter(case, max_iter):
     assert error <= 2 * residual + tol / 10
 
 
+@pytest.mark.usefixtures("grids")
 @pytest.mark.parametrize("max_iter", [7, 10_000])
 @pytest.mark.parametrize("case", CASES)
 def test_transport(case, max_iter):

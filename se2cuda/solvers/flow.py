@@ -89,7 +89,7 @@ class _Flow:
             first = FixedMarginal(self.operator.backend, given, normalised=False)
             second = ProximalMarginal(self.operator, self.energy, self.strength, mass.log())
             warm = group.start in self.log_v
-            log_v = self.log_v[group.start] if warm else second.level(self.operator, given)
+            log_v = self.log_v[group.start] if warm else second.first_guess(self.operator, given)
             plans = Plans(self.operator, first, second, torch.ones_like(first.factor), log_v)
             residual[group] = self.job.solve(plans, warm=warm)
             self.log_v[group.start] = plans.log_v

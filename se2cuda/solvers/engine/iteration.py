@@ -134,8 +134,10 @@ class Iteration:
             if auditing[k]:
                 course.audit_at = 2 * stopping.n_iter
             if stopping.running and (proving[k] or (auditing[k] and not stopping.wants_proof)):
-                long = cycle.length >= parameters.LONG_CYCLE
-                doubt = proving[k] or (long and cycle.rate > parameters.STUCK_RATE)
+                stuck = (
+                    cycle.rate > parameters.STUCK_RATE and stopping.n_iter > parameters.FIRST_AUDIT
+                )
+                doubt = proving[k] or stuck
                 reach[k] = truncation.whole if doubt else truncation.rungs[k] + 1
                 allowed[k] = max(
                     parameters.UNSEEN_SHARE_OF_TOL * stopping.tol,

@@ -102,7 +102,9 @@ def _converge_by_multigrid(
         coarse, eps_ratio = multigrid.coarsened(plans)
         limits = parameters.COARSE_TOL, parameters.COARSE_MAX_ITER
         rough = [Stopping(*limits, needs_proof=False) for _ in stops]
-        level = Level(coarse, eps_ratio, _converge_by_multigrid(coarse, rough, lambda: None))
+        coarser = _converge_by_multigrid(coarse, rough, lambda: None)
+        usable = np.array([stop.error < parameters.FAILED_LEVEL_ERROR for stop in rough])
+        level = Level(coarse, eps_ratio, coarser, usable)
         multigrid.settle(coarse)
         multigrid.start_from(level, plans, [stop.error for stop in stops])
     plans.restart_u()
@@ -121,7 +123,11 @@ def _iterate(
     until_slow: bool = False,
 ) -> None:
     """Until each problem has ended, or, if so asked, has proved to need the multigrid."""
-    courses = [Course(s, Relaxation(plans.second.longest_cycle, level is not None)) for s in stops]
+    corrected = level.usable.tolist() if level else [False] * len(plans)
+    courses = [
+        Course(stop, Relaxation(plans.second.longest_cycle, corrected[k]))
+        for k, stop in enumerate(stops)
+    ]
     rows = list(range(len(plans)))
     while rows:
         theirs, leaving = [courses[k] for k in rows], [False] * len(rows)

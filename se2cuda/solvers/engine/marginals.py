@@ -34,6 +34,7 @@ class Constraint(PerProblem, ABC):
 
     softness = 0.0  # eps / rho, if the marginal may stray at the price rho KL
     longest_cycle = math.inf  # that over-relaxation may take
+    leaves_holes = False  # whether it just wants no mass where a stencil does not reach
 
     @abstractmethod
     def rescale(
@@ -66,6 +67,10 @@ class Constraint(PerProblem, ABC):
     def log_reference(self) -> Tensor | float:
         """The log-scaling is this, plus a potential over eps that hardly depends on the grid."""
         return 0.0
+
+    def first_guess(self, operator: KernelOperator, measures: Tensor) -> Tensor | float:
+        """Of log v, for plans whose first marginals are these measures."""
+        return self.log_reference()
 
     def make_feasible(self, change: Tensor, chunks: list[slice]) -> None:
         """Takes out of a change of the log-scaling what this constraint does not allow."""
@@ -169,6 +174,8 @@ def balance_masses(first: Constraint, second: Constraint, log_u: Tensor, log_v: 
 class ProximalMarginal(Constraint):
     """The marginal is free, at the price of an energy. The plans have mass 1, not log_mass."""
 
+    leaves_holes = True
+
     def __init__(
         self, operator: KernelOperator, energy: Energy, strength: float, log_mass: Tensor
     ) -> None:
@@ -187,7 +194,7 @@ class ProximalMarginal(Constraint):
             raise ValueError("the energy's proximal map returned NaN or +inf")
         return found.detach().to(given.dtype)[:, None] - self.log_mass
 
-    def level(self, operator: KernelOperator, measures: Tensor) -> Tensor:
+    def first_guess(self, operator: KernelOperator, measures: Tensor) -> Tensor:
         """The constant log v at which the first proximal step keeps the mass.
 
         A constant in the energy changes no plan, but the loop would be slow to take it up.

@@ -10,6 +10,7 @@ import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,6 +28,7 @@ class Level(PerProblem):
     plans: Plans  # solved exactly, for measures near the restricted ones; without u
     eps_ratio: float  # its eps over that of the level below
     coarser: "Level | None"
+    usable: np.ndarray  # for each problem, whether it came near its solution there
 
 
 def coarsens(plans: Plans) -> bool:
@@ -50,9 +52,10 @@ def coarsened(plans: Plans) -> tuple[Plans, float]:
     operator, eps_ratio = coarser_operator(plans.operator, *plans.size)
     first = plans.first.coarsened(eps_ratio, plans.chunks)
     second = plans.second.coarsened(eps_ratio, plans.chunks)
-    log_v = new_coarse(plans.log_v).add_(second.log_reference())
+    log_v = new_coarse(plans.log_v).add_(second.first_guess(operator, first.measures))
     coarse = Plans(operator, first, second, plans.residual_weights, log_v, plans.ranks)
     coarse.truncation = Truncation(log_v.shape, plans.truncation.tol)
+    coarse.truncation.leave_stencils(np.array(second.leaves_holes))  # they cannot be interpolated
     return coarse, eps_ratio
 
 
@@ -74,7 +77,8 @@ def start_from(level: Level, plans: Plans, errors: list[float]) -> None:
     """Interpolates the level's potentials, for the problems whose own are worse."""
     coarse = level.plans
     expected = min(parameters.START_ERROR * level.eps_ratio, parameters.LARGEST_START_ERROR)
-    better = _per_problem([error < expected for error in errors], plans.log_v).bool()
+    keeps = [e < expected or not usable for e, usable in zip(errors, level.usable, strict=True)]
+    better = _per_problem(keeps, plans.log_v).bool()
     reference, coarse_reference = plans.second.log_reference(), coarse.second.log_reference()
     for chunk in plans.chunks:
         potential = (coarse.log_v[:, chunk] - coarse_reference).mul_(level.eps_ratio)

@@ -14,7 +14,7 @@ UNSEEN_AT_START = 1e-3  # the share of the mass that a stencil may miss without 
 UNSEEN_SHARE_OF_ERROR = 1 / 50  # on the way,
 UNSEEN_SHARE_OF_TOL = 1 / 4  # and at the end
 FIRST_AUDIT = 6  # the iteration; audits then come half as often each time
-STUCK_RATE = 0.7  # a long cycle that leaves this share of the error may be blind to a long move
+STUCK_RATE = 0.7  # a later cycle that leaves this share of the error may be blind to a long move
 
 # Relaxation. The omega of a cycle leaves `DAMPING` of the fastest modes, and is the best for those
 # that need about a cycle to fade. A cycle is slow if it leaves over `SLOW_RATE` of its error; one
@@ -52,6 +52,7 @@ COARSE_STEP_COST = 0.7
 LARGEST_SOFTNESS = 0.25  # eps / rho at which a penalty damps the smooth errors by itself
 COARSE_TOL, COARSE_MAX_ITER = 1e-2, 40  # interpolation leaves far more error than this:
 START_ERROR, LARGEST_START_ERROR = 0.02, 0.5  # this much for each unit of the eps ratio, up to this
+FAILED_LEVEL_ERROR = 0.2  # a level that is left with more has nothing to tell
 
 # A correction. The V-cycle takes these iterations and omega on a level, and on the coarsest.
 SWEEPS, SWEEP_OMEGA = 2, 1.6

@@ -1,0 +1,42 @@
+"""Solves from 64 to 512 pixels. Times are for each 64 x 64 pixels, so level is in step with them."""
+
+import pytest
+import torch
+from baselines import UNIT
+from workloads import KERNEL, doodles
+
+import se2cuda
+
+SOLVES = {
+    "barycenter": lambda measures: se2cuda.barycenter(measures, KERNEL),
+    "distance": lambda measures: se2cuda.sinkhorn(*measures, KERNEL),
+}
+
+
+@pytest.mark.parametrize("side", [64, 128, 256, 512])
+@pytest.mark.parametrize("work", SOLVES)
+def test_size(against, benchmark, note, sixteen_units, work, side):
+    measures, areas = doodles(side), (side / 64) ** 2
+    result = against(
+        lambda: SOLVES[work](measures), sixteen_units, f"{UNIT}, for each 64 x 64", 3, 16 / areas
+    )
+    assert result.converged
+    if benchmark.stats:
+        note(f"{benchmark.stats.stats.median:.1f} s, {result.n_iter} iterations")
+
+
+@pytest.mark.parametrize("side", [64, 128])
+@pytest.mark.parametrize("loss_on", ["the projection", "half the orientations"])
+def test_backward_pass(against, side, loss_on):
+    measures = doodles(side).clone().requires_grad_()
+    centre = se2cuda.barycenter(measures, KERNEL).measure
+    miss = centre - doodles(side)[0]
+    # Only a loss that treats opposite orientations alike can be folded.
+    loss = (miss.sum(0) if loss_on == "the projection" else miss[:8]).square().sum()
+    (gradient,) = against(
+        lambda: torch.autograd.grad(loss, measures, retain_graph=True),
+        lambda: se2cuda.barycenter(doodles(side), KERNEL),
+        "the forward pass",
+        3,
+    )
+    assert gradient.isfinite().all()

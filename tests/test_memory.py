@@ -1,0 +1,94 @@
+"""The estimate behind MemoryError covers what a solve allocates."""
+
+import warnings
+import weakref
+
+import pytest
+import torch
+from samples import METRIC, digits, lifted, normalised
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import se2cuda
+from se2cuda.solvers import barycenter_inputs, flow, implicit_diff, job, sinkhorn
+from se2cuda.solvers.engine import memory, state
+
+KERNEL = se2cuda.GibbsKernel(2.0, METRIC)
+
+
+class Allocations(TorchDispatchMode):
+    """The most bytes that new tensors held at once."""
+
+    def __init__(self):
+        super().__init__()
+        self.live, self.peak = {}, 0
+
+    def __torch_dispatch__(self, operation, types, arguments=(), keywords=None):
+        given = {id(t.untyped_storage()) for t in tree_leaves(arguments) if torch.is_tensor(t)}
+        result = operation(*arguments, **(keywords or {}))
+        for storage in (t.untyped_storage() for t in tree_leaves(result) if torch.is_tensor(t)):
+            if id(storage) not in given and id(storage) not in self.live:
+                self.live[id(storage)] = storage.nbytes()
+                weakref.finalize(storage, self.live.pop, id(storage))
+        self.peak = max(self.peak, sum(self.live.values()))
+        return result
+
+
+@pytest.fixture
+def estimates(monkeypatch, always_multigrid):
+    """With small chunks, so that a few measures stand for thousands."""
+    sizes = []
+    for module in (barycenter_inputs, flow, implicit_diff, sinkhorn):
+        monkeypatch.setattr(module, "require_memory", lambda _, size, __: sizes.append(size))
+    for module in (job, memory, state):
+        monkeypatch.setattr(module, "fields_at_once", lambda *_: 4)
+    return sizes
+
+
+def unfolding(count):
+    """Lifted digits that do not repeat after a half turn."""
+    given = lifted(digits(2, count), 2)
+    given[:, 0] = given[:, 0].roll(1, -1)
+    return normalised(given)
+
+
+def peak_of(solve):
+    with warnings.catch_warnings(), Allocations() as seen:
+        warnings.simplefilter("ignore")
+        solve()
+    return seen.peak
+
+
+SOFT_TURNS = se2cuda.GibbsKernel(2.0, (1, 1.5, 0.5))
+SOLVES = {
+    "many": lambda m: se2cuda.barycenter(m, SOFT_TURNS),
+    "stiff": lambda m: se2cuda.barycenter(m, se2cuda.GibbsKernel(2.0, (1, 11, 0.5)), max_iter=64),
+    "promoted": lambda m: se2cuda.barycenter(m, SOFT_TURNS, tol=1e-6, max_iter=12),
+    "debiased": lambda m: se2cuda.barycenter(m[:2], SOFT_TURNS, debias=True, max_iter=20),
+    "path": lambda m: se2cuda.barycenter(m[:2], SOFT_TURNS, torch.rand(9, 2)),
+    "transports": lambda m: se2cuda.sinkhorn(m[0], m[1:12], SOFT_TURNS, tol=1e-6),
+    "unbalanced": lambda m: se2cuda.sinkhorn_divergence(m[:4], m[4:8], KERNEL, marginal_penalty=99),
+    "flow": lambda m: se2cuda.gradient_flow(
+        m[:4], SOFT_TURNS, se2cuda.PorousMedium(2), tau=1e4, steps=2
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SOLVES)
+def test_the_estimate_covers_the_peak_without_much_to_spare(estimates, name):
+    given = unfolding(80)
+    peak = peak_of(lambda: SOLVES[name](given))
+    assert peak <= max(estimates) <= 4 * peak  # it also holds the kernels' scratch, unseen here
+
+
+def test_and_that_of_a_gradient(estimates):
+    given = unfolding(6).requires_grad_()
+    centre = se2cuda.barycenter(given, SOFT_TURNS).measure
+    peak = peak_of(lambda: centre.backward(torch.randn(centre.shape)))
+    assert peak <= estimates[-1] <= 3 * peak
+
+
+def test_many_measures_need_under_three_times_their_size(estimates, monkeypatch):
+    monkeypatch.setattr("se2cuda.solvers.engine.parameters.COARSEST_SIDE", 16)
+    given = unfolding(200)
+    assert peak_of(lambda: se2cuda.barycenter(given, SOFT_TURNS)) < 3 * given.nbytes

@@ -1,0 +1,222 @@
+"""The coarser grids change no answer, and keep the iterations level as the grid grows."""
+
+import math
+
+import dense
+import pytest
+import torch
+from samples import (
+    METRIC,
+    digits,
+    islands,
+    l1,
+    lifted,
+    measures,
+    mirror,
+    normalised,
+    quarter_turn,
+    scattered,
+)
+
+import se2cuda
+from se2cuda import GibbsKernel
+from se2cuda.kernels.base import operator_for
+from se2cuda.solvers import implicit_diff
+from se2cuda.solvers.engine import multigrid, parameters
+from se2cuda.solvers.engine.transfers import coarse_size, prolong, restrict
+
+KERNEL, PLANE = GibbsKernel(2.0, METRIC), GibbsKernel(2.0)
+SIZES = [(8, 8), (7, 7), (6, 9), (1, 12), (2, 5), (3, 2)]
+
+
+def enlarged(height, width):
+    """A 4 and a 9, [2, 1, H, W]."""
+    pair = torch.stack([digits(4, 1), digits(9, 1)])
+    return normalised(torch.nn.functional.interpolate(pair, (height, width), mode="bilinear"))
+
+
+@pytest.fixture
+def corrections(monkeypatch):
+    """The width of each grid that was corrected, when it was."""
+    seen, correct = [], multigrid.correct
+    monkeypatch.setattr(
+        multigrid, "correct", lambda p, *a: seen.append(p.size[1]) or correct(p, *a)
+    )
+    return seen
+
+
+@pytest.mark.parametrize("size", SIZES)
+def test_transfers(size):
+    masses, values = torch.rand(4, *size).double(), torch.randn(4, *map(coarse_size, size)).double()
+    close = torch.testing.assert_close
+    close(restrict(masses).sum(), masses.sum())
+    close(
+        (restrict(masses) * values).sum(),
+        (masses * prolong(values, *size, extrapolate=False)).sum(),
+    )
+    for move in (mirror, quarter_turn):
+        close(restrict(move(masses)), move(restrict(masses)))
+        close(prolong(move(values), *move(masses).shape[-2:]), move(prolong(values, *size)))
+
+
+@pytest.mark.parametrize("size", SIZES[:3])
+def test_prolongation_keeps_a_slope_up_to_the_border(size):
+    def ramp(sides, spacing):
+        y, x = (spacing * (torch.arange(side) - (side - 1) / 2) for side in sides)
+        return 7 * y[:, None] - 3 * x
+
+    torch.testing.assert_close(prolong(ramp(map(coarse_size, size), 2), *size), ramp(size, 1))
+
+
+@pytest.mark.parametrize("size", [(9, 14), (8, 1)])
+@pytest.mark.parametrize("distance", ["half_angle", "logarithmic"])
+def test_a_coarser_kernel_has_the_same_cost(size, distance):
+    fine = operator_for(GibbsKernel(2.0, METRIC, distance=distance), 4, torch.device("cpu"))
+    field = torch.randn(4, *map(coarse_size, size)).double()
+    exact = dense.log_apply(GibbsKernel(6.0, METRIC, spacing=2, distance=distance), field)
+    torch.testing.assert_close(fine.coarsened(*size, 3.0)(field), exact)
+
+
+@pytest.mark.heavy
+def test_every_backend(target, always_multigrid, corrections):
+    given, geometry = measures(2, 2, 3, 9), (3.0, (1, 1.5, 0.5))
+    result = se2cuda.barycenter(target(given), target.kernel(*geometry), tol=1e-4)
+    exact = dense.barycenter(GibbsKernel(*geometry), given, [0.5, 0.5])
+    assert corrections and result.converged and l1(result.measure, exact) < 3e-4
+
+
+@pytest.mark.parametrize("shape", [(1, 13, 18), (4, 7, 12), (3, 1, 33), (1, 26, 2)])
+def test_each_problem_against_the_dense_algorithm(always_multigrid, corrections, shape):
+    kernel, (a, b) = GibbsKernel(2.0, (1, 1.5, 1)), measures(2, *shape)
+    plan = se2cuda.sinkhorn(a, b, kernel, tol=1e-10).plan_operator
+    field, count = torch.randn(shape).double(), len(corrections)
+    assert l1((plan @ field).flatten(), dense.plan(kernel, a, b) @ field.flatten()) < 1e-8
+    centre = se2cuda.barycenter([a, b], kernel, [1, 3], tol=1e-10).measure
+    assert l1(centre, dense.barycenter(kernel, torch.stack([a, b]), [0.25, 0.75])) < 1e-8
+    assert 0 < count < len(corrections)
+    corrections.clear()
+    step = se2cuda.jko_step(a, kernel, se2cuda.Entropy(), tau=30, tol=1e-10).measure
+    assert l1(step, dense.jko_step(kernel, a, 30, lambda rho: rho.log() + 5)) < 1e-7 and corrections
+
+
+SOLVES = {
+    "barycenter": lambda m: se2cuda.barycenter(m, PLANE),
+    "transport": lambda m: se2cuda.sinkhorn(*m, PLANE),
+    "unbalanced": lambda m: se2cuda.sinkhorn(m[0], 2 * m[1], PLANE, marginal_penalty=1e4),
+    "half balanced": lambda m: se2cuda.sinkhorn(*m, PLANE, marginal_penalty=(1e4, None)),
+    "flow": lambda m: se2cuda.jko_step(m[0], PLANE, se2cuda.Entropy(), tau=1000),
+    "heat": lambda m: se2cuda.barycenter(m, se2cuda.HeatKernel(2.0)),
+    "float64": lambda m: se2cuda.barycenter(m.double(), PLANE),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "size"),
+    [(name, (101, 128)) for name in SOLVES] + [("transport", (256, 255)), ("barycenter", (9, 400))],
+)
+def test_iterations_do_not_grow_with_the_side(name, size):
+    """On one grid, each of these takes over 100."""
+    result = SOLVES[name](enlarged(*size))
+    assert result.converged and result.n_iter <= 45
+
+
+@pytest.mark.parametrize("penalty", [300.0, (None, 300.0), (300.0, None)])
+def test_unbalanced_is_as_on_one_grid(monkeypatch, always_multigrid, corrections, penalty):
+    a, b = enlarged(21, 30).double()
+    found = se2cuda.sinkhorn(a, 1.5 * b, PLANE, marginal_penalty=penalty, tol=1e-9)
+    monkeypatch.setattr(parameters, "COARSEST_SIDE", math.inf)
+    plain = se2cuda.sinkhorn(a, 1.5 * b, PLANE, marginal_penalty=penalty, tol=1e-9)
+    assert corrections and found.n_iter < plain.n_iter
+    assert l1(found.marginal_a, plain.marginal_a) + abs(found.value - plain.value) < 1e-7
+
+
+def test_symmetry_repeats_and_a_warm_start(always_multigrid, corrections):
+    given = lifted(enlarged(45, 52)[:, 0], 8)
+    first, again = (se2cuda.barycenter(given, KERNEL).measure for _ in range(2))
+    assert corrections and torch.equal(first, again)
+    for move in (mirror, quarter_turn):
+        assert l1(se2cuda.barycenter(move(given), KERNEL).measure, move(first)) < 1e-3
+    cold = se2cuda.sinkhorn(*given, KERNEL)
+    assert se2cuda.sinkhorn(*given, KERNEL, init=cold).n_iter <= 2
+
+
+def test_a_path_is_its_frames(capsys):
+    given, path = enlarged(70, 64), [[1, 0], [5, 1], [1, 1]]
+    result = se2cuda.barycenter(given, PLANE, path, tol=1e-5, progress=True)
+    assert f"barycenter: {result.n_iter} iterations" in capsys.readouterr().err
+    for frame, weights in zip(result.measure, path, strict=True):
+        assert l1(frame, se2cuda.barycenter(given, PLANE, weights, tol=1e-5).measure) < 1e-4
+
+
+def test_small_and_easy_problems_build_no_levels(monkeypatch):
+    monkeypatch.setattr(multigrid, "coarsened", None)
+    a, b = enlarged(128, 128)
+    assert se2cuda.barycenter(lifted(digits(2, 2)), KERNEL).converged
+    assert se2cuda.barycenter([a, b], PLANE, [1, 0]).converged
+    assert se2cuda.sinkhorn(a, b, PLANE, marginal_penalty=3.0).converged
+
+
+@pytest.mark.parametrize("make", [lambda s: scattered(12, s), lambda s: islands(3, s)])
+def test_what_coarser_grids_cannot_see_converges_as_surely(monkeypatch, make):
+    pairs = [make((2, 64, 64)) for _ in range(3)]
+    found = sum(se2cuda.sinkhorn(*pair, KERNEL).n_iter for pair in pairs)
+    monkeypatch.setattr(parameters, "COARSEST_SIDE", math.inf)
+    assert found < sum(se2cuda.sinkhorn(*pair, KERNEL).n_iter for pair in pairs)
+
+
+@pytest.mark.parametrize("checked", [True, False])
+@pytest.mark.parametrize("factor", [-1, 30])
+def test_harmful_corrections_cannot_prevent_convergence(
+    monkeypatch, always_multigrid, factor, checked
+):
+    """Near rounding the objective cannot judge them, and only the errors can."""
+    respond, given = multigrid._response, measures(2, 1, 9, 20)
+    monkeypatch.setattr(multigrid, "_response", lambda *a: factor * respond(*a))
+    if not checked:
+        monkeypatch.setattr(parameters, "OBJECTIVE_NOISE", 1e30)
+    result = se2cuda.barycenter(given, PLANE, tol=1e-11)
+    assert l1(result.measure, dense.barycenter(PLANE, given, [0.5, 0.5])) < 1e-9
+
+
+def test_a_level_that_stays_unsolved_is_not_used(monkeypatch, corrections):
+    monkeypatch.setattr(parameters, "COARSE_MAX_ITER", 1)
+    monkeypatch.setattr(parameters, "FAILED_LEVEL_ERROR", 1e-9)
+    result = se2cuda.sinkhorn(*enlarged(9, 200), PLANE)
+    assert result.converged and result.n_iter > 100 and not corrections
+
+
+def test_a_long_flow_step_keeps_its_mass_on_every_level():
+    """Its potential is nearly a large constant, which iterations are slowest to find."""
+    step = se2cuda.jko_step(enlarged(40, 101)[0], PLANE, se2cuda.Entropy(), tau=3e4, max_iter=1500)
+    assert step.converged
+
+
+def test_an_energy_of_the_user_sees_only_its_own_grid(always_multigrid):
+    class Tilted(se2cuda.Entropy):
+        def prox(self, log_mass, strength, cell_volume):
+            return super().prox(log_mass - strength * torch.arange(30) / 30, strength, cell_volume)
+
+    assert se2cuda.jko_step(enlarged(20, 30)[0], PLANE, Tilted(), tau=100).converged
+
+
+@pytest.mark.parametrize("orientations", [1, 4])
+def test_a_smooth_gradient_is_right_at_the_default_tolerance(monkeypatch, orientations):
+    """Its linear system has a tiny residual from the start, however wrong the answer."""
+    given = lifted(enlarged(60, 64)[:, 0], orientations)
+    probe, toward = torch.linspace(0, 3, 64).sin(), given * torch.linspace(-1, 1, 64)
+    toward[1] *= -1
+    toward -= given * toward.sum((1, 2, 3), keepdim=True)
+
+    def loss(inputs, tol):
+        return (se2cuda.barycenter(inputs, KERNEL, [1, 3], tol=tol).measure * probe).sum()
+
+    up, down = (loss(normalised(given.double() + h * toward), 1e-8) for h in (1e-3, -1e-3))
+    calls, solve = [], implicit_diff._conjugate_residuals
+    monkeypatch.setattr(
+        implicit_diff,
+        "_conjugate_residuals",
+        lambda apply, *rest: solve(lambda z: calls.append(1) or apply(z), *rest),
+    )
+    (gradient,) = torch.autograd.grad(loss(given.requires_grad_(), 1e-3), given)
+    assert (gradient * toward).sum().item() == pytest.approx((up - down).item() / 2e-3, abs=3e-4)
+    assert len(calls) < 25
