@@ -1,4 +1,4 @@
-"""Solves from 64 to 512 pixels. Times are for each 64 x 64 pixels, so level is in step with them."""
+"""Solves from 64 to 512 pixels. A time for each 64 x 64 of them that stays level is in step."""
 
 import pytest
 import torch

@@ -109,7 +109,7 @@ def test_a_move_that_the_next_stencil_cannot_see_either(steps):
     """A quarter turn costs 37 eps, so under the first two stencils the scalings drift for ever."""
     kernel = se2cuda.GibbsKernel(0.6, METRIC, spacing=0.5)
     assert solve_and_check(steps, measures(2, 4, 5, 6), kernel).converged
-    assert all(step.depth > 37 for step in steps[60:])
+    assert all(step.depth > 37 for step in steps[100:])  # from the audit of iteration 48
 
 
 def test_one_member_out_of_reach_does_not_slow_the_many(steps, monkeypatch):

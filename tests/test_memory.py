@@ -91,4 +91,4 @@ def test_and_that_of_a_gradient(estimates):
 def test_many_measures_need_under_three_times_their_size(estimates, monkeypatch):
     monkeypatch.setattr("se2cuda.solvers.engine.parameters.COARSEST_SIDE", 16)
     given = unfolding(200)
-    assert peak_of(lambda: se2cuda.barycenter(given, SOFT_TURNS)) < 3 * given.nbytes
+    assert peak_of(lambda: se2cuda.barycenter(given, SOFT_TURNS)) < 2.85 * given.nbytes

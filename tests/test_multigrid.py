@@ -1,6 +1,7 @@
 """The coarser grids change no answer, and keep the iterations level as the grid grows."""
 
 import math
+import pickle
 
 import dense
 import pytest
@@ -77,6 +78,13 @@ def test_a_coarser_kernel_has_the_same_cost(size, distance):
     torch.testing.assert_close(fine.coarsened(*size, 3.0)(field), exact)
 
 
+def test_a_table_with_its_levels_can_be_pickled(always_multigrid, corrections):
+    kernel, given = se2cuda.HeatKernel(2.0), enlarged(14, 19)
+    centre = se2cuda.barycenter(given, kernel).measure
+    again = se2cuda.barycenter(given, pickle.loads(pickle.dumps(kernel))).measure
+    assert corrections and torch.equal(centre, again)
+
+
 @pytest.mark.heavy
 def test_every_backend(target, always_multigrid, corrections):
     given, geometry = measures(2, 2, 3, 9), (3.0, (1, 1.5, 0.5))
@@ -138,6 +146,14 @@ def test_symmetry_repeats_and_a_warm_start(always_multigrid, corrections):
         assert l1(se2cuda.barycenter(move(given), KERNEL).measure, move(first)) < 1e-3
     cold = se2cuda.sinkhorn(*given, KERNEL)
     assert se2cuda.sinkhorn(*given, KERNEL, init=cold).n_iter <= 2
+
+
+def test_corrections_held_in_16_bits_do_as_well(monkeypatch, always_multigrid):
+    given = enlarged(40, 47).double()
+    full = se2cuda.barycenter(given, PLANE, tol=1e-10)
+    monkeypatch.setattr(parameters, "CROWD", 2)
+    lean = se2cuda.barycenter(given, PLANE, tol=1e-10)
+    assert lean.n_iter <= 1.2 * full.n_iter and l1(lean.measure, full.measure) < 1e-9
 
 
 def test_a_path_is_its_frames(capsys):

@@ -101,9 +101,6 @@ class Tabulated:
     def blur(self, fields: Tensor, orientations: int, depth: float, backend: Backend) -> Tensor:
         return backend.convolve(fields, self._bank(fields, orientations, depth)[0])
 
-    def scaled(self, factor: float) -> "Tabulated":
-        return Tabulated(lambda n, height, width: factor * self.planes(n, n, height, width))
-
     def offset_costs(self, orientations: int, height: int, width: int) -> Tensor:
         planes, grid = (
             self.planes(orientations, orientations, height, width),
@@ -130,7 +127,7 @@ class Tabulated:
     def stride_cost(self, orientations: int, height: int, width: int) -> float:
         costs = self.planes(orientations, orientations, height, width)[0, 0]
         y, x = (size // 2 for size in costs.shape)
-        return (min(costs[y + 2, x], costs[y, x + 2]) - costs[y, x]).item()
+        return max((min(costs[y + 2, x], costs[y, x + 2]) - costs[y, x]).item(), 0)
 
     def coarsened(
         self, orientations: int, height: int, width: int, eps_ratio: float

@@ -90,7 +90,8 @@ class Defect(PerProblem):
     """What the first marginals lacked before a plain step of u, restricted to the next level."""
 
     def __init__(self, plans: Plans) -> None:
-        self.masses, self._marginal = new_coarse(plans.log_v), plans.first.marginal
+        self.masses = new_coarse(plans.log_v, torch.bfloat16 if _crowded(plans) else None)
+        self._marginal = plans.first.marginal
 
     def watch(self, chunk: slice, move: Tensor) -> None:
         excess = move.nan_to_num_(0).neg_().clamp_max_(LARGEST_LOG_MASS).expm1_()
@@ -98,7 +99,9 @@ class Defect(PerProblem):
 
     def size(self, plans: Plans) -> list[float]:
         """In the measure of the residual."""
-        return plans.mean(plans.for_each_plan(lambda c: totals(self.masses[:, c].abs()))).tolist()
+        return plans.mean(
+            plans.for_each_plan(lambda c: totals(self.masses[:, c].float().abs()))
+        ).tolist()
 
     def take(self) -> Tensor:
         """So that the memory goes when the taker is done."""
@@ -129,10 +132,11 @@ def correct(plans: Plans, level: Level, defect: Defect, errors: list[float]) -> 
     noise = parameters.OBJECTIVE_NOISE * torch.finfo(plans.log_v.dtype).eps * (1 + before.abs())
     plans.drop_u()
     lifts = [max(parameters.SMALLEST_DEFECT / max(error, 1e-30), 1) for error in errors]
-    change = _response(level, defect, _per_problem(lifts, defect.masses))
+    lift = _per_problem(lifts, plans.log_v)
+    change = _response(level, defect, lift).to(torch.float16 if _crowded(plans) else lift.dtype)
     gain, taken, trying = noise - before, 0.0, [True] * len(plans)
     for length in (*parameters.STEP_LENGTHS, 0.0):
-        further = _per_problem([(length - taken) * still for still in trying], change)
+        further = _per_problem([(length - taken) * still for still in trying], lift) / lift
         gain += plans.for_each_plan(move)
         plans.restart_u()
         gains = plans.mean(gain + first_term()).tolist()
@@ -142,9 +146,9 @@ def correct(plans: Plans, level: Level, defect: Defect, errors: list[float]) -> 
 
 
 def _response(level: Level, defect: Defect, lift: Tensor | float = 1.0) -> Tensor:
-    """The change of log v below that the level answers to the defect, on the level's grid."""
+    """The level's answer to lift times the defect: a change of log v below, on its own grid."""
     solved = level.plans
-    measures = defect.take().mul_(lift).to(solved.log_v.dtype)
+    measures = defect.take().to(solved.log_v.dtype).mul_(lift)
     for chunk in solved.chunks:
         share = measures[:, chunk].div_(solved.first.marginal(chunk)).nan_to_num_(0)
         share.clamp_(-parameters.LARGEST_DEFECT, parameters.LARGEST_DEFECT)
@@ -155,7 +159,7 @@ def _response(level: Level, defect: Defect, lift: Tensor | float = 1.0) -> Tenso
     _v_cycle(plans, level.coarser)
     change = plans.log_v.sub_(solved.log_v).nan_to_num_(0, 0, 0)
     change.mul_(min(level.eps_ratio, parameters.LARGEST_GAIN))
-    change.clamp_(-parameters.LARGEST_CORRECTION, parameters.LARGEST_CORRECTION).div_(lift)
+    change.clamp_(-parameters.LARGEST_CORRECTION, parameters.LARGEST_CORRECTION)
     plans.second.make_feasible(change, plans.chunks)
     return change
 
@@ -179,6 +183,11 @@ def _v_cycle(plans: Plans, coarser: Level | None) -> None:
             plans.log_v[:, chunk] += prolong(change[:, chunk], *plans.size)
         plans.step_u(plain)
         plans.step_v(plain)
+
+
+def _crowded(plans: Plans) -> bool:
+    """If so, what waits beside u, v and the levels is held in 16 bits, which is ample for it."""
+    return plans.log_v.shape[1] >= parameters.CROWD
 
 
 def _per_problem(values: Sequence[float], like: Tensor) -> Tensor:

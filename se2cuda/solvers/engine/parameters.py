@@ -64,12 +64,12 @@ SMALLEST_DEFECT = 1e-3  # a smaller one is scaled up, to stand clear of the leve
 # spreads by a fifth of a cell squared, however sharp the kernel.
 LARGEST_GAIN = 20
 LARGEST_CORRECTION = 30  # of a log-scaling. A cap of 3 triples the work at 512 pixels.
+CROWD = 128  # members, from which memory counts for more than two conversions
 STEP_LENGTHS = (1, 1 / 4, 1 / 16)  # of a correction, tried in turn
 OBJECTIVE_NOISE = 0.01  # in roundings of the dual objective, whose many terms err independently
 
 # The preconditioner of a gradient. Measured.
 PRECONDITIONER_SIDE = 4  # of its coarsest level, which no iterations solve
-PRECONDITIONER_GAIN = 1.0
 PRECONDITIONER_DEPTH = 8.0  # of its stencils, which need only be symmetric
 FAINTEST_MASS = 1e-25  # keeps its weights finite in float32
 

@@ -36,8 +36,8 @@ class Preconditioner:
             eps_ratio = min(eps_ratio, parameters.LARGEST_GAIN)
             taps = operator.blur(marginal.new_ones(marginal.shape[-3:]), depth).max()
             blurred = operator.blur(marginal, depth).clamp_min_(parameters.FAINTEST_MASS)
-            weights = parameters.PRECONDITIONER_GAIN * gain * (eps_ratio - 1) / (taps * blurred)
-            self._scales.append(_Scale(operator, weights))
+            weights = gain * (eps_ratio - 1) / (taps * blurred)
+            self._scales.append(_Scale(operator, weights.nan_to_num_(0, 0, 0)))
             gain *= eps_ratio
 
     def __call__(self, residual: Tensor) -> Tensor:

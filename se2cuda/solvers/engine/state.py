@@ -69,7 +69,8 @@ class Plans(PerProblem):
         self.log_u = self.log_v.new_empty(len(self), 0)
 
     def promote_to_float64(self) -> None:
-        require_memory("a solve in float64", 3 * self.log_v.nbytes, self.log_v.device)
+        more, device = 3 * self.log_v.nbytes, self.log_v.device
+        self.ranks.together(lambda: require_memory("a solve in float64", more, device))
         self.log_u = self.log_u.double()
         self.log_v = self.log_v.double()
 

@@ -12,9 +12,9 @@ def coarse_size(size: int) -> int:
     return (size + 1) // 2
 
 
-def new_coarse(like: Tensor) -> Tensor:
+def new_coarse(like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """Zeros on the coarser grid."""
-    return like.new_zeros(*like.shape[:-2], *map(coarse_size, like.shape[-2:]))
+    return like.new_zeros(*like.shape[:-2], *map(coarse_size, like.shape[-2:]), dtype=dtype)
 
 
 def restrict(masses: Tensor) -> Tensor:
