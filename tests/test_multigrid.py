@@ -164,6 +164,15 @@ def test_a_path_is_its_frames(capsys):
         assert l1(frame, se2cuda.barycenter(given, PLANE, weights, tol=1e-5).measure) < 1e-4
 
 
+@pytest.mark.parametrize("penalty", [None, 500.0])
+def test_a_batch_in_which_only_some_need_float64(always_multigrid, penalty):
+    a, b = enlarged(20, 30)
+    seconds = torch.stack([a, normalised(a + b / 50), b])
+    found = se2cuda.sinkhorn(a, seconds, PLANE, marginal_penalty=penalty, tol=1e-6)
+    alone = [se2cuda.sinkhorn(a, one, PLANE, marginal_penalty=penalty, tol=1e-6) for one in seconds]
+    torch.testing.assert_close(found.value, torch.stack([one.value for one in alone]))
+
+
 def test_small_and_easy_problems_build_no_levels(monkeypatch):
     monkeypatch.setattr(multigrid, "coarsened", None)
     a, b = enlarged(128, 128)

@@ -152,7 +152,8 @@ def convolutional_barycenter2d(
         reg: eps, in those units.
         method: both are the same stable solver. With "sinkhorn", the log has U and V.
         stopThr: the L1 error of the marginals to reach, for the whole kernel.
-        log: also return a dict with "err", for every tenth iteration and the last, and "niter".
+        log: also return a dict with "err", for about every tenth iteration and the last, and
+            "niter".
         stabThr: unused, since no floor is needed.
         metric: the costs forwards, sideways and turning; by default all 1.
     """

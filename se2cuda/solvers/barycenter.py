@@ -33,7 +33,7 @@ class BarycenterResult:
         measure: the barycenter [..., N, H, W], with the mass of an input. Differentiable once.
         residual: the L1 error of the plans' marginals for the whole kernel, as a share of the mass
             and averaged with the weights, [...]. Not differentiable.
-        n_iter: the iterations that the slowest problem took.
+        n_iter: the iterations that the slowest problem took, on the given grid.
         converged: residual <= tol, [...].
     """
 

@@ -56,7 +56,7 @@ class SinkhornResult:
         marginal_a, marginal_b: those of P.
         plan_operator: P, with `@` and `.T`.
         residual: the L1 error of the marginals for the whole kernel, as a share of the mass.
-        n_iter: the iterations that the slowest problem took.
+        n_iter: the iterations that the slowest problem took, on the given grid.
         converged: residual <= tol.
     """
 

@@ -34,7 +34,7 @@ def solve(
     plans: Plans, tol: float, max_iter: int, report: Report, *, warm: bool = False
 ) -> Outcome:
     """Iterate from plans.log_v. With tol = 0, exactly max_iter times."""
-    resolution = torch.finfo(plans.log_v.dtype).eps
+    resolution = torch.finfo(plans.first.measures.dtype).eps
     plans.truncation = Truncation(plans.log_v.shape, max(tol, 8 * resolution))
     if capturing(plans.log_v):
         return _solve_unseen(plans, max_iter)

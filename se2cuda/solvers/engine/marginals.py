@@ -82,12 +82,16 @@ class FixedMarginal(Constraint):
 
     def __init__(self, backend: Backend, measures: Tensor, normalised: bool = True) -> None:
         self.backend, self.measures, self.normalised = backend, measures, normalised
-        self.factor = self._factor(measures.dtype)
+        self._derive(measures.dtype)
 
-    def _factor(self, dtype: torch.dtype) -> Tensor:
+    def _derive(self, dtype: torch.dtype) -> None:
+        """What follows from the measures, to the precision of the scalings."""
+        self._dtype, self.factor = (
+            dtype,
+            self.measures.new_ones(self.measures.shape[:2], dtype=dtype),
+        )
         if self.normalised:
-            return totals(self.measures).reciprocal_().to(dtype)
-        return self.measures.new_ones(self.measures.shape[:2], dtype=dtype)
+            self.factor /= totals(self.measures)
 
     def on(self, measures: Tensor, eps_ratio: float = 1.0) -> "FixedMarginal":
         """The same kind of constraint, on other measures."""
@@ -99,8 +103,8 @@ class FixedMarginal(Constraint):
         target = members(self.measures, chunk).flatten(2)
         if target.dtype != log_scaling.dtype or target.stride(2) != 1:
             target = target.to(log_scaling.dtype).contiguous()
-        if self.factor.dtype != log_scaling.dtype:
-            self.factor = self._factor(log_scaling.dtype)
+        if self._dtype != log_scaling.dtype:
+            self._derive(log_scaling.dtype)
         factor = members(self.factor, chunk)
         step = Rescaling(log_scaling.flatten(2), log_smoothed.flatten(2), target, omega, factor)
         return self.backend.rescale(step)
@@ -127,7 +131,11 @@ class PenalisedMarginal(FixedMarginal):
     def __init__(self, backend: Backend, measures: Tensor, softness: float) -> None:
         super().__init__(backend, measures, normalised=False)
         self.softness = softness
-        self._log_marginal = self._log_measures = measures.log().contiguous()
+        self._log_marginal = self._log_measures
+
+    def _derive(self, dtype: torch.dtype) -> None:
+        super()._derive(dtype)
+        self._log_measures = self.measures.to(dtype).log().contiguous()
 
     def on(self, measures: Tensor, eps_ratio: float = 1.0) -> "PenalisedMarginal":
         return PenalisedMarginal(self.backend, measures, self.softness * eps_ratio)
@@ -135,8 +143,8 @@ class PenalisedMarginal(FixedMarginal):
     def rescale(
         self, chunk: slice, log_scaling: Tensor, log_smoothed: Tensor, omega: Tensor
     ) -> Tensor:
-        if self._log_measures.dtype != log_scaling.dtype:
-            self._log_measures = self.measures.to(log_scaling.dtype).log().contiguous()
+        if self._dtype != log_scaling.dtype:
+            self._derive(log_scaling.dtype)
         # Where a stencil fell short the target must still want mass, so that the gap is seen.
         reached = log_smoothed.nan_to_num(neginf=0)
         self._log_marginal = self._log_measures.add(reached, alpha=self.freedom(log_scaling))

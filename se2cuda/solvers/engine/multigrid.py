@@ -78,12 +78,12 @@ def start_from(level: Level, plans: Plans, errors: list[float]) -> None:
     coarse = level.plans
     expected = min(parameters.START_ERROR * level.eps_ratio, parameters.LARGEST_START_ERROR)
     keeps = [e < expected or not usable for e, usable in zip(errors, level.usable, strict=True)]
-    better = _per_problem(keeps, plans.log_v).bool()
+    kept = _per_problem(keeps, plans.log_v).bool()
     reference, coarse_reference = plans.second.log_reference(), coarse.second.log_reference()
     for chunk in plans.chunks:
         potential = (coarse.log_v[:, chunk] - coarse_reference).mul_(level.eps_ratio)
         start = prolong(potential, *plans.size).nan_to_num_(0, 0, 0).add_(reference)
-        plans.log_v[:, chunk] = plans.log_v[:, chunk].where(better, start)
+        plans.log_v[:, chunk] = plans.log_v[:, chunk].where(kept, start)
 
 
 class Defect(PerProblem):
@@ -99,9 +99,8 @@ class Defect(PerProblem):
 
     def size(self, plans: Plans) -> list[float]:
         """In the measure of the residual."""
-        return plans.mean(
-            plans.for_each_plan(lambda c: totals(self.masses[:, c].float().abs()))
-        ).tolist()
+        sizes = plans.for_each_plan(lambda chunk: totals(self.masses[:, chunk].float().abs()))
+        return plans.mean(sizes).tolist()
 
     def take(self) -> Tensor:
         """So that the memory goes when the taker is done."""

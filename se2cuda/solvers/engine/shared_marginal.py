@@ -23,15 +23,15 @@ class SharedMarginal(Constraint):
     def __init__(self, backend: Backend, weights: Tensor, like: Tensor, ranks: Ranks) -> None:
         self.backend, self.weights, self.ranks = backend, weights.contiguous(), ranks
         self.log_centre = like.new_zeros(len(weights), 1, *like.shape[2:])
-        self._shares = self.weights.to(like.dtype)
+        self._dtype, self._shares = like.dtype, self.weights.to(like.dtype)
         self._in_one_launch = ranks.alone
         self._means: Tensor | None = None  # of the smoothed and of the new scalings, so far
 
     def rescale(
         self, chunk: slice, log_scaling: Tensor, log_smoothed: Tensor, omega: Tensor
     ) -> Tensor:
-        if self._shares.dtype != log_scaling.dtype:
-            self._shares = self.weights.to(log_scaling.dtype)
+        if self._dtype != log_scaling.dtype:
+            self._dtype, self._shares = log_scaling.dtype, self.weights.to(log_scaling.dtype)
             self.log_centre = self.log_centre.to(log_scaling.dtype)
         weights = self._shares
         step = Rescaling(
