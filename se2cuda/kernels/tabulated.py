@@ -101,6 +101,9 @@ class Tabulated:
     def blur(self, fields: Tensor, orientations: int, depth: float, backend: Backend) -> Tensor:
         return backend.convolve(fields, self._bank(fields, orientations, depth)[0])
 
+    def scaled(self, factor: float) -> "Tabulated":
+        return Tabulated(lambda n, height, width: factor * self.planes(n, n, height, width))
+
     def offset_costs(self, orientations: int, height: int, width: int) -> Tensor:
         planes, grid = (
             self.planes(orientations, orientations, height, width),

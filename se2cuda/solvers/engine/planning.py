@@ -45,9 +45,8 @@ def needs_eps_scaling(plans: Plans) -> bool:
     operator, (height, width) = plans.operator, plans.size
     if not eps_scaling.stage_count(operator, height, width):
         return False
-    if suits_multigrid(plans, parameters.SOFT) and _pays(
-        _widths(operator, height, width), *_works(plans)
-    ):
+    soft = suits_multigrid(plans, parameters.SOFT)
+    if soft and _pays(_widths(operator, height, width), *_works(plans)):
         while max(height, width) > parameters.COARSEST_SIDE:
             operator, _ = multigrid.coarser_operator(operator, height, width)
             height, width = coarse_size(height), coarse_size(width)
