@@ -30,7 +30,7 @@ def _check(**tensors: Tensor) -> None:
             raise ValueError(f"{name} must be [..., N, H, W], not {list(tensor.shape)}")
 
 
-def _batch(field: Tensor) -> Tensor:
+def as_batch(field: Tensor) -> Tensor:
     return field.resolve_neg().reshape(-1, *field.shape[-3:]).contiguous()
 
 
@@ -41,7 +41,7 @@ def _gibbs(
         raise ValueError(f"weights must be three finite numbers, none negative, not {weights}")
     cost = HalfAngle(weights[0], weights[1], weights[2], field.shape[-3])
     return wide.gibbs(
-        backends.load(backend, field.device), _batch(field), cost, depth, in_logs
+        backends.load(backend, field.device), as_batch(field), cost, depth, in_logs
     ).view(field.shape)
 
 
@@ -100,7 +100,7 @@ def gibbs_transport(
     field: Tensor, log_left: Tensor, log_right: Tensor, weights: Sequence[float], backend: str
 ) -> Tensor:
     """exp(log_left) K (exp(log_right) field), for the whole kernel and a field of any sign."""
-    return _transport(gibbs_log_apply, field, log_left, log_right, weights, backend)
+    return signed_transport(gibbs_log_apply, field, log_left, log_right, weights, backend)
 
 
 @custom_op("se2cuda::table_log_apply", mutates_args=())
@@ -117,7 +117,9 @@ def table_log_apply(
         raise ValueError(f"costs and floors do not fit a field {list(field.shape)}")
     table = CostTable(costs.contiguous(), floors.contiguous(), steepest)
     return (
-        backends.load(backend, field.device).table_log_apply(_batch(field), table).view(field.shape)
+        backends.load(backend, field.device)
+        .table_log_apply(as_batch(field), table)
+        .view(field.shape)
     )
 
 
@@ -132,10 +134,12 @@ def table_transport(
     backend: str,
 ) -> Tensor:
     """`gibbs_transport` for a tabulated kernel."""
-    return _transport(table_log_apply, field, log_left, log_right, costs, floors, steepest, backend)
+    return signed_transport(
+        table_log_apply, field, log_left, log_right, costs, floors, steepest, backend
+    )
 
 
-def _transport(
+def signed_transport(
     log_apply: Any, field: Tensor, log_left: Tensor, log_right: Tensor, *kernel: Any
 ) -> Tensor:
     _check(field=field, log_left=log_left, log_right=log_right)
@@ -209,7 +213,7 @@ def group_conv(field: Tensor, bank: Tensor, backend: str) -> Tensor:
     _check(field=field, bank=bank)
     _check_bank(field, bank.shape)
     convolve = backends.load(backend, field.device).convolve
-    return convolve(_batch(field), bank.resolve_neg().contiguous()).view(field.shape)
+    return convolve(as_batch(field), bank.resolve_neg().contiguous()).view(field.shape)
 
 
 @custom_op("se2cuda::group_conv_adjoint", mutates_args=())
@@ -233,7 +237,7 @@ def group_conv_bank_gradient(
     if field.shape != cotangent.shape:
         raise ValueError("field and cotangent must have one shape")
     gradient = backends.load(backend, field.device).bank_gradient
-    return gradient(_batch(field), _batch(cotangent), tuple(shape))
+    return gradient(as_batch(field), as_batch(cotangent), tuple(shape))
 
 
 def _keep_operands(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

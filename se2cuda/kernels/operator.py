@@ -7,13 +7,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from se2cuda import backends
+from se2cuda import backends, ops
 from se2cuda.kernels.fused import Fused
 from se2cuda.kernels.tabulated import Tabulated
-
-
-def _batch(field: Tensor) -> Tensor:
-    return field.reshape(-1, *field.shape[-3:]).contiguous()
 
 
 class KernelOperator:
@@ -34,12 +30,12 @@ class KernelOperator:
 
     def __call__(self, log_field: Tensor, depth: float = math.inf) -> Tensor:
         """A finite depth is a quick approximation; see `Backend.log_apply`."""
-        smoothed = self.form.smooth(_batch(log_field), self.orientations, depth, self.backend)
+        smoothed = self.form.smooth(ops.as_batch(log_field), self.orientations, depth, self.backend)
         return smoothed.view(log_field.shape)
 
     def blur(self, field: Tensor, depth: float) -> Tensor:
         """K field, without the taps under exp(-depth)."""
-        blurred = self.form.blur(_batch(field), self.orientations, depth, self.backend)
+        blurred = self.form.blur(ops.as_batch(field), self.orientations, depth, self.backend)
         return blurred.view(field.shape)
 
     def transport(self, field: Tensor, log_left: Tensor, log_right: Tensor) -> Tensor:
@@ -48,14 +44,8 @@ class KernelOperator:
 
     def averager(self, log_weights: Tensor) -> Callable[[Tensor], Tensor]:
         """Averages a field around each cell, with the weights K exp(log_weights)."""
-        normaliser = self(log_weights)
-
-        def average(field: Tensor) -> Tensor:
-            parts = torch.stack([field, -field]).clamp_min_(0).log_().add_(log_weights)
-            above, below = self(parts).sub_(normaliser).exp_()
-            return above - below
-
-        return average
+        normaliser = -self(log_weights)
+        return lambda field: ops.signed_transport(self, field, normaliser, log_weights)
 
     def mean_cost(self, log_weights: Tensor) -> Tensor:
         """The cost from each cell, averaged with the weights K exp(log_weights), in float64."""
