@@ -1,31 +1,30 @@
 """Optimal transport on SE(2), the group of positions and orientations."""
 
-from se2cuda._launch import IS_COMMAND as _IS_COMMAND
-
-if not _IS_COMMAND:
-    from se2cuda import geometry, io
-    from se2cuda.backends import describe_backend
-    from se2cuda.kernels.convolution import group_convolution
-    from se2cuda.kernels.gibbs import GibbsKernel
-    from se2cuda.kernels.heat import HeatKernel
-    from se2cuda.lifting.images import image_barycenter
-    from se2cuda.lifting.inverse import invert_score, score_stability
-    from se2cuda.lifting.loss import SinkhornLoss
-    from se2cuda.lifting.scores import lift_image, project
-    from se2cuda.lifting.vectors import lift_vectors, project_vectors
-    from se2cuda.solvers.barycenter import BarycenterResult, barycenter
-    from se2cuda.solvers.energies import (
-        DensityCap,
-        Energy,
-        Entropy,
-        PorousMedium,
-        Potential,
-        ProximalMap,
-    )
-    from se2cuda.solvers.flow import FlowResult, FlowStep, flow_steps, gradient_flow, jko_step
-    from se2cuda.solvers.job import ConvergenceWarning
-    from se2cuda.solvers.sinkhorn import sinkhorn, sinkhorn_divergence
-    from se2cuda.solvers.transport import SinkhornResult
+from se2cuda import geometry, io
+from se2cuda.backends import describe_backend
+from se2cuda.images.barycenter import image_barycenter
+from se2cuda.images.completion import complete_lines
+from se2cuda.images.divergences import pairwise_divergences
+from se2cuda.images.loss import SinkhornLoss
+from se2cuda.kernels.convolution import group_convolution
+from se2cuda.kernels.gibbs import GibbsKernel
+from se2cuda.kernels.heat import HeatKernel
+from se2cuda.lifting.inverse import invert_score, score_stability
+from se2cuda.lifting.scores import lift_image, project
+from se2cuda.lifting.vectors import lift_vectors, project_vectors
+from se2cuda.solvers.barycenter import BarycenterResult, barycenter
+from se2cuda.solvers.energies import (
+    DensityCap,
+    Energy,
+    Entropy,
+    PorousMedium,
+    Potential,
+    ProximalMap,
+)
+from se2cuda.solvers.flow import FlowResult, FlowStep, flow_steps, gradient_flow, jko_step
+from se2cuda.solvers.job import ConvergenceWarning
+from se2cuda.solvers.sinkhorn import sinkhorn, sinkhorn_divergence
+from se2cuda.solvers.transport import SinkhornResult
 
 __version__ = "0.1.0"
 
@@ -45,6 +44,7 @@ __all__ = [
     "SinkhornLoss",
     "SinkhornResult",
     "barycenter",
+    "complete_lines",
     "describe_backend",
     "flow_steps",
     "geometry",
@@ -56,6 +56,7 @@ __all__ = [
     "jko_step",
     "lift_image",
     "lift_vectors",
+    "pairwise_divergences",
     "project",
     "project_vectors",
     "score_stability",

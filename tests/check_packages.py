@@ -14,7 +14,7 @@ USE = """
 import pathlib, sys, torch, se2cuda
 home = pathlib.Path(se2cuda.__file__).parent
 assert home.parent == pathlib.Path(sys.argv[1]), home
-assert (home / "py.typed").exists()
+assert (home / "py.typed").exists() and (home.parent / "_se2cuda_command.py").exists()
 assert se2cuda.describe_backend().startswith("cpu")
 found = se2cuda.image_barycenter(torch.stack([torch.eye(9), torch.eye(9).flip(0)]))
 assert abs(found.sum() - 1) < 1e-5 and (found - found.flip(0)).abs().sum() < 1e-2

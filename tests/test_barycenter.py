@@ -1,9 +1,13 @@
+import functools
+import re
+
 import dense
 import pytest
 import torch
 from samples import METRIC, digits, diracs, l1, lifted, measures, mirror, quarter_turn
 
 import se2cuda
+from se2cuda.solvers import progress
 
 KERNEL = se2cuda.GibbsKernel(2.0, METRIC)
 
@@ -97,3 +101,26 @@ def test_progress_bar(capsys):
     assert f"barycenter: {result.n_iter} iterations" in capsys.readouterr().err
     se2cuda.barycenter(measures(2, 4, 6, 5), KERNEL)
     assert capsys.readouterr().err == ""
+
+
+PAIR = measures(2, 2, 4, 6, 5)
+JOBS = {
+    "barycenter": lambda: se2cuda.barycenter(PAIR, KERNEL, tol=1e-9, progress=True),
+    "no tol": lambda: se2cuda.sinkhorn(*PAIR, KERNEL, tol=0, max_iter=60, progress=True),
+    "divergence": lambda: se2cuda.sinkhorn_divergence(*PAIR, KERNEL, tol=1e-9, progress=True),
+    "flow": lambda: se2cuda.gradient_flow(
+        PAIR, KERNEL, se2cuda.Entropy(), tau=1, steps=4, progress=True
+    ),
+    "images": lambda: se2cuda.image_barycenter(PAIR[:, :, 0], tol=1e-9, progress=True),
+    "table": lambda: se2cuda.pairwise_divergences(PAIR[0, 0], tol=1e-9, progress=True),
+}
+
+
+@pytest.mark.filterwarnings("ignore::se2cuda.ConvergenceWarning")
+@pytest.mark.parametrize("job", JOBS)
+def test_the_bar_fills_as_the_work_is_done(capsys, monkeypatch, job):
+    monkeypatch.setattr(progress, "tqdm", functools.partial(progress.tqdm, mininterval=0))
+    JOBS[job]()
+    shares = [int(share) for share in re.findall(r"(\d+)%", capsys.readouterr().err)]
+    assert shares == sorted(shares) and shares[0] == 0 and shares[-2:] == [100, 100]
+    assert any(20 < share < 80 for share in shares)

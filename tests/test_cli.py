@@ -1,3 +1,4 @@
+import io
 import json
 import os
 import subprocess
@@ -76,6 +77,94 @@ def test_a_photograph_keeps_its_size_and_its_look():
     assert np.corrcoef(np.load("out.npy").ravel(), camera().ravel())[0, 1] > 0.85
 
 
+def bar(row, colour, ground):
+    pixels = np.full((24, 20, 3), ground, np.uint8)
+    pixels[row : row + 2, 4:16] = colour
+    return Image.fromarray(pixels)
+
+
+@pytest.mark.parametrize("orientations", [1, 8])
+@pytest.mark.parametrize("ground", [0, 255])
+def test_colour_goes_with_its_own_stroke(ground, orientations):
+    """Red meets blue above, and green meets itself below, whichever is the brighter."""
+    red, blue, green = (200, 40, 40), (40, 70, 255), (30, 130, 30)
+    for name, upper, rows in (("a.png", red, (2, 16)), ("b.png", blue, (6, 20))):
+        picture = bar(rows[0], upper, ground)
+        picture.paste(green, (4, rows[1], 16, rows[1] + 2))
+        picture.save(name)
+    options = f"--color --frames 3 --orientations {orientations}"
+    assert run(f"interpolate a.png b.png {options} -o out.npy") == 0
+    frames = 255 * np.load("out.npy")
+    assert frames.shape == (3, 24, 20, 3) and np.abs(frames[1, 11, 0] - ground).max() < 1
+    for frame, row, colour in (
+        (0, 2, red),
+        (1, 4, np.add(red, blue) / 2),
+        (2, 6, blue),
+        (1, 18, green),
+    ):
+        found, right = frames[frame, row, 10] - ground, np.subtract(colour, ground)
+        assert np.abs(found / np.linalg.norm(found) - right / np.linalg.norm(right)).max() < 0.05
+
+
+def test_colours_on_unlike_grounds_keep_their_hue():
+    bar(4, (255, 0, 0), 255).save("a.png")
+    bar(12, (255, 0, 0), 0).save("b.png")
+    for flag, ground in (("", 0), ("--white", 255)):
+        assert run(f"barycenter a.png b.png --color {flag} -o out.png") == 0
+        found = np.asarray(Image.open("out.png")).astype(int)
+        assert (found[0, 0] == ground).all() and np.abs(found[8, 10] - (255, 0, 0)).max() < 40
+
+
+def test_photographs_of_two_sizes_in_colour(capsys):
+    from skimage.data import chelsea, rocket
+
+    cat = Image.fromarray(chelsea()).resize((72, 48))
+    cat.save("cat.png")
+    Image.fromarray(rocket()).resize((60, 40)).save("rocket.jpg")
+    assert run("interpolate cat.png rocket.jpg --frames 2 --color -o out.gif") == 0
+    assert "2 sizes, so each is scaled to 72 pixels" in capsys.readouterr().err
+    first = np.asarray(Image.open("out.gif").convert("RGB"), float)
+    assert np.abs(first - np.asarray(cat))[3:-3, 3:-3].mean() < 10
+
+
+def test_many_large_images_are_shrunk_as_they_are_read(monkeypatch, capsys):
+    os.mkdir("photos")
+    for k in range(5):
+        bar(4 * k, 0, 255).resize((100, 120), Image.Resampling.NEAREST).save(f"photos/{k}.png")
+    for module in ("io.files", "cli.inputs"):
+        monkeypatch.setattr(f"se2cuda.{module}.MOST_PIXELS", 50_000)
+    monkeypatch.setattr("se2cuda.cli.inputs.LARGEST_SIDE", 90)
+    monkeypatch.setattr("se2cuda.images.grid.WORK_A_BARYCENTER", 5 * 72 * 60 / 12)
+    assert run("barycenter photos --orientations 1 -o out.npy") == 0
+    inverted, shrunk, grid = capsys.readouterr().err.splitlines()
+    assert "photos/2.png and 2 more: dark ink" in inverted and "75 x 90" in shrunk
+    assert "60 x 72 cells" in grid and "--grid" in grid
+    assert abs(np.load("out.npy").sum(1).argmax() - 9 * 90 / 24) < 3
+    assert run("barycenter photos --size 120 -o out.npy") == 2
+    assert "use --size or --limit" in capsys.readouterr().err
+
+
+def test_blank_frames_keep_the_weights_and_the_names_in_place(pair, capsys):
+    np.save("stack.npy", np.stack([pair[0], 0 * pair[0], pair[1]]))
+    right = se2cuda.image_barycenter(pair, [1, 3]).numpy()
+    for weights in ("1,9,3", "1,3"):
+        assert run(f"barycenter stack.npy --weights {weights} -o out.npy") == 0
+        assert np.abs(np.load("out.npy") - right).sum() < 1e-4
+    assert run("distance stack.npy --json") == 0
+    assert json.loads(capsys.readouterr().out)["images"] == ["stack.npy[0]", "stack.npy[2]"]
+
+
+def test_names_come_back_as_they_are(monkeypatch):
+    names = ["at 9.41\u202fAM.png", "\u50d8\t.png", "\u50d8.png"]
+    for name in names:
+        Image.open("a.png").save(name)
+    monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert main(["distance", *names, "--json"]) == main(["distance", *names]) == 0
+    console.seek(0)
+    report, *table = console
+    assert json.loads(report)["images"] == names and table[2].endswith("0  \\u50d8.png\n")
+
+
 def test_a_solve_that_stops_short_warns_and_still_writes(capsys):
     assert run("barycenter a.png b.png --max-iter 2 -q -o out.npy") == 3
     assert "warning: image_barycenter did not converge" in capsys.readouterr().err
@@ -119,18 +208,24 @@ def test_a_failed_write_keeps_the_earlier_file(monkeypatch, tmp_path, capsys):
     assert (tmp_path / "out.png").read_text() == "earlier" and len(os.listdir()) == 3
 
 
-@pytest.mark.parametrize("line", ["--help", "barycenter missing.png -o out.png"])
 @pytest.mark.parametrize(
-    "program", [["-m", "se2cuda"], [os.path.join(os.path.dirname(sys.executable), "se2cuda")]]
+    ("line", "status"), [("--help", 0), ("--version", 0), ("flow --steps 0", 2)]
 )
-def test_help_and_refusals_do_not_load_torch(program, line):
+def test_help_and_mistakes_in_the_arguments_do_not_load_torch(line, status):
+    program = os.path.join(os.path.dirname(sys.executable), "se2cuda")
     ran = subprocess.run(
-        [sys.executable, "-X", "importtime", *program, *line.split()],
-        capture_output=True,
-        text=True,
+        [sys.executable, "-X", "importtime", program, *line.split()], capture_output=True, text=True
     )
-    assert "se2cuda.cli.parser" in ran.stderr and " torch" not in ran.stderr
-    assert ran.returncode == (0 if line == "--help" else 2)
+    assert "argparse" in ran.stderr and " torch" not in ran.stderr and ran.returncode == status
+    assert line != "--version" or ran.stdout == f"se2cuda {se2cuda.__version__}\n"
+
+
+def test_a_script_of_the_same_name_gets_the_whole_package(tmp_path):
+    (tmp_path / "se2cuda").write_text(
+        "import se2cuda, torch\nprint(se2cuda.sinkhorn.__name__, torch.ops.se2cuda.gibbs_log_apply)"
+    )
+    ran = subprocess.run([sys.executable, "se2cuda"], capture_output=True, text=True)
+    assert ran.stdout == "sinkhorn se2cuda.gibbs_log_apply\n", ran.stderr
 
 
 @pytest.mark.parametrize("line", ["doctor", "barycenter a.png -o out.png"])

@@ -48,6 +48,17 @@ SPOILERS = {
 }
 
 
+def average(shard, group=None):
+    """Of images that the budget puts on a smaller grid. The first has no negative part."""
+    torch.manual_seed(2)
+    images, weights = torch.rand(3, 80, 6).double() ** 8, torch.tensor([[1.0, 2, 3], [1, 0, 0]])
+    images[0] = 1
+    with mock.patch("se2cuda.images.grid.WORK_A_BARYCENTER", 3 * 70 * 5 / 12):
+        return se2cuda.image_barycenter(
+            images[shard], weights[:, shard], orientations=4, sharpen=False, tol=1e-8, group=group
+        )
+
+
 def work(rank, folder):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     torch.set_num_threads(1)
@@ -72,6 +83,13 @@ def work(rank, folder):
                 given[shard], weights[:, shard], debias=debias, group=dist.group.WORLD
             )
         assert correct.called == levels
+    for cut in (0, 1):
+        seen["images", cut] = average(slice(cut, None) if rank else slice(cut), dist.group.WORLD)
+    for images in (torch.zeros(1, 4, 4), torch.ones(1, 4, 5), torch.ones(4)):
+        with pytest.raises(ValueError, match=r"is blank|must be the same|must have the shape"):
+            se2cuda.image_barycenter(
+                images if rank else torch.ones(1, 4, 4), group=dist.group.WORLD
+            )
     torch.save(seen, folder / f"{rank}.pt")
     dist.destroy_process_group()
 
@@ -82,6 +100,9 @@ def test_shards(tmp_path):
     torch.multiprocessing.spawn(work, (tmp_path,), nprocs=2)
     ranks = [torch.load(tmp_path / f"{rank}.pt") for rank in range(2)]
     assert all(message in seen[message] for seen in ranks for message in SPOILERS)
+    for cut in (0, 1):
+        assert torch.equal(ranks[0]["images", cut], ranks[1]["images", cut])
+        assert l1(ranks[0]["images", cut], average(slice(None))) < 1e-6
     for case in CASES:
         centres, grad_measures, grad_weights = zip(*(seen[case] for seen in ranks), strict=True)
         assert torch.equal(*centres)

@@ -2,6 +2,7 @@ import gzip
 import json
 import logging
 import struct
+import sys
 import zlib
 
 import numpy as np
@@ -60,6 +61,12 @@ SAVED = {
     ),
     "exif": picture(np.rot90(PAPER), exif=turned()),
     "exif tiff": picture(np.rot90(PAPER), "TIFF", exif=turned()),
+    "pgm": picture(PAPER, "PPM"),
+    "16 bit pgm": picture(INK.astype(np.int32) * 200, "PPM"),
+    "pgm as text": lambda path: path.write_text("P2 14 10 255 " + " ".join(map(str, INK.flat))),
+    "tga": picture(PAPER, "TGA", "RGB"),
+    "pcx": picture(PAPER, "PCX"),
+    "jpeg 2000": picture(PAPER, "JPEG2000"),
     "npy": npy(INK / 255),
     "fortran": npy(np.asfortranarray(PAPER[None].astype(">i4"))),
     "one channel": npy(INK[None, None]),
@@ -78,6 +85,34 @@ def test_a_drawing_is_the_same_however_it_was_saved(tmp_path, how):
 def test_jpeg_is_near(tmp_path):
     picture(np.rot90(PAPER), "JPEG", quality=98, exif=turned())(tmp_path / "a")
     assert np.abs(read_images(tmp_path / "a") - INK / 255).max() < 0.03
+
+
+@pytest.mark.parametrize("format", ["AVIF", "HEIF"])
+def test_the_formats_of_phones(tmp_path, format):
+    pytest.importorskip("pillow_heif").register_heif_opener()
+    picture(np.rot90(PAPER), format, quality=100, exif=turned().tobytes())(tmp_path / "a")
+    assert np.abs(read_images(tmp_path / "a") - INK / 255).max() < 0.03
+
+
+def test_heic_without_its_plugin_is_named(tmp_path, monkeypatch, caplog):
+    monkeypatch.setitem(sys.modules, "pillow_heif", None)
+    (tmp_path / "a.heic").write_bytes(b"\0\0\0\x18ftypheic" + bytes(40))
+    for path in (tmp_path, tmp_path / "a.heic"):
+        with pytest.raises(ReadError, match="HEIC, is not read; pip install pillow-heif"):
+            read_images(path)
+    picture(INK)(tmp_path / "b.png")
+    with caplog.at_level(logging.INFO):
+        assert len(read_images(tmp_path)) == 1 and "pillow-heif" in caplog.text
+
+
+def test_a_folder_passes_over_labels_and_blank_frames(tmp_path):
+    np.savetxt(tmp_path / "labels.csv", INK, "%d", ",")
+    assert np.allclose(read_images(tmp_path) * 255, [INK])
+    for name, pixels in (("1.png", 0 * INK), ("2.png", INK[::-1]), ("3.png", 0 * INK)):
+        picture(pixels)(tmp_path / name)
+    assert np.allclose(read_images(tmp_path) * 255, [INK[::-1]])
+    with pytest.raises(ReadError, match=r"1\.png: it is blank"):
+        read_images([tmp_path / "1.png", tmp_path / "2.png"])
 
 
 def test_inversion_is_announced_and_can_be_overridden(tmp_path, caplog):
@@ -157,7 +192,15 @@ def png_header(width, height):
     [
         ("empty", b""),
         ("not PNG", b"hello"),
-        ("NPZ", b"PK\x03\x04"),
+        ("archive is truncated", b"PK\x03\x04"),
+        ("size limit", b"P5 9000 9000 255\n"),
+        ("PDF, is not read; export", b"%PDF-1.7\n"),
+        ("SVG, is not read", b'<?xml version="1.0"?>\n<svg/>'),
+        ("EPS, is not read", b"%!PS-Adobe-3.0 EPSF-3.0\n%%BoundingBox: 0 0 9 9\n"),
+        ("DICOM, is not read", bytes(128) + b"DICM"),
+        ("JPEG XL, is not read", b"\0\0\0\x0cJXL \r\n\x87\n"),
+        ("HDF5 or NetCDF, is not read", b"\x89HDF\r\n\x1a\n"),
+        ("video, is not read", b"\0\0\0\x18ftypmp42"),
         ("size limit", png_header(9000, 9000)),
         ("size limit", png_header(90000, 90000)),
         ("size limit", struct.pack(">HBB3I", 0, 8, 3, 10**9, 28, 28)),
@@ -170,9 +213,7 @@ def png_header(width, height):
         ("no image", b"\n\n"),
         ("never unpickled", npy(np.array([{}]))),
         ("NaN", npy(INK * np.nan)),
-        ("negative", npy(INK - 1.0)),
-        ("image 2 is blank", npy(np.stack([INK, 0 * INK]))),
-        ("channels", npy(np.dstack([INK] * 3))),
+        ("is blank", npy(np.stack([0 * INK] * 2))),
         ("the shape is", npy(INK[0])),
         ("no image", npy(INK[:0])),
         ("No such file", lambda path: None),

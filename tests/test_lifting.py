@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from samples import DTYPES, METRIC, digits, l1, mirror, normalised, quarter_turn
+from samples import DTYPES, mirror, quarter_turn
 from scipy.interpolate import BSpline
 
 import se2cuda
@@ -53,55 +53,6 @@ def test_lift_is_differentiable_after_a_call_in_inference_mode():
         se2cuda.lift_image(torch.rand(3, 4).double(), 6)
     image = torch.rand(3, 4, dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(lambda x: se2cuda.lift_image(x, 6), image)
-
-
-@pytest.mark.parametrize("sharpen", [True, False])
-def test_image_barycenter_follows_its_recipe(sharpen):
-    images, kernel = digits(3, 2).double(), se2cuda.GibbsKernel(2.0, METRIC)
-    weights = torch.tensor([0.25, 0.75], dtype=torch.float64)
-    scores, ink = se2cuda.lift_image(images / images.sum((1, 2), keepdim=True), 8), 0
-    for sign in (1, -1):
-        part = (sign * scores).clamp_min(0)
-        centre = se2cuda.barycenter(normalised(part), kernel, weights, tol=1e-7).measure.sum(0)
-        ink += sign * centre * (1 if sharpen else weights @ part.sum((1, 2, 3)))
-    found = se2cuda.image_barycenter(images, weights, orientations=8, sharpen=sharpen, tol=1e-7)
-    assert l1(found, ink.clamp_min(0) / ink.clamp_min(0).sum()) < 1e-5
-
-
-@pytest.mark.parametrize("size", [(12, 19), (150, 40)])
-def test_a_stroke_moves_half_way(size):
-    images = torch.zeros(2, *size)
-    quarter = size[0] // 4
-    images[0, quarter : quarter + 2, 3:-3] = images[1, -quarter - 2 : -quarter, 3:-3] = 1
-    middle = se2cuda.image_barycenter(images, orientations=8)
-    assert middle.shape == size and middle.sum().item() == pytest.approx(1, abs=1e-5)
-    assert abs(middle.sum(1).argmax() - (size[0] - 1) / 2) <= 1.5
-    assert l1(middle, middle.flip(0)) < 1e-3
-
-
-@pytest.mark.parametrize("size", [(1, 1), (1, 7), (9, 6)])
-@pytest.mark.parametrize("orientations", [1, 2, 5, 16])
-@pytest.mark.parametrize("sharpen", [True, False])
-def test_constant_images(size, orientations, sharpen):
-    images = np.stack([np.full(size, 255, np.uint8), np.ones(size, np.uint8)])
-    found = se2cuda.image_barycenter(images, orientations=orientations, sharpen=sharpen)
-    assert found.min() >= 0 and found.sum().item() == pytest.approx(1, abs=1e-5)
-    assert l1(found, found.flip(0, 1)) < 1e-3
-
-
-def test_a_path_and_a_batch():
-    pairs = torch.stack([digits(0, 2), digits(1, 2)])[:, None, :, ::2, ::2]
-    path = torch.tensor([[1.0, 0], [0.5, 0.5], [0, 1]])
-    found = se2cuda.image_barycenter(pairs, path, tol=1e-5)
-    assert found.shape == (2, 3, 14, 14)
-    assert l1(found[1, 1], se2cuda.image_barycenter(pairs[1, 0], tol=1e-5)) < 1e-3
-    assert l1(found[0, 2], se2cuda.image_barycenter(pairs[0, 0, 1:], tol=1e-5)) < 1e-3
-
-
-def test_one_orientation_is_the_isotropic_plane():
-    images = digits(5, 2)
-    plain, turned = (se2cuda.image_barycenter(x, orientations=1) for x in (images, images.mT))
-    assert l1(plain.T, turned) < 1e-4
 
 
 @pytest.mark.parametrize("orientations", [1, 2, 3, 8, 16])

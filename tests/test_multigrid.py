@@ -1,5 +1,6 @@
 """The coarser grids change no answer, and keep the iterations level as the grid grows."""
 
+import copy
 import math
 import pickle
 
@@ -24,6 +25,7 @@ from se2cuda import GibbsKernel
 from se2cuda.kernels.base import operator_for
 from se2cuda.solvers import implicit_diff
 from se2cuda.solvers.engine import multigrid, parameters
+from se2cuda.solvers.engine.continuation import Continuation
 from se2cuda.solvers.engine.transfers import coarse_size, prolong, restrict
 
 KERNEL, PLANE = GibbsKernel(2.0, METRIC), GibbsKernel(2.0)
@@ -154,6 +156,27 @@ def test_corrections_held_in_16_bits_do_as_well(monkeypatch, always_multigrid):
     monkeypatch.setattr(parameters, "CROWD", 2)
     lean = se2cuda.barycenter(given, PLANE, tol=1e-10)
     assert lean.n_iter <= 1.2 * full.n_iter and l1(lean.measure, full.measure) < 1e-9
+
+
+def test_a_frame_starts_from_its_neighbour(monkeypatch, always_multigrid):
+    monkeypatch.setattr(parameters, "LEAST_CONTINUED_CELLS", 0)
+    given, path = enlarged(70, 64).double(), [[5, 5], [4, 6], [9, 1]]
+    errors, refine = [], Continuation.refine
+
+    def refine_and_measure(self, plans):
+        refine(self, plans)
+        (
+            trial := copy.deepcopy(plans, {id(plans.operator.backend): plans.operator.backend})
+        ).step_v(plans.omega(1))
+        errors.append(trial.step_u(plans.omega(1)).sum().item())
+
+    monkeypatch.setattr(Continuation, "refine", refine_and_measure)
+    frames = se2cuda.barycenter(given, PLANE, path, tol=1e-7).measure
+    se2cuda.barycenter(given, PLANE, path[1:], tol=1e-7)
+    _, continued, far, cold, far_again = errors
+    assert continued < cold / 2 and far == far_again
+    for frame, weights in zip(frames, path, strict=True):
+        assert l1(frame, se2cuda.barycenter(given, PLANE, weights, tol=1e-7).measure) < 1e-6
 
 
 def test_a_path_is_its_frames(capsys):

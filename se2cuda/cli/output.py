@@ -5,6 +5,7 @@ import io
 import json
 import os
 import shutil
+import sys
 import uuid
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -73,14 +74,26 @@ def encode_images(images: np.ndarray, ending: str, white: bool) -> bytes:
         return encode_array(images)
     frames = images.reshape(-1, *images.shape[-2:])
     levels = (255 * frames / frames.max((1, 2), keepdims=True)).round().astype(np.uint8)
-    levels, buffer = 255 - levels if white else levels, io.BytesIO()
+    return _picture(255 - levels if white else levels, ending)
+
+
+def encode_colours(images: np.ndarray, ending: str) -> bytes:
+    """One image [H, W, 3] or frames [n, H, W, 3], from 0 to 1."""
+    if ending == ".npy":
+        return encode_array(images)
+    return _picture((255 * images.reshape(-1, *images.shape[-3:])).round().astype(np.uint8), ending)
+
+
+def _picture(frames: np.ndarray, ending: str) -> bytes:
+    """A GIF, or a PNG with the frames side by side."""
+    buffer = io.BytesIO()
     if ending == ".gif":
-        first, *others = map(Image.fromarray, levels)
+        first, *others = map(Image.fromarray, frames)
         first.save(
             buffer, "GIF", save_all=True, append_images=others, duration=FRAME_MILLISECONDS, loop=0
         )
     else:
-        Image.fromarray(np.concatenate(levels, 1)).save(buffer, "PNG")
+        Image.fromarray(np.concatenate(frames, 1)).save(buffer, "PNG")
     return buffer.getvalue()
 
 
@@ -97,7 +110,13 @@ def encode_divergences(table: np.ndarray, names: list[str], converged: bool, end
     if len(names) == 2:
         return f"{table[0, 1]:.6g}\n".encode()
     rows = (
-        " ".join(f"{value:10.6g}" for value in row) + f"  {name}\n"
+        " ".join(f"{value:10.6g}" for value in row) + f"  {shown(name)}\n"
         for row, name in zip(table, names, strict=True)
     )
     return "".join(rows).encode()
+
+
+def print_what_can_be_shown(text: str) -> None:
+    """A letter that the console lacks is escaped, which costs less than the result."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), end="")

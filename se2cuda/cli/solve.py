@@ -1,30 +1,24 @@
-"""What each command computes, from images [n, H, W] on the working grid."""
+"""Turns the options of each command into a call of the library."""
 
 import math
-import sys
 from argparse import Namespace
-from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
-from se2cuda._inputs import GRID
-from se2cuda.kernels.base import operator_for
+from se2cuda._memory import require_memory
+from se2cuda.cli.inputs import Inputs, largest_side
+from se2cuda.cli.notes import say
+from se2cuda.images.barycenter import ImageProblems, at_mass_one
+from se2cuda.images.colour import colour_barycenter
+from se2cuda.images.completion import complete_lines, completion_kernel
+from se2cuda.images.divergences import pairwise_divergences
+from se2cuda.images.grid import barycenter_kernel, default_kernel, resized, working_size
 from se2cuda.kernels.gibbs import GibbsKernel
-from se2cuda.lifting.images import default_kernel, image_barycenter, resized, working_size
-from se2cuda.lifting.loss import signed_parts
-from se2cuda.lifting.scores import lift_image, project
-from se2cuda.solvers.energies import Entropy, PorousMedium
-from se2cuda.solvers.flow import gradient_flow
-from se2cuda.solvers.job import ConvergenceWarning
-from se2cuda.solvers.sinkhorn import sinkhorn
 
-__all__ = ["ConvergenceWarning", "device_named", "solve"]
-
-FLOW_METRIC, FLOW_EPS, FLOW_SPACING = (1.0, math.sqrt(10), math.sqrt(2)), 0.0128, 0.1
-MOST_COMPARED = 200
+RESULT_COPIES = 4  # at its full size, until it is written
 
 
 def device_named(name: str) -> torch.device:
@@ -39,91 +33,84 @@ def device_named(name: str) -> torch.device:
     return torch.device(name)
 
 
-def _kernel(options: Namespace, side: int) -> GibbsKernel:
-    usual = default_kernel(side, options.orientations)
-    eps, metric, spacing = usual.eps, usual.metric, usual.spacing
-    if options.command == "flow":
-        eps, spacing = FLOW_EPS, FLOW_SPACING
-        metric = FLOW_METRIC if options.orientations > 2 else metric
-    return GibbsKernel(
-        options.eps or eps,
-        options.metric or metric,
-        spacing=spacing,
+def _settings(options: Namespace, usual: GibbsKernel) -> dict[str, Any]:
+    kernel = GibbsKernel(
+        options.eps or usual.eps,
+        options.metric or usual.metric,
+        spacing=usual.spacing,
         distance=options.distance,
     )
+    names = "orientations", "tol", "max_iter", "progress"
+    return {"kernel": kernel} | {name: getattr(options, name) for name in names}
 
 
-def _barycenter(
-    options: Namespace, images: Tensor, kernel: GibbsKernel, weights: object = None
-) -> Tensor:
-    # In a drawing, much of the image is bare ground.
-    drawings = bool((images[:256] < 0.05).float().mean() > 0.4)
-    return image_barycenter(
-        images,
-        options.weights if weights is None else weights,
-        kernel=kernel,
-        orientations=options.orientations,
-        sharpen=drawings if options.sharpen is None else options.sharpen,
-        tol=options.tol,
-        max_iter=options.max_iter,
-        progress=options.progress,
-    )
+def _barycenters(options: Namespace, inputs: Inputs, fields: list[Tensor], weights: Any) -> Tensor:
+    """fields are the ink, and for colour the tints and the grounds."""
+    ink, *colours = fields
+    settings = _settings(options, barycenter_kernel(max(ink.shape[-2:]), options.orientations))
+    problems = ImageProblems(ink, weights, grid=options.grid, budgeted=True, **settings)
+    if max(problems.size) < max(inputs.result_size) and not (options.grid or options.quiet):
+        height, width = problems.size
+        why = (
+            "to keep within the budget of time and memory"
+            if problems.size != ink.shape[-2:]
+            else "the most that is taken unasked"
+        )
+        say(f"solving on {width} x {height} cells, {why}; --grid sets another size")
+    sharpen = inputs.are_drawings if options.sharpen is None else options.sharpen
+    if not options.color:
+        return problems.solve(sharpen)
+    tints, grounds = colours
+    return colour_barycenter(problems, tints, grounds, sharpen=sharpen, to_peak=inputs.are_drawings)
 
 
-def _interpolate(options: Namespace, images: Tensor, kernel: GibbsKernel) -> Tensor:
-    t = torch.linspace(0, 1, options.frames, device=images.device)
-    pairs = torch.stack([images[:-1], images[1:]], 1)[:, None]
-    legs = _barycenter(options, pairs, kernel, torch.stack([1 - t, t], 1))
+def _path(options: Namespace, inputs: Inputs, fields: list[Tensor]) -> Tensor:
+    t = torch.linspace(0, 1, options.frames, device=fields[0].device)
+    pairs = [torch.stack([field[:-1], field[1:]], 1)[:, None] for field in fields]
+    legs = _barycenters(options, inputs, pairs, torch.stack([1 - t, t], 1))
     return torch.cat([legs[0, :1], legs[:, 1:].flatten(0, 1)])
 
 
-def _distance(options: Namespace, images: Tensor, kernel: GibbsKernel) -> Tensor:
-    if len(images) > MOST_COMPARED:
-        raise ValueError(
-            f"distance compares at most {MOST_COMPARED} images, not {len(images):,}; use --limit"
+def _check_room_for_result(options: Namespace, inputs: Inputs) -> None:
+    frames = 1
+    if options.command == "interpolate":
+        frames += (options.frames - 1) * (len(inputs.names) - 1)
+    elif options.command == "flow":
+        frames += options.steps
+    samples = frames * math.prod(inputs.result_size) * (3 if options.color else 1)
+    require_memory(
+        f"a result of {frames:,} frames", RESULT_COPIES * 4 * samples, torch.device("cpu")
+    )
+
+
+def solve(options: Namespace, inputs: Inputs, device: torch.device) -> np.ndarray:
+    """A table; or images at the result's size, with mass 1, or with RGB as their last axis."""
+    images, orientations = inputs.images, options.orientations
+    size = working_size(images.ink.shape[1:], largest_side(options))
+    ink = resized(torch.from_numpy(images.ink), size).to(device)
+    if options.command == "distance":
+        usual = default_kernel(max(size), orientations)
+        return pairwise_divergences(ink, **_settings(options, usual)).cpu().numpy()
+
+    _check_room_for_result(options, inputs)
+    fields = [ink]
+    if options.color:
+        fields += [
+            resized(torch.from_numpy(images.tints), size).to(device),
+            torch.from_numpy(images.grounds).to(device),
+        ]
+    if options.command == "flow":
+        flow = {"steps": options.steps, "tau": options.tau, "exponent": options.exponent}
+        result = complete_lines(
+            ink[0], **flow, **_settings(options, completion_kernel(orientations))
         )
-    parts = signed_parts(images, options.orientations, "an image")
-    parts /= parts.sum(GRID, keepdim=True)
-    costs = images.new_zeros(len(images), len(images))
-    pairs = list(combinations_with_replacement(range(len(images)), 2))
-    for i, j in tqdm(pairs, unit=" pairs", disable=not options.progress):
-        result = sinkhorn(parts[i], parts[j], kernel, tol=options.tol, max_iter=options.max_iter)
-        costs[i, j] = costs[j, i] = result.value.mean()
-    # The divergence of `SinkhornLoss`, with each image solved against itself only once.
-    return costs - (costs.diag()[:, None] + costs.diag()) / 2
-
-
-def _flow(options: Namespace, images: Tensor, kernel: GibbsKernel) -> Tensor:
-    score = lift_image(images[0], options.orientations)
-    score = (score - 0.1 * score.max()).clamp_min(0)  # without the faint haze of the wavelets
-    volume = operator_for(kernel, options.orientations, score.device).cell_volume
-    energy = Entropy() if options.exponent == 1 else PorousMedium(options.exponent)
-    measures = gradient_flow(
-        score * (volume / score.max()),
-        kernel,
-        energy,
-        tau=options.tau,
-        steps=options.steps,
-        tol=options.tol,
-        max_iter=options.max_iter,
-        progress=options.progress,
-    ).measures
-    return project(measures)
-
-
-def solve(options: Namespace, given: np.ndarray, device: torch.device) -> np.ndarray:
-    """Images have the size of the given ones, and mass 1."""
-    options.progress = sys.stderr.isatty() and not options.quiet
-    size = working_size(given.shape[1:], options.grid)
-    images = resized(torch.from_numpy(given), size).to(device)
-    command = {
-        "barycenter": _barycenter,
-        "interpolate": _interpolate,
-        "distance": _distance,
-        "flow": _flow,
-    }
-    result = command[options.command](options, images, _kernel(options, max(size))).cpu()
-    if options.command != "distance":
-        result = resized(result, given.shape[1:])
-        result = result / result.sum((-2, -1), keepdim=True)
-    return result.numpy()
+    elif options.command == "interpolate":
+        result = _path(options, inputs, fields)
+    else:
+        result = _barycenters(options, inputs, fields, inputs.weights)
+    result = resized(result.cpu(), inputs.result_size)
+    return (
+        (result.movedim(-3, -1).clamp(0, 1) if options.color else at_mass_one(result))
+        .contiguous()
+        .numpy()
+    )

@@ -11,32 +11,18 @@ from numpy.lib import format as npy
 from se2cuda.io.files import (
     MOST_PIXELS,
     PathLike,
+    check_bytes,
     check_count,
     check_size,
-    log,
     opened,
     read_exactly,
     refusal,
     shown,
 )
+from se2cuda.io.layout import Layout
+from se2cuda.io.raster import Raster
 
-BITMAP_SIDE = 28  # of the flat rows of Quick, Draw!
 IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
-
-
-def _stack_shape(path: PathLike, shape: tuple[int, ...]) -> tuple[int, ...]:
-    if len(shape) in (1, 2) and shape[-1] == BITMAP_SIDE**2:
-        log.info(
-            "%s: rows of %d are read as %d x %d images", shown(path), shape[-1], *[BITMAP_SIDE] * 2
-        )
-        return math.prod(shape[:-1]), BITMAP_SIDE, BITMAP_SIDE
-    if len(shape) == 4 and 1 in (shape[1], shape[3]):  # one channel
-        return (shape[0], *shape[2:]) if shape[1] == 1 else shape[:3]
-    if len(shape) == 3 and shape[2] in (1, 3, 4) and min(shape[:2]) > 4:
-        raise refusal(path, f"the shape {shape} looks like channels; save (H, W) or (n, H, W)")
-    if len(shape) not in (2, 3):
-        raise refusal(path, f"the shape is {shape}, not (H, W), (n, H, W) or (n, 784)")
-    return shape if len(shape) == 3 else (1, *shape)
 
 
 def _values(file: IO[bytes], dtype: np.dtype, count: int) -> np.ndarray:
@@ -47,26 +33,36 @@ def _native(values: np.ndarray) -> np.ndarray:
     return values.astype(values.dtype.newbyteorder("="), order="C")
 
 
-def read_npy(path: PathLike, *, limit: int | None = None) -> np.ndarray:
-    """An array (H, W), (n, H, W) or (n, 784) as [n, H, W], in its own type. Never unpickles."""
+def npy_raster(path: PathLike, file: IO[bytes], axes: str | None, limit: int | None) -> Raster:
+    try:
+        old = npy.read_magic(file) == (1, 0)
+        shape, fortran, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
+            file
+        )
+    except Exception:  # the parser of the header raises many kinds
+        raise refusal(path, "it is not NPY, or its header is truncated or damaged") from None
+    if dtype.kind not in "biuf":
+        kind = "Python objects, which are never unpickled" if dtype.hasobject else dtype
+        raise refusal(path, f"it holds {kind}, not real numbers")
+    layout = Layout.of(path, shape, axes)
+    if layout.axes[0] == "n" and not fortran:  # the other images then need not be read
+        layout = layout.cut_to(limit)
+    layout.check_size(path)
+    check_bytes(path, math.prod(layout.shape) * dtype.itemsize)
+    values = _values(file, dtype, math.prod(layout.shape))
+    return layout.raster(values.reshape(shape[::-1]).T if fortran else values, limit)
+
+
+def read_npy(path: PathLike, *, limit: int | None = None, axes: str | None = None) -> np.ndarray:
+    """An array as [n, H, W]: grey in its own type, and colour as brightness. Never unpickles.
+
+    Args:
+        limit: keep at most this many images.
+        axes: as for `read_images`.
+    """
     check_count(limit, "limit")
     with opened(path) as file:
-        try:
-            old = npy.read_magic(file) == (1, 0)
-            shape, fortran, dtype = (
-                npy.read_array_header_1_0 if old else npy.read_array_header_2_0
-            )(file)
-        except Exception:  # the parser of the header raises many kinds
-            raise refusal(path, "it is not NPY, or its header is truncated or damaged") from None
-        if dtype.kind not in "biuf":
-            kind = "Python objects, which are never unpickled" if dtype.hasobject else dtype
-            raise refusal(path, f"it holds {kind}, not real numbers")
-        stored, height, width = _stack_shape(path, shape)
-        count = stored if fortran else min(stored, limit or stored)
-        check_size(path, count, height, width)
-        values = _values(file, dtype, count * height * width)
-    values = values.reshape(shape, order="F") if fortran else values
-    return _native(values.reshape(count, height, width)[:limit])
+        return npy_raster(path, file, axes, limit).brightness()
 
 
 def _idx_array(path: PathLike, axes: int, holding: str) -> np.ndarray:
@@ -96,7 +92,7 @@ def _labels_beside(path: Path) -> Path:
     for other in sorted(path.parent.iterdir()):
         if other.name != path.name and other.name.lower().removesuffix(".gz") == wanted:
             return other
-    raise refusal(path, "there is no file of labels beside it; name one")
+    raise refusal(path, "there is no file of labels beside it; name one with --labels")
 
 
 def read_idx(

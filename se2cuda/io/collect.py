@@ -1,127 +1,209 @@
-"""Gathers the images of files and folders into one stack. A file's content tells its format."""
+"""Gathers the images of files and folders into one stack."""
 
-import json
-import os
-import re
-from collections.abc import Iterable, Iterator
-from pathlib import Path
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from se2cuda.io.arrays import IDX_TYPES, read_idx, read_npy
-from se2cuda.io.files import PathLike, check_count, check_size, log, opened, refusal, shown
-from se2cuda.io.ink import INKS, as_ink, centred, scaled, scaled_shape
-from se2cuda.io.pictures import read_picture
-from se2cuda.io.strokes import DEFAULT_SIZE, read_ndjson
-
-PICTURE = re.compile(
-    rb"\x89PNG|\xff\xd8\xff|II[*+]\0|MM\0[*+]|BM....\0\0\0\0|GIF8|RIFF....WEBP", re.DOTALL
+from se2cuda.io.archives import archive_raster
+from se2cuda.io.arrays import npy_raster, read_idx
+from se2cuda.io.files import (
+    PathLike,
+    check_count,
+    check_size,
+    log,
+    note,
+    opened,
+    refusal,
+    shown,
 )
-# In a folder, a file with one of these endings is meant to be read, so it must not be passed over.
-PICTURE_ENDINGS = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp")
-ENDINGS = (*PICTURE_ENDINGS, ".npy", ".ndjson")
+from se2cuda.io.folders import files_in
+from se2cuda.io.formats import Format, format_of
+from se2cuda.io.ink import GROUNDS, INKS, Inked, as_ink
+from se2cuda.io.layout import check_axes
+from se2cuda.io.pictures import picture_pages
+from se2cuda.io.raster import Raster, joined
+from se2cuda.io.scaling import scaled_shape
+from se2cuda.io.strokes import DEFAULT_SIZE, read_ndjson
+from se2cuda.io.tables import table_raster
+from se2cuda.io.tiff import tiff_pages
+
+STROKES = (Format.STROKES, Format.OTHER_JSON)
+BLANKS_NAMED = 8
 
 
-def _format(path: PathLike) -> str:
-    with opened(path) as file:
-        head = file.read(4096)
-    if PICTURE.match(head):
-        return "picture"
-    if head.startswith(b"\x93NUMPY"):
-        return "npy"
-    if len(head) > 3 and head[:2] == b"\0\0" and head[2] in IDX_TYPES:
-        return "labels" if head[3] == 1 else "idx"
-    text = head.decode(json.detect_encoding(head), "replace").strip()
-    if text.startswith("{") or not text:
-        return "ndjson" if '"drawing"' in text else "json"
-    return "zip" if head.startswith(b"PK") else "unknown"
+@dataclass(frozen=True)
+class Reading:
+    """The options of `read_images`, and two that only the command has."""
+
+    ink: str = "auto"
+    ground: str = "auto"
+    axes: str | None = None
+    size: int | None = None
+    label: int | None = None
+    labels: PathLike | None = None
+    limit: int | None = None
+    in_colour: bool = False
+    longest: int | None = None  # without a size: shrink to this as read, and let sizes differ
+
+    def __post_init__(self) -> None:
+        for name, choices in (("ink", INKS), ("ground", GROUNDS)):
+            if (given := getattr(self, name)) not in choices:
+                raise ValueError(
+                    f"{name} must be one of {', '.join(map(repr, choices))}, not {given!r}"
+                )
+        check_axes(self.axes)
+        check_count(self.size, "size")
+        check_count(self.limit, "limit")
 
 
-def _by_number(path: Path) -> tuple[list[str], str]:
-    """Sorts 2.png before 10.png."""
-    return [
-        part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", path.name.lower())
-    ], path.name
+@dataclass(frozen=True)
+class Stack:
+    """Images that follow one another in a file, and have one size."""
+
+    file: int  # its place among the files
+    frames: np.ndarray  # their places in the file, whose blank images are left out
+    stored: int  # how many images the file has, up to the limit
+    shape: tuple[int, int]  # in the file
+    images: Inked
 
 
-def _in_folder(folder: PathLike) -> Iterator[Path]:
-    try:
-        paths = sorted(Path(folder).iterdir(), key=_by_number)
-    except OSError as error:
-        raise refusal(folder, error.strerror or str(error)) from None
-    for path in (path for path in paths if not path.name.startswith(".")):
-        meant = path.suffix.lower() in ENDINGS and not path.is_dir()
-        if meant or (
-            path.is_file()
-            and path.stat().st_size
-            and _format(path) in ("picture", "npy", "idx", "ndjson")
-        ):
-            yield path
-        else:
-            log.info("%s: passed over, since it is no file of images", shown(path))
+def _rasters(path: PathLike, kind: Format, reading: Reading) -> list[Raster]:
+    axes, limit = reading.axes, reading.limit
+    if kind in (Format.IDX, Format.IDX_LABELS):
+        images = read_idx(path, label=reading.label, labels=reading.labels, limit=limit)
+        return [Raster(images[..., None], None)]
+    if kind is Format.NPY:
+        with opened(path) as file:
+            return [npy_raster(path, file, axes, limit)]
+    if kind in (Format.ARCHIVE, Format.TABLE):
+        return [(archive_raster if kind is Format.ARCHIVE else table_raster)(path, axes, limit)]
+    return joined((tiff_pages if kind is Format.TIFF else picture_pages)(path, limit))
 
 
-def files_in(paths: PathLike | Iterable[PathLike]) -> list[PathLike]:
-    files: list[PathLike] = []
-    for path in [paths] if isinstance(paths, str | os.PathLike) else paths:
-        found: list[PathLike] = list(_in_folder(path)) if os.path.isdir(path) else [path]
-        if not found:
-            raise refusal(path, "the folder holds no file of images")
-        files += found
-    if not files:
-        raise ValueError("paths must name at least one file or folder")
-    return files
+def read_picture(path: PathLike, *, limit: int | None = None) -> np.ndarray:
+    """The brightness of each page or frame, float32 [n, H, W], with white at 1.
+
+    It is turned as its EXIF data says, and laid on white where it is transparent.
+    """
+    kind = Format.TIFF if format_of(path) is Format.TIFF else Format.PICTURE
+    rasters = _rasters(path, kind, Reading(limit=limit))
+    if len({raster.samples.shape[1:3] for raster in rasters}) > 1:
+        raise refusal(path, "its pages differ in size; read_images can scale them to a size")
+    return np.concatenate([raster.brightness() for raster in rasters], dtype=np.float32)
 
 
-def read_each(
-    files: list[PathLike],
-    ink: str,
-    size: int | None,
-    label: int | None,
-    labels: PathLike | None,
-    limit: int | None,
-) -> list[np.ndarray]:
-    """A stack for each file, all of one size. The arguments are those of `read_images`."""
-    if ink not in INKS:
-        raise ValueError(f"ink must be one of {', '.join(map(repr, INKS))}, not {ink!r}")
-    check_count(size, "size")
-    formats = [_format(path) for path in files]
-    if label is not None and not {"idx", "labels"} & set(formats):
-        raise refusal(files[0], "only an IDX file has labels to choose by")
-    stacks: list[np.ndarray] = []
-    total = height = width = 0
-    for path, kind in zip(files, formats, strict=True):
-        if kind in ("ndjson", "json"):  # strokes are ink, whatever was said of pixels
-            images = read_ndjson(path, size=size or DEFAULT_SIZE, limit=limit)
-        elif kind in ("idx", "labels"):
-            images = as_ink(path, read_idx(path, label=label, labels=labels, limit=limit), ink)
-        elif kind in ("picture", "npy"):
-            images = as_ink(
-                path, (read_npy if kind == "npy" else read_picture)(path, limit=limit), ink
-            )
-        elif kind == "zip":
-            raise refusal(path, "it is a ZIP or NPZ archive; unpack it, or save one array as NPY")
-        else:
-            raise refusal(
-                path, "it is damaged, or not PNG, JPEG, TIFF, BMP, GIF, WebP, NPY, IDX or ndjson"
-            )
-        rows, columns = scaled_shape(images, size) if size else images.shape[1:]
-        if stacks and not size and (rows, columns) != (height, width):
-            raise refusal(
+def _inked(
+    path: PathLike, kind: Format, reading: Reading
+) -> Iterator[tuple[tuple[int, int], Inked]]:
+    """Each run of images, with its size in the file."""
+    if kind in STROKES:  # which are ink, whatever was said of pixels
+        size = reading.size or DEFAULT_SIZE
+        inked = Inked(read_ndjson(path, size=size, limit=reading.limit))
+        yield (size, size), inked.coloured() if reading.in_colour else inked
+        return
+    for raster in _rasters(path, kind, reading):
+        yield (
+            (raster.samples.shape[1], raster.samples.shape[2]),
+            as_ink(
                 path,
-                f"it is {columns} x {rows}, but {shown(files[0])} is {width} x {height}; "
-                "set a size to scale all to",
+                raster,
+                reading.ink,
+                reading.ground,
+                in_colour=reading.in_colour,
+                longest=reading.size or reading.longest,
+            ),
+        )
+
+
+def _stacks(file: int, path: PathLike, kind: Format, reading: Reading) -> list[Stack]:
+    """Without the blank images."""
+    stacks, stored, blanks = [], 0, []
+    for shape, inked in _inked(path, kind, reading):
+        drawn = inked.ink.max((1, 2)) > 0
+        frames, stored = stored + np.arange(len(drawn)), stored + len(drawn)
+        blanks += (frames[~drawn] + 1).tolist()
+        if drawn.any():
+            side = reading.size or min(max(shape), reading.longest or max(shape))
+            check_size(path, len(frames), *scaled_shape(shape, side))
+            inked = inked if drawn.all() else inked.select(drawn)
+            stacks.append(
+                Stack(file, frames[drawn], 0, shape, inked.scaled(scaled_shape(shape, side)))
             )
-        total, height, width = total + len(images), max(height, rows), max(width, columns)
-        check_size(path, total, height, width)
-        stacks.append(scaled(images, size) if size else images)
-    return [centred(images, height, width) for images in stacks]
+    if stacks and blanks:
+        which = ", ".join(map(str, blanks[:BLANKS_NAMED])) + ", ..." * (len(blanks) > BLANKS_NAMED)
+        note(path, f"passed over as blank, of its {stored} images: {which}")
+    return [replace(stack, stored=stored) for stack in stacks]
+
+
+def read_stacks(
+    files: list[tuple[PathLike, bool]], reading: Reading, on_file: Callable[[], object] = str
+) -> list[Stack]:
+    """Of what `files_in` found, all with one longer side."""
+    paths = [path for path, _ in files]
+    kinds = [format_of(path) for path in paths]
+    if reading.label is not None and not {Format.IDX, Format.IDX_LABELS} & set(kinds):
+        raise refusal(paths[0], "only an IDX file has labels to choose by")
+    if reading.axes and not {Format.NPY, Format.ARCHIVE, Format.TABLE} & set(kinds):
+        raise refusal(paths[0], "only an array has axes for --axes to name")
+
+    stacks: list[Stack] = []
+    total = height = width = 0
+    for file, ((path, in_folder), kind) in enumerate(zip(files, kinds, strict=True)):
+        found = _stacks(file, path, kind, reading)
+        on_file()
+        if not found:
+            if not in_folder or not (stacks or file + 1 < len(files)):
+                raise refusal(path, "it is blank: all of its pixels are alike")
+            note(path, "passed over, since it is blank")
+        for stack in found:
+            stacks.append(stack)
+            if not (reading.size or reading.longest) and stack.shape != stacks[0].shape:
+                raise refusal(
+                    path,
+                    f"it is {_named(stack.shape)}, but {shown(paths[stacks[0].file])} is "
+                    f"{_named(stacks[0].shape)}; set a size to scale all to",
+                )
+            count, rows, columns = stack.images.ink.shape
+            total, height, width = total + count, max(height, rows), max(width, columns)
+            check_size(path, total, height, width, "--size or --limit")
+
+    if not reading.size and len(shapes := {stack.shape for stack in stacks}) > 1:
+        side = max(height, width)
+        log.info(
+            "the images have %d sizes, so each is scaled to %d pixels on its longer side, and "
+            "centred; --size sets another",
+            len(shapes),
+            side,
+        )
+        check_size(paths[-1], total, side, side, "--size or --limit")
+        stacks = [
+            _at_side(stack, side, paths[stack.file], kinds[stack.file], reading) for stack in stacks
+        ]
+    return stacks
+
+
+def _at_side(stack: Stack, side: int, path: PathLike, kind: Format, reading: Reading) -> Stack:
+    if kind in STROKES:  # drawn anew, and not enlarged
+        return _stacks(stack.file, path, kind, replace(reading, size=side))[0]
+    return replace(stack, images=stack.images.scaled(scaled_shape(stack.shape, side)))
+
+
+def _named(shape: tuple[int, int]) -> str:
+    return f"{shape[1]} x {shape[0]}"
+
+
+def on_one_canvas(stacks: list[Stack]) -> list[Inked]:
+    height, width = np.max([stack.images.ink.shape[1:] for stack in stacks], 0).tolist()
+    return [stack.images.centred(height, width) for stack in stacks]
 
 
 def read_images(
     paths: PathLike | Iterable[PathLike],
     *,
     ink: str = "auto",
+    ground: str = "auto",
+    axes: str | None = None,
     size: int | None = None,
     label: int | None = None,
     labels: PathLike | None = None,
@@ -129,9 +211,15 @@ def read_images(
 ) -> np.ndarray:
     """All images of these files and folders as float32 [n, H, W], from 0 on the ground to 1 on ink.
 
+    What it decides by itself is logged to "se2cuda.io", at the level INFO. Its messages name each
+    argument as the command's flag. A blank image among others of a file or a folder is left out.
+
     Args:
-        ink: "dark", "light", or "auto" to tell for each file. An inversion is logged to
-            "se2cuda.io", at the level INFO.
+        ink: "dark", "light", "alpha" for the opacity, or "auto" to tell for each file.
+        ground: "flatten" sets paper or a board to 0 under any light, "keep" only stretches each
+            image from its least value to its greatest, and "auto" tells for each file.
+        axes: what those of an array mean, such as "chw": n for images, h for rows, w for columns
+            and c for colour. By default its shape tells.
         size: scale the longer side of each image to this, and centre all on one canvas. Without
             it, they must have one size already.
         label, labels: as for `read_idx`.
@@ -140,4 +228,6 @@ def read_images(
     Raises:
         ReadError: a file is missing, empty, truncated, mismatched, blank or too large.
     """
-    return np.concatenate(read_each(files_in(paths), ink, size, label, labels, limit))
+    reading = Reading(ink, ground, axes, size, label, labels, limit)
+    stacks = read_stacks(files_in(paths), reading)
+    return np.concatenate([images.ink for images in on_one_canvas(stacks)])

@@ -3,10 +3,14 @@
 import contextlib
 import gzip
 import io
+import json
 import logging
 import numbers
 import os
 import stat
+import tempfile
+import unicodedata
+import warnings
 import zlib
 from collections.abc import Iterator
 from typing import IO, cast
@@ -15,6 +19,9 @@ PathLike = str | os.PathLike[str]
 
 MOST_PIXELS_AN_IMAGE = 1 << 26  # 8,192 x 8,192
 MOST_PIXELS = 1 << 28  # of all the images that one call returns: 1 GiB in float32
+MOST_BYTES = 8 * MOST_PIXELS  # that a file may unpack to
+BYTES_AT_ONCE = 1 << 20
+LONGEST_LINE = 1 << 24
 
 log = logging.getLogger("se2cuda.io")
 
@@ -24,15 +31,29 @@ class ReadError(ValueError):
 
 
 def shown(path: PathLike) -> str:
+    """On one line. Spaces of any width are kept, as in the names of screenshots."""
     name = os.fspath(path)
-    return name if name.isprintable() else ascii(name)
+    visible = all(c.isprintable() or unicodedata.category(c) == "Zs" for c in name)
+    return name if visible else ascii(name)
 
 
 def refusal(path: PathLike, cause: str) -> ReadError:
     return ReadError(f"{shown(path)}: {' '.join(cause.split())}")
 
 
-def check_size(path: PathLike, images: int, height: int, width: int) -> None:
+def note(path: PathLike, decision: str) -> None:
+    """The record's two arguments let the command gather the files that share a decision."""
+    log.info("%s: %s", shown(path), decision)
+
+
+def check_bytes(path: PathLike, size: int) -> None:
+    if size > MOST_BYTES:
+        raise refusal(path, f"it unpacks to over the size limit of {MOST_BYTES:,} bytes")
+
+
+def check_size(
+    path: PathLike, images: int, height: int, width: int, flags: str = "--limit"
+) -> None:
     if min(images, height, width) < 1:
         raise refusal(path, "it holds no image")
     if height * width > MOST_PIXELS_AN_IMAGE:
@@ -40,11 +61,15 @@ def check_size(path: PathLike, images: int, height: int, width: int) -> None:
             path,
             f"{width} x {height} is over the size limit of {MOST_PIXELS_AN_IMAGE:,} pixels",
         )
-    if images * height * width > MOST_PIXELS:
+    check_pixels(path, images * height * width, f"{images:,} images of {width} x {height}", flags)
+
+
+def check_pixels(
+    path: PathLike, pixels: int, of: str = "its pages", flags: str = "--limit"
+) -> None:
+    if pixels > MOST_PIXELS:
         raise refusal(
-            path,
-            f"{images:,} images of {width} x {height} are over the size limit of {MOST_PIXELS:,} "
-            "pixels in all; set a limit on their number",
+            path, f"{of} are over the size limit of {MOST_PIXELS:,} pixels in all; use {flags}"
         )
 
 
@@ -77,8 +102,52 @@ def opened(path: PathLike) -> Iterator[IO[bytes]]:
         raise refusal(path, error.strerror or str(error)) from None
 
 
+@contextlib.contextmanager
+def opened_for_seeking(path: PathLike) -> Iterator[IO[bytes]]:
+    """As `opened`. A step back in gzip data starts it anew, so that goes to a scratch file."""
+    with opened(path) as file:
+        if not isinstance(getattr(file, "raw", None), gzip.GzipFile):
+            yield file
+            return
+        with tempfile.TemporaryFile() as scratch:
+            while chunk := file.read(BYTES_AT_ONCE):
+                check_bytes(path, scratch.tell() + len(chunk))
+                scratch.write(chunk)
+            scratch.seek(0)
+            yield scratch
+
+
+@contextlib.contextmanager
+def decoding(path: PathLike, what: str) -> Iterator[None]:
+    """Around another library's decoder, which may raise any kind, and warn of odd metadata."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            yield
+        except (ReadError, MemoryError):
+            raise
+        except Exception as error:
+            raise refusal(path, f"the {what} is truncated or damaged ({error})") from None
+
+
 def read_exactly(file: IO[bytes], count: int) -> bytes:
     data = file.read(count)
     if len(data) < count:
         raise EOFError
     return data
+
+
+def numbered_lines(path: PathLike) -> Iterator[tuple[int, str]]:
+    """Those that are not blank, of text in UTF-8, -16 or -32."""
+    with opened(path) as file:
+        encoding = json.detect_encoding(file.read(4))
+        file.seek(0)
+        # Only numbers are read, so a name in some legacy code page does no harm.
+        text = io.TextIOWrapper(file, encoding, errors="replace")
+        for number, line in enumerate(iter(lambda: text.readline(LONGEST_LINE), ""), 1):
+            if len(line) == LONGEST_LINE:
+                raise refusal(
+                    path, f"line {number} is over the size limit of {LONGEST_LINE:,} characters"
+                )
+            if (line := line.strip("\ufeff\x1a\n")).strip():
+                yield number, line

@@ -1,66 +1,243 @@
-"""From brightness to mass, at a wanted size."""
+"""From pixels to mass. Each decision on the way is announced, and can be overridden."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
 
 import numpy as np
-from PIL import Image
 
-from se2cuda.io.files import PathLike, log, refusal, shown
+from se2cuda.io.files import PathLike, note, refusal
+from se2cuda.io.paper import SHAPE, STROKE, Sheet
+from se2cuda.io.raster import LUMA, Raster
+from se2cuda.io.scaling import centred, resampled, scaled_shape
+from se2cuda.io.subject import PURE, PURE_SHARE, Subject, has_light_ground, subject_of
 
-INKS = ("auto", "dark", "light")
-IMAGES_JUDGED = 256
+INKS, GROUNDS = ("auto", "dark", "light", "alpha"), ("auto", "flatten", "keep")
+IMAGES_JUDGED, IMAGES_STUDIED = 256, 5  # of a file: for their polarity, and for their subject
+ONE_COLOUR = 0.02  # of white: how far the paint may stray on average, as premultiplying makes it
+LEVEL = 1e-3  # of the range; a ground is level to this, once a resampler's ringing has died away
+# Of the ink, at most, in depth and in mass. Lanczos undershoots a hairline by up to a fifth.
+RINGING = 0.25
+DEEPEST_SHADOW = 0.25  # of the usual light; making up for less would only raise the grain
+PAPER_SIDE = 1024  # a page that is to be shrunk is flattened at this size, where a pen still shows
+PLANE = (-2, -1)
 
 
-def _has_light_ground(levels: np.ndarray) -> bool:
-    """Whether most of the images, their rims counting as much as all the rest, is nearly white."""
-    light, rim = levels > 0.75, np.ones(levels.shape[1:], bool)
-    depth = max(min(rim.shape) // 16, 1)
-    rim[depth:-depth, depth:-depth] = False
-    return bool(light.mean() + light[:, rim].mean() > 1)
+@dataclass(frozen=True)
+class Inked:
+    """Images of one size. Their colour, if it is asked for, is the ground plus the tint."""
+
+    ink: np.ndarray  # [n, H, W] in float32, from 0 on the ground to 1 on the strongest
+    dark: bool = False  # whether the ink is darker than the ground
+    tints: np.ndarray | None = None  # [n, 3, H, W]
+    grounds: np.ndarray | None = None  # [n, 3]
+
+    def scaled(self, shape: tuple[int, int]) -> "Inked":
+        tints = None if self.tints is None else resampled(self.tints, shape)
+        return replace(self, ink=resampled(self.ink, shape), tints=tints)
+
+    def centred(self, height: int, width: int) -> "Inked":
+        tints = None if self.tints is None else centred(self.tints, height, width)
+        return replace(self, ink=centred(self.ink, height, width), tints=tints)
+
+    def select(self, images: np.ndarray) -> "Inked":
+        if self.tints is None or self.grounds is None:
+            return replace(self, ink=self.ink[images])
+        return Inked(self.ink[images], self.dark, self.tints[images], self.grounds[images])
+
+    def coloured(self, colours: np.ndarray | None = None) -> "Inked":
+        """With these [n, 3, H, W], whose ground is their mean where there is no ink; or in grey."""
+        if colours is None:
+            colours = np.repeat((1 - self.ink if self.dark else self.ink)[:, None], 3, 1)
+        bare = (self.ink < PURE)[:, None]
+        grounds = (colours * bare).sum(PLANE, np.float64) / bare.sum(PLANE).clip(1)
+        grounds = grounds.astype(np.float32)
+        return replace(self, tints=colours - grounds[..., None, None], grounds=grounds)
+
+    def on_ground(self, *, light: bool) -> "Inked":
+        """Light and dark are swapped if need be, which keeps each hue."""
+        if self.dark == light or self.tints is None or self.grounds is None:
+            return self
+        colours = self.tints + self.grounds[..., None, None]
+        colours += 1 - colours.max(1, keepdims=True) - colours.min(1, keepdims=True)
+        return Inked(self.ink, light).coloured(colours)
 
 
-def as_ink(path: PathLike, images: np.ndarray, ink: str) -> np.ndarray:
-    """Each image from 0 on its ground to 1 on its strongest ink, in float32."""
-    low, high = (bound(images, (1, 2), keepdims=True) for bound in (np.min, np.max))
-    for fault, faulty in (
-        ("holds NaN or an infinite value", ~(np.isfinite(low) & np.isfinite(high))),
-        ("holds a negative value", low < 0),
-        ("is blank: all of its pixels are alike", low == high),
-    ):
-        if faulty.any():
-            raise refusal(
-                path, f"{f'image {faulty.argmax() + 1}' if len(images) > 1 else 'it'} {fault}"
-            )
+def _stretched(images: np.ndarray) -> np.ndarray:
+    """Each from 0 to 1. A blank one is all 0."""
     levels = images.astype(np.promote_types(images.dtype, np.float32))
-    low, high = low.astype(levels.dtype), high.astype(levels.dtype)
-    levels -= low
-    levels /= high - low
-    if ink == "auto" and _has_light_ground(levels[:IMAGES_JUDGED]):
-        log.info("%s: dark ink on a light ground, so it is inverted", shown(path))
-        ink = "dark"
-    return (np.subtract(1, levels, out=levels) if ink == "dark" else levels).astype(
-        np.float32, copy=False
+    if (
+        levels.dtype.kind == "f"
+        and max(-levels.min(), levels.max()) > np.finfo(levels.dtype).max / 2
+    ):
+        levels /= 4  # so that the range is a number too
+    levels -= levels.min(PLANE, keepdims=True)
+    peaks = levels.max(PLANE, keepdims=True)
+    levels /= np.where(peaks > 0, peaks, 1)
+    return levels.astype(np.float32, copy=False)
+
+
+def _without_ringing(image: np.ndarray) -> np.ndarray | None:
+    """None unless a level ground has a little beyond it, on the side away from the ink."""
+    low, high = float(image.min()), float(image.max())
+    for ground in (0.0, float(np.median(image))):
+        beyond = np.subtract(image, ground, dtype=np.float64)
+        if low < ground < high and (abs(beyond) < LEVEL * (high - low)).mean() > PURE_SHARE:
+            beyond *= 1 if high - ground > ground - low else -1
+            ink, ringing = beyond.clip(0), (-beyond).clip(0)
+            if ringing.max() < RINGING * ink.max() and ringing.sum() < RINGING * ink.sum():
+                return np.where(ringing > 0, ground, image)
+    return None
+
+
+def _levelled(path: PathLike, brightness: np.ndarray) -> np.ndarray:
+    judged = brightness[:IMAGES_JUDGED]
+    ends = (judged == extreme(judged, PLANE, keepdims=True) for extreme in (np.min, np.max))
+    if any((at_end.mean(PLANE) > PURE_SHARE).all() for at_end in ends):
+        return brightness
+    cut = [_without_ringing(image) for image in brightness]
+    if all(image is None for image in cut):
+        return brightness
+    note(path, "its slight undershoot of the ground is cut off; --ground keep leaves it")
+    return np.stack([old if new is None else new for old, new in zip(brightness, cut, strict=True)])
+
+
+def _in_one_colour(raster: Raster, opacity: np.ndarray) -> bool:
+    """Whether all that shows of each image has one colour, so that only its opacity draws."""
+    judged = slice(IMAGES_STUDIED)
+    paint, shares = raster[judged].paint(), opacity[judged, None]
+    total = shares.sum(PLANE, keepdims=True, dtype=np.float64).clip(1e-9)
+    mean = (paint * shares).sum(PLANE, keepdims=True, dtype=np.float64) / total
+    straying = (abs(paint - mean) * shares).sum(PLANE, keepdims=True, dtype=np.float64) / total
+    return bool((straying < ONE_COLOUR).all())
+
+
+def _from_alpha(path: PathLike, raster: Raster, ink: str, in_colour: bool) -> Inked | None:
+    opacity = raster.opacity()
+    if opacity is None or not np.ptp(opacity, PLANE).any():
+        if ink == "alpha":
+            raise refusal(path, "it has no drawing in an alpha channel, which --ink alpha needs")
+        return None
+    if ink != "alpha":
+        white = not np.ptp(raster[:IMAGES_STUDIED].brightness(), PLANE).max() > LEVEL
+        if not white and (ink != "auto" or not _in_one_colour(raster, opacity)):
+            return None
+        note(
+            path,
+            "it has one colour, so its alpha is the ink; --ink dark or light lays it on white",
+        )
+    inked = Inked(_stretched(opacity))
+    if not in_colour:
+        return inked
+    paint, shares = raster.paint(), opacity[:, None].astype(np.float32)
+    dark = bool(np.dot((paint * shares).sum((0, *PLANE)), LUMA) < 0.75 * sum(LUMA) * shares.sum())
+    return replace(inked, dark=dark).coloured(dark + (paint - dark) * shares)
+
+
+def _subject(raster: Raster, brightness: np.ndarray, levels: np.ndarray) -> Subject:
+    """That of most of a few images, from all over the file."""
+    drawn = np.flatnonzero(levels.max(PLANE))
+    studied = drawn[np.linspace(0, len(drawn) - 1, min(len(drawn), IMAGES_STUDIED)).astype(int)]
+    votes = Counter(
+        subject_of(_exposure(brightness[k]), levels[k], _colour_of(raster, k)) for k in studied
+    )
+    return votes.most_common(1)[0][0] if votes else Subject.CLEAN
+
+
+def _exposure(image: np.ndarray) -> np.ndarray:
+    """In float32 up to 1, with black kept at 0 if nothing is darker."""
+    image = image / (max(-float(image.min()), float(image.max())) or 1.0)
+    return np.asarray(image - min(image.min(), 0), np.float32)
+
+
+def _colour_of(raster: Raster, image: int) -> np.ndarray | None:
+    return raster[image : image + 1].colour()[0] if raster.has_colour else None
+
+
+def _flattened(
+    image: np.ndarray, colour: np.ndarray | None, subject: Subject, longest: int | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The ink [H, W], and its colours [3, H, W] on white paper or on the board's own colour."""
+    image = _exposure(image)
+    if longest and max(image.shape) > max(longest, PAPER_SIDE):
+        image = resampled(image, scaled_shape(image.shape, max(longest, PAPER_SIDE)))
+    colour = np.stack([image] * 3) if colour is None else resampled(colour, image.shape)
+    chalk = subject is Subject.BOARD
+    darkened = image.max() - image if chalk else image
+    sheet = Sheet(darkened, colour, SHAPE if subject is Subject.SHAPES else STROKE)
+    bare, inked = sheet.unmarked(image.shape)
+    ink = (bare - darkened).clip(0) * inked
+    unmarked = (resampled(sheet.paper, image.shape) > 0.5) & ~inked
+    ground = np.median(colour[:, unmarked] if unmarked.any() else colour.reshape(3, -1), 1)[
+        :, None, None
+    ]
+    if chalk:
+        return ink, np.where(inked, colour, ground)
+    # Ink absorbs, so in a shadow it is as much fainter as the paper is darker.
+    usual = float(np.median(bare[unmarked] if unmarked.any() else bare)) or 1.0
+    light = np.maximum(bare / usual, DEEPEST_SHADOW)
+    return ink / light, np.where(inked, colour / (light * ground.clip(PURE)), 1).clip(0, 1)
+
+
+def _on_paper(
+    path: PathLike, raster: Raster, brightness: np.ndarray, subject: Subject, longest: int | None
+) -> tuple[Inked, np.ndarray]:
+    what = (
+        "chalk on a board, so the board"
+        if subject is Subject.BOARD
+        else "ink on paper, so it is inverted and the paper"
+    )
+    note(path, f"{what} is set to 0; --ground keep leaves it")
+    pages = (
+        _flattened(image, _colour_of(raster, k), subject, longest)
+        for k, image in enumerate(brightness)
+    )
+    ink, colours = map(np.stack, zip(*pages, strict=True))
+    return Inked(_stretched(ink), subject is not Subject.BOARD), colours.astype(np.float32)
+
+
+def as_ink(
+    path: PathLike, raster: Raster, ink: str, ground: str, *, in_colour: bool, longest: int | None
+) -> Inked:
+    """A blank image is all 0. Pages that are to be shrunk to `longest` may come back smaller."""
+    faulty = (
+        ~np.isfinite(raster.samples).all((1, 2, 3))
+        if raster.samples.dtype.kind == "f"
+        else np.zeros(1, bool)
+    )
+    if faulty.any():
+        which = f"image {faulty.argmax() + 1}" if len(raster) > 1 else "it"
+        raise refusal(path, f"{which} holds NaN or an infinite value")
+    if inked := _from_alpha(path, raster, ink, in_colour):
+        return inked
+
+    brightness = raster.brightness()
+    if ground != "keep" and not (raster.white and raster.samples.itemsize == 1):  # no JPEG's grain
+        brightness = _levelled(path, brightness)
+    levels = _stretched(brightness)
+    drawn = levels.max(PLANE) > 0
+    light_ground = drawn.any() and has_light_ground(levels[np.flatnonzero(drawn)[:IMAGES_JUDGED]])
+    subject = _subject(raster, brightness, levels)
+    on_paper = subject in (Subject.PAPER, Subject.SHAPES)
+    dark = {"dark": True, "light": False}.get(
+        ink, on_paper or (subject is Subject.CLEAN and light_ground)
     )
 
-
-def scaled_shape(images: np.ndarray, size: int) -> tuple[int, int]:
-    height, width = (
-        max(round(side * size / max(images.shape[1:])), 1) for side in images.shape[1:]
-    )
-    return height, width
-
-
-def scaled(images: np.ndarray, size: int) -> np.ndarray:
-    """So that the longer side has this many pixels."""
-    height, width = scaled_shape(images, size)
-    if images.shape[1:] == (height, width):
-        return images
-    pictures = map(Image.fromarray, images)
-    return np.stack(
-        [np.asarray(p.resize((width, height), Image.Resampling.BILINEAR)) for p in pictures]
-    )
-
-
-def centred(images: np.ndarray, height: int, width: int) -> np.ndarray:
-    rows, columns = height - images.shape[1], width - images.shape[2]
-    return np.pad(
-        images, ((0, 0), (rows // 2, (rows + 1) // 2), (columns // 2, (columns + 1) // 2))
-    )
+    if ground == "flatten":
+        if ink == "auto" and subject is Subject.PHOTOGRAPH:  # then the ink is the rarer side
+            dark = bool(np.mean((levels - levels.mean()) ** 3) < 0)
+        subject = (subject if on_paper else Subject.PAPER) if dark else Subject.BOARD
+    elif ground == "keep" or not (on_paper if dark else subject is Subject.BOARD):
+        if ink == "auto" and dark:
+            note(path, "dark ink on a light ground, so it is inverted")
+        elif ink == "auto" and light_ground:
+            note(path, "a bright photograph, so it is not inverted; --ink dark would invert it")
+        inked = Inked(
+            np.subtract(drawn[:, None, None], levels, out=levels) if dark else levels, dark
+        )
+        return (
+            inked.coloured(raster.colour().clip(0, 1) if raster.has_colour else None)
+            if in_colour
+            else inked
+        )
+    inked, colours = _on_paper(path, raster, brightness, subject, longest)
+    return inked.coloured(colours) if in_colour else inked

@@ -1,6 +1,8 @@
 """Picture files, through Pillow."""
 
-import warnings
+import contextlib
+from collections.abc import Iterator
+from typing import IO
 
 import numpy as np
 from PIL import Image, ImageOps, UnidentifiedImageError
@@ -8,51 +10,30 @@ from PIL import Image, ImageOps, UnidentifiedImageError
 from se2cuda.io.files import (
     MOST_PIXELS_AN_IMAGE,
     PathLike,
-    ReadError,
-    check_count,
     check_size,
-    opened,
+    decoding,
+    opened_for_seeking,
     refusal,
 )
+from se2cuda.io.raster import Raster
 
-FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP")
-LUMA = (299, 587, 114)  # in thousandths, so that a grey keeps its value exactly
-
-
-def _brightness(page: Image.Image) -> np.ndarray:
-    if page.mode == "F":
-        return np.asarray(page, np.float32)
-    if page.mode.startswith("I"):  # a conversion would clip these to 8 bits
-        levels = np.asarray(page)
-        grey = levels.astype(np.float32) / np.float32(65535)
-        return np.where(levels == page.info.get("transparency", np.nan), np.float32(1), grey)
-    if page.mode in ("1", "L") and "transparency" not in page.info:
-        return np.asarray(page.convert("L"), np.float32) / np.float32(255)
-    *colours, alpha = map(np.asarray, page.convert("RGBA").split())
-    luma = sum(colour * np.float32(share) for colour, share in zip(colours, LUMA, strict=True))
-    opacity = alpha / np.float32(255)
-    return np.asarray(luma / np.float32(255_000) * opacity + (1 - opacity), np.float32)
+# Pillow knows these, but has another program draw them, or only reads their header.
+NOT_DECODED = ("EPS", "WMF", "BUFR", "GRIB", "HDF5", "MPEG")
+ONE_PICTURE = ("MPO", "PSD")  # whose further frames are previews, and layers
+SIXTEEN_BIT_WHITE = 65535  # Pillow has such pictures as 32-bit integers too
 
 
-def read_picture(path: PathLike, *, limit: int | None = None) -> np.ndarray:
-    """The brightness of each page or frame, float32 [n, H, W], with white at 1.
+def formats() -> list[str]:
+    Image.init()
+    return [name for name in Image.ID if name not in NOT_DECODED]
 
-    It is turned as its EXIF data says, and laid on white where it is transparent.
-    """
-    check_count(limit, "limit")
-    with opened(path) as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of odd metadata, and of sizes that are checked here
+
+@contextlib.contextmanager
+def picture_in(path: PathLike, file: IO[bytes]) -> Iterator[Image.Image]:
+    with decoding(path, "picture"):
         try:
-            with Image.open(file, formats=FORMATS) as picture:
-                # Further frames of a JPEG are previews.
-                count = 1 if picture.format == "MPO" else getattr(picture, "n_frames", 1)
-                count, pages = min(count, limit or count), []
-                for page in range(count):
-                    picture.seek(page)
-                    check_size(path, count, picture.height, picture.width)
-                    pages.append(_brightness(ImageOps.exif_transpose(picture)))
-        except (ReadError, MemoryError):
-            raise
+            with Image.open(file, formats=formats()) as picture:
+                yield picture
         except Image.DecompressionBombError:
             raise refusal(
                 path, f"it is over the size limit of {MOST_PIXELS_AN_IMAGE:,} pixels an image"
@@ -61,8 +42,31 @@ def read_picture(path: PathLike, *, limit: int | None = None) -> np.ndarray:
             raise refusal(
                 path, "it is not a picture, or its header is truncated or damaged"
             ) from None
-        except Exception as error:  # decoders raise many kinds
-            raise refusal(path, f"the picture is truncated or damaged ({error})") from None
-    if len({page.shape for page in pages}) > 1:
-        raise refusal(path, "its pages differ in size")
-    return np.stack(pages)
+
+
+def decoded(page: Image.Image) -> Raster:
+    """The present frame, turned as its EXIF data says."""
+    page = ImageOps.exif_transpose(page)
+    if page.mode == "F":
+        return Raster(np.asarray(page)[None, ..., None], 1)
+    if page.mode.startswith("I"):  # a conversion would clip these to 8 bits
+        grey = np.asarray(page)
+        grey = np.where(grey == page.info.get("transparency", np.nan), SIXTEEN_BIT_WHITE, grey)
+        return Raster(grey.astype(np.float32)[None, ..., None], SIXTEEN_BIT_WHITE)
+    opaque = not page.has_transparency_data
+    mode = (
+        {"1": "L", "L": "L", "P": "RGB", "RGB": "RGB"}.get(page.mode, "RGBA") if opaque else "RGBA"
+    )
+    return Raster(np.atleast_3d(np.asarray(page.convert(mode)))[None], 255)
+
+
+def picture_pages(path: PathLike, limit: int | None) -> Iterator[Raster]:
+    with opened_for_seeking(path) as file, picture_in(path, file) as picture:
+        count = 1 if picture.format in ONE_PICTURE else getattr(picture, "n_frames", 1)
+        count, first = min(count, limit or count), picture.tell()
+        first = 0 if count > 1 else first  # HEIF opens at its primary image
+        for frame in range(first, first + count):
+            if count > 1:
+                picture.seek(frame)
+            check_size(path, count, picture.height, picture.width)
+            yield decoded(picture)

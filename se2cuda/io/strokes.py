@@ -1,35 +1,15 @@
 """Drawings of Quick, Draw!, one JSON object a line."""
 
-import io
 import json
-from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
 from PIL import Image, ImageDraw
 
-from se2cuda.io.files import PathLike, check_count, check_size, opened, refusal
+from se2cuda.io.files import PathLike, check_count, check_size, numbered_lines, refusal
 
 DEFAULT_SIZE = 64
-LONGEST_LINE = 1 << 24
 MARGIN = 0.08  # of the side, all round
-
-
-def _lines(path: PathLike, limit: int | None) -> Iterator[tuple[int, str]]:
-    """Those that are not blank, with their numbers."""
-    with opened(path) as file:
-        encoding = json.detect_encoding(file.read(4))
-        file.seek(0)
-        # Only numbers are read, so a name in some legacy code page does no harm.
-        text = io.TextIOWrapper(file, encoding, errors="replace")
-        lines = enumerate(iter(lambda: text.readline(LONGEST_LINE), ""), 1)
-        stripped = ((number, line.strip("\ufeff\x1a \t\n"), len(line)) for number, line in lines)
-        for number, line, length in islice((entry for entry in stripped if entry[1]), limit):
-            if length == LONGEST_LINE:
-                raise refusal(
-                    path, f"line {number} is over the size limit of {LONGEST_LINE:,} characters"
-                )
-            yield number, line
 
 
 def _strokes(path: PathLike, number: int, line: str) -> list[np.ndarray]:
@@ -79,9 +59,9 @@ def read_ndjson(
     """
     check_count(limit, "limit")
     check_count(size, "size")
-    count = sum(1 for _ in _lines(path, limit))
+    count = sum(1 for _ in islice(numbered_lines(path), limit))
     check_size(path, count, size, size)
     images = np.empty((count, size, size), np.float32)
-    for image, (number, line) in zip(images, _lines(path, limit), strict=True):
+    for image, (number, line) in zip(images, islice(numbered_lines(path), limit), strict=True):
         image[:] = _rendered(_strokes(path, number, line), size)
     return images

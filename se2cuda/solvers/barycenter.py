@@ -10,11 +10,13 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from se2cuda._inputs import GRID, broadcast
+from se2cuda._inputs import GRID
 from se2cuda.kernels.base import Kernel
 from se2cuda.kernels.operator import KernelOperator
-from se2cuda.solvers.barycenter_inputs import Shard, weight_total
+from se2cuda.solvers.barycenter_inputs import Shard, batch_of, continues, weight_total
 from se2cuda.solvers.distributed import Ranks
+from se2cuda.solvers.engine import parameters
+from se2cuda.solvers.engine.continuation import Continuation
 from se2cuda.solvers.engine.loop import Report
 from se2cuda.solvers.engine.marginals import FixedMarginal
 from se2cuda.solvers.engine.shared_marginal import DebiasedMarginal, SharedMarginal
@@ -43,6 +45,10 @@ class BarycenterResult:
     converged: Tensor
 
 
+def _neighbours(weights: Tensor, others: Tensor) -> bool:
+    return bool((weights - others).abs().sum() / 2 <= parameters.FARTHEST_NEIGHBOUR)
+
+
 @dataclass
 class Barycenters:
     """Solves for measures of any mass, folded or not, and weights that sum to 1."""
@@ -54,21 +60,31 @@ class Barycenters:
     largest_shard: int = 0
     least_residual_weight: float = 0.0  # each member counts at least this much in the residual
     kept: list[tuple[slice, FixedPoint]] | None = None  # filled for the gradient, if it is a list
+    on_solved: Callable[[slice, FixedPoint], None] | None = None  # sees each group of problems
 
     def solve(self, measures: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """The barycenters, with mass 1, and their residuals."""
-        batch = broadcast(measures=measures.shape[:-4], weights=weights.shape[:-1])
+        batch = batch_of(measures, weights)
         members, *grid = measures.shape[-4:]
         centres, residuals = (
             measures.new_empty(batch.numel(), *grid),
             measures.new_empty(batch.numel()),
         )
-        for group in self.job.groups(batch, measures, self.largest_shard or members):
+        on_path = self.ranks.alone and not self.debias and continues(batch, measures, self.job.tol)
+        continuation, last = None, weights
+        for group in self.job.groups(
+            batch, measures, self.largest_shard or members, singly=on_path
+        ):
             given, shares = rows(measures, 4, batch, group), rows(weights, 1, batch, group)
-            centres[group], residuals[group] = self._solve_group(group, given, shares)
+            if on_path and not (group.start % batch[-1] and _neighbours(shares, last)):
+                continuation = Continuation()
+            centres[group], residuals[group] = self._solve_group(group, given, shares, continuation)
+            last = shares
         return centres.view(*batch, *grid), residuals.view(batch)
 
-    def _solve_group(self, group: slice, given: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    def _solve_group(
+        self, group: slice, given: Tensor, weights: Tensor, continuation: Continuation | None
+    ) -> tuple[Tensor, Tensor]:
         first = FixedMarginal(self.operator.backend, given)
         second = (DebiasedMarginal if self.debias else SharedMarginal)(
             self.operator.backend, weights, given, self.ranks
@@ -77,11 +93,14 @@ class Barycenters:
         plans = Plans(
             self.operator, first, second, residual_weights, given.new_zeros(given.shape), self.ranks
         )
-        residual = self.job.solve(plans)
+        residual = self.job.solve(plans, continuation=continuation)
         centre = second.marginal()
+        log_d = second.log_d if isinstance(second, DebiasedMarginal) else None
+        point = FixedPoint(weights, centre, plans.log_u, plans.log_v, log_d)
         if self.kept is not None:
-            log_d = second.log_d if isinstance(second, DebiasedMarginal) else None
-            self.kept.append((group, FixedPoint(weights, centre, plans.log_u, plans.log_v, log_d)))
+            self.kept.append((group, point))
+        if self.on_solved:
+            self.on_solved(group, point)
         return centre[:, 0], residual
 
     def backward(self, cotangent: Tensor, members: int) -> tuple[Tensor, Tensor]:
@@ -192,7 +211,7 @@ def solve_barycenter(
     if torch.is_grad_enabled() and (shard.measures.requires_grad or shard.weights.requires_grad):
         # The gradient by a weight of zero needs that member's plan too.
         solver.kept, solver.least_residual_weight = [], shard.weights.requires_grad / (10 * members)
-    with job:
+    with job.solving(batch_of(shard.measures, shard.weights).numel()):
         measure, residual = _Barycenter.apply(shard.measures, shard.weights, shard, solver, members)
     explain = _why_debiasing_stopped(operator, measure) if debias else str
     plans = [point.unfolded(operator.orientations) for _, point in solver.kept or () if with_plans]

@@ -12,6 +12,7 @@ from se2cuda._memory import require_memory
 from se2cuda.kernels.base import Kernel, operator_for
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers.distributed import Ranks
+from se2cuda.solvers.engine import parameters
 from se2cuda.solvers.engine.memory import loop_memory, scaling_size
 from se2cuda.solvers.symmetry import folded
 from se2cuda.solvers.validation import check_balance, rounding_of, total_mass
@@ -43,6 +44,18 @@ def weight_total(weights: Tensor, ranks: Ranks) -> Tensor:
     return total
 
 
+def batch_of(measures: Tensor, weights: Tensor) -> torch.Size:
+    return broadcast(measures=measures.shape[:-4], weights=weights.shape[:-1])
+
+
+def continues(batch: torch.Size, measures: Tensor, tol: float) -> bool:
+    """Whether the last batch axis is a path whose frames are best started from one another."""
+    shared = measures.dim() == 4 or measures.shape[-5] == 1
+    large = measures.shape[-4:].numel() >= parameters.LEAST_CONTINUED_CELLS
+    few = measures.shape[-4] <= parameters.MOST_CONTINUED_MEMBERS
+    return bool(tol and batch and batch[-1] > 1 and shared and large and few)
+
+
 def working_memory(
     operator: KernelOperator,
     batch: torch.Size,
@@ -54,9 +67,10 @@ def working_memory(
 ) -> int:
     """Bytes for the answers and the loop, and for every problem's scalings if they are kept."""
     answers = ANSWER_COPIES * operator.orientations * math.prod(field[1:]) * like.element_size()
-    kept = keeps * 2 * members * math.prod(field) * scaling_size(operator, like, field, tol)
+    scalings = members * math.prod(field) * scaling_size(operator, like, field, tol)
+    carried = 2 * scalings * (batch.numel() > 1 and members <= parameters.MOST_CONTINUED_MEMBERS)
     loop = loop_memory(operator, batch.numel(), members, field, like, tol)
-    return batch.numel() * (answers + kept) + loop
+    return batch.numel() * (answers + keeps * 2 * scalings) + carried + loop
 
 
 @dataclass
@@ -80,7 +94,7 @@ class Shard:
             )
         members, slices, *plane = measures.shape[-4:]
         weights = as_weights(weights, members, measures, "measures")
-        batch = broadcast(measures=measures.shape[:-4], weights=weights.shape[:-1])
+        batch = batch_of(measures, weights)
         operator = operator_for(kernel, slices, measures.device)
         keeps |= torch.is_grad_enabled() and (measures.requires_grad or weights.requires_grad)
 

@@ -159,7 +159,7 @@ def gradient_flow(
     flow = _Flow(job, mu, kernel, energy, tau, kept=steps + 1)
     measures = flow.start.new_empty(steps + 1, *flow.start.shape)
     measures[0], worst, n_iter = flow.start, measures.new_zeros(measures.shape[1:-3]), 0
-    with job:
+    with job.solving(steps * worst.numel()):
         for step in range(1, steps + 1):
             job.n_iter = 0
             measures[step], residual = flow.step()

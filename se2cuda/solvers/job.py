@@ -1,5 +1,6 @@
 """What all solvers do around the loop: cut a batch into groups, and report."""
 
+import contextlib
 import math
 import warnings
 from collections.abc import Callable, Iterator
@@ -7,12 +8,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from se2cuda._inputs import capturing, count, real
 from se2cuda.solvers.engine import loop
+from se2cuda.solvers.engine.continuation import Continuation
 from se2cuda.solvers.engine.state import Plans, fields_at_once
 from se2cuda.solvers.engine.stopping import Status
+from se2cuda.solvers.progress import Progress
 
 MAX_ITER = 10_000
 
@@ -22,7 +24,7 @@ class ConvergenceWarning(RuntimeWarning):
 
 
 class Job:
-    """One call of a solver. Use it as a context, so that its progress bar is closed.
+    """One call of a solver.
 
     progress is whether to show a bar, or a function to tell the iterations so far and the error.
     """
@@ -32,21 +34,29 @@ class Job:
         if not 0 <= self.tol < math.inf:
             raise ValueError(f"tol must be finite and not negative, not {tol}")
         self._progress = progress
-        self._bar: tqdm | None = None
+        self._bar: Progress | None = None
         self.reset()
 
-    def __enter__(self) -> "Job":
+    @contextlib.contextmanager
+    def solving(self, problems: int) -> Iterator[None]:
+        """Around all of the job's solves, which are at most this many."""
         if self._progress and not callable(self._progress):
-            self._bar = tqdm(desc=self.name, unit=" iterations")
-        return self
+            self._bar = Progress(self.name, problems, self.tol, self.max_iter)
+        complete = False
+        try:
+            yield
+            complete = True
+        finally:
+            if self._bar is not None:
+                self._bar.close(complete=complete)
 
-    def __exit__(self, *_: object) -> None:
-        if self._bar is not None:
-            self._bar.close()
-
-    def groups(self, batch: torch.Size, problem: Tensor, members: int) -> Iterator[slice]:
+    def groups(
+        self, batch: torch.Size, problem: Tensor, members: int, *, singly: bool = False
+    ) -> Iterator[slice]:
         """Problems are solved a few at a time, which bounds the temporaries."""
-        size = max(fields_at_once(problem.shape[-3:], problem.device) // members, 1)
+        size = (
+            1 if singly else max(fields_at_once(problem.shape[-3:], problem.device) // members, 1)
+        )
         problems = math.prod(batch)
         for start in range(0, problems, size):
             yield slice(start, min(start + size, problems))
@@ -54,20 +64,24 @@ class Job:
     def reset(self) -> None:
         self.n_iter, self._statuses = 0, set[Status]()
 
-    def solve(self, plans: Plans, *, warm: bool = False) -> Tensor:
+    def solve(
+        self, plans: Plans, *, warm: bool = False, continuation: Continuation | None = None
+    ) -> Tensor:
         """Run the loop, and return the residuals."""
         if self.tol and capturing(plans.log_v):
             raise ValueError("tol must be 0 while a CUDA graph is captured; max_iter sets the work")
-        shown = 0 if self._bar is None else self._bar.n
 
         def report(iterations: int, error: float) -> None:
             if callable(self._progress):
                 self._progress(iterations, error)
             elif self._bar is not None:
-                self._bar.set_postfix_str(f"error {error:.1e}, tol {self.tol:g}", refresh=False)
-                self._bar.update(shown + iterations - self._bar.n)
+                self._bar.report(len(plans), iterations, error)
 
-        outcome = loop.solve(plans, self.tol, self.max_iter, report, warm=warm)
+        outcome = loop.solve(
+            plans, self.tol, self.max_iter, report, warm=warm, continuation=continuation
+        )
+        if self._bar is not None:
+            self._bar.finish(len(plans), outcome.n_iter)
         self.n_iter = max(self.n_iter, outcome.n_iter)
         self._statuses.update(outcome.statuses)
         return outcome.residual

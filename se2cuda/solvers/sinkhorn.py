@@ -55,6 +55,10 @@ def _checked(
     return a, b, operator
 
 
+def _problems(a: Tensor, b: Tensor) -> int:
+    return torch.broadcast_shapes(a.shape[:-3], b.shape[:-3]).numel()
+
+
 def _scalings(
     job: Job,
     operator: KernelOperator,
@@ -193,6 +197,13 @@ def _transport(
     }
 
 
+def transport_value(job: Job, a: Tensor, b: Tensor, kernel: Kernel) -> tuple[Tensor, Tensor]:
+    """And its residual, as one of many solves of a job."""
+    a, b, operator = _checked(job, a, b, kernel, balanced=True)
+    fields = _transport(job, operator, a, b, _penalties(None), None, warm=False)
+    return fields["value"], fields["residual"]
+
+
 def _starting_potential(init: Any, a: Tensor, b: Tensor) -> Tensor:
     potential = as_grid(
         init.potential_b if isinstance(init, SinkhornResult) else init, "init"
@@ -233,7 +244,7 @@ def sinkhorn(
     job, penalties = Job("sinkhorn", tol, max_iter, progress), _penalties(marginal_penalty)
     a, b, operator = _checked(job, a, b, kernel, min(penalties) == math.inf)
     potential = None if init is None else _starting_potential(init, a, b)
-    with job:
+    with job.solving(_problems(a, b)):
         fields = _transport(job, operator, a, b, penalties, potential, warm=init is not None)
     return SinkhornResult(**fields, n_iter=job.n_iter, converged=job.converged(fields["residual"]))
 
@@ -264,8 +275,9 @@ def sinkhorn_divergence(
         )
     a, b, operator = _checked(job, a, b, kernel, math.isinf(penalties[0]))
     values, residual = [], a.new_zeros(())
-    with job:
-        for first, second in ((a, b), (a, a), (b, b)):
+    pairs = (a, b), (a, a), (b, b)
+    with job.solving(sum(_problems(*pair) for pair in pairs)):
+        for first, second in pairs:
             # The square root of a measure is already close to its scaling against itself.
             fields = _transport(job, operator, first, second, penalties, None, warm=first is second)
             values.append(fields["value"])

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from se2cuda._inputs import capturing
 from se2cuda.solvers.engine import eps_scaling, multigrid, parameters, planning
+from se2cuda.solvers.engine.continuation import Continuation
 from se2cuda.solvers.engine.iteration import Course, Iteration
 from se2cuda.solvers.engine.multigrid import Level
 from se2cuda.solvers.engine.relaxation import Relaxation
@@ -31,7 +32,13 @@ class Outcome:
 
 
 def solve(
-    plans: Plans, tol: float, max_iter: int, report: Report, *, warm: bool = False
+    plans: Plans,
+    tol: float,
+    max_iter: int,
+    report: Report,
+    *,
+    warm: bool = False,
+    continuation: Continuation | None = None,
 ) -> Outcome:
     """Iterate from plans.log_v. With tol = 0, exactly max_iter times."""
     resolution = torch.finfo(plans.first.measures.dtype).eps
@@ -45,7 +52,9 @@ def solve(
     # Results are rounded to the type of the input, however they were computed.
     aim = max(tol, resolution) if tol else 0
     stops = [Stopping(aim, max_iter, needs_proof=True, n_iter=used) for _ in range(len(plans))]
-    n_iter = _converge(plans, stops, report, warm or used > 0)
+    n_iter = _converge(plans, stops, report, warm or used > 0, continuation)
+    if continuation:
+        continuation.remember(plans)
     residual = plans.log_v.new_tensor([max(stop.error, resolution / 4) for stop in stops])
     return Outcome(residual, n_iter, [stop.status for stop in stops])
 
@@ -73,7 +82,13 @@ def _solve_softer(plans: Plans, tol: float, budget: int, report: Report) -> int:
     return used
 
 
-def _converge(plans: Plans, stops: list[Stopping], report: Report, warm: bool) -> int:
+def _converge(
+    plans: Plans,
+    stops: list[Stopping],
+    report: Report,
+    warm: bool,
+    continuation: Continuation | None = None,
+) -> int:
     """On this grid alone, and then with coarser ones for the problems that prove slow."""
     if warm:  # a stencil that is too short would spoil the start
         whole = np.full_like(plans.truncation.rungs, plans.truncation.whole)
@@ -88,15 +103,18 @@ def _converge(plans: Plans, stops: list[Stopping], report: Report, warm: bool) -
     _iterate(plans, stops, None, report_all, until_slow=planning.suits_multigrid(plans))
     if slow := [k for k, stop in enumerate(stops) if stop.running]:
         with plans.part(slow) as part:
-            _converge_by_multigrid(part, [stops[k] for k in slow], report_all)
+            _converge_by_multigrid(part, [stops[k] for k in slow], report_all, continuation)
     return max(stop.n_iter for stop in stops)
 
 
 def _converge_by_multigrid(
-    plans: Plans, stops: list[Stopping], looked: Callable[[], None]
+    plans: Plans,
+    stops: list[Stopping],
+    looked: Callable[[], None],
+    continuation: Continuation | None = None,
 ) -> Level | None:
     """Solves the levels from the coarsest down to this one. Returns the next coarser."""
-    level = None
+    level, restarted = None, False
     plans.drop_u()
     if multigrid.coarsens(plans):
         coarse, eps_ratio = multigrid.coarsened(plans)
@@ -106,9 +124,11 @@ def _converge_by_multigrid(
         usable = np.array([stop.error < parameters.FAILED_LEVEL_ERROR for stop in rough])
         level = Level(coarse, eps_ratio, coarser, usable)
         multigrid.settle(coarse)
-        multigrid.start_from(level, plans, [stop.error for stop in stops])
+        restarted = multigrid.start_from(level, plans, [stop.error for stop in stops])
     plans.restart_u()
     plans.audit(plans.truncation.rungs, plans.truncation.rungs + 1, parameters.UNSEEN_AT_START)
+    if continuation and restarted:
+        continuation.refine(plans)
     for stop in stops:
         stop.forget()
     _iterate(plans, stops, level, looked)

@@ -73,8 +73,8 @@ def settle(plans: Plans) -> None:
     plans.drop_u()
 
 
-def start_from(level: Level, plans: Plans, errors: list[float]) -> None:
-    """Interpolates the level's potentials, for the problems whose own are worse."""
+def start_from(level: Level, plans: Plans, errors: list[float]) -> bool:
+    """Interpolates the level's potentials where a problem's own are worse. True if all were."""
     coarse = level.plans
     expected = min(parameters.START_ERROR * level.eps_ratio, parameters.LARGEST_START_ERROR)
     keeps = [e < expected or not usable for e, usable in zip(errors, level.usable, strict=True)]
@@ -84,6 +84,7 @@ def start_from(level: Level, plans: Plans, errors: list[float]) -> None:
         potential = (coarse.log_v[:, chunk] - coarse_reference).mul_(level.eps_ratio)
         start = prolong(potential, *plans.size).nan_to_num_(0, 0, 0).add_(reference)
         plans.log_v[:, chunk] = plans.log_v[:, chunk].where(kept, start)
+    return not any(keeps)
 
 
 class Defect(PerProblem):

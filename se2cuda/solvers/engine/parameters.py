@@ -68,6 +68,13 @@ CROWD = 128  # members, from which memory counts for more than two conversions
 STEP_LENGTHS = (1, 1 / 4, 1 / 16)  # of a correction, tried in turn
 OBJECTIVE_NOISE = 0.01  # in roundings of the dual objective, whose many terms err independently
 
+# A path. Its frames are solved one by one, each from the last, if that gains more than a batch.
+# All measured.
+LEAST_CONTINUED_CELLS = 1 << 17  # of a frame's plans
+MOST_CONTINUED_MEMBERS = 4  # each keeps one more field
+FARTHEST_NEIGHBOUR = 0.3  # the share of the weight that may move from one frame to the next
+HELPFUL_GAP = 1 / 4  # of the duality gap, at most, is left by a start that helps; 1/40 is usual
+
 # The preconditioner of a gradient. Measured.
 PRECONDITIONER_SIDE = 4  # of its coarsest level, which no iterations solve
 PRECONDITIONER_DEPTH = 8.0  # of its stencils, which need only be symmetric

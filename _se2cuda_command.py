@@ -1,12 +1,15 @@
-"""The arguments of the `se2cuda` command. Nothing heavy is imported, so `--help` is instant."""
+"""The entry point of the `se2cuda` command, and its arguments.
+
+It stands outside the package, because importing any part of that loads torch to register the
+operators. So `--help`, and a mistake in the arguments, are answered at once.
+"""
 
 import argparse
 import math
 import re
+import sys
 from collections.abc import Callable
 from typing import Any, NoReturn
-
-from se2cuda import __version__
 
 REFUSED, STOPPED_SHORT, INTERRUPTED = 2, 3, 130
 LISTS, NUMBERS = (
@@ -15,15 +18,24 @@ LISTS, NUMBERS = (
 )
 
 FILES = """\
-A FILE is a picture (PNG, JPEG, TIFF, BMP, GIF, WebP), an NPY stack, an IDX file of MNIST, an ndjson
-file of Quick, Draw!, or a folder of these. The size limit is 8,192 x 8,192 pixels an image, and
-268 million pixels in all. Exit status: 0 if all went well; 2 for bad input; 3 if a solve stopped
-short, in which case its result is still written."""
+A FILE is a picture (PNG, JPEG, TIFF, or any other that Pillow reads), an array (NPY, NPZ, a saved
+tensor, or a grid of numbers as text), an IDX file of MNIST, an ndjson file of Quick, Draw!, or a
+folder of these. The size limit is 8,192 x 8,192 pixels an image, and 268 million pixels a file.
+Exit status: 0 if all went well; 2 for bad input; 3 if a solve stopped short, in which case its
+result is still written."""
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(REFUSED, f"{self.prog}: {message}\n")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        from importlib import metadata  # which takes longer than all the rest
+
+        print(f"se2cuda {metadata.version('se2cuda')}")
+        parser.exit()
 
 
 def _number(kind: type, least: float, *, above: bool = False) -> Callable[[str], Any]:
@@ -58,16 +70,27 @@ def _with_lists_joined(arguments: list[str]) -> list[str]:
     return joined
 
 
-def _add_common(command: argparse.ArgumentParser, metric: str) -> None:
+def _add_common(command: argparse.ArgumentParser, metric: str, grid: str) -> None:
     command.add_argument("files", nargs="+", metavar="FILE")
     command.add_argument("-q", "--quiet", action="store_true", help="no notes and no progress bar")
     add = command.add_argument_group("reading").add_argument
     add("--size", type=COUNT, metavar="N", help="scale the longer side of each image to N pixels")
     add(
         "--ink",
-        choices=("auto", "dark", "light"),
+        choices=("auto", "dark", "light", "alpha"),
         default="auto",
         help="which is the mass (default: told for each file)",
+    )
+    add(
+        "--ground",
+        choices=("auto", "flatten", "keep"),
+        default="auto",
+        help="whether paper or a board is set to 0 (default: told for each file)",
+    )
+    add(
+        "--axes",
+        metavar="AXES",
+        help="of an array, such as chw: n images, h rows, w columns, c colour (default: by shape)",
     )
     add(
         "--label", type=int, metavar="L", help="keep only the images of an IDX file with this label"
@@ -79,9 +102,8 @@ def _add_common(command: argparse.ArgumentParser, metric: str) -> None:
     add(
         "--grid",
         type=COUNT,
-        default=64,
         metavar="N",
-        help="solve on at most N cells a side, and scale back (default: 64)",
+        help=f"solve on at most N cells a side, and scale back (default: {grid})",
     )
     add("--orientations", type=COUNT, default=16, metavar="N", help="1 is the plane (default: 16)")
     add("--eps", type=POSITIVE, help="the blur; smaller is sharper and slower")
@@ -102,7 +124,7 @@ def _add_common(command: argparse.ArgumentParser, metric: str) -> None:
 
 def parse(arguments: list[str]) -> argparse.Namespace:
     parser = _Parser(prog="se2cuda", description="Optimal transport on SE(2).", epilog=FILES)
-    parser.add_argument("--version", action="version", version=f"se2cuda {__version__}")
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(
         title="commands", dest="command", required=True, metavar="COMMAND"
     )
@@ -111,7 +133,7 @@ def parse(arguments: list[str]) -> argparse.Namespace:
         name: str, summary: str, *endings: str, metric: str = "1,1.5,3"
     ) -> Callable[..., Any]:
         own = commands.add_parser(name, help=summary, description=summary, epilog=FILES)
-        own.set_defaults(endings=endings)
+        own.set_defaults(endings=endings, color=False, white=False, weights=None)
         pictures = ".png" in endings
         own.add_argument(
             "-o",
@@ -122,13 +144,17 @@ def parse(arguments: list[str]) -> argparse.Namespace:
         )
         if pictures:
             own.add_argument("--white", action="store_true", help="draw dark ink on white")
-        if name in ("barycenter", "interpolate"):
+        averages = name in ("barycenter", "interpolate")
+        if averages:
+            own.add_argument(
+                "--color", action="store_true", help="carry each image's colours along with its ink"
+            )
             own.add_argument(
                 "--sharpen",
                 action=argparse.BooleanOptionalAction,
                 help="thin the strokes (default: for drawings, and not for photographs)",
             )
-        _add_common(own, metric)
+        _add_common(own, metric, "up to 512, within a budget of time" if averages else "64")
         return own.add_argument
 
     add = command("barycenter", "the average of images", ".png", ".npy")
@@ -185,3 +211,25 @@ def parse(arguments: list[str]) -> argparse.Namespace:
     summary = "show versions and backends; check and time each backend that loads"
     commands.add_parser("doctor", help=summary, description=summary)
     return parser.parse_args(_with_lists_joined(arguments))
+
+
+def main(arguments: list[str] | None = None) -> int:
+    options = parse(sys.argv[1:] if arguments is None else arguments)
+    try:
+        if options.command == "doctor":
+            from se2cuda.cli.doctor import doctor
+
+            return doctor()
+        from se2cuda.cli.run import run
+
+        return run(options)
+    except ValueError as error:
+        print(f"se2cuda: {error}", file=sys.stderr)
+        return REFUSED
+    except MemoryError as error:
+        remedy = "a smaller --size or --grid, or a --limit, needs less"
+        print(f"se2cuda: {str(error) or 'out of memory'}; {remedy}", file=sys.stderr)
+        return REFUSED
+    except KeyboardInterrupt:
+        print("se2cuda: interrupted", file=sys.stderr)
+        return INTERRUPTED

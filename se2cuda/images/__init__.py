@@ -1,0 +1,1 @@
+"""All that lifts images, solves on SE(2), and comes back."""

@@ -1,0 +1,228 @@
+"""Barycenters of images: lift, transport each sign of the score, project."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from se2cuda._inputs import as_tensor, broadcast, check_values, count
+from se2cuda._memory import require_memory
+from se2cuda.images.grid import (
+    LEAST_SIDE,
+    barycenter_kernel,
+    budgeted_side,
+    resized,
+    stored_slices,
+    working_size,
+)
+from se2cuda.images.parts import signed_part
+from se2cuda.kernels.base import Kernel, operator_for
+from se2cuda.kernels.operator import KernelOperator
+from se2cuda.lifting.scores import distinct_scores
+from se2cuda.solvers.barycenter import Barycenters
+from se2cuda.solvers.barycenter_inputs import as_weights, weight_total, working_memory
+from se2cuda.solvers.distributed import Ranks
+from se2cuda.solvers.implicit_diff import FixedPoint
+from se2cuda.solvers.job import MAX_ITER, Job
+from se2cuda.solvers.validation import first_index
+
+PIXELS_AT_ONCE = 1 << 18
+LEAST_INK = 1e-4  # less is left only if the two parts cancel, as in an image with no structure
+
+
+def at_mass_one(images: Tensor) -> Tensor:
+    images = images / images.amax((-2, -1), keepdim=True)  # so that the sum stays in range
+    return images / images.sum((-2, -1), keepdim=True)
+
+
+def _as_images(given: Any, ranks: Ranks) -> Tensor:
+    images = as_tensor(given, "images").detach()
+    if images.dim() < 3 or 0 in images.shape[-3 if ranks.alone else -2 :]:
+        raise ValueError(
+            "images must have the shape [..., n, H, W] with none of those axes empty, "
+            f"not {list(images.shape)}"
+        )
+    return images
+
+
+class ImageProblems:
+    """A batch of barycenters, of whose images this process may hold only a shard.
+
+    Making one checks the arguments of `image_barycenter`, and settles the grid: the given one,
+    or else the largest within the budget if it is budgeted, or else that of the images.
+    """
+
+    def __init__(
+        self,
+        images: Any,
+        weights: Any,
+        *,
+        kernel: Kernel | None,
+        grid: int | None,
+        budgeted: bool,
+        orientations: int,
+        tol: float,
+        max_iter: int,
+        progress: bool,
+        group: Any = None,
+    ) -> None:
+        self.ranks = ranks = Ranks(group)
+        self.kernel, self.budgeted = kernel, budgeted
+
+        def check_arguments() -> None:
+            self.job = Job("image_barycenter", tol, max_iter, progress)
+            self.images = _as_images(images, ranks)
+            self.orientations = count(orientations, "orientations")
+            self.grid = None if grid is None else count(grid, "grid")
+            self.weights = as_weights(
+                weights, self.images.shape[-3], self.images, "images"
+            ).detach()
+            self.batch = broadcast(images=self.images.shape[:-3], weights=self.weights.shape[:-1])
+            self._operator(self.images.shape[-2:])
+
+        ranks.together(check_arguments)
+        self.shards = self._agree()
+        self.size = working_size(self.images.shape[-2:], self.grid or self._default_side())
+        self.operator = self._operator(self.size)
+        ranks.together(self._check_images)
+        self.weights = self.weights / weight_total(self.weights, ranks)
+
+    def _operator(self, size: tuple[int, ...]) -> KernelOperator:
+        kernel = self.kernel
+        if kernel is None:
+            kernel = barycenter_kernel(max(size), self.orientations)
+        return operator_for(kernel, self.orientations, self.images.device)
+
+    def _agree(self) -> list[int]:
+        """Returns how many images each rank has."""
+        shape = self.images.shape
+        self.ranks.agree(
+            **{
+                "the shape of an image": (shape[:-3], shape[-2:]),
+                "the type of the images": self.images.dtype,
+                "the batch shape of the weights": self.weights.shape[:-1],
+                "kernel": (self.kernel is None, self._operator(shape[-2:]).form.identity),
+            },
+            grid=self.grid,
+            orientations=self.orientations,
+            tol=self.job.tol,
+            max_iter=self.job.max_iter,
+        )
+        shards = self.ranks.gather(shape[-3])
+        if not sum(shards):
+            raise ValueError("images must not be empty on every rank")
+        return shards
+
+    def _memory(self, size: tuple[int, ...], members: int) -> int:
+        field, like = (stored_slices(self.orientations), *size), self.images
+        scores = like.shape[:-3].numel() * members * math.prod(field) * like.element_size()
+        operator = self._operator(size)
+        return scores + working_memory(operator, self.batch, members, field, like, self.job.tol)
+
+    def _default_side(self) -> int:
+        """For the images of all ranks together, so that sharding does not change the answer."""
+        size, members = self.images.shape[-2:], sum(self.shards)
+        if not self.budgeted or max(size) <= LEAST_SIDE:
+            return max(size)
+        weighted = self.ranks.sum(self.weights.count_nonzero(-1)).expand(self.batch)
+        return budgeted_side(
+            size, members, weighted, self.orientations, lambda grid: self._memory(grid, members)
+        )
+
+    def _check_images(self) -> None:
+        images = self.images
+        require_memory(self.job.name, self._memory(self.size, images.shape[-3]), images.device)
+        check_values(images, "images")
+        if (blank := images.amax((-2, -1)) == 0).any():
+            raise ValueError(f"images{first_index(blank)} is blank: it has zero total mass")
+
+    def solve(
+        self, sharpen: bool, on_solved: Callable[[slice, FixedPoint], None] | None = None
+    ) -> Tensor:
+        """On the grid, with mass 1. on_solved sees the plans of the positive parts."""
+        self.ranks.agree(sharpen=bool(sharpen))
+        signs = 2 if self.orientations > 2 else 1  # flat wavelets leave no negative part
+        with self.job.solving(signs * self.batch.numel()):
+            plus, plus_mass, plus_residual = self._transported(1, on_solved)
+            minus, minus_mass, minus_residual = self._transported(-1, None)
+        self.job.converged(torch.maximum(plus_residual, minus_residual), stacklevel=4)
+        if not sharpen:
+            minus = minus * (minus_mass / plus_mass)[..., None, None]
+        ink = (plus - minus).clamp_min(0)
+        return at_mass_one(torch.where(ink.sum((-2, -1), keepdim=True) < LEAST_INK, plus, ink))
+
+    def _part(self, sign: int) -> tuple[Tensor, Tensor]:
+        """Of the scores of the images at mass 1, without the slices that repeat; and its masses."""
+        flat, slices = self.images.flatten(0, -3), stored_slices(self.orientations)
+        part, masses = flat.new_empty(len(flat), slices, *self.size), flat.new_empty(len(flat))
+        at_once = max(PIXELS_AT_ONCE // flat.shape[1:].numel(), 1)
+        for start in range(0, len(flat), at_once):
+            chunk = slice(start, start + at_once)
+            images = at_mass_one(resized(at_mass_one(flat[chunk]), self.size))
+            part[chunk], masses[chunk] = signed_part(
+                distinct_scores(images, self.orientations), sign
+            )
+        leading = self.images.shape[:-2]
+        return part.view(*leading, slices, *self.size), masses.view(leading)
+
+    def _transported(
+        self, sign: int, on_solved: Callable[[slice, FixedPoint], None] | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The projected barycenter of one sign with mass 1, its mean mass, and the residual."""
+        part, masses = self._part(sign)
+        shares = self.weights * (masses > 0)  # a part with no mass has no weight
+        total = self.ranks.sum(shares.sum(-1, keepdim=True))
+        mass = self.ranks.sum((shares * masses).sum(-1)).to(part.dtype)
+        if not total.any():
+            return part.new_zeros(*mass.shape, *self.size), mass, torch.zeros_like(mass)
+        solver = Barycenters(
+            self.job, self.operator, self.ranks, largest_shard=max(self.shards), on_solved=on_solved
+        )
+        centres, residual = solver.solve(part, torch.where(total > 0, shares / total, self.weights))
+        return centres.sum(-3) * (total > 0)[..., None], mass, residual
+
+
+def image_barycenter(
+    images: Any,
+    weights: Any = None,
+    *,
+    kernel: Kernel | None = None,
+    grid: int | None = None,
+    orientations: int = 16,
+    sharpen: bool = True,
+    tol: float = 1e-3,
+    max_iter: int = MAX_ITER,
+    group: Any = None,
+    progress: bool = False,
+) -> Tensor:
+    """The barycenter on SE(2) of images, as an image [..., H, W] of mass 1.
+
+    Args:
+        images: [..., n, H, W], not negative, with ink as mass. Their totals may differ.
+        weights: [..., n], as for `barycenter`. [T, n] gives a path.
+        kernel: in cells of the grid. By default one that suits its size.
+        grid: transport on at most this many cells a side, and scale back. With a kernel, the
+            default is the images' own grid. Without one it is the largest, from 64 to 512, that
+            takes up to about 100 s a barycenter and 5 minutes in all on two cores, and 1 GiB.
+        orientations: how many to lift to. 1 gives the barycenter on the plane.
+        sharpen: give the negative part of the score as much mass as the positive part, which thins
+            strokes. Without it, each has the mass that it has in the inputs.
+        tol, max_iter, group, progress: as for `barycenter`.
+
+    The result is not differentiable.
+    """
+    problems = ImageProblems(
+        images,
+        weights,
+        kernel=kernel,
+        grid=grid,
+        budgeted=kernel is None,
+        orientations=orientations,
+        tol=tol,
+        max_iter=max_iter,
+        progress=progress,
+        group=group,
+    )
+    return at_mass_one(resized(problems.solve(sharpen), problems.images.shape[-2:]))

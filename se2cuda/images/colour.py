@@ -1,0 +1,53 @@
+"""Carries the colours of images along the plans of their barycenter.
+
+A colour is a ground, plus the ink times a pen. The grounds are blended, the ink is the barycenter,
+and each of its pixels has the pens of the pixels that sent it mass.
+"""
+
+import torch
+from torch import Tensor
+
+from se2cuda.images.barycenter import ImageProblems
+from se2cuda.images.grid import resized
+from se2cuda.solvers.implicit_diff import FixedPoint
+from se2cuda.solvers.job import rows
+
+# Of a channel, for each unit of ink. Pure blue has a ninth of the brightness of white.
+STRONGEST_PEN = 10.0
+
+
+def colour_barycenter(
+    problems: ImageProblems, tints: Tensor, grounds: Tensor, *, sharpen: bool, to_peak: bool
+) -> Tensor:
+    """RGB from 0 to 1 on the problems' grid, [..., 3, H, W].
+
+    Args:
+        problems: whose images run from 0 to 1.
+        tints: each pixel's colour less its image's ground, [..., n, 3, H, W].
+        grounds: [..., n, 3].
+        to_peak: draw the strongest ink in full, as suits strokes, which transport spreads. Without
+            it, the total ink is that of the inputs.
+    """
+    batch, operator, size = problems.batch, problems.operator, problems.size
+    levels = resized(problems.images, size).unsqueeze(-3)
+    bound = STRONGEST_PEN * levels
+    # Sums are taken in the log domain, so the pens are shifted to be positive.
+    loads = torch.cat([resized(tints, size).clamp(-bound, bound) + bound, levels], -3)
+    pens = levels.new_zeros(batch.numel(), 3, *size)
+
+    def carry(group: slice, plans: FixedPoint) -> None:
+        theirs = rows(loads, 4, batch, group)
+        for problem, member in plans.weights.nonzero().tolist():
+            log_u, log_v = plans.log_u[problem, member], plans.log_v[problem, member]
+            sent = log_u + theirs[problem, member, :, None].log()
+            arrived = (operator(sent) + log_v).logsumexp(1)
+            pen = ((arrived[:3] - arrived[3]).exp() - STRONGEST_PEN).nan_to_num(0, 0, 0)
+            pens[group.start + problem] += plans.weights[problem, member] * pen
+
+    ink, weights = problems.solve(sharpen, carry), problems.weights.to(levels.dtype)
+    if to_peak:
+        ink = ink / ink.amax((-2, -1), keepdim=True)
+    else:
+        ink = ink * (weights * levels.sum((-3, -2, -1))).sum(-1)[..., None, None]
+    ground = (weights[..., None] * grounds).sum(-2)[..., None, None]
+    return (ground + ink.clamp_max(1).unsqueeze(-3) * pens.view(*batch, 3, *size)).clamp(0, 1)

@@ -1,0 +1,77 @@
+"""Closes the gaps in lines, by a flow that spreads ink along its own orientation."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from se2cuda._inputs import GRID, as_grid, check_values, count, real
+from se2cuda.images.grid import default_kernel
+from se2cuda.kernels.base import Kernel, operator_for
+from se2cuda.kernels.gibbs import GibbsKernel
+from se2cuda.lifting.scores import lift_image, project
+from se2cuda.solvers.energies import Entropy, PorousMedium
+from se2cuda.solvers.flow import gradient_flow
+from se2cuda.solvers.job import MAX_ITER
+from se2cuda.solvers.validation import total_mass
+
+# The paper's metric, and a kernel about a cell long on the grid that its time step suits.
+METRIC, EPS, SPACING = (1.0, math.sqrt(10), math.sqrt(2)), 0.0128, 0.1
+HAZE = 0.1  # of a score's peak: the wavelets' long tails, which would join all to all
+
+
+def completion_kernel(orientations: int) -> GibbsKernel:
+    """Isotropic where there are no orientations to follow."""
+    metric = METRIC if orientations > 2 else default_kernel(1, orientations).metric
+    return GibbsKernel(EPS, metric, spacing=SPACING)
+
+
+def complete_lines(
+    image: Any,
+    *,
+    kernel: Kernel | None = None,
+    orientations: int = 16,
+    steps: int = 6,
+    tau: float = 0.3,
+    exponent: float = 5.0,
+    tol: float = 1e-3,
+    max_iter: int = MAX_ITER,
+    progress: bool = False,
+) -> Tensor:
+    """The porous-medium flow of an image's score, as images [steps + 1, ..., H, W] of mass 1.
+
+    Args:
+        image: [..., H, W], not negative, with ink as mass. The flow starts from its score less a
+            tenth of the peak, as a density of up to 1.
+        kernel: by default `GibbsKernel(0.0128, (1, sqrt(10), sqrt(2)), spacing=0.1)`, which bridges
+            gaps of a few pixels.
+        orientations: how many to lift to.
+        steps, tau: as for `gradient_flow`.
+        exponent: that of the porous medium, at least 1. At 1 it is the heat equation.
+        tol, max_iter, progress: as for `gradient_flow`.
+
+    The result is not differentiable.
+    """
+    image = as_grid(image, "image", ("H", "W")).detach()
+    orientations, exponent = count(orientations, "orientations"), real(exponent, "exponent")
+    if not 1 <= exponent < math.inf:
+        raise ValueError(f"exponent must be finite and at least 1, not {exponent}")
+    check_values(image, "image")
+    total_mass(image.unsqueeze(-3), "image")
+    if kernel is None:
+        kernel = completion_kernel(orientations)
+    score = lift_image(image, orientations)
+    score = (score - HAZE * score.amax(GRID, keepdim=True)).clamp_min(0)
+    volume = operator_for(kernel, orientations, score.device).cell_volume
+    result = gradient_flow(
+        score * (volume / score.amax(GRID, keepdim=True)),
+        kernel,
+        Entropy() if exponent == 1 else PorousMedium(exponent),
+        tau=tau,
+        steps=steps,
+        tol=tol,
+        max_iter=max_iter,
+        progress=progress,
+    )
+    frames = project(result.measures)
+    return frames / frames.sum((-2, -1), keepdim=True)

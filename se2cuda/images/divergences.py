@@ -1,0 +1,59 @@
+"""The divergence between each two of some images."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from se2cuda._inputs import GRID, as_grid, check_values, count
+from se2cuda._memory import require_memory
+from se2cuda.images.grid import default_kernel
+from se2cuda.images.parts import lifted_parts
+from se2cuda.kernels.base import Kernel
+from se2cuda.solvers.engine.state import fields_at_once
+from se2cuda.solvers.job import MAX_ITER, Job
+from se2cuda.solvers.sinkhorn import transport_value
+
+SCORE_COPIES = 6  # that are alive at once while the two parts are made
+
+
+def pairwise_divergences(
+    images: Any,
+    *,
+    kernel: Kernel | None = None,
+    orientations: int = 16,
+    tol: float = 1e-3,
+    max_iter: int = MAX_ITER,
+    progress: bool = False,
+) -> Tensor:
+    """The table [n, n] of `SinkhornLoss` between images [n, H, W]. Not differentiable.
+
+    Each pair is solved once, and so is each image against itself, so it takes about a sixth of the
+    solves that the loss would. The table is symmetric, with zeros on its diagonal.
+
+    Args:
+        kernel, orientations: as for `SinkhornLoss`. Images are compared on their own pixels.
+        tol, max_iter, progress: as for `barycenter`.
+    """
+    images = as_grid(images, "images", ("n", "H", "W")).detach()
+    if images.dim() != 3:
+        raise ValueError(f"images must have the shape [n, H, W], not {list(images.shape)}")
+    orientations = count(orientations, "orientations")
+    job = Job("pairwise_divergences", tol, max_iter, progress)
+    if kernel is None:
+        kernel = default_kernel(max(images.shape[1:]), orientations)
+    require_memory(job.name, SCORE_COPIES * orientations * images.nbytes, images.device)
+    check_values(images, "images", signed=True)
+    parts = lifted_parts(images, orientations, "images")
+    parts /= parts.sum(GRID, keepdim=True)
+
+    pairs = torch.triu_indices(len(images), len(images), device=images.device)
+    values = images.new_empty(len(images), len(images))
+    residuals = torch.empty_like(values)
+    with job.solving(2 * pairs.shape[1]):
+        for i, j in pairs.split(fields_at_once(parts.shape[1:], images.device), 1):
+            value, residual = transport_value(job, parts[i], parts[j], kernel)
+            values[i, j] = values[j, i] = value.mean(1)
+            residuals[i, j] = residual.amax(1)
+    job.converged(residuals[pairs[0], pairs[1]])
+    return values - (values.diag()[:, None] + values.diag()) / 2

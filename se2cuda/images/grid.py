@@ -1,0 +1,74 @@
+"""The grid on which images are transported, and the kernel that suits it."""
+
+import bisect
+import math
+from collections.abc import Callable
+
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from se2cuda.kernels.gibbs import GibbsKernel
+
+DIGIT_SIDE = 28  # which the default eps and metric were chosen for
+LEAST_SIDE, LARGEST_SIDE = 64, 512  # of a default grid, for an image that has as many pixels
+# The budget of a default grid. Work is counted in pixels of one image at 16 orientations, each of
+# which takes about 0.1 ms on two cores. So these are 100 seconds and 5 minutes.
+WORK_A_BARYCENTER, WORK_A_CALL = 4 * LARGEST_SIDE**2, 12 * LARGEST_SIDE**2
+MEMORY_A_CALL = 1 << 30
+LEAST_PIXEL_WORK = 1 / 12  # on the plane, where more than the convolution counts; measured
+LONE_IMAGE_WORK = 1 / 10  # if one image has all of the weight, two iterations solve it
+
+
+def default_kernel(side: int, orientations: int) -> GibbsKernel:
+    """Suits digits, and widens with the square root of a larger side."""
+    metric = (1.0, 1.5, 3.0) if orientations > 2 else (1.0, 1.0, 3.0)
+    return GibbsKernel(2.0, metric, spacing=math.sqrt(min(DIGIT_SIDE / side, 1.0)))
+
+
+def barycenter_kernel(side: int, orientations: int) -> GibbsKernel:
+    """The blur shows in a barycenter, so above `LEAST_SIDE` it keeps its width in cells."""
+    return default_kernel(min(side, LEAST_SIDE), orientations)
+
+
+def working_size(size: tuple[int, ...], longest: int) -> tuple[int, ...]:
+    shrink = min(longest / max(size), 1.0)
+    return tuple(max(round(side * shrink), 1) for side in size)
+
+
+def stored_slices(orientations: int) -> int:
+    """Of a score, whose second half repeats the first if their number is even."""
+    return orientations // (2 - orientations % 2)
+
+
+def budgeted_side(
+    size: tuple[int, ...],
+    members: int,
+    weighted: Tensor,
+    orientations: int,
+    memory: Callable[[tuple[int, ...]], int],
+) -> int:
+    """The longest side within the budget. It does not depend on the machine, so nor do results.
+
+    weighted is how many members have a weight in each problem, and memory the bytes on a grid.
+    """
+    lone = int((weighted == 1).sum())
+    problems = weighted.numel() - lone + LONE_IMAGE_WORK * lone
+    pixel_work = members * max(
+        orientations * stored_slices(orientations) / (16 * 8), LEAST_PIXEL_WORK
+    )
+
+    def too_dear(side: int) -> bool:
+        grid = working_size(size, side)
+        work = pixel_work * math.prod(grid)
+        slow = work * min(problems, 1) > WORK_A_BARYCENTER or work * problems > WORK_A_CALL
+        return slow or memory(grid) > MEMORY_A_CALL
+
+    larger = range(LEAST_SIDE + 1, min(max(size), LARGEST_SIDE) + 1)
+    return LEAST_SIDE + bisect.bisect_left(larger, True, key=too_dear)
+
+
+def resized(images: Tensor, size: tuple[int, ...]) -> Tensor:
+    if images.shape[-2:] == size or not images.numel():
+        return images.reshape(*images.shape[:-2], *size)
+    flat = images.reshape(-1, 1, *images.shape[-2:])
+    return interpolate(flat, size, mode="bilinear", antialias=True).view(*images.shape[:-2], *size)

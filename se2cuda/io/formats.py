@@ -1,0 +1,144 @@
+"""Tells a file's format by its content, and names those that are not read."""
+
+import enum
+import json
+import re
+
+from PIL import Image, features
+
+from se2cuda.io.arrays import IDX_TYPES
+from se2cuda.io.files import PathLike, ReadError, opened, refusal
+from se2cuda.io.pictures import formats, picture_in
+from se2cuda.io.tables import separator_of
+
+HEAD = 4096
+
+
+class Format(enum.Enum):
+    PICTURE = enum.auto()
+    TIFF = enum.auto()
+    NPY = enum.auto()
+    ARCHIVE = enum.auto()
+    TABLE = enum.auto()
+    IDX = enum.auto()
+    IDX_LABELS = enum.auto()
+    STROKES = enum.auto()
+    OTHER_JSON = enum.auto()
+
+
+def _pattern(text: bytes) -> re.Pattern[bytes]:
+    return re.compile(text, re.DOTALL)
+
+
+HEIF = _pattern(rb"....ftyp(he[iv][cxms]|m[is]f1(?!.{0,60}avi[fs]))")
+AVIF = _pattern(rb"....ftyp(m[is]f1.{0,60})?avi[fs]")
+SIGNATURES = {
+    Format.TIFF: _pattern(rb"(II[*+]\0|MM\0[*+])(?!....CR\x02)"),
+    Format.PICTURE: _pattern(rb"\x89PNG|\xff\xd8\xff|BM....\0\0\0\0|GIF8|RIFF....WEBP"),
+    Format.NPY: _pattern(rb"\x93NUMPY"),
+    Format.ARCHIVE: _pattern(rb"PK(\x03\x04|\x05\x06)"),
+}
+AS_PICTURE, AS_ARRAY = "export it as PNG or TIFF", "save its images as NPY or TIFF"
+NOT_READ = [
+    (_pattern(signature), name, remedy)
+    for signature, name, remedy in (
+        (rb"%PDF", "PDF", AS_PICTURE),
+        (rb"%!PS|\xc5\xd0\xd3\xc6", "PostScript or EPS", AS_PICTURE),
+        (rb"(\xef\xbb\xbf)?\s*(<[?!].*)?<svg", "SVG", AS_PICTURE),
+        (rb"\xd7\xcd\xc6\x9a|\x01\0\0\0.{36} EMF", "WMF or EMF", AS_PICTURE),
+        (rb"\xff\x0a|....JXL ", "JPEG XL", AS_PICTURE),
+        (rb"v/1\x01", "OpenEXR", AS_PICTURE),
+        (rb"#\?(RADIANCE|RGBE)", "Radiance HDR", AS_PICTURE),
+        (rb"gimp xcf", "GIMP's XCF", AS_PICTURE),
+        (rb"AT&TFORM", "DjVu", AS_PICTURE),
+        (rb"II\*\0....CR|IIRO|IIU\0|FUJIFILM|....ftypcrx", "a camera's raw format", AS_PICTURE),
+        (rb".{128}DICM", "DICOM", AS_ARRAY),
+        (rb".{344}n[+i]1\0|....n\+2\0", "NIfTI", AS_ARRAY),
+        (rb"NRRD0", "NRRD", AS_ARRAY),
+        (rb"MATLAB \d", "MATLAB's MAT", AS_ARRAY),
+        (rb"\x89HDF|CDF[\x01\x02\x05]", "HDF5 or NetCDF", AS_ARRAY),
+        (rb"PAR1", "Parquet", AS_ARRAY),
+        (rb'...\0{5}\{"', "safetensors", AS_ARRAY),
+        (rb"\x80[\x02-\x05]", "pickle", "save one array as NPY, or with today's torch.save"),
+        (rb"\xd0\xcf\x11\xe0", "Office's binary format", "export it as CSV or PNG"),
+        (
+            rb"....(ftyp|moov)|RIFF....AVI |\x1aE\xdf\xa3|\0\0\x01[\xb3\xba]",
+            "video",
+            "save its frames as PNG or GIF",
+        ),
+        (
+            rb"BZh\d|\xfd7zXZ|\(\xb5/\xfd|7z\xbc\xaf|Rar!|.{257}ustar",
+            "tar, bzip2, xz, zstd, 7z or RAR",
+            "unpack it",
+        ),
+    )
+]
+READ = (
+    "PNG, JPEG, TIFF or another picture, NPY, NPZ, a saved tensor, a grid of numbers, IDX or ndjson"
+)
+
+
+class UnreadFormatError(ReadError):
+    """The file is sound, for all we know."""
+
+
+def _unread(path: PathLike, name: str, remedy: str) -> UnreadFormatError:
+    return UnreadFormatError(*refusal(path, f"its format, {name}, is not read; {remedy}").args)
+
+
+def _load_codec(path: PathLike, head: bytes) -> bool:
+    """For the formats that not every Pillow has. False for any other."""
+    if AVIF.match(head):
+        if "AVIF" not in formats() or not features.check("avif"):
+            raise _unread(path, "AVIF", "it needs Pillow 11.3 or later, built with libavif")
+        return True
+    if HEIF.match(head):
+        try:
+            import pillow_heif
+        except ImportError:
+            raise _unread(path, "HEIC", "pip install pillow-heif, or export it as JPEG") from None
+        pillow_heif.register_heif_opener()
+        return True
+    return False
+
+
+def _pillow_knows(path: PathLike) -> bool:
+    """Some of its formats have no signature, so only the whole header can tell."""
+    with opened(path) as file:
+        try:
+            with picture_in(path, file):
+                return True
+        except ReadError as error:
+            return "size limit" in str(error)
+
+
+def _has_picture_signature(head: bytes) -> bool:
+    tests = (Image.OPEN[name][1] for name in formats())
+    return any(test and test(head[:16].ljust(16, b"\xff")) is True for test in tests)
+
+
+def format_of(path: PathLike) -> Format:
+    with opened(path) as file:
+        head = file.read(HEAD)
+    for kind, signature in SIGNATURES.items():
+        if signature.match(head):
+            return kind
+    if _load_codec(path, head):
+        return Format.PICTURE
+    if len(head) > 3 and head[:2] == b"\0\0" and head[2] in IDX_TYPES and head[3]:
+        return Format.IDX_LABELS if head[3] == 1 else Format.IDX
+    for signature, name, remedy in NOT_READ:
+        if signature.match(head):
+            raise _unread(path, name, remedy)
+    text = head.decode(json.detect_encoding(head), "replace").strip()
+    if text.startswith("{") or not text:
+        return Format.STROKES if '"drawing"' in text else Format.OTHER_JSON
+    if re.search(r'\{.*"drawing"', text):  # whose reader names the line that is not JSON
+        return Format.OTHER_JSON
+    if _pillow_knows(path):
+        return Format.PICTURE
+    if "\0" not in text and separator_of(path):
+        return Format.TABLE
+    if "\0" in text and _has_picture_signature(head):
+        return Format.PICTURE  # whose reader says that it is damaged
+    raise refusal(path, f"its content is not {READ}")

@@ -1,0 +1,178 @@
+"""Tells a clean drawing, ink on paper, chalk on a board and a photograph apart.
+
+The limits lie between what was measured on photographs, at up to 2.5 times their exposure, and on
+pages and drawings under many kinds of light. Where in doubt, an image is a photograph.
+"""
+
+import enum
+
+import numpy as np
+import scipy
+
+from se2cuda.io.paper import (
+    LEAST_CONTRAST,
+    SHAPE,
+    STROKE,
+    Sheet,
+    closing,
+    grown,
+    percentile_around,
+    rim,
+    studied,
+)
+
+SMALLEST_STUDIED = 48  # pixels on the longer side; a thumbnail has too few to tell by
+
+# Beside a pure ground, which is that of a clean drawing or the highlights of a photograph.
+PURE, PURE_SHARE = 0.01, 0.3  # a ground is pure if this share lies this near the extreme
+NARROWEST_SHADING = 1 / 40  # of the side
+FLAT_TONES = 8  # that make up most of the fills of a drawing
+SHADED_RIM, SHADED_AREA = 0.05, 0.15  # shading counts if it has this much of the rim, or of all
+TEXTURED = 0.004  # of the shaded pixels, at least, are bright specks in a photograph
+
+# A sheet.
+LEAST_SOLIDITY = 0.85  # of its convex outline
+SMALLEST_SHEET, SMALLEST_CUT_SHEET = 0.12, 0.55  # of the image: wholly in view, and not
+LEAST_OWN_INK = 0.7  # of the strokes lie on a sheet that is not wholly in view, unlike on a sky
+MOST_SATURATION = 0.4  # in L1 from grey; yellow paper has 0.25
+
+# What is on it.
+MOST_INK, MOST_CHALK = 0.33, 0.15  # of the sheet; more is a texture
+# Ink only darkens, while a scene also has highlights. This is the ratio of their energies, and what
+# it must be for each unit of cover.
+LEAST_ONE_SIDEDNESS, ONE_SIDEDNESS_A_COVER = 15, 250
+MOST_RELIEF = 0.2  # of the ground's slopes to the strokes', in energy
+LEAST_ELONGATION = 22  # a mark's area over its squared mean depth; a dot has about 15
+# Faint marks and solid patches abound in scenes. Above these shares, of the ink and of the sheet,
+# the strokes must be as even as those of one pen.
+MOST_HAZE, MOST_PATCHES = 0.12, 0.1
+EVEN_IN_HAZE, EVEN, EVEN_IF_SOLID = 0.45, 0.6, 0.75
+
+
+class Subject(enum.Enum):
+    CLEAN = enum.auto()  # ink of either polarity, on a ground that needs no care
+    PHOTOGRAPH = enum.auto()
+    PAPER = enum.auto()
+    SHAPES = enum.auto()  # solid figures on paper
+    BOARD = enum.auto()
+
+
+def has_light_ground(levels: np.ndarray) -> bool:
+    """Whether most of the images, their rims counting as much as all the rest, is nearly white."""
+    light, border = levels > 0.75, np.ones(levels.shape[-2:], bool)
+    depth = max(min(border.shape) // 16, 1)
+    border[depth:-depth, depth:-depth] = False
+    return bool(light.mean() + light[..., border].mean() > 1)
+
+
+def _energy(field: np.ndarray) -> float:
+    return float(np.square(field).sum())
+
+
+def _slope(field: np.ndarray) -> np.ndarray:
+    return np.asarray(np.hypot(*np.gradient(field)))
+
+
+def _is_shaped_like_a_sheet(sheet: Sheet) -> bool:
+    outline = sheet.area
+    for axis in (0, 1):
+        ahead = np.maximum.accumulate(outline, axis)
+        outline = ahead & np.flip(np.maximum.accumulate(np.flip(outline, axis), axis), axis)
+    ink, area = sheet.depth * sheet.strokes, sheet.area
+    if area.sum() < LEAST_SOLIDITY * outline.sum() or sheet.paper.sum() < area.sum() / 2:
+        return False
+    if rim(area).mean() < SHADED_RIM:
+        return bool(area.mean() > SMALLEST_SHEET)
+    return bool(area.mean() > SMALLEST_CUT_SHEET and ink[area].sum() > LEAST_OWN_INK * ink.sum())
+
+
+def _elongation(strokes: np.ndarray) -> float:
+    marks = scipy.ndimage.label(strokes, np.ones((3, 3)))[0].ravel()
+    areas = np.bincount(marks)[1:]
+    depths = np.bincount(marks, scipy.ndimage.distance_transform_edt(strokes).ravel())[1:] / areas
+    return float(np.exp(np.average(np.log(areas / depths**2), weights=areas)))
+
+
+def _evenness(sheet: Sheet, where: np.ndarray) -> float:
+    """The depth of the fainter places over that of the deeper ones, as shares of the light."""
+    shares = sheet.depth[where] / np.maximum(sheet.ground[where], sheet.strength)
+    low, high = np.percentile(shares, (25, 90))
+    return float(low / high)
+
+
+def _ridges(depth: np.ndarray) -> np.ndarray:
+    across, along = (scipy.ndimage.maximum_filter(depth, size) for size in ((1, 5), (5, 1)))
+    return np.asarray(depth >= np.minimum(across, along))
+
+
+def _bears_ink(
+    sheet: Sheet, most_cover: float = MOST_INK, least_evenness: float = 0.0, *, solid: bool = False
+) -> bool:
+    inner = ~grown(~sheet.area | sheet.edges, max(round(sheet.image.size**0.5 * STROKE / 4), 2))
+    near_strokes = grown(sheet.strokes, 2)
+    ink, bare = inner & sheet.strokes, inner & ~near_strokes
+    middles = ink if solid else ink & _ridges(sheet.depth)
+    if not (middles.any() and bare.any() and _is_shaped_like_a_sheet(sheet)):
+        return False
+    grain, cover = np.median(sheet.depth[bare]), ink.sum() / inner.sum()
+    marks = (sheet.depth - 2 * grain).clip(0)
+    hazy = marks[bare].sum() > MOST_HAZE * marks[inner].sum()
+    patchy = (~(sheet.paper | near_strokes))[sheet.area].mean() > MOST_PATCHES
+    off_ground = (sheet.image - percentile_around(sheet.image, 70, sheet.width))[inner]
+    darker, lighter = _energy(off_ground.clip(None, 0)), _energy(off_ground.clip(0))
+    return bool(
+        abs(sheet.hue - 1 / 3).sum() < MOST_SATURATION
+        and cover < most_cover
+        and sheet.strength > LEAST_CONTRAST * grain
+        and darker > max(LEAST_ONE_SIDEDNESS, ONE_SIDEDNESS_A_COVER * cover) * lighter
+        and _energy(_slope(sheet.ground)[inner]) < MOST_RELIEF * _energy(_slope(sheet.depth)[inner])
+        and _evenness(sheet, middles) > max(least_evenness, EVEN_IN_HAZE * hazy, EVEN * patchy)
+        and (solid or _elongation(sheet.strokes & sheet.area) > LEAST_ELONGATION)
+    )
+
+
+def _shading(image: np.ndarray) -> np.ndarray:
+    """What is neither the pure ground, at 1, nor strokes, nor flat fills."""
+    wide = closing(image, max(round(NARROWEST_SHADING * image.size**0.5), 5)) < 1 - 2 * PURE
+    wide = ~grown(~wide, 1)
+    tones = np.sort(np.bincount((image[wide] / (2 * PURE)).astype(int)))
+    flat = scipy.ndimage.morphological_gradient(image, 3) < PURE
+    filled = flat[wide].sum() > wide.sum() / 2 and tones[-FLAT_TONES:].sum() > 0.9 * wide.sum()
+    return wide & ~filled
+
+
+def _is_textured(image: np.ndarray, shading: np.ndarray) -> bool:
+    peaks = image == scipy.ndimage.maximum_filter(image, 3)
+    specks = peaks & (image - scipy.ndimage.grey_opening(image, 3) > PURE / 2)
+    return bool(specks[shading].mean() > TEXTURED)
+
+
+def _beside_pure_white(
+    brightness: np.ndarray, levels: np.ndarray, colour: np.ndarray | None
+) -> Subject | None:
+    """None for a clean drawing."""
+    image = studied(levels)
+    shading = _shading(image)
+    reaches_rim = rim(shading).mean() > SHADED_RIM
+    if reaches_rim and _bears_ink(Sheet(brightness, colour, STROKE), MOST_INK, EVEN):
+        return Subject.PAPER  # overexposed in part
+    scene = reaches_rim or (
+        shading.mean() > SHADED_AREA and min(image.shape) > 4 * SMALLEST_STUDIED
+    )
+    return Subject.PHOTOGRAPH if scene and _is_textured(image, shading) else None
+
+
+def subject_of(brightness: np.ndarray, levels: np.ndarray, colour: np.ndarray | None) -> Subject:
+    """Of one image [H, W], given also as stretched from 0 to 1, and as RGB [3, H, W] if it is."""
+    too_small = max(levels.shape) < SMALLEST_STUDIED or min(levels.shape) < SMALLEST_STUDIED // 3
+    if too_small or ((levels < PURE).mean() > PURE_SHARE and not has_light_ground(levels)):
+        return Subject.CLEAN
+    if (levels > 1 - PURE).mean() > PURE_SHARE:
+        return _beside_pure_white(brightness, levels, colour) or Subject.CLEAN
+    if _bears_ink(Sheet(brightness, colour, STROKE)):
+        return Subject.PAPER
+    if _bears_ink(Sheet(brightness, colour, SHAPE), MOST_INK, EVEN_IF_SOLID, solid=True):
+        return Subject.SHAPES
+    if _bears_ink(Sheet(brightness.max() - brightness, colour, STROKE), MOST_CHALK):
+        return Subject.BOARD
+    return Subject.PHOTOGRAPH
