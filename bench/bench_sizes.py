@@ -3,7 +3,7 @@
 import pytest
 import torch
 from baselines import UNIT
-from workloads import KERNEL, doodles
+from workloads import KERNEL, doodles, drawings
 
 import se2cuda
 
@@ -23,6 +23,20 @@ def test_size(against, benchmark, note, sixteen_units, work, side):
     assert result.converged
     if benchmark.stats:
         note(f"{benchmark.stats.stats.median:.1f} s, {result.n_iter} iterations")
+
+
+def test_path(against, benchmark, note):
+    images, t = drawings(256), torch.linspace(0, 1, 7)
+    path = torch.stack([1 - t, t], 1)
+    frames = against(
+        lambda: se2cuda.image_barycenter(images, path),
+        lambda: [se2cuda.image_barycenter(images, weights) for weights in path],
+        "each frame by itself",
+        2,
+    )
+    assert (frames[4] - se2cuda.image_barycenter(images, path[4])).abs().sum() < 1e-2
+    if benchmark.stats:
+        note(f"{benchmark.stats.stats.median:.0f} s")
 
 
 @pytest.mark.parametrize("side", [64, 128])

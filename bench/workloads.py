@@ -25,9 +25,8 @@ def enlarged_digits(side):
     return normalised(torch.nn.functional.interpolate(pair, side, mode="bilinear"))[:, 0]
 
 
-@functools.cache
-def doodles(side=64):
-    """The lifts of a drawn house and a drawn umbrella, [2, 16, side, side]."""
+def drawings(side):
+    """A house and an umbrella, [2, side, side]."""
     scale = side / 64  # they are drawn at four times the side
     house, umbrella = (Image.new("L", (4 * side, 4 * side)) for _ in range(2))
     pen = {"fill": 255, "width": round(7 * scale**0.5)}
@@ -43,9 +42,13 @@ def doodles(side=64):
     draw.line(at(24, 112, 232, 112, 128, 112, 128, 212), **pen)
     draw.arc(at(84, 188, 132, 236), 0, 180, **pen)
     pixels = [bytearray(image.reduce(4).tobytes()) for image in (house, umbrella)]
-    return lifted(
-        torch.stack([torch.frombuffer(p, dtype=torch.uint8) for p in pixels]).view(2, side, side)
-    )
+    return torch.stack([torch.frombuffer(p, dtype=torch.uint8) for p in pixels]).view(2, side, side)
+
+
+@functools.cache
+def doodles(side=64):
+    """The lifts of those, [2, 16, side, side]."""
+    return lifted(drawings(side))
 
 
 @functools.cache

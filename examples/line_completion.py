@@ -10,7 +10,7 @@ from torch import Tensor
 
 import se2cuda
 
-SIDE, SPACING, EPS, TAU, STEPS, SHOWN = 64, 0.1, 0.0128, 0.3, 20, (0, 1, 4, 10, 20)
+SIDE, SPACING, EPS, STEPS, SHOWN = 64, 0.1, 0.0128, 20, (0, 1, 4, 10, 20)
 JUDGED_AT = 0.2  # the spread of the clutter at which the methods are compared
 METHODS = {
     "SE(2)": (16, (1, math.sqrt(10), math.sqrt(2))),
@@ -48,15 +48,8 @@ def scene(curved: bool) -> dict[str, Tensor]:
 
 
 def flow(image: Tensor, orientations: int, metric: tuple[float, ...]) -> Tensor:
-    score = se2cuda.lift_image(image, orientations)
-    score = (score - 0.1 * score.max()).clamp_min(0)  # without the faint haze of the wavelets
-    volume = SPACING**2 * (2 * math.pi / orientations if orientations > 1 else 1)
     kernel = se2cuda.GibbsKernel(EPS, metric, spacing=SPACING)
-    start = score * (volume / score.max())  # the density starts at up to 1
-    result = se2cuda.gradient_flow(
-        start, kernel, se2cuda.PorousMedium(5), tau=TAU, steps=STEPS, tol=1e-3
-    )
-    return se2cuda.project(result.measures)
+    return se2cuda.complete_lines(image, kernel=kernel, orientations=orientations, steps=STEPS)
 
 
 def main() -> None:

@@ -53,7 +53,7 @@ def average(shard, group=None):
     torch.manual_seed(2)
     images, weights = torch.rand(3, 80, 6).double() ** 8, torch.tensor([[1.0, 2, 3], [1, 0, 0]])
     images[0] = 1
-    with mock.patch("se2cuda.images.grid.WORK_A_BARYCENTER", 3 * 70 * 5 / 12):
+    with mock.patch("se2cuda.images.grid.WORK_A_BARYCENTER", 3 * 70 * 5 / 6):
         return se2cuda.image_barycenter(
             images[shard], weights[:, shard], orientations=4, sharpen=False, tol=1e-8, group=group
         )

@@ -142,7 +142,7 @@ def test_a_photograph_stays_itself(tmp_path, name, gain):
 
 def test_a_bright_photograph_is_announced_and_can_be_inverted(tmp_path, caplog):
     path = saved(tmp_path / "a.png", data.camera() * (2 / 255))
-    assert np.allclose(read_images(path), stretched(path)) and "--ink dark" in caplog.text
+    assert np.allclose(read_images(path), stretched(path)) and "a photograph" in caplog.text
     assert np.allclose(read_images(path, ink="dark"), 1 - stretched(path))
     assert (read_images(path, ground="flatten") == 0).mean() > 0.5
 

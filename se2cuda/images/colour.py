@@ -14,6 +14,9 @@ from se2cuda.solvers.job import rows
 
 # Of a channel, for each unit of ink. Pure blue has a ninth of the brightness of white.
 STRONGEST_PEN = 10.0
+# Of ink in the mean pen, on every pixel. A score has mass on the bare ground too,
+# whose own pen is only noise.
+TRACE = 0.02
 
 
 def colour_barycenter(
@@ -30,9 +33,12 @@ def colour_barycenter(
     """
     batch, operator, size = problems.batch, problems.operator, problems.size
     levels = resized(problems.images, size).unsqueeze(-3)
-    bound = STRONGEST_PEN * levels
+    tints = resized(tints, size)
+    mean_pen = tints.sum((-2, -1), keepdim=True) / levels.sum((-2, -1), keepdim=True)
+    tints, padded = tints + TRACE * mean_pen, levels + TRACE
+    bound = STRONGEST_PEN * padded
     # Sums are taken in the log domain, so the pens are shifted to be positive.
-    loads = torch.cat([resized(tints, size).clamp(-bound, bound) + bound, levels], -3)
+    loads = torch.cat([tints.clamp(-bound, bound) + bound, padded], -3)
     pens = levels.new_zeros(batch.numel(), 3, *size)
 
     def carry(group: slice, plans: FixedPoint) -> None:

@@ -15,7 +15,7 @@ LEAST_SIDE, LARGEST_SIDE = 64, 512  # of a default grid, for an image that has a
 # which takes about 0.1 ms on two cores. So these are 100 seconds and 5 minutes.
 WORK_A_BARYCENTER, WORK_A_CALL = 4 * LARGEST_SIDE**2, 12 * LARGEST_SIDE**2
 MEMORY_A_CALL = 1 << 30
-LEAST_PIXEL_WORK = 1 / 12  # on the plane, where more than the convolution counts; measured
+SLICE_WORK = 1 / 12  # at least, for each stored orientation; measured from 1 to 32 of them
 LONE_IMAGE_WORK = 1 / 10  # if one image has all of the weight, two iterations solve it
 
 
@@ -53,9 +53,8 @@ def budgeted_side(
     """
     lone = int((weighted == 1).sum())
     problems = weighted.numel() - lone + LONE_IMAGE_WORK * lone
-    pixel_work = members * max(
-        orientations * stored_slices(orientations) / (16 * 8), LEAST_PIXEL_WORK
-    )
+    slices = stored_slices(orientations)
+    pixel_work = members * slices * max(orientations / (16 * stored_slices(16)), SLICE_WORK)
 
     def too_dear(side: int) -> bool:
         grid = working_size(size, side)

@@ -195,49 +195,49 @@ def _on_paper(
     return Inked(_stretched(ink), subject is not Subject.BOARD), colours.astype(np.float32)
 
 
+def _check_finite(path: PathLike, raster: Raster) -> None:
+    if raster.samples.dtype.kind == "f" and not np.isfinite(raster.samples).all():
+        first = np.isfinite(raster.samples).all((1, 2, 3)).argmin()
+        which = f"image {first + 1}" if len(raster) > 1 else "it"
+        raise refusal(path, f"{which} holds NaN or an infinite value")
+
+
+def _ink_is_dark(subject: Subject, levels: np.ndarray, ground: str) -> bool:
+    if subject is Subject.CLEAN:
+        drawn = np.flatnonzero(levels.max(PLANE))[:IMAGES_JUDGED]
+        return bool(len(drawn)) and has_light_ground(levels[drawn])
+    if subject is Subject.PHOTOGRAPH:  # if it is said to be a drawing, its ink is the rarer side
+        return ground == "flatten" and bool(np.mean((levels - levels.mean()) ** 3) < 0)
+    return subject is not Subject.BOARD
+
+
 def as_ink(
     path: PathLike, raster: Raster, ink: str, ground: str, *, in_colour: bool, longest: int | None
 ) -> Inked:
     """A blank image is all 0. Pages that are to be shrunk to `longest` may come back smaller."""
-    faulty = (
-        ~np.isfinite(raster.samples).all((1, 2, 3))
-        if raster.samples.dtype.kind == "f"
-        else np.zeros(1, bool)
-    )
-    if faulty.any():
-        which = f"image {faulty.argmax() + 1}" if len(raster) > 1 else "it"
-        raise refusal(path, f"{which} holds NaN or an infinite value")
+    _check_finite(path, raster)
     if inked := _from_alpha(path, raster, ink, in_colour):
         return inked
-
     brightness = raster.brightness()
-    if ground != "keep" and not (raster.white and raster.samples.itemsize == 1):  # no JPEG's grain
+    may_be_lossy = raster.white and raster.samples.itemsize == 1  # and then rings like a scan
+    if ground != "keep" and not may_be_lossy:
         brightness = _levelled(path, brightness)
     levels = _stretched(brightness)
-    drawn = levels.max(PLANE) > 0
-    light_ground = drawn.any() and has_light_ground(levels[np.flatnonzero(drawn)[:IMAGES_JUDGED]])
     subject = _subject(raster, brightness, levels)
-    on_paper = subject in (Subject.PAPER, Subject.SHAPES)
-    dark = {"dark": True, "light": False}.get(
-        ink, on_paper or (subject is Subject.CLEAN and light_ground)
-    )
+    dark = _ink_is_dark(subject, levels, ground) if ink == "auto" else ink == "dark"
 
-    if ground == "flatten":
-        if ink == "auto" and subject is Subject.PHOTOGRAPH:  # then the ink is the rarer side
-            dark = bool(np.mean((levels - levels.mean()) ** 3) < 0)
-        subject = (subject if on_paper else Subject.PAPER) if dark else Subject.BOARD
-    elif ground == "keep" or not (on_paper if dark else subject is Subject.BOARD):
-        if ink == "auto" and dark:
-            note(path, "dark ink on a light ground, so it is inverted")
-        elif ink == "auto" and light_ground:
-            note(path, "a bright photograph, so it is not inverted; --ink dark would invert it")
-        inked = Inked(
-            np.subtract(drawn[:, None, None], levels, out=levels) if dark else levels, dark
-        )
-        return (
-            inked.coloured(raster.colour().clip(0, 1) if raster.has_colour else None)
-            if in_colour
-            else inked
-        )
-    inked, colours = _on_paper(path, raster, brightness, subject, longest)
-    return inked.coloured(colours) if in_colour else inked
+    sheets = (Subject.PAPER, Subject.SHAPES) if dark else (Subject.BOARD,)
+    if ground == "flatten" or (ground == "auto" and subject in sheets):
+        sheet = subject if subject in sheets else sheets[0]
+        inked, colours = _on_paper(path, raster, brightness, sheet, longest)
+        return inked.coloured(colours) if in_colour else inked
+
+    if ink == "auto" and dark:
+        note(path, "dark ink on a light ground, so it is inverted")
+    elif ink == ground == "auto" and subject is Subject.PHOTOGRAPH:
+        note(path, "a photograph, so light is the mass; for a drawing, use --ground flatten")
+    if dark:
+        np.subtract(levels.max(PLANE, keepdims=True), levels, out=levels)
+    if not in_colour:
+        return Inked(levels, dark)
+    return Inked(levels, dark).coloured(raster.colour().clip(0, 1) if raster.has_colour else None)

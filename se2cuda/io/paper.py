@@ -132,8 +132,8 @@ class Sheet:
         """The brightness of the bare paper, and where there is ink on it, at this size."""
         light = self._light()
         least = (ABOVE_GRAIN * self.grain).clip(FAINTEST * self.strength, self.strength / 2)
-        depth = light - self.image
-        marks, count = scipy.ndimage.label((depth > least) & self.area, np.ones((3, 3)))
+        depth, within = light - self.image, ~grown(~self.area, self.width // 6)
+        marks, count = scipy.ndimage.label((depth > least) & within, np.ones((3, 3)))
         # Grain and the blocks of JPEG are both faint and small, and a mark is only one or neither.
         certain = (
             np.bincount(

@@ -20,25 +20,22 @@ class Raster:
     def has_colour(self) -> bool:
         return self.samples.shape[-1] > 2
 
-    def _float(self, number: float) -> np.floating:
-        """In the narrowest type that keeps the samples apart."""
-        return np.promote_types(self.samples.dtype, np.float32).type(number)
+    def _channel(self, index: int) -> np.ndarray:
+        """In the narrowest type of float that keeps the samples apart."""
+        return self.samples[..., index].astype(np.promote_types(self.samples.dtype, np.float32))
 
     def opacity(self) -> np.ndarray | None:
         if self.samples.shape[-1] % 2:
             return None
-        return np.clip(self.samples[..., -1] / self._float(self.white or 1), 0, 1)
+        return np.clip(self._channel(-1) / (self.white or 1), 0, 1)
 
     def brightness(self) -> np.ndarray:
         """[n, H, W] with white at 1, laid on white where it is transparent."""
-        grey = self.samples[..., 0]
         if self.white is None:
-            return grey
-        if self.has_colour:
-            parts = (self.samples[..., k] * self._float(share) for k, share in enumerate(LUMA))
-            grey = np.asarray(sum(parts)) / self._float(sum(LUMA) * self.white)
-        else:
-            grey = grey / self._float(self.white)
+            return self.samples[..., 0]
+        shares = LUMA if self.has_colour else (1,)
+        grey = np.asarray(sum(self._channel(k) * share for k, share in enumerate(shares)))
+        grey /= sum(shares) * float(self.white)
         opacity = self.opacity()
         return grey if opacity is None else grey * opacity + (1 - opacity)
 

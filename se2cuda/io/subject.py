@@ -5,6 +5,7 @@ pages and drawings under many kinds of light. Where in doubt, an image is a phot
 """
 
 import enum
+from dataclasses import dataclass
 
 import numpy as np
 import scipy
@@ -43,10 +44,11 @@ MOST_INK, MOST_CHALK = 0.33, 0.15  # of the sheet; more is a texture
 LEAST_ONE_SIDEDNESS, ONE_SIDEDNESS_A_COVER = 15, 250
 MOST_RELIEF = 0.2  # of the ground's slopes to the strokes', in energy
 LEAST_ELONGATION = 22  # a mark's area over its squared mean depth; a dot has about 15
-# Faint marks and solid patches abound in scenes. Above these shares, of the ink and of the sheet,
-# the strokes must be as even as those of one pen.
-MOST_HAZE, MOST_PATCHES = 0.12, 0.1
-EVEN_IN_HAZE, EVEN, EVEN_IF_SOLID = 0.45, 0.6, 0.75
+# Scenes abound in faint marks, solid patches, relief and highlights. Past any of these limits, the
+# strokes must be as even as those of one pen.
+TIDY_HAZE, TIDY_PATCHES, TIDY_RELIEF, TIDY_ONE_SIDEDNESS = 0.17, 0.1, 0.035, 70
+ONE_PEN = 0.75
+EVEN_BESIDE_WHITE = 0.6  # strokes must be, to tell an overexposed page from an overexposed scene
 
 
 class Subject(enum.Enum):
@@ -65,8 +67,8 @@ def has_light_ground(levels: np.ndarray) -> bool:
     return bool(light.mean() + light[..., border].mean() > 1)
 
 
-def _energy(field: np.ndarray) -> float:
-    return float(np.square(field).sum())
+def _ratio_of_energies(field: np.ndarray, other: np.ndarray) -> float:
+    return float(np.square(field).sum()) / max(float(np.square(other).sum()), 1e-12)
 
 
 def _slope(field: np.ndarray) -> np.ndarray:
@@ -105,29 +107,61 @@ def _ridges(depth: np.ndarray) -> np.ndarray:
     return np.asarray(depth >= np.minimum(across, along))
 
 
+@dataclass(frozen=True)
+class Marks:
+    """What is measured of the marks on a sheet, away from its edges. See the limits above."""
+
+    cover: float
+    one_sidedness: float
+    relief: float
+    haze: float
+    patches: float
+    evenness: float
+    elongation: float
+
+    @classmethod
+    def on(cls, sheet: Sheet, *, solid: bool) -> "Marks | None":
+        margin = max(round(sheet.image.size**0.5 * STROKE / 4), 2)
+        inner, near_strokes = ~grown(~sheet.area | sheet.edges, margin), grown(sheet.strokes, 2)
+        ink, bare = inner & sheet.strokes, inner & ~near_strokes
+        middles = ink if solid else ink & _ridges(sheet.depth)
+        if not (middles.any() and bare.any()):
+            return None
+        grain = np.median(sheet.depth[bare])
+        if sheet.strength <= LEAST_CONTRAST * grain:
+            return None
+        marks = (sheet.depth - 2 * grain).clip(0)
+        off_ground = (sheet.image - percentile_around(sheet.image, 70, sheet.width))[inner]
+        return cls(
+            cover=ink.sum() / inner.sum(),
+            one_sidedness=_ratio_of_energies(off_ground.clip(None, 0), off_ground.clip(0)),
+            relief=_ratio_of_energies(_slope(sheet.ground)[inner], _slope(sheet.depth)[inner]),
+            haze=marks[bare].sum() / marks[inner].sum(),
+            patches=(~(sheet.paper | near_strokes))[sheet.area].mean(),
+            evenness=_evenness(sheet, middles),
+            elongation=_elongation(sheet.strokes & sheet.area),
+        )
+
+
 def _bears_ink(
     sheet: Sheet, most_cover: float = MOST_INK, least_evenness: float = 0.0, *, solid: bool = False
 ) -> bool:
-    inner = ~grown(~sheet.area | sheet.edges, max(round(sheet.image.size**0.5 * STROKE / 4), 2))
-    near_strokes = grown(sheet.strokes, 2)
-    ink, bare = inner & sheet.strokes, inner & ~near_strokes
-    middles = ink if solid else ink & _ridges(sheet.depth)
-    if not (middles.any() and bare.any() and _is_shaped_like_a_sheet(sheet)):
+    if abs(sheet.hue - 1 / 3).sum() > MOST_SATURATION or not _is_shaped_like_a_sheet(sheet):
         return False
-    grain, cover = np.median(sheet.depth[bare]), ink.sum() / inner.sum()
-    marks = (sheet.depth - 2 * grain).clip(0)
-    hazy = marks[bare].sum() > MOST_HAZE * marks[inner].sum()
-    patchy = (~(sheet.paper | near_strokes))[sheet.area].mean() > MOST_PATCHES
-    off_ground = (sheet.image - percentile_around(sheet.image, 70, sheet.width))[inner]
-    darker, lighter = _energy(off_ground.clip(None, 0)), _energy(off_ground.clip(0))
-    return bool(
-        abs(sheet.hue - 1 / 3).sum() < MOST_SATURATION
-        and cover < most_cover
-        and sheet.strength > LEAST_CONTRAST * grain
-        and darker > max(LEAST_ONE_SIDEDNESS, ONE_SIDEDNESS_A_COVER * cover) * lighter
-        and _energy(_slope(sheet.ground)[inner]) < MOST_RELIEF * _energy(_slope(sheet.depth)[inner])
-        and _evenness(sheet, middles) > max(least_evenness, EVEN_IN_HAZE * hazy, EVEN * patchy)
-        and (solid or _elongation(sheet.strokes & sheet.area) > LEAST_ELONGATION)
+    if (marks := Marks.on(sheet, solid=solid)) is None:
+        return False
+    tidy = (
+        marks.haze < TIDY_HAZE
+        and marks.patches < TIDY_PATCHES
+        and marks.relief < TIDY_RELIEF
+        and marks.one_sidedness > TIDY_ONE_SIDEDNESS
+    )
+    return (
+        marks.cover < most_cover
+        and marks.one_sidedness > max(LEAST_ONE_SIDEDNESS, ONE_SIDEDNESS_A_COVER * marks.cover)
+        and marks.relief < MOST_RELIEF
+        and marks.evenness > (least_evenness if tidy else ONE_PEN)
+        and (solid or marks.elongation > LEAST_ELONGATION)
     )
 
 
@@ -154,7 +188,7 @@ def _beside_pure_white(
     image = studied(levels)
     shading = _shading(image)
     reaches_rim = rim(shading).mean() > SHADED_RIM
-    if reaches_rim and _bears_ink(Sheet(brightness, colour, STROKE), MOST_INK, EVEN):
+    if reaches_rim and _bears_ink(Sheet(brightness, colour, STROKE), MOST_INK, EVEN_BESIDE_WHITE):
         return Subject.PAPER  # overexposed in part
     scene = reaches_rim or (
         shading.mean() > SHADED_AREA and min(image.shape) > 4 * SMALLEST_STUDIED
@@ -164,6 +198,7 @@ def _beside_pure_white(
 
 def subject_of(brightness: np.ndarray, levels: np.ndarray, colour: np.ndarray | None) -> Subject:
     """Of one image [H, W], given also as stretched from 0 to 1, and as RGB [3, H, W] if it is."""
+    brightness, colour = studied(brightness), None if colour is None else studied(colour)
     too_small = max(levels.shape) < SMALLEST_STUDIED or min(levels.shape) < SMALLEST_STUDIED // 3
     if too_small or ((levels < PURE).mean() > PURE_SHARE and not has_light_ground(levels)):
         return Subject.CLEAN
@@ -171,7 +206,7 @@ def subject_of(brightness: np.ndarray, levels: np.ndarray, colour: np.ndarray | 
         return _beside_pure_white(brightness, levels, colour) or Subject.CLEAN
     if _bears_ink(Sheet(brightness, colour, STROKE)):
         return Subject.PAPER
-    if _bears_ink(Sheet(brightness, colour, SHAPE), MOST_INK, EVEN_IF_SOLID, solid=True):
+    if _bears_ink(Sheet(brightness, colour, SHAPE), MOST_INK, ONE_PEN, solid=True):
         return Subject.SHAPES
     if _bears_ink(Sheet(brightness.max() - brightness, colour, STROKE), MOST_CHALK):
         return Subject.BOARD
