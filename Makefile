@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+OLDEST := .venv-oldest
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 # Packages are installed without bytecode, so without this each process would parse torch anew.
 unexport PYTHONDONTWRITEBYTECODE
@@ -10,7 +11,7 @@ BIN := $(VENV)/bin
 NATIVE := $(shell find csrc -type f) CMakeLists.txt setup.py pyproject.toml
 CXX_SOURCES := $(shell find csrc tests examples bench -name '*.[ch]pp' -o -name '*.[ch]' -o -name '*.cu' -o -name '*.cuh')
 
-.PHONY: demo example gallery test bench bench-quick lint format sanitize gpu-report packages install
+.PHONY: demo example gallery test test-oldest bench bench-quick lint format sanitize gpu-report packages install
 
 demo: install
 	$(BIN)/python examples/demo.py
@@ -26,6 +27,19 @@ gallery: install
 test: install
 	$(BIN)/cmake --build build/editable --target emulated_module
 	OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n auto --maxprocesses 4
+
+# The native modules link no torch, so the same build serves both environments.
+test-oldest: install $(OLDEST)/.tools
+	$(BIN)/cmake --build build/editable --target emulated_module
+	PYTHONPATH=$(CURDIR) OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(OLDEST)/bin/pytest -q -n auto --maxprocesses 4
+
+# The Triton that comes with this torch is older than the one that we declare.
+$(OLDEST)/.tools: requirements-dev.txt
+	$(PYTHON) -m venv $(OLDEST)
+	sed -e 's/^torch==.*/torch==2.6.0/' -e '/^triton/d' requirements-dev.txt > $(OLDEST)/requirements.txt
+	$(OLDEST)/bin/pip install -q --no-compile -r $(OLDEST)/requirements.txt
+	$(OLDEST)/bin/pip uninstall -q -y triton
+	touch $@
 
 BENCH = $(BIN)/pytest bench -q --benchmark-quiet
 

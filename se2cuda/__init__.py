@@ -10,6 +10,7 @@ from se2cuda.kernels.convolution import group_convolution
 from se2cuda.kernels.gibbs import GibbsKernel
 from se2cuda.kernels.heat import HeatKernel
 from se2cuda.lifting.inverse import invert_score, score_stability
+from se2cuda.lifting.poses import lift_poses, sample_poses
 from se2cuda.lifting.scores import lift_image, project
 from se2cuda.lifting.vectors import lift_vectors, project_vectors
 from se2cuda.solvers.barycenter import BarycenterResult, barycenter
@@ -55,10 +56,12 @@ __all__ = [
     "io",
     "jko_step",
     "lift_image",
+    "lift_poses",
     "lift_vectors",
     "pairwise_divergences",
     "project",
     "project_vectors",
+    "sample_poses",
     "score_stability",
     "sinkhorn",
     "sinkhorn_divergence",

@@ -2,11 +2,15 @@
 
 import math
 import numbers
+import sys
+import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from se2cuda._transforms import constant, inspect
 
 GRID = (-3, -2, -1)
 FIELD_AXES = ("N", "H", "W")
@@ -30,6 +34,13 @@ def _converted(value: Any, name: str) -> Tensor:
             found = ", ".join(f"{tuple(item.shape)} on {item.device}" for item in items)
             raise ValueError(f"the items of {name} must share a shape and a device, not {found}")
         return torch.stack(items)
+    if any(base.__name__ == "Tracer" for base in type(value).__mro__):
+        raise TypeError(
+            f"{name} is being traced by JAX: jax.grad, jit and vmap are supported only through "
+            "se2cuda.compat.ott. Pass torch tensors for a gradient"
+        )
+    if _hides_values(value):
+        raise ValueError(f"{name} is a masked array; say what it hides, as with {name}.filled(0)")
     if hasattr(value, "__dlpack__") and not isinstance(value, np.ndarray):
         return torch.from_dlpack(value)
     try:
@@ -44,6 +55,14 @@ def _converted(value: Any, name: str) -> Tensor:
     array = np.require(array, dtype, ["W", "A"])
     usable = all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
     return torch.from_numpy(array if usable else array.copy())
+
+
+def _hides_values(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return (
+            bool(value) and not isinstance(value[0], int | float) and any(map(_hides_values, value))
+        )
+    return isinstance(value, np.ma.MaskedArray) and bool(np.ma.is_masked(value))
 
 
 def as_grid(value: Any, name: str, axes: tuple[str, ...] = FIELD_AXES) -> Tensor:
@@ -78,10 +97,17 @@ def capturing(tensor: Tensor) -> bool:
 
 
 def check_values(tensor: Tensor, name: str, *, signed: bool = False) -> None:
+    if not torch.compiler.is_compiling():
+        inspect(lambda values: _check_values(values, name, signed), tensor)
+    elif not signed:  # NaN shows in the result by itself
+        torch._assert_async(~(tensor < 0).any(), f"{name} holds a negative value")
+
+
+def _check_values(tensor: Tensor, name: str, signed: bool) -> None:
     if not tensor.numel() or capturing(tensor):
         return
     # amin and amax take any strides without a copy, and pass a NaN on.
-    low, high = tensor.detach().amin().item(), tensor.detach().amax().item()
+    low, high = tensor.amin().item(), tensor.amax().item()
     if math.isnan(low):
         raise ValueError(f"{name} holds NaN")
     if math.isinf(low) or math.isinf(high):
@@ -93,6 +119,8 @@ def check_values(tensor: Tensor, name: str, *, signed: bool = False) -> None:
 def real(value: Any, name: str) -> float:
     if isinstance(value, Tensor) and value.requires_grad:
         raise TypeError(f"{name} is not differentiable; pass a number")
+    if isinstance(value, Tensor):
+        value = constant(value, name)
     if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -127,3 +155,14 @@ def broadcast(**shapes: torch.Size) -> torch.Size:
     except RuntimeError:
         found = " and ".join(f"{name} {list(shape)}" for name, shape in shapes.items())
         raise ValueError(f"the batch shapes of {found} do not broadcast") from None
+
+
+def warn_the_caller(message: str, category: type[Warning] = UserWarning) -> None:
+    """At the first line outside this package and torch, however many frames lie between."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in (
+        "se2cuda",
+        "torch",
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, level)

@@ -1,20 +1,22 @@
-"""The `torch.ops.se2cuda` operators, each with its fake and its autograd rule.
+"""The `torch.ops.se2cuda` operators, each with its rules for autograd and the other transforms.
 
 Fields are [..., N, H, W], float32 or float64, with any strides. `weights` is the metric over
-sqrt(eps), per pixel and per radian. Every rule is written in these operators, so gradients of any
-order work.
+sqrt(eps), per pixel and per radian. Every rule is written in these operators, so derivatives of any
+order work, in both modes.
 """
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.library import custom_op
 
 from se2cuda import backends
 from se2cuda._inputs import check_devices
+from se2cuda._operators import Operator, Saved, total
+from se2cuda._transforms import is_transformed, outside_the_graph, plain_modes
 from se2cuda.backends import wide
 from se2cuda.geometry.half_angle import HalfAngle
 from se2cuda.geometry.table import CostTable, offsets
@@ -62,49 +64,7 @@ def _log_apply(field: Tensor, weights: Sequence[float], backend: str) -> Tensor:
     return _gibbs(field, weights, backend, math.inf, in_logs=True)
 
 
-gibbs_apply = custom_op("se2cuda::gibbs_apply", _apply, mutates_args=())
-gibbs_log_apply = custom_op("se2cuda::gibbs_log_apply", _log_apply, mutates_args=())
-
-# If a release of torch lacks one of these, every call takes the dispatcher.
-_WATCHERS = [
-    getattr(torch._C, name, lambda: True)
-    for name in (
-        "_len_torch_dispatch_stack",
-        "_are_functorch_transforms_active",
-        "_is_tracing",
-        "_is_torch_function_mode_enabled",
-    )
-]
-
-
-def _is_watched(field: Tensor) -> bool:
-    """Whether autograd, a tracer or a transform may need to see the operator."""
-    if torch.compiler.is_compiling() or type(field) is not Tensor or field.is_meta:
-        return True
-    return field.requires_grad or any(watching() for watching in _WATCHERS)
-
-
-def gibbs(field: Tensor, weights: Sequence[float], backend: str, *, in_logs: bool) -> Tensor:
-    """`gibbs_apply` or `gibbs_log_apply`, past the dispatcher if nothing needs that.
-
-    It costs as much as a small convolution, and seconds of imports on its first use.
-    """
-    if _is_watched(field):
-        found: Tensor = (gibbs_log_apply if in_logs else gibbs_apply)(field, weights, backend)
-        return found
-    return (_log_apply if in_logs else _apply)(field, weights, backend)
-
-
-@custom_op("se2cuda::gibbs_transport", mutates_args=())
-def gibbs_transport(
-    field: Tensor, log_left: Tensor, log_right: Tensor, weights: Sequence[float], backend: str
-) -> Tensor:
-    """exp(log_left) K (exp(log_right) field), for the whole kernel and a field of any sign."""
-    return signed_transport(gibbs_log_apply, field, log_left, log_right, weights, backend)
-
-
-@custom_op("se2cuda::table_log_apply", mutates_args=())
-def table_log_apply(
+def _table_log_apply(
     field: Tensor, costs: Tensor, floors: Tensor, steepest: float, backend: str
 ) -> Tensor:
     """log(K exp field), for the whole of a tabulated kernel; se2cuda.h gives the layout."""
@@ -123,22 +83,6 @@ def table_log_apply(
     )
 
 
-@custom_op("se2cuda::table_transport", mutates_args=())
-def table_transport(
-    field: Tensor,
-    log_left: Tensor,
-    log_right: Tensor,
-    costs: Tensor,
-    floors: Tensor,
-    steepest: float,
-    backend: str,
-) -> Tensor:
-    """`gibbs_transport` for a tabulated kernel."""
-    return signed_transport(
-        table_log_apply, field, log_left, log_right, costs, floors, steepest, backend
-    )
-
-
 def signed_transport(
     log_apply: Any, field: Tensor, log_left: Tensor, log_right: Tensor, *kernel: Any
 ) -> Tensor:
@@ -150,47 +94,86 @@ def signed_transport(
     return moved[0] - moved[1]
 
 
-def _keeper(fields: int) -> Any:
-    """Saves the first few inputs and the output. The other inputs are the kernel."""
+def _log_domain(
+    name: str, kernel_schema: str, kernel: Callable[..., Tensor], tables: Sequence[int] = ()
+) -> tuple[Operator, Operator]:
+    """log(K exp field); and exp(log_left) K (exp(log_right) field) for a field of any sign.
 
-    def keep(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.kernel = inputs[fields:]
-        ctx.save_for_backward(*inputs[:fields], output)
+    tables are the places of the tensors among the kernel's own arguments.
+    """
 
-    return keep
+    def normalised(saved: Saved) -> tuple[Tensor, Tensor]:
+        output = saved.outputs[0]
+        return saved.inputs[0], torch.where(output == -math.inf, output, -output)
+
+    def transport_backward(saved: Saved, grad: Tensor) -> tuple[Tensor, ...]:
+        field, log_left, log_right, *own = saved.inputs
+        returned = transport(grad, log_right, log_left, *own)
+        return returned, grad * saved.outputs[0], field * returned
+
+    def transport_jvp(saved: Saved, tangent: Any, left: Any, right: Any, *_: Any) -> Tensor:
+        field, *others = saved.inputs
+        source = total(torch.zeros_like(field), tangent, right if right is None else field * right)
+        return total(transport(source, *others), left if left is None else saved.outputs[0] * left)
+
+    log_apply = Operator(
+        f"{name}_log_apply(Tensor field, {kernel_schema}) -> Tensor",
+        kernel,
+        fake=_like_field,
+        fields=(0,),
+        backward=lambda saved, grad: [transport(grad, *normalised(saved), *saved.inputs[1:])],
+        jvp=lambda saved, tangent, *_: transport(
+            tangent, *normalised(saved)[::-1], *saved.inputs[1:]
+        ),
+        kept_inputs=(0, *(1 + place for place in tables)),
+        kept_outputs=(0,),
+    )
+    transport: Operator = Operator(
+        f"{name}_transport(Tensor field, Tensor log_left, Tensor log_right, {kernel_schema})"
+        " -> Tensor",
+        functools.partial(signed_transport, kernel),
+        fake=_like_field,
+        fields=(0, 1, 2),
+        backward=transport_backward,
+        jvp=transport_jvp,
+        kept_inputs=(0, 1, 2, *(3 + place for place in tables)),
+        kept_outputs=(0,),
+    )
+    return log_apply, transport
 
 
-def _register_log_domain(log_apply: Any, transport: Any) -> None:
-    def log_apply_backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        field, output = ctx.saved_tensors
-        normaliser = torch.where(output == -math.inf, output, -output)
-        return transport(grad, field, normaliser, *ctx.kernel), *(None for _ in ctx.kernel)
-
-    def transport_backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        field, log_left, log_right, output = ctx.saved_tensors
-        returned = transport(grad, log_right, log_left, *ctx.kernel)
-        return returned, grad * output, field * returned, *(None for _ in ctx.kernel)
-
-    for operator, backward, fields in (
-        (log_apply, log_apply_backward, 1),
-        (transport, transport_backward, 3),
-    ):
-        operator.register_fake(_like_field)
-        operator.register_autograd(backward, setup_context=_keeper(fields))
+gibbs_apply: Operator = Operator(
+    "gibbs_apply(Tensor field, float[] weights, str backend) -> Tensor",
+    _apply,
+    fake=_like_field,
+    fields=(0,),
+    backward=lambda saved, grad: [gibbs_apply(grad, *saved.inputs[1:])],  # K is symmetric
+    jvp=lambda saved, tangent, *_: gibbs_apply(tangent, *saved.inputs[1:]),
+)
+gibbs_log_apply, gibbs_transport = _log_domain("gibbs", "float[] weights, str backend", _log_apply)
+table_log_apply, table_transport = _log_domain(
+    "table", "Tensor costs, Tensor floors, float steepest, str backend", _table_log_apply, (0, 1)
+)
 
 
-def _keep_kernel(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.kernel = inputs[1:]
+def _is_watched(field: Tensor) -> bool:
+    """Whether autograd, a tracer or a transform may need to see the operator."""
+    if torch.compiler.is_compiling() or type(field) is not Tensor or field.is_meta:
+        return True
+    modes = torch._C._len_torch_dispatch_stack() or torch._C._is_torch_function_mode_enabled()
+    return bool(field.requires_grad or modes or is_transformed() or torch.jit.is_tracing())
 
 
-def _apply_backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-    return gibbs_apply(grad, *ctx.kernel), None, None  # K is symmetric
+def gibbs(field: Tensor, weights: Sequence[float], backend: str, *, in_logs: bool) -> Tensor:
+    """`gibbs_apply` or `gibbs_log_apply`, past autograd too if nothing needs that.
 
-
-gibbs_apply.register_fake(_like_field)
-gibbs_apply.register_autograd(_apply_backward, setup_context=_keep_kernel)
-_register_log_domain(gibbs_log_apply, gibbs_transport)
-_register_log_domain(table_log_apply, table_transport)
+    It costs as much as a small convolution.
+    """
+    if _is_watched(field):
+        found: Tensor = (gibbs_log_apply if in_logs else gibbs_apply).op(field, weights, backend)
+        return found
+    with plain_modes():
+        return outside_the_graph(_log_apply if in_logs else _apply)(field, weights, backend)
 
 
 def _check_bank(field: Tensor, shape: Sequence[int]) -> None:
@@ -204,8 +187,7 @@ def _check_bank(field: Tensor, shape: Sequence[int]) -> None:
         )
 
 
-@custom_op("se2cuda::group_conv", mutates_args=())
-def group_conv(field: Tensor, bank: Tensor, backend: str) -> Tensor:
+def _group_conv(field: Tensor, bank: Tensor, backend: str) -> Tensor:
     """output[c, j + t, y + a, x + b] = sum of bank[c, j, t, a, b] field[c, j, y, x].
 
     t, a and b count from the middle of their axes. A bank of one channel serves all.
@@ -216,19 +198,17 @@ def group_conv(field: Tensor, bank: Tensor, backend: str) -> Tensor:
     return convolve(as_batch(field), bank.resolve_neg().contiguous()).view(field.shape)
 
 
-@custom_op("se2cuda::group_conv_adjoint", mutates_args=())
-def group_conv_adjoint(field: Tensor, bank: Tensor, backend: str) -> Tensor:
+def _group_conv_adjoint(field: Tensor, bank: Tensor, backend: str) -> Tensor:
     """The transpose of `group_conv`: a convolution with each tap of the bank reversed."""
     _check(field=field, bank=bank)
     _check_bank(field, bank.shape)
     slices, turns = bank.shape[1:3]
     steps = torch.arange(turns, device=bank.device)
     sources = (torch.arange(slices, device=bank.device)[:, None] + steps - turns // 2) % slices
-    return group_conv(field, bank.flip(2, 3, 4)[:, sources, steps], backend)
+    return _group_conv(field, bank.flip(2, 3, 4)[:, sources, steps], backend)
 
 
-@custom_op("se2cuda::group_conv_bank_gradient", mutates_args=())
-def group_conv_bank_gradient(
+def _group_conv_bank_gradient(
     field: Tensor, cotangent: Tensor, shape: Sequence[int], backend: str
 ) -> Tensor:
     """The gradient of <cotangent, group_conv(field, bank)> by a bank of this shape."""
@@ -240,34 +220,56 @@ def group_conv_bank_gradient(
     return gradient(as_batch(field), as_batch(cotangent), tuple(shape))
 
 
-def _keep_operands(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.save_for_backward(*inputs[:2])
-    ctx.backend = inputs[-1]
+def _bilinear(
+    schema: str,
+    kernel: Callable[..., Tensor],
+    by_first: Callable[..., Tensor],
+    by_second: Callable[..., Tensor],
+    fake: Callable[..., Tensor] = _like_field,
+    fields: Sequence[int] = (0,),
+) -> Operator:
+    """Each gradient is a function of the cotangent, both operands and the backend."""
+
+    def backward(saved: Saved, grad: Tensor) -> list[Tensor | None]:
+        operands = grad, *saved.inputs[:2], saved.inputs[-1]
+        rules = zip((by_first, by_second), saved.wanted, strict=False)
+        return [rule(*operands) if wanted else None for rule, wanted in rules]
+
+    def jvp(saved: Saved, *tangents: Any) -> Tensor:
+        first, second, *others = saved.inputs
+        pairs = (tangents[0], second), (first, tangents[1])
+        return total(
+            *(operator(x, y, *others) for x, y in pairs if x is not None and y is not None)
+        )
+
+    operator: Operator = Operator(
+        schema, kernel, fake=fake, fields=fields, backward=backward, jvp=jvp, kept_inputs=(0, 1)
+    )
+    return operator
 
 
-def _convolution_backward(adjoint: bool) -> Any:
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        field, bank = ctx.saved_tensors
-        by_field = by_bank = None
-        if ctx.needs_input_grad[0]:
-            by_field = (group_conv if adjoint else group_conv_adjoint)(grad, bank, ctx.backend)
-        if ctx.needs_input_grad[1]:
-            source, target = (grad, field) if adjoint else (field, grad)
-            by_bank = group_conv_bank_gradient(source, target, bank.shape, ctx.backend)
-        return by_field, by_bank, None
-
-    return backward
-
-
-def _bank_gradient_backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-    field, cotangent = ctx.saved_tensors
-    by_field = group_conv_adjoint(cotangent, grad, ctx.backend)
-    return by_field, group_conv(field, grad, ctx.backend), None, None
-
-
-group_conv.register_fake(_like_field)
-group_conv_adjoint.register_fake(_like_field)
-group_conv_bank_gradient.register_fake(lambda field, _, shape, backend: field.new_empty(shape))
-group_conv.register_autograd(_convolution_backward(False), setup_context=_keep_operands)
-group_conv_adjoint.register_autograd(_convolution_backward(True), setup_context=_keep_operands)
-group_conv_bank_gradient.register_autograd(_bank_gradient_backward, setup_context=_keep_operands)
+group_conv: Operator = _bilinear(
+    "group_conv(Tensor field, Tensor bank, str backend) -> Tensor",
+    _group_conv,
+    lambda grad, field, bank, backend: group_conv_adjoint(grad, bank, backend),
+    lambda grad, field, bank, backend: group_conv_bank_gradient(
+        field, grad, list(bank.shape), backend
+    ),
+)
+group_conv_adjoint: Operator = _bilinear(
+    "group_conv_adjoint(Tensor field, Tensor bank, str backend) -> Tensor",
+    _group_conv_adjoint,
+    lambda grad, field, bank, backend: group_conv(grad, bank, backend),
+    lambda grad, field, bank, backend: group_conv_bank_gradient(
+        grad, field, list(bank.shape), backend
+    ),
+)
+group_conv_bank_gradient: Operator = _bilinear(
+    "group_conv_bank_gradient(Tensor field, Tensor cotangent, SymInt[] shape, str backend)"
+    " -> Tensor",
+    _group_conv_bank_gradient,
+    lambda grad, field, cotangent, backend: group_conv_adjoint(cotangent, grad, backend),
+    lambda grad, field, cotangent, backend: group_conv(field, grad, backend),
+    fake=lambda field, _, shape, backend: field.new_empty(shape),
+    fields=(),  # it sums over the batch
+)

@@ -113,3 +113,17 @@ def test_weights_are_recovered_by_descent_in_float32():
 
     optimiser.step(closure)
     assert t.item() == pytest.approx(0.3, abs=0.01)
+
+
+def test_the_gradient_where_debiasing_empties_cells():
+    given = normalised((0.2 + torch.rand(2, 1, 4, 5, dtype=torch.float64)) ** 4)
+    kernel = se2cuda.GibbsKernel(1.6)
+
+    def centre(measures, weights):
+        return se2cuda.barycenter(
+            normalised(measures), kernel, weights, debias=True, tol=1e-12
+        ).measure
+
+    inputs = given.requires_grad_(), torch.tensor([0.4, 0.6]).double().requires_grad_()
+    assert centre(*inputs).min() < 1e-10
+    assert torch.autograd.gradcheck(centre, inputs, fast_mode=True)

@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import dense
 import numpy as np
 import pytest
@@ -108,3 +111,9 @@ def test_a_grid_whose_matrix_would_take_17_gb():
         FixedBarycenterProblem(geom, flat(ends.double()))
     ).histogram
     assert np.unravel_index(middle.argmax(), grid) == (0, 30, 30)
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+def test_a_geometry_can_be_copied(duplicate):
+    geometry, vector = SE2Geometry(se2cuda.GibbsKernel(2.0), (2, 3, 4)), jax.numpy.arange(24.0)
+    assert (duplicate(geometry).apply_kernel(vector) == geometry.apply_kernel(vector)).all()

@@ -126,3 +126,19 @@ def test_warnings_and_errors(pair):
     }.items():
         with pytest.raises(ValueError, match=message):
             pot.convolutional_barycenter2d(*arguments)
+
+
+def test_a_last_axis_of_three_is_queried():
+    with pytest.warns(UserWarning, match="if the last axis is colour"):
+        pot.convolutional_barycenter2d(np.ones((2, 4, 5, 3)), 0.1)
+
+
+def test_jax_arrays_come_back_and_tracing_is_refused():
+    jax = pytest.importorskip("jax")
+    images = np.random.default_rng(0).dirichlet(np.ones(20), 2).reshape(2, 4, 5).astype(np.float32)
+    found = pot.convolutional_barycenter2d(given := jax.numpy.asarray(images), 0.1)
+    assert isinstance(found, jax.Array) and np.array_equal(
+        found, pot.convolutional_barycenter2d(images, 0.1)
+    )
+    with pytest.raises(TypeError, match="traced by JAX"):
+        jax.grad(lambda a: pot.convolutional_barycenter2d(a, 0.1)[0, 0])(given)

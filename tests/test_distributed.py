@@ -27,9 +27,12 @@ def inputs():
 
 
 def solve(given, weights, **options):
-    result = se2cuda.barycenter(given, KERNEL, weights, tol=1e-10, **options)
+    eps = torch.ones((), dtype=torch.float64, requires_grad=True)
+    result = se2cuda.barycenter(
+        given, se2cuda.GibbsKernel(eps, KERNEL.metric), weights, tol=1e-10, **options
+    )
     loss = (result.measure * torch.arange(80.0).view(4, 4, 5).sin()).sum()
-    return result.measure.detach(), *torch.autograd.grad(loss, (given, weights))
+    return result.measure.detach(), *torch.autograd.grad(loss, (given, weights, eps))
 
 
 # Where the shards meet, whether to debias, and whether to take coarser grids.
@@ -90,6 +93,11 @@ def work(rank, folder):
             se2cuda.image_barycenter(
                 images if rank else torch.ones(1, 4, 4), group=dist.group.WORLD
             )
+    for cut in (0, 2):
+        shard = slice(cut, None) if rank else slice(cut)
+        seen["penalty", cut] = solve(
+            given[shard], weights[:, shard], marginal_penalty=3.0, group=dist.group.WORLD
+        )
     torch.save(seen, folder / f"{rank}.pt")
     dist.destroy_process_group()
 
@@ -103,9 +111,12 @@ def test_shards(tmp_path):
     for cut in (0, 1):
         assert torch.equal(ranks[0]["images", cut], ranks[1]["images", cut])
         assert l1(ranks[0]["images", cut], average(slice(None))) < 1e-6
-    for case in CASES:
-        centres, grad_measures, grad_weights = zip(*(seen[case] for seen in ranks), strict=True)
+    for case in [*CASES, ("penalty", 0), ("penalty", 2)]:
+        options = {"marginal_penalty": 3.0} if case[0] == "penalty" else {"debias": case[1]}
+        centres, grad_measures, grad_weights, grad_eps = zip(
+            *(seen[case] for seen in ranks), strict=True
+        )
         assert torch.equal(*centres)
-        joined = centres[0], torch.cat(grad_measures), torch.cat(grad_weights, 1)
-        for found, alone in zip(joined, solve(*inputs(), debias=case[1]), strict=True):
+        joined = centres[0], torch.cat(grad_measures), torch.cat(grad_weights, 1), grad_eps[1]
+        for found, alone in zip(joined, solve(*inputs(), **options), strict=True):
             assert l1(found, alone) < 1e-6

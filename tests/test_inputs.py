@@ -97,7 +97,6 @@ BAD_VALUES = {
 BAD_TYPES = {
     "energy must be an Energy": lambda: step(torch.log),
     "eps must be a real number": lambda: GibbsKernel("1"),
-    "eps is not differentiable": lambda: GibbsKernel(torch.ones((), requires_grad=True)),
     "metric must be three numbers, not float": lambda: GibbsKernel(1, 1.0),
     "f must be real": lambda: KERNEL.apply(GOOD.cfloat()),
     "f must be a dense tensor": lambda: KERNEL.apply(GOOD.to_sparse()),

@@ -32,3 +32,15 @@ def test_gradients_pass_through_the_lift(options):
         torch.rand(2, 4, 5, dtype=torch.float64).pow(3).add(0.01).requires_grad_() for _ in "xy"
     ]
     assert torch.autograd.gradcheck(loss, images, fast_mode=True)
+
+
+def test_channels_are_averaged():
+    x, y = torch.rand(2, 2, 3, 6, 5).double() ** 4
+    loss = se2cuda.SinkhornLoss(inputs="images", orientations=4, tol=1e-9)
+    torch.testing.assert_close(
+        loss(x, y), loss(x.flatten(0, 1), y.flatten(0, 1)).view(2, 3).mean(1)
+    )
+    with pytest.warns(UserWarning, match="taken as three orientations") as raised:
+        found = se2cuda.SinkhornLoss()(x, y)
+    assert raised[0].filename == __file__
+    assert torch.equal(found, se2cuda.SinkhornLoss(inputs="measures")(x, y))

@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import se2cuda
-from se2cuda.solvers import barycenter_inputs, flow, implicit_diff, job, sinkhorn
+from se2cuda.solvers import barycenter_inputs, flow, implicit_diff, job, transport_solve
 from se2cuda.solvers.engine import memory, state
 
 KERNEL = se2cuda.GibbsKernel(2.0, METRIC)
@@ -38,7 +38,7 @@ class Allocations(TorchDispatchMode):
 def estimates(monkeypatch, always_multigrid):
     """With small chunks, so that a few measures stand for thousands."""
     sizes = []
-    for module in (barycenter_inputs, flow, implicit_diff, sinkhorn):
+    for module in (barycenter_inputs, flow, implicit_diff, transport_solve):
         monkeypatch.setattr(module, "require_memory", lambda _, size, __: sizes.append(size))
     for module in (job, memory, state):
         monkeypatch.setattr(module, "fields_at_once", lambda *_: 4)

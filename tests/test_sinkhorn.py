@@ -155,13 +155,14 @@ def test_only_the_value_has_a_graph_and_it_holds_no_iterations():
         lambda t: saved.append(t.numel()) or t, lambda t: t
     ):
         result = sinkhorn(a, b, KERNEL, tol=1e-10)
-    assert result.n_iter > 10 and sum(saved) == 2 * a.numel()
+    assert result.n_iter > 10 and sum(saved) == 2 * a.numel() + 4  # the slopes
     others = (
         "value_linear value_haar potential_a potential_b marginal_a marginal_b displacement turn"
     )
     assert not any(getattr(result, name).requires_grad for name in others.split())
+    (gradient,) = torch.autograd.grad(result.value, a, create_graph=True)
     with pytest.raises(RuntimeError, match="only once"):
-        torch.autograd.grad(result.value, a, create_graph=True)
+        torch.autograd.grad(gradient.square().sum(), a)
 
 
 @pytest.mark.parametrize("penalty", [None, 1.0])

@@ -39,12 +39,12 @@ def _operands(input: Tensor, parameters: Tensor, name: str, axes: int) -> tuple[
 
 def _turned_window(orientations: int, rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
     """(x, y), each [Or, rows, columns]."""
-    angles = torch.arange(orientations).to(rows) * (2 * math.pi / orientations)
+    angles = torch.arange(orientations, device=rows.device).to(rows) * (2 * math.pi / orientations)
     return rotated(columns, rows[:, None], angles[:, None, None])
 
 
 def _centred(size: int, like: Tensor) -> Tensor:
-    return torch.arange(size).to(like) - size // 2
+    return torch.arange(size, device=like.device).to(like) - size // 2
 
 
 def linear_convolution_m2(input: Tensor, kernel: Tensor) -> Tensor:

@@ -29,6 +29,9 @@ class _Host:
         self.key = kernel, grid, dtype, device
         self._at = functools.lru_cache(maxsize=2)(kernel._form.scaled)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Host, self.key
+
     def __hash__(self) -> int:
         return hash(self.key)
 
@@ -123,6 +126,7 @@ class SE2Geometry(Geometry):
         device: torch.device | str = "cpu",
     ) -> None:
         check_kernel(kernel)
+        kernel = kernel._fixed("SE2Geometry")
         super().__init__(epsilon=kernel.eps)
         self._host = _Host(
             kernel, as_grid_shape(grid), jnp.result_type(dtype), torch.device(device)

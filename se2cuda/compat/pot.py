@@ -1,14 +1,15 @@
 """POT's convolutional barycenters, with its arguments and results. POT is not needed."""
 
 import math
-import warnings
+import sys
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from se2cuda._inputs import GRID, as_tensor, positive, real
+from se2cuda._inputs import GRID, as_tensor, positive, real, warn_the_caller
+from se2cuda._transforms import untraced
 from se2cuda.geometry.metric import as_metric
 from se2cuda.kernels.gibbs import GibbsKernel
 from se2cuda.solvers.barycenter import solve_barycenter
@@ -53,6 +54,7 @@ def _kernel(grid: torch.Size, reg: float, metric: Sequence[float] | None) -> Gib
     return GibbsKernel(reg, (w1, w2, w3), spacing=1 / max(rows, columns))  # turning needs squares
 
 
+@untraced("convolutional_barycenter2d")
 def _solve(
     given: Any,
     reg: float,
@@ -71,6 +73,11 @@ def _solve(
     images = as_tensor(given, "A")
     if images.dim() not in (3, 4) or not images.numel():
         raise ValueError(f"A must be [n, H, W] or [n, N, H, W], not {list(images.shape)}")
+    if images.dim() == 4 and images.shape[-1] == 3:
+        warn_the_caller(
+            f"A {list(images.shape)} is taken as [n, N, H, W], with 3 columns; if "
+            "the last axis is colour, pass each channel by itself"
+        )
     measures = images if images.dim() == 4 else images[:, None]
     shares = as_weights(weights, len(images), images, "A")
     if shares.dim() != 1:
@@ -82,9 +89,8 @@ def _solve(
     log_mean = (own.log().flatten() * shares).sum() / shares.sum().clamp_min(1e-30)
     measures = measures / own * log_mean.exp()
     if warn and high - low > rounding_of(given) * high:
-        warnings.warn(
+        warn_the_caller(
             f"the masses of A run from {low:.6g} to {high:.6g}; each was scaled to their mean",
-            stacklevel=3,
         )
     mass = log_mean.exp().item()
     if not 0 <= real(threshold, "stopThr") < math.inf:
@@ -103,17 +109,19 @@ def _solve(
     )
     history.record(found.n_iter, found.residual.item())
     if warn and not found.residual <= tol:
-        warnings.warn(
+        warn_the_caller(
             f"Convolutional Sinkhorn did not converge: after {found.n_iter} iterations "
             f"in {images.dtype} the error is {history.errors[-1]:.2g}, above stopThr={threshold:g}",
             StoppedShort,
-            3,
         )
 
     first = given[0] if isinstance(given, list | tuple) else given
 
     def returned(tensor: Tensor) -> Any:
-        return tensor if isinstance(first, Tensor) else tensor.detach().cpu().numpy()[()]
+        if isinstance(first, Tensor):
+            return tensor
+        array, jax = tensor.detach().cpu().numpy(), sys.modules.get("jax")
+        return jax.numpy.asarray(array) if jax and isinstance(first, jax.Array) else array[()]
 
     result = returned(found.measure.reshape(images.shape[1:]))
     if not log:
@@ -144,7 +152,8 @@ def convolutional_barycenter2d(
 ) -> Any:
     """The entropic barycenter of images A [n, H, W] on the unit square, or of measures on SE(2).
 
-    Tensors give a tensor, differentiable once by A and weights; anything else gives NumPy.
+    Tensors give a tensor, differentiable once by A and weights. JAX arrays give one of JAX, but
+    cannot be traced. Anything else gives NumPy.
 
     Args:
         A: [n, H, W], with each axis scaled to [0, 1]. Or [n, N, H, W], with square pixels and the

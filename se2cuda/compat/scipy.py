@@ -29,7 +29,7 @@ def _operator(forth: Product, back: Product, grid: Sequence[int], like: Tensor) 
                 -1, *grid
             )
             fields = fields.to(like.device, torch.promote_types(fields.dtype, like.dtype))
-            return product(fields).flatten(1).cpu().numpy().T
+            return product(fields).flatten(1).numpy(force=True).T
 
         return multiply
 

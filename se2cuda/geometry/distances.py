@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from se2cuda._inputs import check_values, positive
+from se2cuda._transforms import undifferentiated
 from se2cuda.geometry.group import between, chord_over_arc, half_angle_coordinates
 from se2cuda.geometry.metric import Metric, as_metric
 from se2cuda.geometry.steering import shortest_paths
@@ -34,6 +35,7 @@ def _combined(b: Tensor, metric: Metric, kappa: float | None) -> Tensor:
     return least.maximum(parking.minimum(_half_angle(b, metric, None)))
 
 
+@undifferentiated("the exact distance")
 def _exact(b: Tensor, metric: Metric, _: float | None) -> Tensor:
     check_values(b, "g or h", signed=True)
     paths = shortest_paths(b.detach().cpu().double().reshape(-1, 3), metric)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from se2cuda._inputs import check_values, count
+from se2cuda._transforms import undifferentiated
 from se2cuda.geometry import steering
 from se2cuda.geometry.group import (
     as_coordinates,
@@ -32,6 +33,7 @@ class Geodesic:
     length: Tensor
 
 
+@undifferentiated("geodesic")
 def geodesic(
     g: Any, h: Any, metric: Sequence[float] = (1.0, 1.0, 1.0), *, points: int = 65
 ) -> Geodesic:

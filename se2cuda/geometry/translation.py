@@ -16,7 +16,7 @@ def grid_poses(orientations: int, height: int, width: int, spacing: float) -> Te
     """The pose of each cell, float64 [N, H, W, 3]."""
     sizes = (orientations, height, width)
     k, row, column = torch.meshgrid(
-        *(torch.arange(size, dtype=torch.float64) for size in sizes), indexing="ij"
+        *(torch.arange(size, dtype=torch.float64, device="cpu") for size in sizes), indexing="ij"
     )
     return torch.stack([column * spacing, row * spacing, k * (2 * math.pi / orientations)], -1)
 

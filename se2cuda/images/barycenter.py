@@ -7,25 +7,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from se2cuda._inputs import as_tensor, broadcast, check_values, count
+from se2cuda._inputs import GRID, as_tensor, broadcast, check_values, count
 from se2cuda._memory import require_memory
+from se2cuda._transforms import undifferentiated, untraced
 from se2cuda.images.grid import (
     LEAST_SIDE,
     barycenter_kernel,
     budgeted_side,
     resized,
-    stored_slices,
     working_size,
 )
 from se2cuda.images.parts import signed_part
 from se2cuda.kernels.base import Kernel, operator_for
 from se2cuda.kernels.operator import KernelOperator
-from se2cuda.lifting.scores import distinct_scores
-from se2cuda.solvers.barycenter import Barycenters
+from se2cuda.lifting.scores import distinct_scores, distinct_slices
+from se2cuda.solvers.barycenter import Barycenters, solve_barycenter
 from se2cuda.solvers.barycenter_inputs import as_weights, weight_total, working_memory
 from se2cuda.solvers.distributed import Ranks
 from se2cuda.solvers.implicit_diff import FixedPoint
 from se2cuda.solvers.job import MAX_ITER, Job
+from se2cuda.solvers.symmetry import unfolded
 from se2cuda.solvers.validation import first_index
 
 PIXELS_AT_ONCE = 1 << 18
@@ -38,7 +39,7 @@ def at_mass_one(images: Tensor) -> Tensor:
 
 
 def _as_images(given: Any, ranks: Ranks) -> Tensor:
-    images = as_tensor(given, "images").detach()
+    images = as_tensor(given, "images")
     if images.dim() < 3 or 0 in images.shape[-3 if ranks.alone else -2 :]:
         raise ValueError(
             "images must have the shape [..., n, H, W] with none of those axes empty, "
@@ -67,18 +68,19 @@ class ImageProblems:
         max_iter: int,
         progress: bool,
         group: Any = None,
+        differentiable: bool = False,
     ) -> None:
         self.ranks = ranks = Ranks(group)
-        self.kernel, self.budgeted = kernel, budgeted
+        self.kernel, self.budgeted, self.differentiable = kernel, budgeted, differentiable
 
         def check_arguments() -> None:
+            if differentiable and group is not None:
+                raise ValueError("differentiable together with a group is not supported")
             self.job = Job("image_barycenter", tol, max_iter, progress)
             self.images = _as_images(images, ranks)
             self.orientations = count(orientations, "orientations")
             self.grid = None if grid is None else count(grid, "grid")
-            self.weights = as_weights(
-                weights, self.images.shape[-3], self.images, "images"
-            ).detach()
+            self.weights = as_weights(weights, self.images.shape[-3], self.images, "images")
             self.batch = broadcast(images=self.images.shape[:-3], weights=self.weights.shape[:-1])
             self._operator(self.images.shape[-2:])
 
@@ -87,13 +89,16 @@ class ImageProblems:
         self.size = working_size(self.images.shape[-2:], self.grid or self._default_side())
         self.operator = self._operator(self.size)
         ranks.together(self._check_images)
-        self.weights = self.weights / weight_total(self.weights, ranks)
+        weight_total(self.weights, ranks)
+        self.weights = self.weights / ranks.sum(self.weights.sum(-1, keepdim=True))
+
+    def _kernel(self, size: tuple[int, ...]) -> Kernel:
+        return (
+            barycenter_kernel(max(size), self.orientations) if self.kernel is None else self.kernel
+        )
 
     def _operator(self, size: tuple[int, ...]) -> KernelOperator:
-        kernel = self.kernel
-        if kernel is None:
-            kernel = barycenter_kernel(max(size), self.orientations)
-        return operator_for(kernel, self.orientations, self.images.device)
+        return operator_for(self._kernel(size), self.orientations, self.images.device)
 
     def _agree(self) -> list[int]:
         """Returns how many images each rank has."""
@@ -116,7 +121,7 @@ class ImageProblems:
         return shards
 
     def _memory(self, size: tuple[int, ...], members: int) -> int:
-        field, like = (stored_slices(self.orientations), *size), self.images
+        field, like = (distinct_slices(self.orientations), *size), self.images
         scores = like.shape[:-3].numel() * members * math.prod(field) * like.element_size()
         operator = self._operator(size)
         return scores + working_memory(operator, self.batch, members, field, like, self.job.tol)
@@ -147,7 +152,7 @@ class ImageProblems:
         with self.job.solving(signs * self.batch.numel()):
             plus, plus_mass, plus_residual = self._transported(1, on_solved)
             minus, minus_mass, minus_residual = self._transported(-1, None)
-        self.job.converged(torch.maximum(plus_residual, minus_residual), stacklevel=4)
+        self.job.converged(torch.maximum(plus_residual, minus_residual))
         if not sharpen:
             minus = minus * (minus_mass / plus_mass)[..., None, None]
         ink = (plus - minus).clamp_min(0)
@@ -155,7 +160,7 @@ class ImageProblems:
 
     def _part(self, sign: int) -> tuple[Tensor, Tensor]:
         """Of the scores of the images at mass 1, without the slices that repeat; and its masses."""
-        flat, slices = self.images.flatten(0, -3), stored_slices(self.orientations)
+        flat, slices = self.images.flatten(0, -3), distinct_slices(self.orientations)
         part, masses = flat.new_empty(len(flat), slices, *self.size), flat.new_empty(len(flat))
         at_once = max(PIXELS_AT_ONCE // flat.shape[1:].numel(), 1)
         for start in range(0, len(flat), at_once):
@@ -177,11 +182,32 @@ class ImageProblems:
         mass = self.ranks.sum((shares * masses).sum(-1)).to(part.dtype)
         if not total.any():
             return part.new_zeros(*mass.shape, *self.size), mass, torch.zeros_like(mass)
+        shares = torch.where(total > 0, shares / total.where(total > 0, 1), self.weights)
+        if self.differentiable:
+            measures = unfolded(part, self.orientations)
+            found = solve_barycenter(
+                measures / measures.sum(GRID, keepdim=True),
+                self._kernel(self.size),
+                shares,
+                tol=self.job.tol,
+                max_iter=self.job.max_iter,
+                within=self.job,
+            )
+            return found.measure.sum(-3) * (total > 0)[..., None], mass, found.residual
         solver = Barycenters(
             self.job, self.operator, self.ranks, largest_shard=max(self.shards), on_solved=on_solved
         )
-        centres, residual = solver.solve(part, torch.where(total > 0, shares / total, self.weights))
+        centres, residual = solver.solve(part, shares)
         return centres.sum(-3) * (total > 0)[..., None], mass, residual
+
+
+def _image_barycenter(images: Any, weights: Any, *, sharpen: bool, **options: Any) -> Tensor:
+    problems = ImageProblems(images, weights, budgeted=options["kernel"] is None, **options)
+    return at_mass_one(resized(problems.solve(sharpen), problems.images.shape[-2:]))
+
+
+_with_graph = untraced("image_barycenter")(_image_barycenter)
+_detached = undifferentiated("image_barycenter without differentiable=True")(_image_barycenter)
 
 
 def image_barycenter(
@@ -192,6 +218,7 @@ def image_barycenter(
     grid: int | None = None,
     orientations: int = 16,
     sharpen: bool = True,
+    differentiable: bool = False,
     tol: float = 1e-3,
     max_iter: int = MAX_ITER,
     group: Any = None,
@@ -209,20 +236,20 @@ def image_barycenter(
         orientations: how many to lift to. 1 gives the barycenter on the plane.
         sharpen: give the negative part of the score as much mass as the positive part, which thins
             strokes. Without it, each has the mass that it has in the inputs.
+        differentiable: keep the plans, so that the result is differentiable once, by the images,
+            the weights and a learned kernel. Otherwise it is detached. Not with a group.
         tol, max_iter, group, progress: as for `barycenter`.
-
-    The result is not differentiable.
     """
-    problems = ImageProblems(
+    return (_with_graph if differentiable else _detached)(
         images,
         weights,
         kernel=kernel,
         grid=grid,
-        budgeted=kernel is None,
         orientations=orientations,
+        sharpen=sharpen,
+        differentiable=differentiable,
         tol=tol,
         max_iter=max_iter,
-        progress=progress,
         group=group,
+        progress=progress,
     )
-    return at_mass_one(resized(problems.solve(sharpen), problems.images.shape[-2:]))

@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from se2cuda._inputs import GRID, as_grid, check_values, count, real
+from se2cuda._transforms import undifferentiated
 from se2cuda.images.grid import default_kernel
 from se2cuda.kernels.base import Kernel, operator_for
 from se2cuda.kernels.gibbs import GibbsKernel
@@ -26,6 +27,7 @@ def completion_kernel(orientations: int) -> GibbsKernel:
     return GibbsKernel(EPS, metric, spacing=SPACING)
 
 
+@undifferentiated("complete_lines")
 def complete_lines(
     image: Any,
     *,

@@ -1,5 +1,6 @@
 """The divergence between each two of some images."""
 
+import math
 from typing import Any
 
 import torch
@@ -7,16 +8,19 @@ from torch import Tensor
 
 from se2cuda._inputs import GRID, as_grid, check_values, count
 from se2cuda._memory import require_memory
+from se2cuda._transforms import undifferentiated
 from se2cuda.images.grid import default_kernel
 from se2cuda.images.parts import lifted_parts
-from se2cuda.kernels.base import Kernel
+from se2cuda.kernels.base import Kernel, operator_for
 from se2cuda.solvers.engine.state import fields_at_once
 from se2cuda.solvers.job import MAX_ITER, Job
-from se2cuda.solvers.sinkhorn import transport_value
+from se2cuda.solvers.transport_solve import check_measures, solve_transport
+from se2cuda.solvers.validation import rounding_of, total_mass
 
 SCORE_COPIES = 6  # that are alive at once while the two parts are made
 
 
+@undifferentiated("pairwise_divergences")
 def pairwise_divergences(
     images: Any,
     *,
@@ -44,7 +48,9 @@ def pairwise_divergences(
         kernel = default_kernel(max(images.shape[1:]), orientations)
     require_memory(job.name, SCORE_COPIES * orientations * images.nbytes, images.device)
     check_values(images, "images", signed=True)
-    parts = lifted_parts(images, orientations, "images")
+    parts = lifted_parts(images, orientations)
+    total_mass(parts[:, 0], "images")
+    operator, fixed = operator_for(kernel, orientations, images.device), [math.inf] * 2
     parts /= parts.sum(GRID, keepdim=True)
 
     pairs = torch.triu_indices(len(images), len(images), device=images.device)
@@ -52,8 +58,10 @@ def pairwise_divergences(
     residuals = torch.empty_like(values)
     with job.solving(2 * pairs.shape[1]):
         for i, j in pairs.split(fields_at_once(parts.shape[1:], images.device), 1):
-            value, residual = transport_value(job, parts[i], parts[j], kernel)
-            values[i, j] = values[j, i] = value.mean(1)
-            residuals[i, j] = residual.amax(1)
+            a, b = parts[i], parts[j]
+            check_measures(job, operator, a, b, fixed, rounding_of(a))
+            found = solve_transport(job, operator, a, b, fixed)
+            values[i, j] = values[j, i] = found.value.mean(1).to(values)
+            residuals[i, j] = found.residual.amax(1).to(values)
     job.converged(residuals[pairs[0], pairs[1]])
     return values - (values.diag()[:, None] + values.diag()) / 2

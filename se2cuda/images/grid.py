@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from se2cuda.kernels.gibbs import GibbsKernel
+from se2cuda.lifting.scores import distinct_slices
 
 DIGIT_SIDE = 28  # which the default eps and metric were chosen for
 LEAST_SIDE, LARGEST_SIDE = 64, 512  # of a default grid, for an image that has as many pixels
@@ -35,11 +36,6 @@ def working_size(size: tuple[int, ...], longest: int) -> tuple[int, ...]:
     return tuple(max(round(side * shrink), 1) for side in size)
 
 
-def stored_slices(orientations: int) -> int:
-    """Of a score, whose second half repeats the first if their number is even."""
-    return orientations // (2 - orientations % 2)
-
-
 def budgeted_side(
     size: tuple[int, ...],
     members: int,
@@ -53,8 +49,8 @@ def budgeted_side(
     """
     lone = int((weighted == 1).sum())
     problems = weighted.numel() - lone + LONE_IMAGE_WORK * lone
-    slices = stored_slices(orientations)
-    pixel_work = members * slices * max(orientations / (16 * stored_slices(16)), SLICE_WORK)
+    slices = distinct_slices(orientations)
+    pixel_work = members * slices * max(orientations / (16 * distinct_slices(16)), SLICE_WORK)
 
     def too_dear(side: int) -> bool:
         grid = working_size(size, side)

@@ -1,17 +1,25 @@
 """The Sinkhorn divergence as a loss between images, or between measures on SE(2)."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from se2cuda._inputs import GRID, as_tensor, count
+from se2cuda._inputs import GRID, as_tensor, count, warn_the_caller
+from se2cuda._transforms import inspect, is_traced
 from se2cuda.images.grid import default_kernel
 from se2cuda.images.parts import lifted_parts
 from se2cuda.kernels.base import Kernel
+from se2cuda.kernels.gibbs import GibbsKernel
 from se2cuda.solvers.job import MAX_ITER
 from se2cuda.solvers.sinkhorn import sinkhorn_divergence
-from se2cuda.solvers.validation import total_mass
+from se2cuda.solvers.validation import BLANK_REMEDY, total_mass
+
+
+def _leaves(kernel: Any) -> dict[str, Any]:
+    tensors = kernel._tensors() if isinstance(kernel, GibbsKernel) else {}
+    return {name: tensor for name, tensor in tensors.items() if tensor.is_leaf}
 
 
 class SinkhornLoss(torch.nn.Module):
@@ -22,10 +30,12 @@ class SinkhornLoss(torch.nn.Module):
 
     Args:
         kernel: by default `GibbsKernel(2, (1, 1.5, 3))`, widened by sqrt(side / 28) above 28.
+            If its eps or metric are learned, they are parameters of this module.
         inputs: "images", "measures", or "auto" to tell by the number of axes. [B, 1, H, W] could be
-            either, and needs to be told.
+            either, and needs to be told. So does [B, C, H, W], to be the mean over its channels.
         orientations: how many to lift images to.
-        marginal_penalty: as for `sinkhorn_divergence`. Without it, each input is scaled to mass 1.
+        marginal_penalty: as for `sinkhorn_divergence`. Without it, each input is scaled to mass 1,
+            and must not be blank.
         tol, max_iter: as for `barycenter`.
     """
 
@@ -49,11 +59,30 @@ class SinkhornLoss(torch.nn.Module):
         )
         self.marginal_penalty, self.tol, self.max_iter = marginal_penalty, tol, max_iter
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "kernel":
+            # Not register_parameter, which refuses a plain tensor that requires grad.
+            for old in _leaves(getattr(self, "kernel", None)):
+                self._parameters.pop(old, None)
+            self._parameters.update(_leaves(value))
+        super().__setattr__(name, value)
+
+    def _present_kernel(self) -> Any:
+        """functional_call, and loading with assign=True, put other tensors in the parameters."""
+        learned = getattr(self.kernel, "_learned", None)
+        if learned is None:
+            return self.kernel
+        kernel: Any = self.kernel
+        learned = learned.replaced(self._parameters)
+        return GibbsKernel(
+            learned.eps, learned.metric, spacing=kernel.spacing, backend=kernel.backend
+        )
+
     def forward(self, x: Any, y: Any) -> Tensor:
         a, b = self._measures(x, "x"), self._measures(y, "y")
         if a.shape[1:] != b.shape[1:]:
             raise ValueError("x and y must both be images or both be measures, of one size")
-        kernel = self.kernel or default_kernel(max(a.shape[-2:]), a.shape[-3])
+        kernel = self._present_kernel() or default_kernel(max(a.shape[-2:]), a.shape[-3])
         return sinkhorn_divergence(
             a,
             b,
@@ -66,20 +95,29 @@ class SinkhornLoss(torch.nn.Module):
     def _measures(self, given: Any, name: str) -> Tensor:
         """[B, parts, N, H, W]."""
         batch = as_tensor(given, name)
-        one_channel = batch.dim() == 4 and batch.shape[1] == 1
-        if self.inputs == "auto" and one_channel:
+        channels = batch.shape[1] if batch.dim() == 4 and self.inputs == "auto" else 0
+        if channels == 1:
             raise ValueError(
                 f"{name} [B, 1, H, W] is ambiguous; pass inputs='images' or 'measures'"
             )
-        if self.inputs != "measures" and (batch.dim() == 3 or one_channel):
-            parts = lifted_parts(batch.flatten(0, -3), self.orientations, name)
+        if channels == 3 and not is_traced():
+            warn_the_caller(
+                f"{name} [B, 3, H, W] is taken as three orientations; pass inputs='images' if they "
+                "are colours, or else 'measures'"
+            )
+        if (self.inputs, batch.dim()) in (("auto", 3), ("images", 3), ("images", 4)):
+            parts = lifted_parts(batch, self.orientations)
         elif self.inputs != "images" and batch.dim() == 4:
-            total_mass(batch.detach(), name)
             parts = batch[:, None]
         else:
             raise ValueError(
                 f"{name} must be images [B, H, W] or measures [B, N, H, W], as inputs="
                 f"{self.inputs!r} allows, not {list(batch.shape)}"
             )
-        unbalanced = self.marginal_penalty not in (None, torch.inf)
-        return parts if unbalanced else parts / parts.sum(GRID, keepdim=True)
+        balanced = self.marginal_penalty is None or self.marginal_penalty == math.inf
+        if not is_traced():  # the solve checks them too, but under other names
+            remedy = BLANK_REMEDY if balanced else None
+            inspect(lambda first: total_mass(first, name, remedy), parts.select(-4, 0))
+        parts = parts.flatten(1, -4)
+        mass = parts.sum(GRID, keepdim=True)
+        return parts / mass.where(mass > 0, 1) if balanced else parts

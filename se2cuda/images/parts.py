@@ -5,7 +5,6 @@ from torch import Tensor
 
 from se2cuda._inputs import GRID
 from se2cuda.lifting.scores import lift_image
-from se2cuda.solvers.validation import total_mass
 
 FAINTEST_PART = 1e-5  # of the positive part; a negative one with less mass is only rounding
 
@@ -24,9 +23,8 @@ def signed_part(score: Tensor, sign: int) -> tuple[Tensor, Tensor]:
     return negative.where(present[..., None, None, None], positive), mass * present
 
 
-def lifted_parts(images: Tensor, orientations: int, name: str) -> Tensor:
-    """Both parts of the scores of [B, H, W], as [B, 2, N, H, W]."""
+def lifted_parts(images: Tensor, orientations: int) -> Tensor:
+    """Both parts of the scores of [..., H, W], as [..., 2, N, H, W]."""
     score = lift_image(images, orientations)
     positive, negative = (signed_part(score, sign)[0] for sign in (1, -1))
-    total_mass(positive.detach(), name)
-    return torch.stack([positive, negative], 1)
+    return torch.stack([positive, negative], -4)

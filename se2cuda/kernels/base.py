@@ -10,9 +10,12 @@ from torch import Tensor
 from se2cuda import backends
 from se2cuda._inputs import as_grid, as_grid_shape, positive
 from se2cuda._memory import require_memory
+from se2cuda._transforms import undifferentiated
 from se2cuda.geometry.metric import as_metric
 from se2cuda.kernels.fused import Fused
+from se2cuda.kernels.learnable import requires_grad
 from se2cuda.kernels.operator import KernelOperator
+from se2cuda.kernels.snapshot import Snapshot
 from se2cuda.kernels.tabulated import Tabulated
 
 
@@ -21,17 +24,22 @@ class Kernel:
 
     _form: Fused | Tabulated
 
-    def __init__(self, eps: float, metric: Sequence[float], spacing: float, backend: str) -> None:
+    def __init__(self, eps: Any, metric: Any, spacing: float, backend: str) -> None:
         backends.check_name(backend)
+        if requires_grad(eps, metric):
+            raise TypeError(
+                "eps and the metric can be learned only in a GibbsKernel with the half-angle "
+                "distance and p = 2; pass numbers"
+            )
         self._eps, self._spacing = positive(eps, "eps"), positive(spacing, "spacing")
         self._metric, self._backend = as_metric(metric), backend
 
     @property
-    def eps(self) -> float:
+    def eps(self) -> Any:
         return self._eps
 
     @property
-    def metric(self) -> tuple[float, ...]:
+    def metric(self) -> Any:
         return self._metric
 
     @property
@@ -58,6 +66,7 @@ class Kernel:
         """
         return self._form.log_apply(as_grid(f, "f"), self._backend)
 
+    @undifferentiated("cost_matrix")
     def cost_matrix(self, grid: Sequence[int]) -> Tensor:
         """-eps log K between the cells of a small grid (N, H, W), laid flat; float64."""
         _, height, width = shape = as_grid_shape(grid)
@@ -69,6 +78,13 @@ class Kernel:
         for rows, windows in zip(matrix, costs, strict=True):
             rows.copy_(windows.flip(3, 4).permute(1, 2, 0, 3, 4))
         return matrix.view(cells, cells)
+
+    def _fixed(self, name: str) -> "Kernel":
+        """With the present values of what is learned, for a function of this name."""
+        return self
+
+    def _snapshot(self) -> Snapshot:
+        return Snapshot(self._form, self._eps, self._spacing, self._backend, None)
 
     def _offset_costs(self, grid: tuple[int, int, int]) -> Tensor:
         """Between each two slices at each offset, [N, N, 2 H - 1, 2 W - 1]."""
@@ -84,6 +100,4 @@ def check_kernel(kernel: Any) -> None:
 
 def operator_for(kernel: Kernel, orientations: int, device: torch.device) -> KernelOperator:
     check_kernel(kernel)
-    return KernelOperator(
-        kernel._form, kernel.eps, kernel.spacing, orientations, kernel.backend, device
-    )
+    return kernel._snapshot().operator(orientations, device)

@@ -16,9 +16,12 @@ def rotated_bank(kernel: Tensor, orientations: int, rows: int, columns: int) -> 
     Sampling is bilinear, with zeros outside the kernel. Returns [C, N, T, rows, columns].
     """
     height, width = kernel.shape[-2:]
-    angle = torch.arange(orientations, dtype=torch.float64) * (2 * math.pi / orientations)
+    angle = torch.arange(orientations, dtype=torch.float64, device="cpu") * (
+        2 * math.pi / orientations
+    )
     cos, sin = angle.cos()[:, None, None], angle.sin()[:, None, None]
-    dy, dx = torch.arange(-rows, rows + 1)[:, None], torch.arange(-columns, columns + 1)
+    dy, dx = (torch.arange(-radius, radius + 1, device="cpu") for radius in (rows, columns))
+    dy = dy[:, None]
     # Positions in the kernel with a border of zeros. Quarter turns must land on its cells exactly.
     x, y = (
         torch.where((v - v.round()).abs() < 1e-12, v.round(), v)

@@ -1,6 +1,7 @@
 """The kernel of the squared half-angle distance, which the backends compute as they go."""
 
 import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -10,6 +11,8 @@ from se2cuda import ops
 from se2cuda.backends import wide
 from se2cuda.backends.interface import Backend
 from se2cuda.geometry.half_angle import HalfAngle
+
+LARGEST_WEIGHT = 1e200  # beyond it, a single step costs more than a float64 can hold
 
 
 class Fused(NamedTuple):
@@ -49,13 +52,34 @@ class Fused(NamedTuple):
         )
 
     def mean_cost(self, logs: Tensor, backend: str) -> Tensor:
-        """Minus the derivative of log K^s exp(logs) at s = 1, by a central difference."""
+        def smooth(form: Fused) -> Tensor:
+            return form.log_apply(logs, backend)
+
+        return self.mean_part(smooth, (0, 1, 2), logs).clamp_min(0)
+
+    def mean_part(
+        self, smooth: Callable[["Fused"], Tensor], parts: Sequence[int], logs: Tensor
+    ) -> Tensor:
+        """The mean of those terms of the cost, with the weights K exp(logs), in float64.
+
+        It is minus the derivative of log K exp(logs) by their scale, as a central difference, which
+        is right to about 1e-8.
+        """
         spread = 1 - logs.nan_to_num(neginf=0).amin().item()
-        largest_cost = self.largest_cost(*logs.shape[-3:])
+        alone = Fused._make(w * (k in parts) for k, w in enumerate(self))
         # This balances the rounding of the logs against the spread of the costs that compete.
-        step = min(2e-5 * spread ** (1 / 3) / max(min(spread, largest_cost), 1e-100), 0.5)
-        soft, stiff = (self.scaled(s).log_apply(logs, backend) for s in (1 - step, 1 + step))
-        return (soft - stiff).clamp_min(0) / (2 * step)
+        competing = max(min(spread, alone.largest_cost(*logs.shape[-3:])), 1e-100)
+        return self.decline(smooth, parts, min(2e-5 * spread ** (1 / 3) / competing, 0.5))
+
+    def decline(
+        self, function: Callable[["Fused"], Tensor], parts: Sequence[int], step: float
+    ) -> Tensor:
+        """Of the function, as those terms of the cost are scaled up."""
+        soft, stiff = (
+            function(Fused._make(w * math.sqrt(s) if k in parts else w for k, w in enumerate(self)))
+            for s in (1 - step, 1 + step)
+        )
+        return (soft - stiff) / (2 * step)
 
     def largest_step_cost(self, orientations: int, height: int, width: int) -> float:
         turning = self.turn * 2 * math.pi / orientations * (orientations > 1)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
@@ -9,7 +10,9 @@ from se2cuda._inputs import real
 from se2cuda.geometry.distances import DISTANCES, LISTED, as_kappa
 from se2cuda.geometry.tabulate import UserDistance, distance_planes, named_distance, user_distance
 from se2cuda.kernels.base import Kernel
-from se2cuda.kernels.fused import Fused
+from se2cuda.kernels.fused import LARGEST_WEIGHT, Fused
+from se2cuda.kernels.learnable import Learned, convolved, may_change
+from se2cuda.kernels.snapshot import Snapshot
 from se2cuda.kernels.tabulated import Tabulated
 
 
@@ -30,12 +33,18 @@ class GibbsKernel(Kernel):
 
     The half-angle kernel with p = 2 is never stored, and is the fastest. Any other is tabulated
     when it first meets a grid.
+
+    For that kernel alone, eps and the metric, or any of its entries, may be tensors that require
+    grad. They are then read at each call, so an optimiser's steps are seen. `apply`, `log_apply`,
+    transport values and barycenters are differentiable by them, once.
     """
+
+    _learned: Learned | None = None
 
     def __init__(
         self,
-        eps: float,
-        metric: Sequence[float] = (1.0, 1.0, 1.0),
+        eps: float | Tensor,
+        metric: Sequence[Any] | Tensor = (1.0, 1.0, 1.0),
         *,
         spacing: float = 1.0,
         distance: str | UserDistance = "half_angle",
@@ -43,23 +52,36 @@ class GibbsKernel(Kernel):
         backend: str = "auto",
         kappa: float | None = None,
     ) -> None:
+        fused = distance == "half_angle" and real(p, "p") == 2
+        if fused and may_change(eps, metric):
+            self._learned = Learned.checked(eps, metric)
+            eps, metric = 1.0, (1.0, 1.0, 1.0)  # never read
         super().__init__(eps, metric, spacing, backend)
         if not callable(distance) and not (isinstance(distance, str) and distance in DISTANCES):
             raise ValueError(f"distance must be one of {LISTED} or a function, not {distance!r}")
         if not 1 <= real(p, "p") < math.inf:
             raise ValueError(f"p must be finite and at least 1, not {p}")
         self._distance, self._p, self._kappa = distance, p, as_kappa(kappa, distance)
-        if distance == "half_angle" and p == 2:
+        if fused:
             units = (self._spacing, self._spacing, 1.0)
-            # Beyond the cap, a single step costs more than a float64 can hold.
-            self._form = Fused._make(
-                min(w * unit / math.sqrt(self._eps), 1e200)
-                for w, unit in zip(self._metric, units, strict=True)
+            self._form = Fused(
+                *[
+                    min(w * unit / math.sqrt(self._eps), LARGEST_WEIGHT)
+                    for w, unit in zip(self._metric, units, strict=True)
+                ]
             )
         else:
             name = distance if isinstance(distance, str) else getattr(distance, "__name__", "")
             identity = name, self._eps, self._metric, self._spacing, float(p), self._kappa
             self._form = Tabulated(self._costs, identity)
+
+    @property
+    def eps(self) -> Any:
+        return self._learned.eps if self._learned else self._eps
+
+    @property
+    def metric(self) -> Any:
+        return self._learned.metric if self._learned else self._metric
 
     @property
     def distance(self) -> str | UserDistance:
@@ -72,6 +94,26 @@ class GibbsKernel(Kernel):
     @property
     def kappa(self) -> float | None:
         return self._kappa
+
+    def apply(self, f: Any) -> Tensor:
+        return convolved(self, f, in_logs=False) if self._learned else super().apply(f)
+
+    def log_apply(self, f: Any) -> Tensor:
+        return convolved(self, f, in_logs=True) if self._learned else super().log_apply(f)
+
+    def _snapshot(self) -> Snapshot:
+        geometry = self._learned.geometry(self._spacing) if self._learned else None
+        return Snapshot(self._form, self._eps, self._spacing, self._backend, geometry)
+
+    def _tensors(self) -> dict[str, Tensor]:
+        return self._learned.named() if self._learned else {}
+
+    def _fixed(self, name: str) -> "GibbsKernel":
+        if not self._learned:
+            return self
+        return GibbsKernel(
+            *self._learned.numbers(name), spacing=self._spacing, backend=self._backend
+        )
 
     def _costs(self, orientations: int, height: int, width: int) -> Tensor:
         if isinstance(self._distance, str):

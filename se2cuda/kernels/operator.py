@@ -1,6 +1,7 @@
 """A kernel as the solvers see it: bound to a device and a number of orientations."""
 
 import copy
+import functools
 import math
 from collections.abc import Callable
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from se2cuda import backends, ops
+from se2cuda.backends.interface import Backend
 from se2cuda.kernels.fused import Fused
 from se2cuda.kernels.tabulated import Tabulated
 
@@ -25,8 +27,12 @@ class KernelOperator:
         device: torch.device,
     ) -> None:
         self.form, self.eps, self.spacing, self.orientations = form, eps, spacing, orientations
-        self.backend, self._backend_name = backends.load(backend, device), backend
+        self._backend_name, self.device = backend, device
         self.cell_volume = spacing**2 * (2 * math.pi / orientations if orientations > 1 else 1)
+
+    @functools.cached_property
+    def backend(self) -> Backend:
+        return backends.load(self._backend_name, self.device)
 
     def __call__(self, log_field: Tensor, depth: float = math.inf) -> Tensor:
         """A finite depth is a quick approximation; see `Backend.log_apply`."""
@@ -54,6 +60,23 @@ class KernelOperator:
             return logs
         logs = logs - logs.amax((-3, -2, -1), keepdim=True)
         return self.eps * self.form.mean_cost(logs, self._backend_name)
+
+    def weight_slopes(self, log_weights: Tensor, cotangent: Tensor) -> Tensor:
+        """Of <cotangent, log K exp(log_weights)> by the three weights of a fused form, [..., 3]."""
+        form, logs = self.form, log_weights.double()
+        assert isinstance(form, Fused)
+        if not logs.numel():
+            return logs.new_zeros(*logs.shape[:-3], 3)
+        logs = logs - logs.amax((-3, -2, -1), keepdim=True).nan_to_num(neginf=0)
+
+        def smooth(other: Fused) -> Tensor:
+            smoothed = other.smooth(ops.as_batch(logs), self.orientations, math.inf, self.backend)
+            return smoothed.view(logs.shape).clamp_min(torch.finfo(logs.dtype).min)
+
+        means = (
+            (cotangent * form.mean_part(smooth, (k,), logs)).sum((-3, -2, -1)) for k in range(3)
+        )
+        return torch.stack([-2 * mean / w for mean, w in zip(means, form, strict=True)], -1)
 
     def lowest_eigenvalue(self, grid: torch.Size, device: torch.device) -> float:
         """As a share of the largest. An estimate from above, by power iteration."""

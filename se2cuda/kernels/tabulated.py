@@ -2,6 +2,8 @@
 
 import functools
 import math
+import uuid
+import weakref
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -10,6 +12,7 @@ from torch import Tensor
 
 from se2cuda import ops
 from se2cuda._memory import require_memory
+from se2cuda._transforms import made_plainly, outside_the_graph
 from se2cuda.backends.in_logs import between_exp_and_log
 from se2cuda.backends.interface import Backend
 from se2cuda.geometry.table import (
@@ -22,6 +25,7 @@ from se2cuda.geometry.table import (
 )
 
 KEPT = 14  # a solve takes two sets of planes and a coarser form; a table and 4 banks in each type
+BY_TOKEN: "weakref.WeakValueDictionary[str, Tabulated]" = weakref.WeakValueDictionary()
 
 
 class Tabulated:
@@ -35,16 +39,24 @@ class Tabulated:
     ) -> None:
         self._tabulate, self.identity = tabulate, identity
         self._recent: dict[Hashable, Any] = {}
+        self._register()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._register()
+
+    def _register(self) -> None:
+        """An operator takes no objects, so it is told this name."""
+        self.token = uuid.uuid4().hex
+        BY_TOKEN[self.token] = self
 
     def _cached(self, key: Hashable, make: Callable[[], Any]) -> Any:
-        if torch.compiler.is_compiling():  # a table is a constant, and not to be traced
-            return torch.compiler.disable(self._cached)(key, make)
+        """A table is a constant, and not to be traced."""
+        return outside_the_graph(self._look_up)(key, make)
+
+    def _look_up(self, key: Hashable, make: Callable[[], Any]) -> Any:
         found = self._recent.pop(key, None)
-        if found is None:
-            # What is kept must suit any later caller, whatever mode this one is in.
-            with torch.inference_mode(False), torch.device("cpu"):
-                found = make()
-        self._recent[key] = found
+        self._recent[key] = found = made_plainly(make) if found is None else found
         for stale in list(self._recent)[:-KEPT]:
             self._recent.pop(stale, None)
         return found
@@ -66,7 +78,7 @@ class Tabulated:
     def _table(self, field: Tensor, orientations: int | None = None) -> CostTable:
         grid = orientations or field.shape[-3], *field.shape[-3:]
         key = grid, field.dtype, field.device
-        table: CostTable = self._cached(key, lambda: CostTable.of(self.planes(*grid), field))
+        table: CostTable = self._cached(key, lambda: CostTable.of(self.planes(*grid), _like(field)))
         return table
 
     def _bank(self, field: Tensor, orientations: int, depth: float) -> tuple[Tensor, float]:
@@ -75,7 +87,7 @@ class Tabulated:
         def make() -> tuple[Tensor, float]:
             planes = self.planes(orientations, *field.shape[-3:])
             bank = filter_bank(planes, field.shape[-3:], depth)
-            return bank.to(field), math.exp(-planes.min().item() - depth)
+            return bank.to(field.device, field.dtype), math.exp(-planes.min().item() - depth)
 
         key = orientations, field.shape[-3:], field.dtype, field.device, depth
         found: tuple[Tensor, float] = self._cached(key, make)
@@ -156,6 +168,11 @@ class Tabulated:
             return costs.minimum(costs.min() + _steps_squared(costs)).lerp(costs, share)
 
         return Tabulated(blended)
+
+
+def _like(field: Tensor) -> Tensor:
+    """The field itself may belong to a transform, or be fake."""
+    return torch.empty(0, dtype=field.dtype, device=field.device)
 
 
 def _steps_squared(planes: Tensor) -> Tensor:

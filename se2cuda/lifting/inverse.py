@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from se2cuda._inputs import as_grid, check_values, count
-from se2cuda.lifting.scores import cake_wavelets, distinct_scores, padded_size, wedges
+from se2cuda._transforms import made_plainly, outside_the_graph
+from se2cuda.lifting.scores import distinct_scores, scores_adjoint, wedges
 
 
 def score_stability(orientations: int = 16) -> tuple[float, float]:
@@ -17,17 +18,12 @@ def score_stability(orientations: int = 16) -> tuple[float, float]:
     moves the result of `invert_score` by at most |n| / sqrt(low).
     """
     n = count(orientations, "orientations")
-    spectra = wedges(torch.linspace(0, 1, 65, dtype=torch.float64)[None], n)
-    return 1 / n, spectra.square().sum(0).max().item() * n / len(spectra)
+    return 1 / n, outside_the_graph(made_plainly)(lambda: _largest_response(n))
 
 
-def _adjoint(scores: Tensor, orientations: int) -> Tensor:
-    """Of `distinct_scores`."""
-    height, width = scores.shape[-2:]
-    size = padded_size(height), padded_size(width)
-    filtered = torch.fft.rfft2(scores, s=size) * cake_wavelets(orientations, *size).to(scores)
-    image: Tensor = torch.fft.irfft2(filtered.sum(1), s=size)[:, :height, :width]
-    return image
+def _largest_response(orientations: int) -> float:
+    spectra = wedges(torch.linspace(0, 1, 65, dtype=torch.float64)[None], orientations)
+    return spectra.square().sum(0).max().item() * orientations / len(spectra)
 
 
 def invert_score(score: Any) -> Tensor:
@@ -53,7 +49,7 @@ def invert_score(score: Any) -> Tensor:
     image = earlier = distinct.sum(1) / scale
     weight = 2.0
     for k in range(math.ceil(rounds)):
-        step = image + _adjoint(distinct - distinct_scores(image, n), n) / middle
+        step = image + scores_adjoint(distinct - distinct_scores(image, n), n) / middle
         weight = 1 / (1 - spread**2 * weight / 4) if k else weight
         image, earlier = (earlier + weight * (step - earlier) if k else step), image
     return image.reshape(*score.shape[:-3], height, width)

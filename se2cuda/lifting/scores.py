@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from se2cuda._inputs import as_grid, check_values, count
+from se2cuda._operators import Operator
+from se2cuda._transforms import made_plainly
 
 CELLS_AT_ONCE = 1 << 21
 
@@ -21,10 +23,11 @@ def b_spline(x: Tensor, degree: int) -> Tensor:
 
 def wedges(steps: Tensor, orientations: int) -> Tensor:
     """The distinct real wavelets at polar angles [rows, columns], in steps of one orientation."""
-    distinct = orientations if orientations % 2 else orientations // 2
     # The real part of a score averages a wedge with the opposite one, half a period away.
     period = orientations / 2
-    offset = (steps - torch.arange(distinct)[:, None, None]) % period
+    offset = (
+        steps - torch.arange(distinct_slices(orientations), device=steps.device)[:, None, None]
+    ) % period
     images = math.ceil(2 / period)
     spectra = torch.zeros_like(offset)
     for image in range(-images, images + 1):
@@ -43,8 +46,8 @@ def padded_size(size: int) -> int:
 @functools.lru_cache(maxsize=4)
 def cake_wavelets(orientations: int, rows: int, columns: int) -> Tensor:
     """The spectra of the distinct real wavelets, float64 [N or N / 2, rows, columns // 2 + 1]."""
-    # Cached tensors must suit any later caller, whatever mode the first one is in.
-    with torch.inference_mode(False), torch.device("cpu"):
+
+    def make() -> Tensor:
         fy = torch.fft.fftfreq(rows, dtype=torch.float64)[:, None]
         fx = torch.fft.rfftfreq(columns, dtype=torch.float64)
         steps = (torch.atan2(fy, fx) - math.pi / 2) * (orientations / (2 * math.pi))
@@ -52,22 +55,55 @@ def cake_wavelets(orientations: int, rows: int, columns: int) -> Tensor:
         spectra[:, 0, 0] = 1 / orientations
         return spectra
 
+    return made_plainly(make)
 
-def distinct_scores(images: Tensor, orientations: int) -> Tensor:
-    """The scores of [B, H, W], without the second half where it only repeats the first."""
+
+def distinct_slices(orientations: int) -> int:
+    """Of a score, whose second half repeats the first if their number is even."""
+    return orientations // (2 - orientations % 2)
+
+
+def _filtered(fields: Tensor, orientations: int, *, summed: bool) -> Tensor:
+    """[..., 1 or slices, H, W] through the wavelets: to each slice, or summed to one image."""
+    height, width = fields.shape[-2:]
+    slices = () if summed else (distinct_slices(orientations),)
+    result = fields.new_empty(*fields.shape[:-3], *slices, height, width)
     if orientations <= 2:  # the wavelets are flat, and a transform would only add rounding
-        return images[:, None] / orientations
-    height, width = images.shape[-2:]
+        return result.copy_(fields.view(result.shape)).div_(orientations)
     size = padded_size(height), padded_size(width)
-    spectra = cake_wavelets(orientations, *size).to(images)
-    if not len(images):
-        return images[:, None].expand(-1, len(spectra), -1, -1)
-    chunks = images.split(max(CELLS_AT_ONCE // (len(spectra) * math.prod(size)), 1))
-    scores = []
-    for chunk in chunks:
-        filtered = torch.fft.rfft2(chunk, s=size)[:, None] * spectra
-        scores.append(torch.fft.irfft2(filtered, s=size)[..., :height, :width].contiguous())
-    return torch.cat(scores)
+    spectra = cake_wavelets(orientations, *size).to(fields)
+    flat, at_once = (
+        fields.reshape(-1, *fields.shape[-3:]),
+        CELLS_AT_ONCE // (len(spectra) * math.prod(size)),
+    )
+    for start in range(0, len(flat), at_once := max(at_once, 1)):
+        filtered = torch.fft.rfft2(flat[start : start + at_once], s=size) * spectra
+        back = torch.fft.irfft2(filtered.sum(1) if summed else filtered, s=size)
+        result.view(-1, *slices, height, width)[start : start + at_once] = back[
+            ..., :height, :width
+        ]
+    return result
+
+
+# The scores of images [..., H, W], without the second half where it only repeats the first.
+distinct_scores: Operator = Operator(
+    "_scores(Tensor images, int orientations) -> Tensor",
+    lambda images, n: _filtered(images.unsqueeze(-3), n, summed=False),
+    fake=lambda images, n: images.new_empty(
+        *images.shape[:-2], distinct_slices(n), *images.shape[-2:]
+    ),
+    fields=(0,),
+    backward=lambda saved, grad: [scores_adjoint(grad, saved.inputs[1])],
+    jvp=lambda saved, tangent, _: distinct_scores(tangent, saved.inputs[1]),
+)
+scores_adjoint: Operator = Operator(
+    "_scores_adjoint(Tensor scores, int orientations) -> Tensor",
+    functools.partial(_filtered, summed=True),
+    fake=lambda scores, n: scores.new_empty((*scores.shape[:-3], *scores.shape[-2:])),
+    fields=(0,),
+    backward=lambda saved, grad: [distinct_scores(grad, saved.inputs[1])],
+    jvp=lambda saved, tangent, _: scores_adjoint(tangent, saved.inputs[1]),
+)
 
 
 def lift_image(image: Any, orientations: int = 16) -> Tensor:
@@ -77,12 +113,9 @@ def lift_image(image: Any, orientations: int = 16) -> Tensor:
     repeats the first bit for bit, which lets the solvers do half of the work.
     """
     image, orientations = as_grid(image, "image", ("H", "W")), count(orientations, "orientations")
-    if not torch.compiler.is_compiling():
-        check_values(image, "image", signed=True)
-    scores = distinct_scores(image.reshape(-1, *image.shape[-2:]), orientations)
-    if orientations % 2 == 0:
-        scores = torch.cat([scores, scores], 1)
-    return scores.reshape(*image.shape[:-2], *scores.shape[1:])
+    check_values(image, "image", signed=True)
+    scores: Tensor = distinct_scores(image, orientations)
+    return scores if orientations % 2 else torch.cat([scores, scores], -3)
 
 
 def project(score: Any) -> Tensor:

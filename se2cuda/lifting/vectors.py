@@ -35,7 +35,7 @@ def lift_vectors(vectors: Any, orientations: int = 16, *, degree: int = 0) -> Te
     present = (vectors != 0).any(-3, keepdim=True)
     x, y = vectors.where(present, 1).split(1, -3)
     place = torch.atan2(y, x) * (n / (2 * math.pi))
-    channels = torch.arange(n).to(place)[:, None, None]
+    channels = torch.arange(n, dtype=place.dtype, device=place.device)[:, None, None]
     if degree == 0:
         shares = ((place + 0.5).floor() % n == channels).to(place)
     else:

@@ -81,6 +81,8 @@ class Shard:
     masses: Tensor
     can_fold: bool
     rounding: float
+    geometry: Tensor | None  # of a learned kernel
+    keeps_plans: bool
 
     @classmethod
     def checked(
@@ -96,7 +98,9 @@ class Shard:
         weights = as_weights(weights, members, measures, "measures")
         batch = batch_of(measures, weights)
         operator = operator_for(kernel, slices, measures.device)
-        keeps |= torch.is_grad_enabled() and (measures.requires_grad or weights.requires_grad)
+        geometry = kernel._snapshot().geometry
+        inputs = (x for x in (measures, weights, geometry) if x is not None)
+        keeps |= torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
 
         def require(stored: int) -> None:
             size = working_memory(operator, batch, members, (stored, *plane), measures, tol, keeps)
@@ -106,16 +110,29 @@ class Shard:
         masses = total_mass(measures.detach(), "measures")
         stored = folded(measures.detach())[0].shape[-3]
         require(stored)
-        return cls(operator, measures, weights, masses, stored < slices, rounding_of(given))
+        return cls(
+            operator,
+            measures,
+            weights,
+            masses,
+            stored < slices,
+            rounding_of(given),
+            geometry,
+            keeps,
+        )
 
-    def agree(self, ranks: Ranks, **settings: Any) -> tuple[int, int]:
+    def agree(self, ranks: Ranks, *, balanced: bool, **settings: Any) -> tuple[int, int]:
         """Returns how many members there are in all, and in the largest shard."""
         ranks.agree(
             **{
                 "the shape of a measure": (self.measures.shape[:-4], self.measures.shape[-3:]),
                 "the type of the measures": self.measures.dtype,
                 "the batch shape of the weights": self.weights.shape[:-1],
-                "requires_grad": (self.measures.requires_grad, self.weights.requires_grad),
+                "requires_grad": (
+                    self.measures.requires_grad,
+                    self.weights.requires_grad,
+                    self.geometry is None,
+                ),
                 "kernel": (self.operator.form.identity, self.operator.orientations),
                 **settings,
             }
@@ -125,5 +142,6 @@ class Shard:
         self.can_fold, counts = all(folds), [masses.shape[-1] for masses in everyone]
         if not sum(counts):
             raise ValueError("measures must not be empty on every rank")
-        check_balance(torch.cat(everyone, -1), "measures", max(ranks.gather(self.rounding)))
+        if balanced:
+            check_balance(torch.cat(everyone, -1), "measures", max(ranks.gather(self.rounding)))
         return sum(counts), max(counts)

@@ -26,6 +26,12 @@ class Ranks:
             dist.all_reduce(tensor, group=self.group)
         return tensor
 
+    def max(self, tensor: Tensor) -> Tensor:
+        if not self.alone:
+            tensor = tensor.contiguous()
+            dist.all_reduce(tensor, dist.ReduceOp.MAX, self.group)
+        return tensor
+
     def total(self, numbers: np.ndarray, device: torch.device) -> np.ndarray:
         """`sum` for the host's own numbers. They travel by the device that the group serves."""
         return (
@@ -33,11 +39,9 @@ class Ranks:
         )
 
     def largest(self, numbers: np.ndarray, device: torch.device) -> np.ndarray:
-        if self.alone:
-            return numbers
-        tensor = torch.tensor(numbers, device=device)
-        dist.all_reduce(tensor, dist.ReduceOp.MAX, self.group)
-        return tensor.cpu().numpy()
+        return (
+            numbers if self.alone else self.max(torch.tensor(numbers, device=device)).cpu().numpy()
+        )
 
     def gather(self, value: Any) -> list[Any]:
         if self.alone:

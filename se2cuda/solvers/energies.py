@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from se2cuda._inputs import as_tensor, check_devices, positive, real
+from se2cuda._transforms import undifferentiated
 
 # In this order, the proximal maps of a sum compose exactly.
 LINEAR, LOGARITHMIC, GENERAL, CONSTRAINT = range(4)
@@ -97,8 +98,9 @@ class Potential(Energy):
 
     _stage = LINEAR
 
+    @undifferentiated("a Potential")
     def __init__(self, values: Any) -> None:
-        self.values = as_tensor(values, "values").detach()
+        self.values = as_tensor(values, "values")
         if not (self.values > -math.inf).all() or not self.values.isfinite().any():
             raise ValueError("values must hold no NaN or -inf, and not be infinite everywhere")
 

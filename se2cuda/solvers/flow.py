@@ -13,6 +13,7 @@ from torch import Tensor
 
 from se2cuda._inputs import GRID, as_grid, count, positive
 from se2cuda._memory import require_memory
+from se2cuda._transforms import undifferentiated
 from se2cuda.kernels.base import Kernel, operator_for
 from se2cuda.solvers.energies import Energy
 from se2cuda.solvers.engine.marginals import FixedMarginal, ProximalMarginal
@@ -99,14 +100,14 @@ class _Flow:
         return measure.clone(), residual.view(self.start.shape[:-3])
 
 
-def _steps(flow: _Flow, steps: int | None, stacklevel: int) -> Iterator[FlowStep]:
-    for _ in itertools.count() if steps is None else range(steps):
-        flow.job.reset()
-        measure, residual = flow.step()
-        converged = flow.job.converged(residual, stacklevel=stacklevel)
-        yield FlowStep(measure, residual, flow.job.n_iter, converged)
+@undifferentiated("flow_steps")
+def _step(flow: _Flow) -> FlowStep:
+    flow.job.reset()
+    measure, residual = flow.step()
+    return FlowStep(measure, residual, flow.job.n_iter, flow.job.converged(residual))
 
 
+@undifferentiated("flow_steps")
 def flow_steps(
     mu: Any,
     kernel: Kernel,
@@ -119,9 +120,11 @@ def flow_steps(
 ) -> Iterator[FlowStep]:
     """The steps of `gradient_flow` one at a time, in constant memory; endless if steps is None."""
     flow = _Flow(Job("a JKO step", tol, max_iter, False), mu, kernel, energy, tau, kept=0)
-    return _steps(flow, None if steps is None else count(steps, "steps", 0), stacklevel=3)
+    turns = itertools.count() if steps is None else range(count(steps, "steps", 0))
+    return (_step(flow) for _ in turns)
 
 
+@undifferentiated("jko_step")
 def jko_step(
     mu: Any,
     kernel: Kernel,
@@ -133,9 +136,10 @@ def jko_step(
 ) -> FlowStep:
     """One step of `gradient_flow`."""
     flow = _Flow(Job("jko_step", tol, max_iter, False), mu, kernel, energy, tau, kept=0)
-    return next(_steps(flow, 1, stacklevel=4))
+    return _step(flow)
 
 
+@undifferentiated("gradient_flow")
 def gradient_flow(
     mu: Any,
     kernel: Kernel,

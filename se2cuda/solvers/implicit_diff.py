@@ -8,6 +8,12 @@ where each cell of the barycenter mu comes from, and let A_k = 1 - S_k R_k. For 
 where zeta = 0; or, if debiased, eta = (1 + T) zeta, with T the average over mu's plan to itself.
 The gradient by measure k is w_k R_k z_k, and that by weight k is -<eta, log v_k> under mu. The
 system is symmetric under sum of w_k <., .>_mu, and memory does not grow with the iterations.
+
+With a penalty, phi = rho / (rho + eps) multiplies R_k and S_k, and member k has the marginal
+beta_k mu with beta_k = v_k^(-eps / rho), so each w_k above is w_k beta_k.
+
+A change of the kernel moves log K v_k by some r_k, and log K u_k by s_k. That moves the loss by the
+sum of w_k (<z_k, s_k> - <R_k z_k, r_k>), each under that plan's marginal.
 """
 
 import math
@@ -18,8 +24,10 @@ import torch
 from torch import Tensor
 
 from se2cuda._memory import require_memory
+from se2cuda.kernels.learnable import by_geometry
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers.distributed import Ranks
+from se2cuda.solvers.engine.marginals import LARGEST_LOG_MASS
 from se2cuda.solvers.engine.preconditioner import Preconditioner
 from se2cuda.solvers.symmetry import unfolded
 
@@ -35,13 +43,16 @@ class FixedPoint(NamedTuple):
     log_u: Tensor
     log_v: Tensor
     log_d: Tensor | None
+    log_mass: Tensor | float = 0.0  # that was taken out of log u
 
     def unfolded(self, orientations: int) -> "FixedPoint":
         share = self.centre.shape[-3] / orientations
         fields = self.centre * share, self.log_u + math.log(share), self.log_v
         centre, log_u, log_v = (unfolded(field, orientations) for field in fields)
         log_d = None if self.log_d is None else unfolded(self.log_d, orientations)
-        return FixedPoint(self.weights, centre, log_u, log_v, log_d)
+        return FixedPoint(
+            self.weights, centre, log_u, log_v, log_d, self.log_mass - math.log(share)
+        )
 
 
 def _conjugate_residuals(
@@ -74,6 +85,15 @@ def _conjugate_residuals(
     return solution, False
 
 
+class Gradients(NamedTuple):
+    """At mass 1, and up to a constant."""
+
+    measures: Tensor  # with a penalty, by their logarithms
+    weights: Tensor
+    geometry: Tensor  # [4], summed over the problems and the ranks; zero unless it was asked for
+    converged: bool
+
+
 def gradients(
     operator: KernelOperator,
     ranks: Ranks,
@@ -81,46 +101,78 @@ def gradients(
     cotangent: Tensor,
     tol: float,
     max_iter: int,
-) -> tuple[Tensor, Tensor, bool]:
-    """By the measures and by the weights, each up to a constant; and whether they converged."""
+    *,
+    softness: float = 0.0,
+    learning: bool = False,
+) -> Gradients:
     size = FIELDS_A_PLAN * point.log_v.nbytes
     ranks.together(lambda: require_memory("a barycenter's gradient", size, cotangent.device))
-    weights = point.weights[..., None, None, None].to(point.log_u.dtype)
+    weights = shares = point.weights[..., None, None, None].to(point.log_u.dtype)
+    firmness, freedom = 1 / (1 + softness), softness / (1 + softness)
+    if softness:
+        log_beta = (-softness * point.log_v).clamp_max(LARGEST_LOG_MASS)
+        shares = weights * log_beta.exp()
+
+    def summed(z: Tensor) -> Tensor:
+        return ranks.sum(z.sum(1, keepdim=True))
 
     def mean(z: Tensor) -> Tensor:
-        return ranks.sum((weights * z).sum(1, keepdim=True))
+        return summed(shares * z)
 
     def expectation(z: Tensor) -> Tensor:
         return (point.centre * z).sum((2, 3, 4), keepdim=True)
 
-    forwards, backwards = operator.averager(point.log_v), operator.averager(point.log_u)
-    given = cotangent.to(weights.dtype) - expectation(cotangent)
+    log_v, log_d = point.log_v, point.log_d
+    if log_d is not None:  # cells that debiasing empties stay empty nearby, and have no equation
+        log_v, log_d = (log.masked_fill(point.centre == 0, -math.inf) for log in (log_v, log_d))
+    forwards, backwards = operator.averager(log_v), operator.averager(point.log_u)
+    given = cotangent.to(weights.dtype) - (0 if softness else expectation(cotangent))
     start = given.expand_as(point.log_v)
-    from_coarser = Preconditioner(operator, point.centre.to(weights.dtype))
-    itself = None if point.log_d is None else operator.averager(point.log_d)
+    itself = None if log_d is None else operator.averager(log_d)
 
     def mismatch(z: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
         """A_k z_k - eta, and eta. `excess` is the part of z beyond the start."""
-        spread = z - backwards(forwards(z))
+        spread = z.sub(backwards(forwards(z)), alpha=firmness**2)
         zeta = None if itself is None else mean(excess)
         eta = mean(spread) if itself is None or zeta is None else zeta + itself(zeta)
         return spread - eta, eta
 
     def precondition(z: Tensor) -> Tensor:
         """Only the differences between members diffuse slowly, and a constant does nothing."""
+        if from_coarser is None:
+            return z
         smooth = from_coarser(z - expectation(z))
         smooth -= mean(smooth)
         return smooth.sub_(expectation(smooth)).add_(z)
 
-    goal = max(tol, 30 * torch.finfo(weights.dtype).eps) ** 2 * expectation(given.square())
+    # With a penalty there are no levels, but no error is over 1 / (1 - phi^2) times its residual.
+    from_coarser = None if softness else Preconditioner(operator, point.centre.to(weights.dtype))
+    aim = max(tol * (1 - firmness**2 if softness else 1), 30 * torch.finfo(weights.dtype).eps)
     excess, solved = _conjugate_residuals(
         lambda z: mismatch(z, z)[0],
         precondition,
         -mismatch(start, torch.zeros_like(start))[0],
-        lambda y, z: mean(expectation(y * z)),
-        goal,
+        lambda y, z: summed(expectation(shares * y * z)),
+        aim**2 * expectation(given.square()),
         max_iter,
     )
     z = start + excess
-    eta = mismatch(z, excess)[1]
-    return weights * forwards(z), -expectation(eta * point.log_v).flatten(1), solved
+    eta, sent = mismatch(z, excess)[1], firmness * weights * forwards(z)
+    by_weights = expectation(eta * (log_beta.expm1() / freedom if softness else -point.log_v))
+    by_logs = sent * (point.log_u + operator(point.log_v)).exp() if softness or learning else sent
+    geometry = torch.zeros(4, dtype=torch.float64, device="cpu")
+    if learning:
+        slopes = operator.weight_slopes(point.log_u, shares * point.centre * z)
+        slopes = summed(slopes - operator.weight_slopes(point.log_v, by_logs))
+        if point.log_d is not None:
+            slopes -= operator.weight_slopes(point.log_d, point.centre * mean(excess))
+        by_eps = None
+        if softness:  # through phi, which is the power of both steps and sets that of the mean
+            log_u = point.log_u.nan_to_num(neginf=0) + point.log_mass
+            first = (by_logs * log_u).sum((2, 3, 4), keepdim=True)
+            second = expectation(shares * backwards(forwards(z)) * point.log_v)
+            centre = expectation(eta * mean(point.log_v))
+            by_phi = summed(first / firmness**2 - second) + centre / (firmness * freedom)
+            by_eps = by_phi.flatten(1) * (-firmness * freedom / operator.eps)
+        geometry = by_geometry(slopes, by_eps).sum((0, 1))
+    return Gradients(by_logs if softness else sent, by_weights.flatten(1), geometry, solved)

@@ -2,14 +2,13 @@
 
 import contextlib
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from se2cuda._inputs import capturing, count, real
+from se2cuda._inputs import capturing, count, real, warn_the_caller
 from se2cuda.solvers.engine import loop
 from se2cuda.solvers.engine.continuation import Continuation
 from se2cuda.solvers.engine.state import Plans, fields_at_once
@@ -86,9 +85,7 @@ class Job:
         self._statuses.update(outcome.statuses)
         return outcome.residual
 
-    def converged(
-        self, residual: Tensor, explain: Callable[[], str] = str, stacklevel: int = 3
-    ) -> Tensor:
+    def converged(self, residual: Tensor, explain: Callable[[], str] = str) -> Tensor:
         """Warns if any solve stopped short. `explain` adds why iterations may not have sufficed."""
         converged = residual <= self.tol
         if capturing(residual) or converged.all():
@@ -97,11 +94,10 @@ class Job:
         if Status.MAX_ITER in self._statuses:
             cause = f"max_iter={self.max_iter} was reached{explain()}"
         which = f" for {int((~converged).sum())} of {converged.numel()}" if residual.dim() else ""
-        warnings.warn(
+        warn_the_caller(
             f"{self.name} did not converge{which}: the residual is {residual.max():.2g}, above "
             f"tol={self.tol:g}, and {cause}",
             ConvergenceWarning,
-            stacklevel,
         )
         return converged
 

@@ -1,27 +1,41 @@
 """Checks the masses of measures."""
 
+import math
 from typing import Any
 
 from torch import Tensor
 
-from se2cuda._inputs import capturing, check_values
+from se2cuda._inputs import capturing, check_values, real
+
+BLANK_REMEDY = "; a blank needs a marginal_penalty"
 
 
 def first_index(mask: Tensor) -> str:
     return str(mask.nonzero()[0].tolist()) if mask.dim() else ""
 
 
-def total_mass(measures: Tensor, name: str) -> Tensor:
-    """The mass of each measure [..., N, H, W], once it is known to be one."""
+def total_mass(measures: Tensor, name: str, remedy: str | None = "") -> Tensor:
+    """The mass of each measure [..., N, H, W], once it is known to be one.
+
+    remedy ends the error for a blank one. With None, that is no error.
+    """
     check_values(measures, name)
     mass = measures.sum((-3, -2, -1))
     if not capturing(mass):
-        if (mass == 0).any():
-            raise ValueError(f"{name}{first_index(mass == 0)} has zero total mass")
-        if (unusable := ~(mass + 1 / mass).isfinite()).any():
+        if remedy is not None and (mass == 0).any():
+            raise ValueError(f"{name}{first_index(mass == 0)} has zero total mass{remedy}")
+        if (unusable := ~(mass + 1 / mass).isfinite() & (mass != 0)).any():
             which = name + first_index(unusable)
             raise ValueError(f"the total mass of {which} is beyond the range of {mass.dtype}")
     return mass
+
+
+def as_penalty(given: Any) -> float:
+    """Infinite for none."""
+    rho = math.inf if given is None else real(given, "marginal_penalty")
+    if not rho > 0:
+        raise ValueError(f"marginal_penalty must be positive, not {given}")
+    return rho
 
 
 def rounding_of(given: Any) -> float:

@@ -72,6 +72,14 @@ class Constraint(PerProblem, ABC):
         """Of log v, for plans whose first marginals are these measures."""
         return self.log_reference()
 
+    def log_mass_wanted(self, log_scaling: Tensor) -> Tensor:
+        """The total at which this scaling would be the best."""
+        return self.marginal().sum(GRID, keepdim=True, dtype=log_scaling.dtype).log()
+
+    def allowed_shift(self, shift: Tensor, log_mass: Tensor) -> Tensor:
+        """Of the constants that are to be taken from the log-scalings, which want this mass."""
+        return shift
+
     def make_feasible(self, change: Tensor, chunks: list[slice]) -> None:
         """Takes out of a change of the log-scaling what this constraint does not allow."""
         return None
@@ -148,13 +156,12 @@ class PenalisedMarginal(FixedMarginal):
         # Where a stencil fell short the target must still want mass, so that the gap is seen.
         reached = log_smoothed.nan_to_num(neginf=0)
         self._log_marginal = self._log_measures.add(reached, alpha=self.freedom(log_scaling))
-        return _aim(self.backend, log_scaling, log_smoothed, self._log_marginal, omega)
+        return aim(self.backend, log_scaling, log_smoothed, self._log_marginal, omega)
 
     def marginal(self, chunk: slice = EVERY_MEMBER) -> Tensor:
         return self._log_marginal.clamp_max(LARGEST_LOG_MASS).exp()
 
     def log_mass_wanted(self, log_scaling: Tensor) -> Tensor:
-        """The total at which this scaling would be the best."""
         log = self._log_measures
         wanted = log - self.softness * (log_scaling - log)
         return wanted.where(log_scaling > -math.inf, log_scaling).logsumexp(GRID, keepdim=True)
@@ -165,16 +172,11 @@ def balance_masses(first: Constraint, second: Constraint, log_u: Tensor, log_v: 
 
     The plan stays as it is. The loop alone would need about rho / eps iterations to find it.
     """
-    first_mass, second_mass = (
-        side.log_mass_wanted(own)
-        if isinstance(side, PenalisedMarginal)
-        else side.marginal().sum(GRID, keepdim=True, dtype=own.dtype).log()
-        for side, own in ((first, log_u), (second, log_v))
-    )
+    first_mass, second_mass = first.log_mass_wanted(log_u), second.log_mass_wanted(log_v)
     gap = first_mass - second_mass
     # A gap that is only rounding must not be magnified.
     gap = gap.where(gap.abs() > 16 * torch.finfo(gap.dtype).eps, 0)
-    gap /= first.softness + second.softness
+    gap = second.allowed_shift(gap / (first.softness + second.softness), second_mass)
     log_u += gap
     log_v -= gap
 
@@ -221,7 +223,7 @@ class ProximalMarginal(Constraint):
         self, chunk: slice, log_scaling: Tensor, log_smoothed: Tensor, omega: Tensor
     ) -> Tensor:
         self._log_marginal = self._prox(log_smoothed).contiguous()
-        return _aim(self.backend, log_scaling, log_smoothed, self._log_marginal, omega)
+        return aim(self.backend, log_scaling, log_smoothed, self._log_marginal, omega)
 
     def marginal(self, chunk: slice = EVERY_MEMBER) -> Tensor:
         return self._log_marginal.flatten(2).softmax(2).view_as(self._log_marginal)
@@ -241,7 +243,7 @@ class ProximalMarginal(Constraint):
         return coarse
 
 
-def _aim(
+def aim(
     backend: Backend, log_scaling: Tensor, log_smoothed: Tensor, log_target: Tensor, omega: Tensor
 ) -> Tensor:
     return backend.rescale(

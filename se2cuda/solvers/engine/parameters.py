@@ -75,6 +75,10 @@ MOST_CONTINUED_MEMBERS = 4  # each keeps one more field
 FARTHEST_NEIGHBOUR = 0.3  # the share of the weight that may move from one frame to the next
 HELPFUL_GAP = 1 / 4  # of the duality gap, at most, is left by a start that helps; 1/40 is usual
 
+# Of the factor that would balance the masses of an unbalanced barycenter's plans, as a power. It is
+# only an estimate there, and all of it makes over-relaxed iterations swing. Measured.
+BALANCED_SHARE = 0.3
+
 # The preconditioner of a gradient. Measured.
 PRECONDITIONER_SIDE = 4  # of its coarsest level, which no iterations solve
 PRECONDITIONER_DEPTH = 8.0  # of its stencils, which need only be symmetric

@@ -1,14 +1,16 @@
 """The constraint of a barycenter: all members have one marginal."""
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from se2cuda._inputs import GRID
 from se2cuda.backends.interface import Backend, Rescaling
 from se2cuda.solvers.distributed import Ranks
 from se2cuda.solvers.engine import parameters
-from se2cuda.solvers.engine.marginals import EVERY_MEMBER, LARGEST_LOG_MASS, Constraint
+from se2cuda.solvers.engine.marginals import EVERY_MEMBER, LARGEST_LOG_MASS, Constraint, aim
 from se2cuda.solvers.engine.transfers import new_coarse
 
 
@@ -101,3 +103,61 @@ class DebiasedMarginal(SharedMarginal):
 
     def log_reference(self) -> Tensor:
         return self.log_d
+
+    def vanishing(self, operator: Callable[[Tensor], Tensor]) -> Tensor:
+        """The cells that are empty at the optimum. Each iteration takes a share of what they hold.
+
+        At the optimum either a cell's mass or that share is zero, so the smaller is taken for it.
+        """
+        shrinkage = self.log_d + operator(self.log_d) - self.log_centre
+        return shrinkage > self.marginal() * self.log_centre.shape[2:].numel()
+
+
+class PenalisedSharedMarginal(Constraint):
+    """Each member pays rho KL(marginal | centre), and the centre is free. softness is eps / rho.
+
+    The centre is then a power mean of the smoothed scalings (Chizat, Peyre, Schmitzer and Vialard,
+    Scaling algorithms for unbalanced optimal transport problems, 2018). Members come all at once.
+    """
+
+    def __init__(
+        self, backend: Backend, weights: Tensor, like: Tensor, ranks: Ranks, softness: float
+    ) -> None:
+        self.backend, self.ranks, self.softness = backend, ranks, softness
+        self.weights = weights[..., None, None, None]
+        self.log_centre = self._log_marginal = like.new_zeros(len(weights), 1, *like.shape[2:])
+
+    def _log_mean_exp(self, logs: Tensor, weights: Tensor) -> Tensor:
+        """Over the members of all ranks. It keeps its digits where the logs are nearly alike."""
+        weights, counted = weights.to(logs.dtype), logs.masked_fill(weights == 0, -math.inf)
+        lowest = logs.new_full((len(logs), 1, *logs.shape[2:]), -math.inf)  # for an empty shard
+        top = self.ranks.max(torch.cat([counted, lowest], 1).amax(1, keepdim=True))
+        excess = self.ranks.sum((weights * (counted - top).expm1()).sum(1, keepdim=True))
+        return top + excess.clamp_min(torch.finfo(logs.dtype).eps - 1).log1p()
+
+    def rescale(
+        self, chunk: slice, log_scaling: Tensor, log_smoothed: Tensor, omega: Tensor
+    ) -> Tensor:
+        # Where a stencil fell short the target must still want mass, so that the gap is seen.
+        reached, power = log_smoothed.nan_to_num(neginf=0), self.freedom(log_scaling)
+        self.log_centre = self._log_mean_exp(power * reached, self.weights) / power
+        self._log_marginal = self.log_centre.lerp(reached, power).contiguous()
+        return aim(self.backend, log_scaling, log_smoothed, self._log_marginal, omega)
+
+    def marginal(self, chunk: slice = EVERY_MEMBER) -> Tensor:
+        return self._log_marginal.clamp_max(LARGEST_LOG_MASS).exp()
+
+    def log_mass_wanted(self, log_scaling: Tensor) -> Tensor:
+        return (self.log_centre - self.softness * log_scaling).logsumexp(GRID, keepdim=True)
+
+    def allowed_shift(self, shift: Tensor, log_mass: Tensor) -> Tensor:
+        """The centre follows any shift that all members share, so that would gain nothing."""
+        shares = self.weights * (log_mass - self._log_mean_exp(log_mass, self.weights)).exp()
+        shift = parameters.BALANCED_SHARE * shift
+        return shift - self._log_mean_exp(self.softness * shift, shares) / self.softness
+
+    def coarsens(self) -> bool:
+        return False  # its objective counts cells, so a coarser grid has another optimum
+
+    def coarsened(self, eps_ratio: float, chunks: list[slice]) -> Constraint:
+        raise NotImplementedError

@@ -1,0 +1,256 @@
+"""Keeps code that steers by values, or hands out addresses, right under torch's transforms.
+
+Each transform either gives the eager answer, or an error that names what is not supported.
+
+No solver may be traced. Dynamo reuses the code of a frame for any objects of the same classes, even
+if it has branched on whether two of them are one, and so once took the same half step twice.
+"""
+
+import contextlib
+import functools
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+from torch.utils import _pytree as pytree
+from torch.utils._python_dispatch import _disable_current_modes
+
+P = ParamSpec("P")
+T = TypeVar("T")
+Gradient = Callable[[Tensor], Sequence[Tensor | None]]
+
+
+def in_torch_func() -> bool:
+    return torch._C._are_functorch_transforms_active()
+
+
+def is_transformed() -> bool:
+    """Whether tensors may be wrapped by torch.func, or have tangents."""
+    return in_torch_func() or forward_ad._current_level >= 0
+
+
+def is_traced() -> bool:
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return True
+    keys = torch._C._TorchDispatchModeKey
+    return any(torch._C._get_dispatch_mode(key) is not None for key in (keys.PROXY, keys.FAKE))
+
+
+@contextlib.contextmanager
+def plain_modes() -> Iterator[None]:
+    """Without autocast, and with new tensors on the CPU unless they are told otherwise."""
+    with contextlib.ExitStack() as stack:
+        if torch._C._is_any_autocast_enabled() or torch.is_autocast_enabled("cpu"):
+            stack.enter_context(torch._C._DisableAutocast())
+        if torch._C._is_torch_function_mode_enabled():
+            stack.enter_context(torch.device("cpu"))
+        yield
+
+
+def outside_the_graph(function: Callable[P, T]) -> Callable[P, T]:
+    """Dynamo may compile the frames under one that it has skipped, so tracing is no test."""
+    if torch.compiler.is_compiling() or "torch._dynamo" in sys.modules:
+        untouched: Callable[P, T] = torch.compiler.disable(function)
+        return untouched
+    return function
+
+
+class _Call:
+    """A function of plain tensors. Its result goes past autograd, so it may be any object."""
+
+    def __init__(self, name: str, function: Callable[..., Any], limit: str = "") -> None:
+        self.name, self.function, self.limit, self.result = name, function, limit, None
+
+    def refusal(self, derivative: str) -> RuntimeError:
+        return NotImplementedError(
+            f"{self.name} {self.limit or 'is not differentiable'}{derivative}"
+        )
+
+
+class _Unwrapped(torch.autograd.Function):
+    """torch.func calls `forward` with its wrappers off, and its transforms suspended."""
+
+    @staticmethod
+    def forward(call: _Call, *tensors: Tensor) -> Any:
+        call.result = call.function(*tensors)
+        return torch.empty(0, device="cpu")
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.call = inputs[0]
+
+    @staticmethod
+    def backward(ctx: Any, *_: Tensor) -> Any:
+        raise ctx.call.refusal("")
+
+    @staticmethod
+    def jvp(ctx: Any, *_: Tensor) -> Any:
+        raise ctx.call.refusal(": forward mode is not supported")
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, call: _Call, *_: Tensor) -> Any:
+        raise NotImplementedError(f"vmap over {call.name} is not supported")
+
+
+class _Inspected(_Unwrapped):
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, call: _Call, *tensors: Tensor) -> Any:
+        return _Inspected.apply(call, tensors[0].movedim(in_dims[1], 0)), None
+
+
+class _LastDerivative(_Unwrapped):
+    @staticmethod
+    def forward(call: _Call, *tensors: Tensor) -> Any:
+        with plain_modes():
+            return tuple(call.function(*tensors))
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, call: _Call, *tensors: Tensor) -> Any:
+        return one_by_one(_LastDerivative.apply, info, in_dims, call, *tensors)
+
+
+class _WithGradient(_Unwrapped):
+    @staticmethod
+    def forward(call: _Call, *tensors: Tensor) -> Any:
+        output, call.result = call.function(*tensors)
+        return output
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.call = inputs[0]
+        ctx.save_for_backward(*inputs[1:])
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> Any:
+        gradient = outside_the_graph(lambda cotangent, *_: ctx.call.result(cotangent))
+        return None, *last_derivative(ctx.call.name, gradient, *cotangents, *ctx.saved_tensors)
+
+
+def one_by_one(function: Any, info: Any, in_dims: Any, *arguments: Any) -> tuple[Any, Any]:
+    """The rule of vmap that is always right."""
+    results = [
+        function(
+            *(
+                x.select(dim, k) if isinstance(dim, int) else x
+                for x, dim in zip(arguments, in_dims, strict=True)
+            )
+        )
+        for k in range(info.batch_size)
+    ]
+    if isinstance(results[0], Tensor):
+        return torch.stack(results), 0
+    stacked = tuple(
+        None if parts[0] is None else torch.stack(parts) for parts in zip(*results, strict=True)
+    )
+    return stacked, tuple(None if part is None else 0 for part in stacked)
+
+
+def inspect(check: Callable[[Tensor], object], tensor: Tensor) -> None:
+    """Runs a check that reads values. Under vmap it sees the whole batch, as leading axes."""
+    if in_torch_func():
+        _Inspected.apply(_Call("", check), tensor.detach())
+    else:
+        check(tensor.detach())
+
+
+def constant(tensor: Tensor, name: str) -> Tensor:
+    """Detached; but a transform would take that for a zero derivative, so it is refused."""
+    if torch.compiler.is_compiling() or not is_transformed():
+        return tensor.detach()
+    call = _Call(name, Tensor.detach)
+    if tensor.requires_grad and in_torch_func():
+        raise call.refusal("")
+    _Unwrapped.apply(call, tensor)
+    assert call.result is not None
+    return call.result
+
+
+def made_plainly(make: Callable[[], T]) -> T:
+    """For what is cached, which must suit any later caller, whatever modes this one is in."""
+
+    def plainly() -> T:
+        with torch.inference_mode(False), plain_modes(), _disable_current_modes():
+            return make()
+
+    return _suspending_transforms(plainly)
+
+
+def _suspending_transforms(function: Callable[[], T]) -> T:
+    if not in_torch_func():
+        return function()
+    call = _Call("", function)
+    _Unwrapped.apply(call)
+    result: Any = call.result
+    return result
+
+
+def last_derivative(
+    name: str, function: Callable[..., Sequence[Any]], *tensors: Tensor | None
+) -> tuple[Any, ...]:
+    """function(*tensors), which fails as soon as it is differentiated by any of them."""
+    found: tuple[Any, ...] = _LastDerivative.apply(
+        _Call(name, function, "is differentiable only once"), *tensors
+    )
+    return found
+
+
+def with_gradient(
+    name: str, solve: Callable[..., tuple[Tensor, Gradient]], *tensors: Tensor | None
+) -> Tensor:
+    """The tensor that solve returns, whose gradients come from the function that it returns."""
+    found: Tensor = _WithGradient.apply(
+        _Call(name, solve, "is differentiable in reverse mode"), *tensors
+    )
+    return found
+
+
+def untraced(name: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """For a function that runs eagerly between two compiled graphs, and takes its own batches."""
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        def eagerly(*arguments: P.args, **options: P.kwargs) -> T:
+            if is_traced():
+                raise NotImplementedError(f"exporting or tracing {name} is not supported")
+            if in_torch_func():
+                leaves = pytree.tree_leaves((arguments, options))
+                leaves += [x for leaf in leaves for x in getattr(leaf, "_tensors", dict)().values()]
+                tensors = (leaf.detach() for leaf in leaves if isinstance(leaf, Tensor))
+                _Unwrapped.apply(_Call(name, lambda *_: None), *tensors)
+            with plain_modes():
+                return function(*arguments, **options)
+
+        @functools.wraps(function)
+        def wrapper(*arguments: P.args, **options: P.kwargs) -> T:
+            return outside_the_graph(eagerly)(*arguments, **options)
+
+        return wrapper
+
+    return decorate
+
+
+def undifferentiated(name: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """As `untraced`, for a function whose results are detached. A kernel is taken as it is now."""
+
+    def fixed(leaf: Any) -> Any:
+        if isinstance(leaf, Tensor):
+            return constant(leaf, name)
+        return leaf._fixed(name) if hasattr(leaf, "_fixed") else leaf
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        @untraced(name)
+        @functools.wraps(function)
+        def wrapper(*arguments: P.args, **options: P.kwargs) -> T:
+            given, named = pytree.tree_map(fixed, (arguments, options), is_leaf=_is_numbers)
+            return _suspending_transforms(lambda: function(*given, **named))
+
+        return wrapper
+
+    return decorate
+
+
+def _is_numbers(node: Any) -> bool:
+    """A long list of numbers need not be walked."""
+    return isinstance(node, list) and bool(node) and isinstance(node[0], int | float)

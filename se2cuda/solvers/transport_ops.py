@@ -1,0 +1,155 @@
+"""A whole transport solve as one operator, which is all that a compiler or a transform sees of it.
+
+Each returns a value, its slopes by a, b and the geometry, and then anything else. At the optimum
+those slopes are known from the plan alone (the envelope theorem), so nothing is unrolled.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from se2cuda._inputs import GRID, check_values, widest
+from se2cuda._operators import Operator, Saved, total
+from se2cuda._transforms import last_derivative
+from se2cuda.kernels.snapshot import SCHEMA, Snapshot
+from se2cuda.solvers.job import Job
+from se2cuda.solvers.transport_solve import check_measures, problems, solve_transport
+
+# A penalty of 0 stands for none. slack is how far the masses may differ without one.
+SETTINGS = "float[] penalties, float tol, int max_iter, bool progress, float slack, bool learning"
+
+
+def _prepared(name: str, a: Tensor, b: Tensor, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    *kernel, penalties, tol, max_iter, progress, slack, learning = arguments
+    job, penalties = Job(name, tol, max_iter, progress), [rho or math.inf for rho in penalties]
+    operator = Snapshot.of(*kernel).operator(a.shape[-3], a.device)
+    check_measures(job, operator, a, b, penalties, slack)
+    return job, operator, penalties, learning
+
+
+def _as(like: Tensor, *tensors: Tensor) -> list[Tensor]:
+    return [tensor.to(like.dtype).contiguous() for tensor in tensors]
+
+
+def _transport(a: Tensor, b: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
+    *settings, init, fixed_types = arguments
+    a, b = a.detach(), b.detach()
+    job, operator, penalties, learning = _prepared("sinkhorn", a, b, tuple(settings))
+    if init is not None:
+        check_values(init, "init", signed=True)
+    with job.solving(problems(a, b).numel()):
+        found = solve_transport(
+            job, operator, a, b, penalties, init, warm=init is not None, learning=learning
+        )
+    value, (slope_a, slope_b), geometry_slope = found.value, found.slopes, found.geometry_slope
+    if min(penalties) < math.inf:
+        mass_a, mass_b = (x.sum(GRID, keepdim=True, dtype=value.dtype) for x in (a, b))
+        product = (mass_a * mass_b)[..., 0, 0, 0]
+        value = value + operator.eps * product
+        slope_a, slope_b = slope_a + operator.eps * mass_b, slope_b + operator.eps * mass_a
+        geometry_slope[..., 0] += product.cpu() if learning else 0
+    (residual,) = _as(a, found.residual)
+    job.converged(residual)
+    logs = (
+        log.to(widest(a) if fixed_types else log.dtype).contiguous() for log in found.log_scalings
+    )
+    return (
+        *_as(a, value, slope_a, slope_b),
+        geometry_slope,
+        *_as(a, found.value_haar, *found.potentials, *found.marginals),
+        *logs,
+        residual,
+        torch.full(value.shape, job.n_iter, device="cpu"),
+    )
+
+
+def _divergence(a: Tensor, b: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
+    a, b = a.detach(), b.detach()
+    job, operator, penalties, learning = _prepared("sinkhorn_divergence", a, b, arguments)
+    parts, residual = [], a.new_zeros(())
+    # The square root of a measure is already close to its scaling against itself.
+    terms = (a, b, False), (a, a, True), (b, b, True)
+    with job.solving(sum(problems(*term[:2]).numel() for term in terms)):
+        for first, second, warm in terms:
+            found = solve_transport(
+                job, operator, first, second, penalties, warm=warm, learning=learning
+            )
+            slopes = [(found.slopes[0] + found.slopes[1]) / 2] if warm else found.slopes
+            parts.append((found.value, found.geometry_slope, *slopes))
+            residual = torch.maximum(residual, found.residual.to(a.dtype))
+            del found
+    job.converged(residual)
+    between, of_a, of_b = parts
+    value, geometry_slope = (between[k] - (of_a[k] + of_b[k]) / 2 for k in (0, 1))
+    return *_as(a, value, between[2] - of_a[2], between[3] - of_b[2]), geometry_slope
+
+
+def _fake_divergence(a: Tensor, b: Tensor, *_: Any) -> tuple[Tensor, ...]:
+    batch = problems(a, b)
+    slopes = (a.new_empty((*batch, *a.shape[-3:])) for _ in range(2))
+    return a.new_empty(batch), *slopes, a.new_empty((*batch, 4), dtype=widest(a), device="cpu")
+
+
+def _fake_transport(a: Tensor, b: Tensor, *_: Any) -> tuple[Tensor, ...]:
+    value, field, *others = _fake_divergence(a, b)
+    return (
+        value,
+        field,
+        *others,
+        torch.empty_like(value),
+        *(torch.empty_like(field) for _ in range(4)),
+        *(torch.empty_like(field, dtype=widest(a)) for _ in range(2)),
+        torch.empty_like(value),
+        torch.empty_like(value, dtype=torch.int64, device="cpu"),
+    )
+
+
+def _slopes(saved: Saved) -> tuple[Tensor, ...]:
+    def views(*slopes: Tensor) -> list[Tensor]:
+        return [slope.view_as(slope) for slope in slopes]
+
+    return last_derivative("a transport value", views, *saved.outputs[1:4])
+
+
+def _backward(saved: Saved, grad: Tensor) -> list[Tensor | None]:
+    """Autograd sums over the axes that were broadcast."""
+    shares = grad[..., None, None, None], grad[..., None, None, None], grad[..., None].cpu()
+    terms = zip(shares, _slopes(saved), saved.wanted, strict=False)
+    return [share * slope if wanted else None for share, slope, wanted in terms]
+
+
+def _jvp(saved: Saved, *tangents: Tensor | None) -> Tensor:
+    slopes = _slopes(saved)
+    terms = zip(slopes, tangents, (GRID, GRID, (-1,)), strict=False)
+    return total(*((s * t).sum(axes).to(slopes[0]) for s, t, axes in terms if t is not None))
+
+
+def _define(
+    signature: str, outputs: int, kernel: Any, fake: Callable[..., Any], *fields: int
+) -> Operator:
+    return Operator(
+        f"{signature} -> ({', '.join(['Tensor'] * outputs)})",
+        kernel,
+        fake=fake,
+        fields=fields,
+        backward=_backward,
+        jvp=_jvp,
+        kept_outputs=(1, 2, 3),
+    )
+
+
+transport = _define(
+    f"_transport(Tensor a, Tensor b, {SCHEMA}, {SETTINGS}, Tensor? init, bool fixed_types)",
+    13,
+    _transport,
+    _fake_transport,
+    0,
+    1,
+    12,
+)
+divergence = _define(
+    f"_divergence(Tensor a, Tensor b, {SCHEMA}, {SETTINGS})", 4, _divergence, _fake_divergence, 0, 1
+)

@@ -1,0 +1,66 @@
+import math
+
+import pytest
+import torch
+from samples import l1, measures
+
+import se2cuda
+from se2cuda.geometry.translation import grid_poses
+
+PLACE = {"spacing": 0.1, "origin": (-0.3, 20.0)}
+
+
+@pytest.mark.parametrize("shape", [(8, 9, 12), (2, 1, 5), (3, 2, 2)])
+def test_against_a_sum_of_tents(shape):
+    n, height, width = shape
+    extent = torch.tensor([0.1 * (width - 1), 0.1 * (height - 1), 40.0], dtype=torch.float64)
+    corner = torch.tensor([*PLACE["origin"], 0], dtype=torch.float64)
+    poses, weights = (
+        (torch.rand(2, 30, 3).double() * extent + corner - torch.tensor([0, 0, 20])),
+        torch.rand(30).double(),
+    )
+    poses[0, 0], poses[0, 1] = corner, corner + extent
+    dx, dy, turn = (poses[:, :, None, None, None] - corner - grid_poses(*shape, 0.1)).unbind(-1)
+    steps = torch.stack(
+        [dx / 0.1, dy / 0.1, se2cuda.geometry.group.wrapped(turn) * n / (2 * math.pi)]
+    )
+    right = ((1 - steps.abs()).clamp_min(0).prod(0) * weights.view(-1, 1, 1, 1)).sum(1)
+    assert l1(se2cuda.lift_poses(poses, shape, weights, **PLACE), right) < 1e-10
+
+
+def test_mass_is_one_by_default_and_the_plane_ignores_theta():
+    found = se2cuda.lift_poses([[0.5, 1, 2.0], [2, 0, -1e-20]], (1, 2, 3))
+    assert found.tolist() == [[[0, 0, 0.5], [0.25, 0.25, 0]]]
+    assert not se2cuda.lift_poses(torch.empty(0, 3), (2, 2, 2)).any()
+
+
+def test_samples_lift_to_their_measure():
+    given, generator = 3 * measures(2, 4, 3, 5).float(), torch.Generator().manual_seed(1)
+    poses = se2cuda.sample_poses(given, 100_000, generator=generator, **PLACE)
+    assert poses.shape == (2, 100_000, 3) and poses.dtype == torch.float32
+    again = se2cuda.lift_poses(poses, (4, 3, 5), **PLACE)
+    assert l1(again, given / 3) < 0.05 and again[given == 0].sum() < 1e-4
+    assert torch.equal(
+        poses, se2cuda.sample_poses(given, 100_000, generator=generator.manual_seed(1), **PLACE)
+    )
+
+
+@pytest.mark.parametrize(
+    ("message", "poses", "options"),
+    [
+        (
+            r"poses\[1\] = \(4.5, 1, 0\) is outside the grid, on which x runs from 0 to 4",
+            [[0, 0, 0], [4.5, 1, 0]],
+            {},
+        ),
+        (r"poses\[0, 0\] = \(0, -0.01, 0\) is outside", [[[0, -0.01, 0]]], {}),
+        (r"poses\[0\] = \(0, 0, nan\)", [[0, 0, math.nan]], {}),
+        (r"poses must be \[..., m, 3\]", [0, 0, 0], {}),
+        ("weights holds a negative", [[0, 0, 0]], {"weights": [-1]}),
+        ("one for each pose", [[0, 0, 0]], {"weights": [1, 1]}),
+        ("origin must be two", [[0, 0, 0]], {"origin": 0}),
+    ],
+)
+def test_bad_input(message, poses, options):
+    with pytest.raises(ValueError, match=message):
+        se2cuda.lift_poses(poses, (4, 3, 5), **options)
