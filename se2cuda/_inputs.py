@@ -28,7 +28,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
 
 
 def _converted(value: Any, name: str) -> Tensor:
-    if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
+    if isinstance(value, (list, tuple)) and any(isinstance(item, Tensor) for item in value):
         items = [as_tensor(item, name) for item in value]
         if len({(item.shape, item.device) for item in items}) > 1:
             found = ", ".join(f"{tuple(item.shape)} on {item.device}" for item in items)
@@ -58,9 +58,11 @@ def _converted(value: Any, name: str) -> Tensor:
 
 
 def _hides_values(value: Any) -> bool:
-    if isinstance(value, list | tuple):
+    if isinstance(value, (list, tuple)):
         return (
-            bool(value) and not isinstance(value[0], int | float) and any(map(_hides_values, value))
+            bool(value)
+            and not isinstance(value[0], (int, float))
+            and any(map(_hides_values, value))
         )
     return isinstance(value, np.ma.MaskedArray) and bool(np.ma.is_masked(value))
 
@@ -77,7 +79,7 @@ def as_grid(value: Any, name: str, axes: tuple[str, ...] = FIELD_AXES) -> Tensor
 
 
 def as_grid_shape(grid: Any) -> tuple[int, int, int]:
-    if not isinstance(grid, tuple | list) or len(grid) != 3:
+    if not isinstance(grid, (tuple, list)) or len(grid) != 3:
         raise ValueError(f"grid must be three sizes (N, H, W), not {grid!r}")
     return count(grid[0], "N"), count(grid[1], "H"), count(grid[2], "W")
 
@@ -121,7 +123,7 @@ def real(value: Any, name: str) -> float:
         raise TypeError(f"{name} is not differentiable; pass a number")
     if isinstance(value, Tensor):
         value = constant(value, name)
-    if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
+    if isinstance(value, (Tensor, np.ndarray)) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, not {type(value).__name__}")

@@ -20,6 +20,7 @@ from torch.utils._python_dispatch import _disable_current_modes
 
 P = ParamSpec("P")
 T = TypeVar("T")
+BREAKS_HAVE_REASONS = torch.__version__ >= "2.8"
 Gradient = Callable[[Tensor], Sequence[Tensor | None]]
 
 
@@ -50,12 +51,25 @@ def plain_modes() -> Iterator[None]:
         yield
 
 
+@functools.cache
+def _untraced_call() -> Callable[..., Any]:
+    """Made once, since that takes longer than a small convolution; and late, as it loads dynamo."""
+    call: Callable[..., Any] = torch.compiler.disable(
+        lambda f, /, *args, **kwargs: f(*args, **kwargs)
+    )
+    return call
+
+
 def outside_the_graph(function: Callable[P, T]) -> Callable[P, T]:
     """Dynamo may compile the frames under one that it has skipped, so tracing is no test."""
-    if torch.compiler.is_compiling() or "torch._dynamo" in sys.modules:
+    if torch.compiler.is_compiling():
         untouched: Callable[P, T] = torch.compiler.disable(function)
         return untouched
-    return function
+    return (
+        functools.partial(_untraced_call(), function)
+        if "torch._dynamo" in sys.modules
+        else function
+    )
 
 
 class _Call:
@@ -224,6 +238,8 @@ def untraced(name: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
 
         @functools.wraps(function)
         def wrapper(*arguments: P.args, **options: P.kwargs) -> T:
+            if BREAKS_HAVE_REASONS and torch.compiler.is_dynamo_compiling():
+                torch._dynamo.graph_break(f"{name} within one graph is not supported")
             return outside_the_graph(eagerly)(*arguments, **options)
 
         return wrapper

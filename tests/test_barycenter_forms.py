@@ -116,8 +116,9 @@ def test_weights_are_recovered_by_descent_in_float32():
 
 
 def test_the_gradient_where_debiasing_empties_cells():
+    torch.manual_seed(11)
     given = normalised((0.2 + torch.rand(2, 1, 4, 5, dtype=torch.float64)) ** 4)
-    kernel = se2cuda.GibbsKernel(1.6)
+    kernel = se2cuda.GibbsKernel(0.1, (1 / 4, 1 / 3, 1))
 
     def centre(measures, weights):
         return se2cuda.barycenter(

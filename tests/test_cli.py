@@ -1,6 +1,7 @@
 import io
 import json
 import os
+import shutil
 import subprocess
 import sys
 
@@ -212,9 +213,14 @@ def test_a_failed_write_keeps_the_earlier_file(monkeypatch, tmp_path, capsys):
     ("line", "status"), [("--help", 0), ("--version", 0), ("flow --steps 0", 2)]
 )
 def test_help_and_mistakes_in_the_arguments_do_not_load_torch(line, status):
-    program = os.path.join(os.path.dirname(sys.executable), "se2cuda")
+    program = shutil.which("se2cuda", path=os.path.dirname(sys.executable)) or shutil.which(
+        "se2cuda"
+    )
     ran = subprocess.run(
-        [sys.executable, "-X", "importtime", program, *line.split()], capture_output=True, text=True
+        [program, *line.split()],
+        capture_output=True,
+        text=True,
+        env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"},
     )
     assert "argparse" in ran.stderr and " torch" not in ran.stderr and ran.returncode == status
     assert line != "--version" or ran.stdout == f"se2cuda {se2cuda.__version__}\n"

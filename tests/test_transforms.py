@@ -388,6 +388,12 @@ def test_the_loss_is_one_operator_for_any_compiler():
         compiled(0 * given, target)
 
 
+@pytest.mark.skipif(torch.__version__ < "2.8", reason="a graph break cannot be given a reason")
+def test_what_is_not_one_graph_says_so():
+    with pytest.raises(RuntimeError, match=r"image_barycenter.* one graph is not supported"):
+        torch.compile(averaged, backend="eager", fullgraph=True)(IMAGES)
+
+
 def test_a_compiled_result_is_whole():
     torch.compiler.reset()
     found, right = torch.compile(solved, backend="aot_eager", fullgraph=True)(FIELD), solved(FIELD)

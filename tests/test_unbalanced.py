@@ -28,7 +28,7 @@ def test_a_barycenter_is_that_of_pot(rho, folds):
     )
     found = se2cuda.barycenter(given, KERNEL, 4 * weights, marginal_penalty=rho, tol=1e-11)
     assert l1(found.measure.flatten(), torch.from_numpy(right)) < 1e-8 * right.sum()
-    assert found.n_iter < 150
+    assert found.n_iter < 600  # a plain loop takes about 13 rho / eps
 
 
 @pytest.mark.parametrize("rho", [1.0, 100.0, 1e5])
@@ -53,6 +53,17 @@ def test_the_gradient_of_a_barycenter(folds):
     )
     holed = (half.detach() * (half > 0.02)).requires_grad_()
     assert torch.autograd.grad(projected(holed, weights).square().sum(), holed)[0].isfinite().all()
+
+
+@pytest.mark.parametrize("rho", [300.0, 1e5])
+def test_coarser_grids_save_iterations_and_change_nothing(rho, monkeypatch):
+    images = torch.nn.functional.interpolate(torch.stack([digits(4, 1), digits(9, 1)]), 90)
+    given = MASSES[:2] * lifted(images[:, 0].double(), 1)
+    monkeypatch.setattr("se2cuda.solvers.engine.parameters.LEVEL_WORK", 0)
+    found = se2cuda.barycenter(given, KERNEL, marginal_penalty=rho, tol=1e-7)
+    monkeypatch.setattr("se2cuda.solvers.engine.parameters.COARSEST_SIDE", 90)
+    alone = se2cuda.barycenter(given, KERNEL, marginal_penalty=rho, tol=1e-7)
+    assert found.n_iter < alone.n_iter and l1(found.measure, alone.measure) < 1e-5
 
 
 def test_a_barycenter_refuses_what_it_cannot_do():

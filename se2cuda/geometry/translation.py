@@ -43,7 +43,7 @@ def _pulled(
         + torch.where((place.round() - place).abs() < slack, place.round() - place, 0).detach()
     )
     low, cells, moved = place.floor(), field.flatten(-3), torch.zeros_like(field)
-    for corner in corners((0, 1), repeat=3):
+    for corner in corners((0, 1), (0, 1), (0, 1)):
         cell = low + low.new_tensor(corner)
         x, y, k = cell.long().unbind(-1)
         inside = (x >= 0) & (x < width) & (y >= 0) & (y < height)

@@ -21,8 +21,9 @@ from se2cuda.images.parts import signed_part
 from se2cuda.kernels.base import Kernel, operator_for
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.lifting.scores import distinct_scores, distinct_slices
-from se2cuda.solvers.barycenter import Barycenters, solve_barycenter
+from se2cuda.solvers.barycenter import solve_barycenter
 from se2cuda.solvers.barycenter_inputs import as_weights, weight_total, working_memory
+from se2cuda.solvers.barycenter_solve import Barycenters
 from se2cuda.solvers.distributed import Ranks
 from se2cuda.solvers.implicit_diff import FixedPoint
 from se2cuda.solvers.job import MAX_ITER, Job

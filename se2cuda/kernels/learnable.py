@@ -13,10 +13,11 @@ from se2cuda.kernels.fused import Fused
 from se2cuda.kernels.operator import KernelOperator
 
 LINEAR_STEP = 1e-5  # of a central difference of `apply`; its two errors are then about 1e-10 each
+NAME = "a convolution with a learned kernel"
 
 
 def _tensors(eps: Any, metric: Any) -> list[Tensor]:
-    values = (eps, *metric) if isinstance(metric, list | tuple) else (eps, metric)
+    values = (eps, *metric) if isinstance(metric, (list, tuple)) else (eps, metric)
     return [value for value in values if isinstance(value, Tensor)]
 
 
@@ -32,6 +33,14 @@ def may_change(eps: Any, metric: Any) -> bool:
     return any(t.requires_grad or isinstance(t, torch.nn.Parameter) for t in tensors)
 
 
+def _scalar(value: Any, name: str) -> float | Tensor:
+    if not isinstance(value, Tensor):
+        return positive(value, name)
+    if value.numel() != 1 or value.is_complex():
+        raise ValueError(f"{name} must be one real number, not {value.dtype} {list(value.shape)}")
+    return value
+
+
 @dataclass
 class Learned:
     eps: float | Tensor
@@ -39,27 +48,19 @@ class Learned:
 
     @classmethod
     def checked(cls, eps: Any, metric: Any) -> "Learned":
-        def scalar(value: Any, name: str) -> float | Tensor:
-            if not isinstance(value, Tensor):
-                return positive(value, name)
-            if value.numel() != 1 or value.is_complex():
-                raise ValueError(
-                    f"{name} must be one real number, not {value.dtype} {list(value.shape)}"
-                )
-            return value
-
-        if isinstance(metric, list | tuple) and len(metric) == 3:
-            metric = tuple(scalar(w, f"metric[{k}]") for k, w in enumerate(metric))
+        if isinstance(metric, (list, tuple)) and len(metric) == 3:
+            metric = tuple(_scalar(w, f"metric[{k}]") for k, w in enumerate(metric))
         elif not isinstance(metric, Tensor):
             metric = as_metric(metric)
         elif metric.shape != (3,) or metric.is_complex():
             raise ValueError(
                 f"metric must be three real numbers, not {metric.dtype} {list(metric.shape)}"
             )
-        learned = cls(scalar(eps, "eps"), metric)
+        learned = cls(_scalar(eps, "eps"), metric)
         if not (torch.compiler.is_compiling() or is_transformed()):
             eps, metric = learned.numbers("")
-            positive(eps, "eps"), as_metric(metric)
+            positive(eps, "eps")
+            as_metric(metric)
         return learned
 
     def named(self) -> dict[str, Tensor]:
@@ -115,7 +116,7 @@ def _apply_slopes(
     )
 
 
-@untraced("a convolution with a learned kernel")
+@untraced(NAME)
 def convolved(kernel: Any, f: Any, *, in_logs: bool) -> Tensor:
     snapshot, backend = kernel._snapshot(), kernel.backend
 
@@ -136,5 +137,4 @@ def convolved(kernel: Any, f: Any, *, in_logs: bool) -> Tensor:
 
         return (form.log_apply if in_logs else form.apply)(field, backend).clone(), gradient
 
-    name = "a convolution with a learned kernel"
-    return with_gradient(name, convolve, as_grid(f, "f"), snapshot.geometry)
+    return with_gradient(NAME, convolve, as_grid(f, "f"), snapshot.geometry)

@@ -9,6 +9,7 @@ from torch import Tensor
 from se2cuda._inputs import as_grid, broadcast, check_devices, count, real
 from se2cuda._transforms import in_torch_func, is_traced, is_transformed
 from se2cuda.kernels.base import Kernel, check_kernel
+from se2cuda.kernels.snapshot import Snapshot
 from se2cuda.solvers import transport_ops
 from se2cuda.solvers.job import MAX_ITER
 from se2cuda.solvers.transport import PlanOperator, SinkhornResult
@@ -16,7 +17,7 @@ from se2cuda.solvers.validation import as_penalty, rounding_of
 
 
 def _penalties(given: Any) -> list[float]:
-    pair = given if isinstance(given, tuple | list) else (given, given)
+    pair = given if isinstance(given, (tuple, list)) else (given, given)
     if len(pair) != 2:
         raise ValueError(f"marginal_penalty must be one number or two, not {len(pair)}")
     return [as_penalty(rho) for rho in pair]
@@ -95,8 +96,10 @@ def sinkhorn(
     value, _, _, _, *fields, log_u, log_v, residual, counts = transport_ops.transport(
         *arguments, potential, is_traced()
     )
-    counts = torch.cat([counts.flatten(), counts.new_zeros(1)])
-    snapshot = kernel._snapshot()._replace(geometry=None if geometry is None else geometry.detach())
+    counts = torch.cat([counts.flatten(), counts.new_zeros(1)])  # on the host
+    now = kernel._snapshot()
+    geometry = None if geometry is None else geometry.detach()
+    snapshot = Snapshot(now.form, now.eps, now.spacing, now.backend, geometry)
     value_haar, potential_a, potential_b, marginal_a, marginal_b = fields
     return SinkhornResult(
         value,
@@ -107,7 +110,7 @@ def sinkhorn(
         marginal_b,
         PlanOperator(snapshot, log_u, log_v, a.dtype),
         residual,
-        counts.max() if is_traced() or in_torch_func() else max(counts.tolist()),
+        counts.max() if is_traced() or in_torch_func() else int(counts.numpy().max()),
         residual <= real(tol, "tol"),
     )
 

@@ -116,9 +116,12 @@ def _slopes(saved: Saved) -> tuple[Tensor, ...]:
 
 def _backward(saved: Saved, grad: Tensor) -> list[Tensor | None]:
     """Autograd sums over the axes that were broadcast."""
-    shares = grad[..., None, None, None], grad[..., None, None, None], grad[..., None].cpu()
-    terms = zip(shares, _slopes(saved), saved.wanted, strict=False)
-    return [share * slope if wanted else None for share, slope, wanted in terms]
+    slope_a, slope_b, geometry_slope = _slopes(saved)
+    return [
+        grad[..., None, None, None] * slope_a if saved.wanted[0] else None,
+        grad[..., None, None, None] * slope_b if saved.wanted[1] else None,
+        grad[..., None].cpu() * geometry_slope if saved.wanted[2] else None,
+    ]
 
 
 def _jvp(saved: Saved, *tangents: Tensor | None) -> Tensor:

@@ -40,7 +40,7 @@ def as_penalty(given: Any) -> float:
 
 def rounding_of(given: Any) -> float:
     """How far apart normalising could have left two masses, in the type that they came in."""
-    if isinstance(given, list | tuple) and given:
+    if isinstance(given, (list, tuple)) and given:
         return rounding_of(given[0])
     name = str(getattr(given, "dtype", "float64")).removeprefix("torch.")
     return {"float64": 1e-6, "float16": 2e-3, "bfloat16": 2e-2}.get(name, 1e-4)

@@ -34,6 +34,7 @@ class Constraint(PerProblem, ABC):
 
     softness = 0.0  # eps / rho, if the marginal may stray at the price rho KL
     longest_cycle = math.inf  # that over-relaxation may take
+    takes_chunks = True  # or else all members at once
     leaves_holes = False  # whether it just wants no mass where a stencil does not reach
 
     @abstractmethod

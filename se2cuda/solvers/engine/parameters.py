@@ -75,9 +75,9 @@ MOST_CONTINUED_MEMBERS = 4  # each keeps one more field
 FARTHEST_NEIGHBOUR = 0.3  # the share of the weight that may move from one frame to the next
 HELPFUL_GAP = 1 / 4  # of the duality gap, at most, is left by a start that helps; 1/40 is usual
 
-# Of the factor that would balance the masses of an unbalanced barycenter's plans, as a power. It is
-# only an estimate there, and all of it makes over-relaxed iterations swing. Measured.
-BALANCED_SHARE = 0.3
+# Of the shift that would balance the masses of an unbalanced barycenter's plans, in its first steps
+# and later. It is only an estimate there, and more of it makes over-relaxed steps swing. Measured.
+FIRST_SHIFTS, FIRST_SHIFT_SHARE, SHIFT_SHARE = 12, 0.3, 0.05
 
 # The preconditioner of a gradient. Measured.
 PRECONDITIONER_SIDE = 4  # of its coarsest level, which no iterations solve

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -117,14 +118,17 @@ class PenalisedSharedMarginal(Constraint):
     """Each member pays rho KL(marginal | centre), and the centre is free. softness is eps / rho.
 
     The centre is then a power mean of the smoothed scalings (Chizat, Peyre, Schmitzer and Vialard,
-    Scaling algorithms for unbalanced optimal transport problems, 2018). Members come all at once.
+    Scaling algorithms for unbalanced optimal transport problems, 2018).
     """
+
+    takes_chunks = False
 
     def __init__(
         self, backend: Backend, weights: Tensor, like: Tensor, ranks: Ranks, softness: float
     ) -> None:
         self.backend, self.ranks, self.softness = backend, ranks, softness
         self.weights = weights[..., None, None, None]
+        self._shifts = np.zeros(len(weights), int)
         self.log_centre = self._log_marginal = like.new_zeros(len(weights), 1, *like.shape[2:])
 
     def _log_mean_exp(self, logs: Tensor, weights: Tensor) -> Tensor:
@@ -153,11 +157,18 @@ class PenalisedSharedMarginal(Constraint):
     def allowed_shift(self, shift: Tensor, log_mass: Tensor) -> Tensor:
         """The centre follows any shift that all members share, so that would gain nothing."""
         shares = self.weights * (log_mass - self._log_mean_exp(log_mass, self.weights)).exp()
-        shift = parameters.BALANCED_SHARE * shift
+        self._shifts = self._shifts + 1
+        early = self._shifts.min() < parameters.FIRST_SHIFTS
+        shift = shift * (parameters.FIRST_SHIFT_SHARE if early else parameters.SHIFT_SHARE)
         return shift - self._log_mean_exp(self.softness * shift, shares) / self.softness
 
-    def coarsens(self) -> bool:
-        return False  # its objective counts cells, so a coarser grid has another optimum
+    def coarsened(self, eps_ratio: float, chunks: list[slice]) -> "PenalisedSharedMarginal":
+        like, weights = new_coarse(self.log_centre), self.weights.flatten(1)
+        return PenalisedSharedMarginal(
+            self.backend, weights, like, self.ranks, self.softness * eps_ratio
+        )
 
-    def coarsened(self, eps_ratio: float, chunks: list[slice]) -> Constraint:
-        raise NotImplementedError
+    def make_feasible(self, change: Tensor, chunks: list[slice]) -> None:
+        log_ratios = (self._log_marginal - self.log_centre).clamp_max(LARGEST_LOG_MASS)
+        shares = self.weights.to(change.dtype) * log_ratios.exp()
+        change -= self.ranks.sum((shares * change).sum(1, keepdim=True))

@@ -53,7 +53,7 @@ class Plans(PerProblem):
         self.residual_weights, self.log_v, self.ranks = residual_weights, log_v, ranks or Ranks()
         problems, count = residual_weights.shape
         size, self.chunks = fields_at_once(log_v.shape[2:], log_v.device), [EVERY_MEMBER]
-        if problems == 1 and count > size:
+        if problems == 1 and count > size and second.takes_chunks:
             self.chunks = [slice(start, start + size) for start in range(0, count, size)]
         self.drop_u()
 
