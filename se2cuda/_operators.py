@@ -63,7 +63,9 @@ class Operator:
 
         def run(*inputs: Any) -> Any:
             with plain_modes():
-                return outside_the_graph(kernel)(*inputs)
+                found = outside_the_graph(kernel)(*inputs)
+            # Autograd would not let a view that a Function has made be changed in place.
+            return found.detach() if isinstance(found, Tensor) else found
 
         def dispatch(*inputs: Any) -> Any:
             with torch._C._AutoDispatchBelowAutograd():

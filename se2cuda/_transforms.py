@@ -3,7 +3,7 @@
 Each transform either gives the eager answer, or an error that names what is not supported.
 
 No solver may be traced. Dynamo reuses the code of a frame for any objects of the same classes, even
-if it has branched on whether two of them are one, and so once took the same half step twice.
+if it has branched on whether two of them are one. A solver could then take the wrong half step.
 """
 
 import contextlib

@@ -112,3 +112,10 @@ def test_tracers_and_transforms_see_a_kernel_that_needs_no_gradient():
         for seen in (make_fx(plain)(f), torch.jit.trace(plain, f), torch.vmap(plain)):
             assert torch.equal(seen(g), function(g))
         assert function(g.to("meta")).shape == g.shape
+
+
+def test_a_linear_result_may_be_changed_in_place():
+    kernel, taps, f = se2cuda.GibbsKernel(2.0), torch.randn(3, 3, 3), torch.randn(4, 5, 6)
+    for function in (kernel.apply, lambda field: se2cuda.group_convolution(field, taps)):
+        results = (relu(function(f.requires_grad_())) for relu in (torch.relu, torch.relu_))
+        assert torch.equal(*(torch.autograd.grad(result.sum(), f)[0] for result in results))
