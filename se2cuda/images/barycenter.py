@@ -90,8 +90,7 @@ class ImageProblems:
         self.size = working_size(self.images.shape[-2:], self.grid or self._default_side())
         self.operator = self._operator(self.size)
         ranks.together(self._check_images)
-        weight_total(self.weights, ranks)
-        self.weights = self.weights / ranks.sum(self.weights.sum(-1, keepdim=True))
+        self.weights = self.weights / weight_total(self.weights, ranks)
 
     def _kernel(self, size: tuple[int, ...]) -> Kernel:
         return (

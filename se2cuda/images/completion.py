@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from se2cuda._inputs import GRID, as_grid, check_values, count, real
+from se2cuda._inputs import GRID, as_grid, count, real
 from se2cuda._transforms import undifferentiated
 from se2cuda.images.grid import default_kernel
 from se2cuda.kernels.base import Kernel, operator_for
@@ -54,11 +54,10 @@ def complete_lines(
 
     The result is not differentiable.
     """
-    image = as_grid(image, "image", ("H", "W")).detach()
+    image = as_grid(image, "image", ("H", "W"))
     orientations, exponent = count(orientations, "orientations"), real(exponent, "exponent")
     if not 1 <= exponent < math.inf:
         raise ValueError(f"exponent must be finite and at least 1, not {exponent}")
-    check_values(image, "image")
     total_mass(image.unsqueeze(-3), "image")
     if kernel is None:
         kernel = completion_kernel(orientations)

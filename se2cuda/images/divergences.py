@@ -39,7 +39,7 @@ def pairwise_divergences(
         kernel, orientations: as for `SinkhornLoss`. Images are compared on their own pixels.
         tol, max_iter, progress: as for `barycenter`.
     """
-    images = as_grid(images, "images", ("n", "H", "W")).detach()
+    images = as_grid(images, "images", ("n", "H", "W"))
     if images.dim() != 3:
         raise ValueError(f"images must have the shape [n, H, W], not {list(images.shape)}")
     orientations = count(orientations, "orientations")

@@ -198,10 +198,10 @@ def _beside_pure_white(
 
 def subject_of(brightness: np.ndarray, levels: np.ndarray, colour: np.ndarray | None) -> Subject:
     """Of one image [H, W], given also as stretched from 0 to 1, and as RGB [3, H, W] if it is."""
-    brightness, colour = studied(brightness), None if colour is None else studied(colour)
     too_small = max(levels.shape) < SMALLEST_STUDIED or min(levels.shape) < SMALLEST_STUDIED // 3
     if too_small or ((levels < PURE).mean() > PURE_SHARE and not has_light_ground(levels)):
         return Subject.CLEAN
+    brightness, colour = studied(brightness), None if colour is None else studied(colour)
     if (levels > 1 - PURE).mean() > PURE_SHARE:
         return _beside_pure_white(brightness, levels, colour) or Subject.CLEAN
     if _bears_ink(Sheet(brightness, colour, STROKE)):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from se2cuda._inputs import as_grid, check_values, count
 from se2cuda._transforms import made_plainly, outside_the_graph
-from se2cuda.lifting.scores import distinct_scores, scores_adjoint, wedges
+from se2cuda.lifting.scores import distinct_scores, distinct_slices, scores_adjoint, wedges
 
 
 def score_stability(orientations: int = 16) -> tuple[float, float]:
@@ -37,7 +37,7 @@ def invert_score(score: Any) -> Tensor:
     n, height, width = score.shape[-3:]
     if not score.numel():
         return score.sum(-3)
-    distinct = score.reshape(-1, 2 - n % 2, n // (2 - n % 2), height, width).mean(1)
+    distinct = score.reshape(-1, 2 - n % 2, distinct_slices(n), height, width).mean(1)
     low, high = score_stability(n)
 
     # On the whole plane the answer is W* score / M. A score that ends at the image's border needs

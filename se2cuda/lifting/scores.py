@@ -72,16 +72,12 @@ def _filtered(fields: Tensor, orientations: int, *, summed: bool) -> Tensor:
         return result.copy_(fields.view(result.shape)).div_(orientations)
     size = padded_size(height), padded_size(width)
     spectra = cake_wavelets(orientations, *size).to(fields)
-    flat, at_once = (
-        fields.reshape(-1, *fields.shape[-3:]),
-        CELLS_AT_ONCE // (len(spectra) * math.prod(size)),
-    )
-    for start in range(0, len(flat), at_once := max(at_once, 1)):
+    flat, rows = fields.reshape(-1, *fields.shape[-3:]), result.view(-1, *slices, height, width)
+    at_once = max(CELLS_AT_ONCE // (len(spectra) * math.prod(size)), 1)
+    for start in range(0, len(flat), at_once):
         filtered = torch.fft.rfft2(flat[start : start + at_once], s=size) * spectra
         back = torch.fft.irfft2(filtered.sum(1) if summed else filtered, s=size)
-        result.view(-1, *slices, height, width)[start : start + at_once] = back[
-            ..., :height, :width
-        ]
+        rows[start : start + at_once] = back[..., :height, :width]
     return result
 
 

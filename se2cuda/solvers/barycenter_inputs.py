@@ -38,7 +38,7 @@ def as_weights(weights: Any, members: int, like: Tensor, name: str) -> Tensor:
 
 
 def weight_total(weights: Tensor, ranks: Ranks) -> Tensor:
-    total = ranks.sum(weights.detach().sum(-1, keepdim=True))
+    total = ranks.sum(weights.sum(-1, keepdim=True))
     if not capturing(total) and not ((total > 0) & total.isfinite()).all():
         raise ValueError("weights must not all be zero, and their sum must be finite")
     return total

@@ -8,14 +8,12 @@ along a path. So only that is carried over, like the frozen tau of multigrid con
 from torch import Tensor
 
 from se2cuda.solvers.engine import parameters
-from se2cuda.solvers.engine.marginals import totals
 from se2cuda.solvers.engine.state import Plans
 
 
 def _objective(plans: Plans) -> float:
     """The dual one of a single barycenter, after a plain step of u."""
-    terms = plans.for_each_plan(lambda c: totals(plans.first.marginal(c) * plans.log_u[:, c]))
-    return plans.mean(terms).item()
+    return plans.mean(plans.first_term(plans.first)).item()
 
 
 class Continuation:

@@ -118,17 +118,13 @@ def correct(plans: Plans, level: Level, defect: Defect, errors: list[float]) -> 
     """
     first = copy.copy(plans.first)
 
-    def first_term() -> Tensor:
-        terms = plans.for_each_plan(lambda c: totals(first.marginal(c) * plans.log_u[:, c]))
-        return (1 + first.softness) * terms
-
     def move(chunk: slice) -> Tensor:
         """Adds some of the change to log v, and returns what its own term gains."""
         step = prolong(change[:, chunk] * further, *plans.size)
         plans.log_v[:, chunk] += step
         return totals(step.mul_(plans.second.marginal(chunk)))
 
-    before = first_term()
+    before = plans.first_term(first)
     noise = parameters.OBJECTIVE_NOISE * torch.finfo(plans.log_v.dtype).eps * (1 + before.abs())
     plans.drop_u()
     lifts = [max(parameters.SMALLEST_DEFECT / max(error, 1e-30), 1) for error in errors]
@@ -139,7 +135,7 @@ def correct(plans: Plans, level: Level, defect: Defect, errors: list[float]) -> 
         further = _per_problem([(length - taken) * still for still in trying], lift) / lift
         gain += plans.for_each_plan(move)
         plans.restart_u()
-        gains = plans.mean(gain + first_term()).tolist()
+        gains = plans.mean(gain + plans.first_term(first)).tolist()
         taken, trying = length, [t and not g >= 0 for t, g in zip(trying, gains, strict=True)]
         if not any(trying):
             return

@@ -145,6 +145,11 @@ class Plans(PerProblem):
         """Of [problems, members], over the members of all ranks."""
         return self.ranks.sum((values * self.residual_weights).sum(-1))
 
+    def first_term(self, first: FixedMarginal) -> Tensor:
+        """That of the dual objective, for each plan, under this form of the first constraint."""
+        terms = self.for_each_plan(lambda c: totals(first.marginal(c) * self.log_u[:, c]))
+        return (1 + first.softness) * terms
+
     def rounding(self) -> Tensor:
         """The error that rounding the log-scalings leaves in the marginals."""
 
