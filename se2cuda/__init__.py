@@ -9,6 +9,7 @@ from se2cuda.images.loss import SinkhornLoss
 from se2cuda.kernels.convolution import group_convolution
 from se2cuda.kernels.gibbs import GibbsKernel
 from se2cuda.kernels.heat import HeatKernel
+from se2cuda.kernels.morphology import group_dilation, group_erosion
 from se2cuda.lifting.inverse import invert_score, score_stability
 from se2cuda.lifting.poses import lift_poses, sample_poses
 from se2cuda.lifting.scores import lift_image, project
@@ -51,6 +52,8 @@ __all__ = [
     "geometry",
     "gradient_flow",
     "group_convolution",
+    "group_dilation",
+    "group_erosion",
     "image_barycenter",
     "invert_score",
     "io",

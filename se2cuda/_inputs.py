@@ -89,6 +89,11 @@ def widest(like: Tensor) -> torch.dtype:
     return like.dtype if like.device.type == "mps" else torch.float64
 
 
+def float64_device(device: torch.device) -> torch.device:
+    """The device itself, or the CPU for Apple's GPUs, which lack that type."""
+    return torch.device("cpu") if device.type == "mps" else device
+
+
 def capturing_on(device: torch.device) -> bool:
     """Whether a CUDA graph is being captured; values cannot be read then."""
     return device.type == "cuda" and torch.cuda.is_current_stream_capturing()

@@ -65,7 +65,7 @@ class Operator:
             with plain_modes():
                 found = outside_the_graph(kernel)(*inputs)
             # Autograd would not let a view that a Function has made be changed in place.
-            return found.detach() if isinstance(found, Tensor) else found
+            return found.detach() if isinstance(found, Tensor) else tuple(map(Tensor.detach, found))
 
         def dispatch(*inputs: Any) -> Any:
             with torch._C._AutoDispatchBelowAutograd():

@@ -29,6 +29,8 @@ def _signature(name: str, dtype: str) -> dict[str, str]:
             if parameter.annotation is triton.language.float32
             else "i64"
             if parameter.name.endswith("_bits")
+            else "*i32"
+            if parameter.name == "winners"
             else kind
         )
     return signature

@@ -37,6 +37,9 @@ struct Cpu {
   static constexpr auto table_log_apply = se2cuda_cpu_table_log_apply;
   static constexpr auto line_pass = se2cuda_cpu_line_pass;
   static constexpr auto convolve = se2cuda_cpu_convolve, bank_gradient = se2cuda_cpu_bank_gradient;
+  static constexpr auto min_plus = se2cuda_cpu_min_plus;
+  static constexpr auto min_plus_input_gradient = se2cuda_cpu_min_plus_input_gradient;
+  static constexpr auto min_plus_bank_gradient = se2cuda_cpu_min_plus_bank_gradient;
   static constexpr auto rescale = se2cuda_cpu_rescale;
 };
 

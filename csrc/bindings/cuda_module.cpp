@@ -23,6 +23,9 @@ struct Cuda {
   static constexpr auto line_pass = se2cuda_cuda_line_pass;
   static constexpr auto convolve = se2cuda_cuda_convolve;
   static constexpr auto bank_gradient = se2cuda_cuda_bank_gradient;
+  static constexpr auto min_plus = se2cuda_cuda_min_plus;
+  static constexpr auto min_plus_input_gradient = se2cuda_cuda_min_plus_input_gradient;
+  static constexpr auto min_plus_bank_gradient = se2cuda_cuda_min_plus_bank_gradient;
   static constexpr auto rescale = se2cuda_cuda_rescale;
 };
 

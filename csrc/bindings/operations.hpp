@@ -18,7 +18,10 @@ using Grid = std::array<int64_t, 5>;  // bytes of an element, batch, slices, hei
 using Gibbs = std::tuple<double, double, double, int64_t>;
 using Bank = std::array<int64_t, 4>;
 
-inline void* at(Address address) { return reinterpret_cast<void*>(address); }
+template <class T = void>
+T* at(Address address) {
+  return reinterpret_cast<T*>(address);
+}
 inline se2cuda_dtype dtype_of(int64_t bytes) {
   return bytes == 4 ? SE2CUDA_FLOAT32 : SE2CUDA_FLOAT64;
 }
@@ -59,12 +62,14 @@ void register_operations(py::module_& module) {
       return Device::run(options, function, &grid, &kernel, depth, at(input), at(output));
     };
   };
+  // The first array holds elements or winners; an int32_t* passes for either.
   const auto bank_operation = [](auto function) {
     return [function](Grid shape, Bank bank_shape, Address first, Address second, Address output,
                       const Options& options) {
       const auto grid = unpack(shape);
       const auto bank = unpack(bank_shape);
-      return Device::run(options, function, &grid, &bank, at(first), at(second), at(output));
+      return Device::run(options, function, &grid, &bank, at<int32_t>(first), at(second),
+                         at(output));
     };
   };
   module.def("apply", gibbs_operation(Device::apply));
@@ -86,6 +91,16 @@ void register_operations(py::module_& module) {
       });
   module.def("convolve", bank_operation(Device::convolve));
   module.def("bank_gradient", bank_operation(Device::bank_gradient));
+  module.def("min_plus",
+             [](Grid shape, Bank bank_shape, bool dilate, Address weights, Address input,
+                Address output, Address winners, const Options& options) {
+               const auto grid = unpack(shape);
+               const auto bank = unpack(bank_shape);
+               return Device::run(options, Device::min_plus, &grid, &bank, int(dilate), at(weights),
+                                  at(input), at(output), at<int32_t>(winners));
+             });
+  module.def("min_plus_input_gradient", bank_operation(Device::min_plus_input_gradient));
+  module.def("min_plus_bank_gradient", bank_operation(Device::min_plus_bank_gradient));
   module.def("rescale", [](std::array<int64_t, 4> shape, std::array<int64_t, 2> strides,
                            std::array<Address, 7> arrays, const Options& options) {
     const auto [scaling, smoothed, target, factor, weights, omega, error] = arrays;

@@ -86,6 +86,39 @@ se2cuda_status SE2_C_NAME(bank_gradient)(const se2cuda_grid* grid, const se2cuda
   });
 }
 
+se2cuda_status SE2_C_NAME(min_plus)(const se2cuda_grid* grid, const se2cuda_bank* bank, int dilate,
+                                    const void* weights, const void* input, void* output,
+                                    int32_t* winners, const Context* context) {
+  return on_fields(grid, bank, context, input, output, [&](auto from, auto to) {
+    validate_min_plus(*grid, *bank);
+    require(weights || only_asks(*context), "an array is NULL");
+    run_min_plus(*grid, *bank, dilate != 0, static_cast<decltype(from)>(weights), from, to, winners,
+                 *context);
+  });
+}
+
+se2cuda_status SE2_C_NAME(min_plus_input_gradient)(const se2cuda_grid* grid,
+                                                   const se2cuda_bank* bank, const int32_t* winners,
+                                                   const void* cotangent, void* gradient,
+                                                   const Context* context) {
+  return on_fields(grid, bank, context, cotangent, gradient, [&](auto from, auto to) {
+    validate_min_plus(*grid, *bank);
+    require(winners || !grid->batch || only_asks(*context), "an array is NULL");
+    run_min_plus_input_gradient(*grid, *bank, winners, from, to, *context);
+  });
+}
+
+se2cuda_status SE2_C_NAME(min_plus_bank_gradient)(const se2cuda_grid* grid,
+                                                  const se2cuda_bank* bank, const int32_t* winners,
+                                                  const void* cotangent, void* gradient,
+                                                  const Context* context) {
+  return on_fields(grid, bank, context, cotangent, gradient, [&](auto from, auto to) {
+    validate_min_plus(*grid, *bank);
+    require((to && (winners || !grid->batch)) || only_asks(*context), "an array is NULL");
+    run_min_plus_bank_gradient(*grid, *bank, winners, from, to, *context);
+  });
+}
+
 se2cuda_status SE2_C_NAME(rescale)(const se2cuda_rescaling* step, const Context* context) {
   if (!step || !context) return fail(SE2CUDA_INVALID_ARGUMENT, "a struct is NULL");
   return guarded(step->dtype, [&](auto zero) {

@@ -41,6 +41,18 @@ void run_bank_gradient(const se2cuda_grid&, const se2cuda_bank&, const T* input,
                        T* gradient, const Context&);
 
 template <class T>
+void run_min_plus(const se2cuda_grid&, const se2cuda_bank&, bool dilate, const T* weights,
+                  const T* input, T* output, int32_t* winners, const Context&);
+
+template <class T>
+void run_min_plus_input_gradient(const se2cuda_grid&, const se2cuda_bank&, const int32_t* winners,
+                                 const T* cotangent, T* gradient, const Context&);
+
+template <class T>
+void run_min_plus_bank_gradient(const se2cuda_grid&, const se2cuda_bank&, const int32_t* winners,
+                                const T* cotangent, T* gradient, const Context&);
+
+template <class T>
 void run_rescale(const se2cuda_rescaling&, const Context&);
 
 }  // namespace se2cuda::SE2_BACKEND

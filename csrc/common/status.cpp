@@ -39,6 +39,13 @@ void validate(const se2cuda_grid& grid, const se2cuda_bank& bank) {
           "a bank's turns, height and width must be positive and odd");
 }
 
+void validate_min_plus(const se2cuda_grid& grid, const se2cuda_bank& bank) {
+  validate(grid, bank);
+  // The number of a tap must be exact in float32.
+  require(double(bank.turns) * double(bank.height) * double(bank.width) <= 1 << 24,
+          "a min-plus filter must have at most 2^24 taps");
+}
+
 void validate(const se2cuda_grid& grid, const se2cuda_table& table) {
   validate(grid);
   require(table.period > 0 && grid.slices % table.period == 0, "period must divide slices");

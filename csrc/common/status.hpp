@@ -18,6 +18,7 @@ inline void require(bool condition, const char* message) {
 
 void validate(const se2cuda_grid& grid, const se2cuda_gibbs& kernel, double depth);
 void validate(const se2cuda_grid& grid, const se2cuda_bank& bank);
+void validate_min_plus(const se2cuda_grid& grid, const se2cuda_bank& bank);
 void validate(const se2cuda_grid& grid, const se2cuda_table& table);
 void validate(const se2cuda_grid& grid, const se2cuda_lines& pass, double depth);
 void validate(const se2cuda_rescaling& step);

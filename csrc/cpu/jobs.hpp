@@ -65,6 +65,24 @@ struct BankGradientJob {
   const T *input, *cotangent;
 };
 
+template <class T>
+struct MinPlusJob {
+  se2cuda_grid grid;
+  se2cuda_bank bank;
+  Bands bands;
+  T sign;  // of the input and the output; -1 makes it a dilation
+  const T *weights, *input;
+  T* output;
+  int32_t* winners;  // or NULL
+};
+
+// A tap that can win somewhere in a band.
+template <class T>
+struct LiveTap {
+  const T* samples;
+  T weight, number;
+};
+
 // The log-domain kernel sees a slice as a tree. A tile is 4 x 4 cells; a block is 4 x 4 nodes; the
 // nodes of level 0 are tiles, and those of any other level are the blocks of the level below.
 // Above level 0 a block is also stored for each corner in between, so that a search can start from
@@ -205,6 +223,8 @@ struct Kernels {
   // scratch: [bands.buffer + turns * bands.span]; adds to sums [turns, height, width]
   void (*bank_gradient)(const BankGradientJob<T>&, int64_t item, int64_t slice, T* scratch,
                         double* sums);
+  // scratch: [2 bands.span + slices * (bands.buffer + 2)]; taps: room for those within the radius
+  void (*min_plus)(const MinPlusJob<T>&, int64_t item, int64_t band, T* scratch, LiveTap<T>* taps);
   void (*build_tree)(const TreeJob<T>&, int64_t item_slice);
   // queues: [5, queue_length]; ceilings: [orientations + kQueueSlack]
   void (*log_sum)(const LogJob<T>&, int64_t item_slice, int64_t first_tile_row, int64_t tile_rows,

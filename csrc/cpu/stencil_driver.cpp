@@ -1,4 +1,5 @@
 #include "common/drivers.hpp"
+#include "cpu/bank_sums.hpp"
 #include "cpu/dispatch.hpp"
 #include "cpu/parallel.hpp"
 #include "cpu/recent.hpp"
@@ -70,26 +71,14 @@ void run_bank_gradient(const se2cuda_grid& grid, const se2cuda_bank& bank, const
                        const T* cotangent, T* gradient, const se2cuda_cpu_context& context) {
   const Bands bands = cut_into_bands(grid, bank_radius(grid, bank), 1024, 0);
   const BankGradientJob<T> job{grid, bank, bands, input, cotangent};
-  const int64_t filters = bank.channels * grid.slices, taps = bank.turns * bank.height * bank.width;
-  const int64_t repeats = grid.batch / bank.channels;
-  // The batch is shared out in a fixed number of parts, which are then added in order.
-  const int64_t parts =
-      std::max<int64_t>(1, std::min(repeats, std::max(256 / filters, repeats / 256)));
-  std::vector<double> sums(parts * filters * taps);
-
-  Team team(context, parts * filters, double(taps) * repeats * filters * bands.count * bands.span);
+  const BankSums sums(grid, bank);
+  const double taps = double(bank.turns * bank.height * bank.width);
+  Team team(context, sums.tasks(), taps * grid.batch * grid.slices * bands.count * bands.span);
   const Scratch<T> scratch(bands.buffer + bank.turns * bands.span, team.size());
   const auto kernel = kernels<T>(context).bank_gradient;
-  team.run(parts * filters, [&](int64_t task, int member) {
-    const int64_t channel = task % filters / grid.slices;
-    for (int64_t repeat = task / filters; repeat < repeats; repeat += parts)
-      kernel(job, repeat * bank.channels + channel, task % grid.slices, scratch.of(member),
-             &sums[task * taps]);
+  sums.run(team, gradient, [&](int64_t item, int64_t slice, int member, double* totals) {
+    kernel(job, item, slice, scratch.of(member), totals);
   });
-  for (int64_t k = 0; k < filters * taps; ++k) {
-    for (int64_t part = 1; part < parts; ++part) sums[k] += sums[part * filters * taps + k];
-    gradient[k] = T(sums[k]);
-  }
 }
 
 SE2_INSTANTIATE(run_gibbs)

@@ -5,7 +5,6 @@
 namespace se2cuda::cpu {
 namespace {
 
-constexpr int64_t kBandCells = 1280;  // one input band and its taps stay in the L1 cache
 constexpr int64_t kGroupTaps = 1024;  // bounds the length of a running sum, and so its rounding
 
 // The dense weights from one input slice, [output slices, taps of the window].

@@ -8,6 +8,8 @@
 
 namespace se2cuda::cpu {
 
+constexpr int64_t kBandCells = 1280;  // one input band and its taps stay in the L1 cache
+
 // cells: about how long a flat band should be.
 Bands cut_into_bands(const se2cuda_grid& grid, Radius radius, int64_t cells, int most_copies);
 

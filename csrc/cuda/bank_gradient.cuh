@@ -5,35 +5,27 @@
 // sums, which a second kernel adds in a fixed order: there are no atomics, so repeats are equal.
 #pragma once
 
-#include "cuda/patch.cuh"
-#include "se2cuda.h"
+#include "cuda/bank_shape.cuh"
 
 namespace se2cuda::cuda {
 
-constexpr int kGradientThreads = 128, kGradientTileHeight = 16, kTurns = 4;
+constexpr int kGradientThreads = 128, kTurns = 4;
 
 template <class T>
-struct BankGradientJob {
-  se2cuda_bank bank;
-  Slab slab;
-  Window<T> window;
-  int slices, parts;
+struct BankGradientJob : BankShape<T> {
   int64_t repeats;  // fields for each channel
-  const T *input, *cotangent;
-  T *partial, *gradient;
-
-  SE2_ANYWHERE int64_t size() const {
-    return bank.channels * slices * bank.turns * bank.height * bank.width;
-  }
-  SE2_ANYWHERE int tiles_x() const { return ceil_div(slab.width, kTileWidth); }
-  SE2_ANYWHERE int tiles_y() const { return ceil_div(slab.height, kGradientTileHeight); }
+  const T* input;
+  const int32_t* winners;  // for a min-plus convolution, in place of the input
+  const T* cotangent;
+  T *gradient, *partial = nullptr;
+  int parts = 0;
 };
 
 template <class T>
 struct BankGradientStorage {
-  HaloPatch<T, kGradientTileHeight> input;
+  HaloPatch<T, kBankTileHeight> input;
   union {
-    Patch<T, kGradientTileHeight, kTileWidth> cotangents[kTurns];
+    Patch<T, kBankTileHeight, kTileWidth> cotangents[kTurns];
     T totals[kTurns * 4][kGradientThreads];
   };
 };
@@ -53,15 +45,15 @@ __global__ void __launch_bounds__(kGradientThreads, kLeastBlocks<T>)
   const int owners = ceil_div(chunk.columns, 4) * chunk.rows, shares = kGradientThreads / owners;
   const int share = threadIdx.x / owners, tap_row = threadIdx.x % owners % chunk.rows;
   const int tap_quad = threadIdx.x % owners / chunk.rows;
-  const int64_t area = int64_t(job.slab.height) * job.slab.width;
+  const int64_t area = job.area();
   const auto unchanged = [](T x) { return x; };
 
   T sums[kTurns][4] = {}, totals[kTurns][4] = {};
   for (int64_t tile = part; tile < job.repeats * job.tiles_x() * job.tiles_y(); tile += job.parts) {
     int64_t repeat = tile;
     const int left = take_digit(repeat, job.tiles_x()) * kTileWidth;
-    const int top = take_digit(repeat, job.tiles_y()) * kGradientTileHeight;
-    const int rows = smaller(job.slab.height - top, +kGradientTileHeight);
+    const int top = take_digit(repeat, job.tiles_y()) * kBankTileHeight;
+    const int rows = smaller(job.slab.height - top, +kBankTileHeight);
     const int64_t first_slice = (repeat * job.bank.channels + channel) * job.slices;
 
     __syncthreads();
@@ -105,6 +97,49 @@ __global__ void __launch_bounds__(kGradientThreads, kLeastBlocks<T>)
     const int64_t filter = (channel * job.slices + source) * turns + turn;
     partial[(filter * job.bank.height + y) * job.bank.width + x] = total;
   }
+}
+
+constexpr int kWinnerRun = 4 * kGradientThreads;  // cells that a block stages at once
+
+template <class T>
+struct WinnerStorage {
+  Quad<T> cotangents[kWinnerRun / 4];
+  Quad<int32_t> winners[kWinnerRun / 4];
+};
+
+// gradient[i, tap] = sum of cotangent[i](x) over the x that the tap has won. A thread holds one
+// tap. All threads read the same cell, which is a broadcast.
+template <class T>
+__global__ void __launch_bounds__(kGradientThreads, kLeastBlocks<T>)
+    min_plus_bank_gradient(const BankGradientJob<T> job, int64_t first_block) {
+  auto& storage = shared_memory<WinnerStorage<T>>();
+  int64_t filter = first_block + blockIdx.x;
+  const int group = take_digit(filter, int(ceil_div(job.taps(), kGradientThreads)));
+  const int tap = group * kGradientThreads + threadIdx.x, part = take_digit(filter, job.parts);
+  const int64_t area = job.area(), runs = ceil_div(area, kWinnerRun);
+
+  T total = 0;
+  for (int64_t run = part; run < job.repeats * runs; run += job.parts) {
+    const int64_t slice = run / runs * job.bank.channels * job.slices + filter;
+    __syncthreads();
+    for (int k = threadIdx.x; k < kWinnerRun; k += kGradientThreads) {
+      const int64_t cell = run % runs * kWinnerRun + k, place = slice * area + cell;
+      storage.winners[k / 4].at[k % 4] = cell < area ? job.winners[place] : SE2CUDA_NO_TAP;
+      storage.cotangents[k / 4].at[k % 4] = cell < area ? job.cotangent[place] : T(0);
+    }
+    __syncthreads();
+    T sums[4] = {};
+#pragma unroll 4
+    for (int k = 0; k < kWinnerRun / 4; ++k) {
+      const Quad<int32_t> winners = storage.winners[k];
+      const Quad<T> cotangents = storage.cotangents[k];
+#pragma unroll
+      for (int p = 0; p < 4; ++p)
+        if (winners.at[p] == tap) sums[p] += cotangents.at[p];
+    }
+    total += (sums[0] + sums[1]) + (sums[2] + sums[3]);
+  }
+  if (tap < job.taps()) job.partial[part * job.size() + filter * job.taps() + tap] = total;
 }
 
 template <class T>

@@ -23,17 +23,17 @@ struct Patch {
   // An odd number of quads keeps both rows and columns of 128-bit loads free of bank conflicts.
   Quad<T> quads[rows][columns / 4 | 1];
 
-  // Rows [top, top + count) of a slice from column `left`, with zeros outside it. Neighbouring
-  // threads read neighbouring cells.
+  // Rows [top, top + count) of a slice from column `left`, with `outside` around it.
+  // Neighbouring threads read neighbouring cells.
   template <class Transform>
   SE2_DEVICE void stage(const T* slice, Slab slab, int top, int left, int count, int thread,
-                        int threads, Transform transform) {
+                        int threads, Transform transform, T outside = 0) {
 #pragma unroll 4
     for (int k = thread; k < count * columns; k += threads) {
       const int row = k / columns, column = k % columns, y = top + row, x = left + column;
       const bool inside = unsigned(y) < unsigned(slab.height) && unsigned(x) < unsigned(slab.width);
       quads[row][column / 4].at[column % 4] =
-          inside ? transform(slice[int64_t(y) * slab.width + x]) : T(0);
+          inside ? transform(slice[int64_t(y) * slab.width + x]) : outside;
     }
   }
 };

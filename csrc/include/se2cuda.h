@@ -47,6 +47,8 @@ typedef struct {
   int64_t channels, turns, height, width;
 } se2cuda_bank;
 
+#define SE2CUDA_NO_TAP (-1)
+
 /* K = exp(-cost), for any finite cost that is even in the spatial offset and symmetric in the two
  * slices. Slices i and j, with k = (i - j) mod slices at most slices / 2, use plane [k, j %
  * period]. With up(n) the next multiple of 4 from n on, and the offset zero in the middle of each
@@ -147,6 +149,29 @@ se2cuda_status se2cuda_cpu_bank_gradient(const se2cuda_grid* grid, const se2cuda
                                          const void* input, const void* cotangent, void* gradient,
                                          const se2cuda_cpu_context* context);
 
+/* output[i, y, x] = min of input[i + t, y + a, x + b] + weights[i, t, a, b], with t, a and b
+ * counted from the middle of their axes. If dilate is not 0, it is the max of input - weights,
+ * which is -min_plus(-input). A term of the min is absent if its cell is off the grid, or if either
+ * operand is +inf; any other NaN is passed on.
+ *
+ * winners has the shape of the output, or is NULL. It gets the place in weights[i] of the first
+ * term that gives each output, or SE2CUDA_NO_TAP if the min is +inf. */
+se2cuda_status se2cuda_cpu_min_plus(const se2cuda_grid* grid, const se2cuda_bank* bank, int dilate,
+                                    const void* weights, const void* input, void* output,
+                                    int32_t* winners, const se2cuda_cpu_context* context);
+
+/* The gradient of <cotangent, min_plus(weights, input)> by the input, from its winners. */
+se2cuda_status se2cuda_cpu_min_plus_input_gradient(const se2cuda_grid* grid,
+                                                   const se2cuda_bank* bank, const int32_t* winners,
+                                                   const void* cotangent, void* gradient,
+                                                   const se2cuda_cpu_context* context);
+
+/* The same by the weights. That of a dilation is its negative. */
+se2cuda_status se2cuda_cpu_min_plus_bank_gradient(const se2cuda_grid* grid,
+                                                  const se2cuda_bank* bank, const int32_t* winners,
+                                                  const void* cotangent, void* gradient,
+                                                  const se2cuda_cpu_context* context);
+
 se2cuda_status se2cuda_cpu_rescale(const se2cuda_rescaling* step,
                                    const se2cuda_cpu_context* context);
 
@@ -184,6 +209,21 @@ se2cuda_status se2cuda_cuda_convolve(const se2cuda_grid* grid, const se2cuda_ban
 se2cuda_status se2cuda_cuda_bank_gradient(const se2cuda_grid* grid, const se2cuda_bank* bank,
                                           const void* input, const void* cotangent, void* gradient,
                                           const se2cuda_cuda_context* context);
+
+se2cuda_status se2cuda_cuda_min_plus(const se2cuda_grid* grid, const se2cuda_bank* bank, int dilate,
+                                     const void* weights, const void* input, void* output,
+                                     int32_t* winners, const se2cuda_cuda_context* context);
+
+se2cuda_status se2cuda_cuda_min_plus_input_gradient(const se2cuda_grid* grid,
+                                                    const se2cuda_bank* bank,
+                                                    const int32_t* winners, const void* cotangent,
+                                                    void* gradient,
+                                                    const se2cuda_cuda_context* context);
+
+se2cuda_status se2cuda_cuda_min_plus_bank_gradient(const se2cuda_grid* grid,
+                                                   const se2cuda_bank* bank, const int32_t* winners,
+                                                   const void* cotangent, void* gradient,
+                                                   const se2cuda_cuda_context* context);
 
 se2cuda_status se2cuda_cuda_rescale(const se2cuda_rescaling* step,
                                     const se2cuda_cuda_context* context);

@@ -12,6 +12,7 @@ from se2cuda.geometry.half_angle import HalfAngle
 from se2cuda.geometry.table import CostTable
 
 CELLS_PER_ERROR = 128
+NO_TAP = -1
 
 
 class Lines(NamedTuple):
@@ -71,6 +72,23 @@ class Backend(Protocol):
 
     def bank_gradient(self, field: Tensor, cotangent: Tensor, shape: tuple[int, ...]) -> Tensor:
         """The gradient of <cotangent, convolve(field, bank)> by a bank of this shape."""
+
+    def min_plus(self, field: Tensor, bank: Tensor, dilate: bool, winners: Tensor | None) -> Tensor:
+        """output[i, y, x] = min of field[i + t, y + a, x + b] + bank[channel, i, t, a, b].
+
+        With dilate it is -min_plus(-field). Fills winners, which is int32, with the place in its
+        filter of each winning tap. se2cuda.h has the rules for ties, infinities and NaN.
+        """
+
+    def min_plus_input_gradient(
+        self, winners: Tensor, cotangent: Tensor, shape: tuple[int, ...]
+    ) -> Tensor:
+        """Adds each cotangent to the cell that its winner read, for a bank of this shape."""
+
+    def min_plus_bank_gradient(
+        self, winners: Tensor, cotangent: Tensor, shape: tuple[int, ...]
+    ) -> Tensor:
+        """Adds each cotangent to its winner's tap, in a bank of this shape."""
 
     def rescale(self, step: Rescaling) -> Tensor:
         """The pointwise half of a scaling iteration.

@@ -1,6 +1,7 @@
 """A backend on one of the compiled modules: allocate the output, then pass addresses."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
@@ -14,6 +15,14 @@ from se2cuda.geometry.table import CostTable
 
 def _grid(field: Tensor) -> tuple[int, ...]:
     return (field.element_size(), *field.shape)
+
+
+def _bank_shape(shape: Sequence[int]) -> tuple[int, ...]:
+    return (shape[0], *shape[2:])
+
+
+def _addresses(*arrays: Tensor | None) -> list[int]:
+    return [0 if array is None else array.data_ptr() for array in arrays]
 
 
 class NativeBackend(ABC):
@@ -32,7 +41,7 @@ class NativeBackend(ABC):
 
     def table_log_apply(self, field: Tensor, table: CostTable) -> Tensor:
         output = torch.empty_like(field)
-        addresses = [array.data_ptr() for array in (table.costs, table.floors, field, output)]
+        addresses = _addresses(table.costs, table.floors, field, output)
         self.call(
             "table_log_apply",
             field.device,
@@ -51,18 +60,39 @@ class NativeBackend(ABC):
 
     def convolve(self, field: Tensor, bank: Tensor) -> Tensor:
         output = torch.empty_like(field)
-        self._bank("convolve", field, bank, (bank, field, output))
+        self._bank("convolve", bank.shape, bank, field, output)
         return output
 
     def bank_gradient(self, field: Tensor, cotangent: Tensor, shape: tuple[int, ...]) -> Tensor:
         gradient = field.new_empty(shape)
-        self._bank("bank_gradient", field, gradient, (field, cotangent, gradient))
+        self._bank("bank_gradient", shape, field, cotangent, gradient)
+        return gradient
+
+    def min_plus(self, field: Tensor, bank: Tensor, dilate: bool, winners: Tensor | None) -> Tensor:
+        output = torch.empty_like(field)
+        addresses = _addresses(bank, field, output, winners)
+        self.call(
+            "min_plus", field.device, _grid(field), _bank_shape(bank.shape), dilate, *addresses
+        )
+        return output
+
+    def min_plus_input_gradient(
+        self, winners: Tensor, cotangent: Tensor, shape: tuple[int, ...]
+    ) -> Tensor:
+        gradient = torch.empty_like(cotangent)
+        self._bank("min_plus_input_gradient", shape, winners, cotangent, gradient)
+        return gradient
+
+    def min_plus_bank_gradient(
+        self, winners: Tensor, cotangent: Tensor, shape: tuple[int, ...]
+    ) -> Tensor:
+        gradient = cotangent.new_empty(shape)
+        self._bank("min_plus_bank_gradient", shape, winners, cotangent, gradient)
         return gradient
 
     def rescale(self, step: Rescaling) -> Tensor:
         error = step.new_error()
-        arrays = *step[:3], step.factor, step.mean_weights, step.omega, error
-        addresses = [0 if array is None else array.data_ptr() for array in arrays]
+        addresses = _addresses(*step[:3], step.factor, step.mean_weights, step.omega, error)
         self.call(
             "rescale", error.device, _grid(step.log_scaling), step.target_strides(), addresses
         )
@@ -76,8 +106,7 @@ class NativeBackend(ABC):
         return output
 
     def _bank(
-        self, operation: str, field: Tensor, bank: Tensor, arrays: tuple[Tensor, ...]
+        self, operation: str, shape: Sequence[int], first: Tensor, field: Tensor, output: Tensor
     ) -> None:
-        addresses = (array.data_ptr() for array in arrays)
-        shape = (bank.shape[0], *bank.shape[2:])
-        self.call(operation, field.device, _grid(field), shape, *addresses)
+        addresses = _addresses(first, field, output)
+        self.call(operation, field.device, _grid(field), _bank_shape(shape), *addresses)

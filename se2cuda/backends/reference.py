@@ -1,14 +1,15 @@
 """Each kernel in plain PyTorch, for any device, in memory bounded by a few times the input."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import product
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from se2cuda.backends.interface import CELLS_PER_ERROR, Lines, Rescaling
+from se2cuda._inputs import float64_device
+from se2cuda.backends.interface import CELLS_PER_ERROR, NO_TAP, Lines, Rescaling
 from se2cuda.geometry.half_angle import HalfAngle
 from se2cuda.geometry.table import CostTable, costs_to
 
@@ -29,9 +30,11 @@ def _overlaps(field: Tensor, rows: int, columns: int) -> Iterator[tuple[int, int
         yield dy, dx, (span(-dy, height), span(-dx, width)), (span(dy, height), span(dx, width))
 
 
-def _host_if_needed(device: torch.device) -> torch.device:
-    """Where costs are made: they need float64, which Apple's GPUs lack."""
-    return torch.device("cpu") if device.type == "mps" else device
+def _taps(field: Tensor, shape: Sequence[int]) -> Iterator[tuple[int, Region, Region]]:
+    """Each tap of one turn of a min-plus filter, with its outputs and the cells that they read."""
+    rows, columns = shape[3:]
+    for dy, dx, outputs, cells in _overlaps(field, rows // 2, columns // 2):
+        yield (dy + rows // 2) * columns + dx + columns // 2, outputs, cells
 
 
 def _places(count: int, step: float, device: torch.device) -> Tensor:
@@ -43,7 +46,7 @@ def _places(count: int, step: float, device: torch.device) -> Tensor:
 
 def _gains(field: Tensor, cost: HalfAngle, output: int) -> Tensor:
     slices, height, width = field.shape[1:]
-    device = _host_if_needed(field.device)
+    device = float64_device(field.device)
     dy, dx = (torch.arange(1 - size, size, device=device) for size in (height, width))
     gains = -cost.costs(torch.arange(output, output + 1, device=device), dy, dx)
     return gains.view(-1, slices, len(dy), len(dx)).logsumexp(0).to(field)
@@ -69,7 +72,7 @@ def _log_sum(field: Tensor, gains: Callable[[int], Tensor]) -> Tensor:
 class ReferenceBackend:
     def apply(self, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
         slices, height, width = field.shape[1:]
-        device = _host_if_needed(field.device)
+        device = float64_device(field.device)
         rows, columns = cost.radius(depth, height, width)
         outputs = torch.arange(slices, device=device)
         across = torch.arange(-columns, columns + 1, device=device)
@@ -98,7 +101,7 @@ class ReferenceBackend:
         return _log_sum(field, lambda i: -costs_to(table.costs, field.shape[1:], i))
 
     def line_pass(self, field: Tensor, lines: Lines, depth: float, in_logs: bool) -> Tensor:
-        device = _host_if_needed(field.device)
+        device = float64_device(field.device)
         rows = _places(field.shape[2], lines.input_step, device)
         outputs = _places(lines.outputs, lines.output_step, device)
         sums, along = [], field.mT[..., None, :]
@@ -133,6 +136,46 @@ class ReferenceBackend:
                 products = fields[(..., *source)] * turned[(..., *target)]
                 gradient[:, :, t, dy + rows // 2, dx + columns // 2] = products.sum((0, 3, 4))
         return gradient
+
+    def min_plus(self, field: Tensor, bank: Tensor, dilate: bool, winners: Tensor | None) -> Tensor:
+        channels, _, turns, rows, columns = bank.shape
+        fields = (-field if dilate else field).unflatten(0, (-1, channels))
+        least = torch.full_like(fields, math.inf)
+        taps = torch.full_like(fields, NO_TAP, dtype=torch.int32)
+        for t in range(turns):
+            turned, weights = fields.roll(turns // 2 - t, 2), bank[:, :, t].flatten(2)
+            for tap, outputs, cells in _taps(field, bank.shape):
+                sample, weight = turned[(..., *cells)], weights[..., tap, None, None]
+                term, so_far = sample + weight, least[(..., *outputs)]
+                wins = (sample != math.inf) & (weight != math.inf)
+                wins &= ~(so_far.isnan() | (term >= so_far))
+                so_far.copy_(term.where(wins, so_far))
+                taps[(..., *outputs)].masked_fill_(wins, t * rows * columns + tap)
+        if winners is not None:
+            winners.copy_(taps.flatten(0, 1))
+        return (least.neg_() if dilate else least).flatten(0, 1)
+
+    def min_plus_input_gradient(
+        self, winners: Tensor, cotangent: Tensor, shape: tuple[int, ...]
+    ) -> Tensor:
+        turns, rows, columns = shape[2:]
+        gradient = torch.zeros_like(cotangent)
+        for t in range(turns):
+            turned = torch.zeros_like(cotangent)
+            for tap, outputs, cells in _taps(cotangent, shape):
+                won = winners[(..., *outputs)] == t * rows * columns + tap
+                turned[(..., *cells)] += cotangent[(..., *outputs)].where(won, 0)
+            gradient += turned.roll(t - turns // 2, 1)
+        return gradient
+
+    def min_plus_bank_gradient(
+        self, winners: Tensor, cotangent: Tensor, shape: tuple[int, ...]
+    ) -> Tensor:
+        sums = [
+            cotangent.where(winners == tap, 0).unflatten(0, (-1, shape[0])).sum((0, 3, 4))
+            for tap in range(math.prod(shape[2:]))
+        ]
+        return torch.stack(sums, 2).view(shape)
 
     def rescale(self, step: Rescaling) -> Tensor:
         log_scaling, log_smoothed, target, omega, factor, mean_weights = step

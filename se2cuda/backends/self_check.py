@@ -43,6 +43,17 @@ def _table_sum(backend: Backend, f: Tensor) -> Tensor:
     return backend.table_log_apply(40 * f[..., :3, :7], table)
 
 
+def _min_plus(backend: Backend, f: Tensor) -> Tensor:
+    """With its winners and both gradients. Eighths add exactly, so the ties are the same ones."""
+    field, bank = ((8 * x).round() / 8 for x in (f, _noise(f, 1, 3, 3, 3, 5)))
+    winners = torch.empty_like(f, dtype=torch.int32)
+    output = backend.min_plus(field, bank, False, winners)
+    by_input = backend.min_plus_input_gradient(winners, field, bank.shape)
+    by_bank = backend.min_plus_bank_gradient(winners, field, bank.shape) / len(f)
+    parts = output, winners.to(f), by_input, by_bank.expand(len(f), -1, -1, -1, -1)
+    return torch.cat([part.flatten(1) for part in parts], 1)
+
+
 OPERATIONS: dict[str, Callable[[Backend, Tensor], Tensor]] = {
     "apply": lambda b, f: b.apply(f, SMOOTH, 16.6),
     "log stencil": lambda b, f: b.log_apply(9 * f, SMOOTH, 16.6),
@@ -57,6 +68,8 @@ OPERATIONS: dict[str, Callable[[Backend, Tensor], Tensor]] = {
     ),
     "convolve": lambda b, f: b.convolve(f, _noise(f, 1, 3, 3, 3, 5)),
     "bank gradient": lambda b, f: b.bank_gradient(f, f.flip(3), (1, 3, 3, 3, 5)) / len(f),
+    "min-plus": _min_plus,
+    "dilation": lambda b, f: b.min_plus(f, _noise(f, 1, 3, 1, 5, 3), True, None),
     "rescale": lambda b, f: _rescale(b, f, shared=False),
     # Of a few members only, since the rounding of a long mean would hide a fault, or look like one.
     "shared rescale": lambda b, f: _rescale(b, f[:9], shared=True)[:, :-1],

@@ -15,10 +15,14 @@ CELLS_AT_ONCE = 1 << 21
 
 
 def b_spline(x: Tensor, degree: int) -> Tensor:
-    """The centred cardinal B-spline of degree 1, 2 or 3."""
+    """The centred cardinal B-spline."""
     inside = (degree + 1) / 2 - x.abs()
-    outer, inner = inside.clamp_min(0) ** degree, (inside - 1).clamp_min(0) ** degree
-    return (outer - (degree + 1) * inner) / math.factorial(degree)
+    if degree == 0:
+        return (inside.sign() + 1) / 2
+    total = inside.clamp_min(0) ** degree
+    for k in range(1, degree // 2 + 1):
+        total = total + (-1) ** k * math.comb(degree + 1, k) * (inside - k).clamp_min(0) ** degree
+    return total / math.factorial(degree)
 
 
 def wedges(steps: Tensor, orientations: int) -> Tensor:

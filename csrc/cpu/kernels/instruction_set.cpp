@@ -3,6 +3,7 @@
 #include "cpu/kernels/bank_gradient.hpp"
 #include "cpu/kernels/lines.hpp"
 #include "cpu/kernels/log_sum.hpp"
+#include "cpu/kernels/min_plus.hpp"
 #include "cpu/kernels/rescale.hpp"
 #include "cpu/kernels/sheared.hpp"
 #include "cpu/kernels/stencil.hpp"
@@ -14,10 +15,10 @@
 namespace se2cuda::cpu::SE2_ISA {
 
 template <class T>
-constexpr Kernels<T> kKernels{stencil<T>,   bank_gradient<T>, build_tree<T>,  log_sum<T>,
-                              table_sum<T>, line_pass<T>,     kLineStrip<T>,  kShearCost<T>,
-                              find_peak<T>, pad_slice<T>,     sheared_sum<T>, shared_target<T>,
-                              rescale<T>};
+constexpr Kernels<T> kKernels{stencil<T>,       bank_gradient<T>, min_plus<T>,  build_tree<T>,
+                              log_sum<T>,       table_sum<T>,     line_pass<T>, kLineStrip<T>,
+                              kShearCost<T>,    find_peak<T>,     pad_slice<T>, sheared_sum<T>,
+                              shared_target<T>, rescale<T>};
 
 extern const InstructionSet kInstructionSet{SE2_NAME(SE2_ISA), kGroup, kKernels<float>,
                                             kKernels<double>};

@@ -41,6 +41,14 @@ struct Pack {
     SE2_LANEWISE(__builtin_convertvector(reinterpret_cast<const Source*>(from)[k], Register<T>));
   }
 
+  template <class Other>
+  SE2_INLINE void store_converted(Other* to) const {
+    typedef Other Target __attribute__((vector_size(kLanes<T> * sizeof(Other)), aligned(1)));
+    SE2_UNROLL
+    for (int k = 0; k < parts; ++k)
+      reinterpret_cast<Target*>(to)[k] = __builtin_convertvector(part[k], Target);
+  }
+
   // Runs of four neighbours, `pitch` apart.
   static SE2_INLINE Pack load_quads(const T* from, int64_t pitch) {
     SE2_LANEWISE(native::load_quads(from + k * kLanes<T> / 4 * pitch + k * kLanes<T> % 4, pitch));
@@ -112,6 +120,9 @@ struct Pack {
 
   friend SE2_INLINE Pack if_below(Pack a, Pack b, Pack then, Pack otherwise) {
     SE2_LANEWISE(a.part[k] < b.part[k] ? then.part[k] : otherwise.part[k]);
+  }
+  friend SE2_INLINE Pack if_nan(Pack a, Pack then, Pack otherwise) {
+    SE2_LANEWISE(a.part[k] != a.part[k] ? then.part[k] : otherwise.part[k]);
   }
   friend SE2_INLINE unsigned lanes_below(Pack a, Pack b) {
     unsigned bits = 0;

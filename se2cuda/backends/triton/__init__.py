@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -66,6 +67,18 @@ def _leaves(field: Tensor, steepest: float) -> Tensor:
     return leaves
 
 
+def _bank_radius(field: Tensor, shape: Sequence[int]) -> tuple[int, int]:
+    return min(shape[3] // 2, field.shape[2] - 1), min(shape[4] // 2, field.shape[3] - 1)
+
+
+def _by_strips(name: str, arrays: tuple[Tensor, ...], shape: Sequence[int], *sizes: int) -> None:
+    """The last array is a field, and each program takes a strip of one of its slices."""
+    kernel, field = KERNELS[name], arrays[-1]
+    batch, slices, height, width = field.shape
+    programs = batch * slices * cdiv(height * width, kernel.constants["PIXELS"])
+    kernel(programs, arrays, slices, height, width, *_bank_radius(field, shape), *sizes)
+
+
 class TritonBackend:
     def apply(self, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
         return _gibbs(field, cost, depth, in_logs=False)
@@ -109,7 +122,7 @@ class TritonBackend:
 
     def convolve(self, field: Tensor, bank: Tensor) -> Tensor:
         channels, slices, turns, rows, columns = bank.shape
-        radius = min(rows // 2, field.shape[2] - 1), min(columns // 2, field.shape[3] - 1)
+        radius = _bank_radius(field, bank.shape)
         sizes = slices, *radius, min(turns // 2, slices), 0.0, 0, channels, turns, rows, columns
         return _stencil("convolve", bank, bank, field, *sizes)
 
@@ -124,6 +137,32 @@ class TritonBackend:
         partial = field.new_empty(parts, *shape)
         sizes = *field.shape[1:], repeats, parts, channels, turns, rows, columns
         kernel(programs * parts, (field, cotangent, partial), *sizes)
+        return partial.sum(0)
+
+    def min_plus(self, field: Tensor, bank: Tensor, dilate: bool, winners: Tensor | None) -> Tensor:
+        output = torch.empty_like(field)
+        kept = field.new_empty(1, dtype=torch.int32) if winners is None else winners
+        sizes = len(bank), *bank.shape[2:], -1 if dilate else 1, int(winners is not None)
+        _by_strips("min_plus", (bank, field, kept, output), bank.shape, *sizes)
+        return output
+
+    def min_plus_input_gradient(
+        self, winners: Tensor, cotangent: Tensor, shape: tuple[int, ...]
+    ) -> Tensor:
+        gradient = torch.empty_like(cotangent)
+        _by_strips("min_plus_input_gradient", (cotangent, winners, gradient), shape, *shape[2:])
+        return gradient
+
+    def min_plus_bank_gradient(
+        self, winners: Tensor, cotangent: Tensor, shape: tuple[int, ...]
+    ) -> Tensor:
+        kernel, repeats = KERNELS["min_plus_bank_gradient"], len(cotangent) // shape[0]
+        filters, taps, area = map(math.prod, (shape[:2], shape[2:], cotangent.shape[2:]))
+        programs = filters * cdiv(taps, kernel.constants["TAPS"])
+        strips = repeats * cdiv(area, kernel.constants["PIXELS"])
+        parts = min(strips, cdiv(4 * PROGRAMS_TO_FILL, programs))
+        partial = cotangent.new_empty(parts, *shape)
+        kernel(programs * parts, (cotangent, winners, partial), area, repeats, parts, filters, taps)
         return partial.sum(0)
 
     def rescale(self, step: Rescaling) -> Tensor:

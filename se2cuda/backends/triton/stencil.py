@@ -29,7 +29,7 @@ def _dot(a, b, total):
 
 
 @triton.jit
-def _shifted(cells, y, x, wanted, height, width, outside):
+def shifted(cells, y, x, wanted, height, width, outside):
     inside = wanted & (y >= 0) & (y < height) & (x >= 0) & (x < width)
     return tl.load(cells + (y.to(tl.int64) * width + x), inside, outside)
 
@@ -130,11 +130,11 @@ def convolve(
                     filters, outputs, source, offset, valid, slices, turns, bank_area
                 )
             wanted = (tap < taps)[:, None]
-            samples = _shifted(
+            samples = shifted(
                 cells, y - dy[:, None], x - dx[:, None], wanted, height, width, outside
             )
             if GIBBS:
-                opposite = _shifted(
+                opposite = shifted(
                     cells, y + dy[:, None], x + dx[:, None], wanted, height, width, outside
                 )
                 samples = _entered(samples, peak, half_room, parts > 0)
@@ -196,7 +196,7 @@ def bank_gradient(
             place = (first_slice + target) * area + pixel[None, :]
             weights = tl.load(cotangent + place, (turn < turns) & (pixel < area)[None, :], 0)
             cells = field + (first_slice + source) * area
-            samples = _shifted(cells, y - dy, x - dx, y < height, height, width, 0)
+            samples = shifted(cells, y - dy, x - dx, y < height, height, width, 0)
             short = _dot(weights, samples, short)
         total += short
     tl.store(partial + (row * turns + turn) * taps + tap, total, (turn < turns) & (tap < taps))

@@ -1,0 +1,157 @@
+"""Morphological convolution, and the dilations and erosions that solve a fractional PDE."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from se2cuda import ops
+from se2cuda._inputs import real, widest
+from se2cuda.compat.lietorch._common import (
+    LearnedKernel,
+    LearnedMetric,
+    centred,
+    odd_sizes,
+    operands,
+    returned,
+)
+from se2cuda.kernels import banks
+
+LEAST_ALPHA, MOST_ALPHA = 0.55, 1.0  # of LieTorch's modules; the formulas need only alpha > 1 / 2
+
+
+def _min_plus(field: Tensor, kernel: Tensor, *, dilate: bool) -> Tensor:
+    """The kernel turns within its own window, and its places are rounded from its corner."""
+    rows, columns = kernel.shape[-2] // 2, kernel.shape[-1] // 2
+    x, y = banks.turned_offsets(field, rows, columns)
+    bank = banks.bank_at(kernel, banks.nearest(x + columns), banks.nearest(y + rows), math.inf)
+    return ops.min_plus(field, bank, "auto", dilate=dilate)
+
+
+def morphological_convolution_m2(input: Tensor, kernel: Tensor) -> Tensor:
+    """The minimum of each channel plus its kernel [C, kOr, kH, kW], turned to the nearest cells."""
+    field, kernel = operands(input, kernel, "kernel", ("C", "kOr", "kH", "kW"))
+    odd_sizes(list(kernel.shape[1:]), "the shape of a kernel")
+    return returned(_min_plus(field, kernel, dilate=False), input)
+
+
+def fractional_power(squares: Tensor, alpha: float) -> Tensor:
+    """squares^(alpha / (2 alpha - 1)), with finite derivatives at zero and where it is huge."""
+    if not 0.5 < alpha < math.inf:
+        raise ValueError(f"alpha must be finite and above 0.5, not {alpha}")
+    power = alpha / (2 * alpha - 1)
+    most = torch.finfo(squares.dtype).max ** (1 / (power + 1))
+    return (squares.masked_fill(squares == 0, 1).clamp_max(most) ** power) * (squares != 0)
+
+
+def _log_coordinates(orientations: int, sizes: Sequence[int], like: Tensor) -> Tensor:
+    """[kOr, kH, kW, 3]. Unlike in `geometry.log`, a turn of more than pi is not wrapped."""
+    steps, y, x = (centred(size, like) for size in sizes)
+    half = steps[:, None, None] * (math.pi / orientations)
+    q, y = torch.where(half == 0, 1, half / half.tan()), y[:, None]
+    return torch.stack(torch.broadcast_tensors(q * x + half * y, q * y - half * x, 2 * half), -1)
+
+
+def _fractional(
+    input: Tensor,
+    metric_params: Tensor,
+    kernel_size: Sequence[int],
+    alpha: float,
+    *,
+    diagonal: bool,
+    dilate: bool,
+) -> Tensor:
+    shape = ("C", "3") if diagonal else ("C", "3", "3")
+    field, metric = operands(input, metric_params, "metric_params", shape)
+    metric, alpha = metric.to(widest(metric))[:, None, None, None], real(alpha, "alpha")
+    c = _log_coordinates(field.shape[2], odd_sizes(kernel_size, "kernel_size"), metric)
+    squares = metric.relu() * c.square() if diagonal else (metric * c[..., None, :]).sum(-1) ** 2
+    kernel = fractional_power(squares.sum(-1), alpha)
+    kernel = kernel * ((2 * alpha - 1) * (2 * alpha) ** (-2 * alpha / (2 * alpha - 1)))
+    return returned(_min_plus(field, kernel.to(field.dtype), dilate=dilate), input)
+
+
+def fractional_erosion_m2(
+    input: Tensor, metric_params: Tensor, kernel_size: Sequence[int], alpha: float = 0.65
+) -> Tensor:
+    """`morphological_convolution_m2` with the kernel (2a - 1) (rho / 2a)^(2a / (2a - 1)).
+
+    a is alpha. rho^2 is m1 c1^2 + m2 c2^2 + m3 c3^2, as in `diffusion_m2`.
+    """
+    return _fractional(input, metric_params, kernel_size, alpha, diagonal=True, dilate=False)
+
+
+def fractional_dilation_m2(
+    input: Tensor, metric_params: Tensor, kernel_size: Sequence[int], alpha: float = 0.65
+) -> Tensor:
+    """`-fractional_erosion_m2(-input, ...)`."""
+    return _fractional(input, metric_params, kernel_size, alpha, diagonal=True, dilate=True)
+
+
+def fractional_erosion_m2_nondiag(
+    input: Tensor, metric_params: Tensor, kernel_size: Sequence[int], alpha: float = 0.65
+) -> Tensor:
+    """As `fractional_erosion_m2`, with rho = |M c| for each matrix of metric_params [C, 3, 3]."""
+    return _fractional(input, metric_params, kernel_size, alpha, diagonal=False, dilate=False)
+
+
+def fractional_dilation_m2_nondiag(
+    input: Tensor, metric_params: Tensor, kernel_size: Sequence[int], alpha: float = 0.65
+) -> Tensor:
+    """`-fractional_erosion_m2_nondiag(-input, ...)`."""
+    return _fractional(input, metric_params, kernel_size, alpha, diagonal=False, dilate=True)
+
+
+class MorphologicalConvolutionM2(LearnedKernel):
+    """`morphological_convolution_m2` with a learned `kernel`."""
+
+    _initial_range = (0.0, 1.0)
+
+    def forward(self, input: Tensor) -> Tensor:
+        return morphological_convolution_m2(input, self.kernel)
+
+
+class _Fractional(LearnedMetric):
+    _diagonal: bool
+    _dilate: bool
+
+    def __init__(self, channels: int, kernel_size: Sequence[int], alpha: float = 0.65) -> None:
+        super().__init__(channels, kernel_size)
+        if not LEAST_ALPHA <= real(alpha, "alpha") <= MOST_ALPHA:
+            raise ValueError(f"alpha must be from {LEAST_ALPHA} to {MOST_ALPHA}, not {alpha}")
+        self.alpha = alpha
+        shape = (3,) if self._diagonal else (3, 3)
+        self.metric_params = torch.nn.Parameter(torch.empty(channels, *shape))
+        self.reset_parameters()
+
+    def forward(self, input: Tensor) -> Tensor:
+        arguments = self.metric_params, self.kernel_size, self.alpha
+        return _fractional(input, *arguments, diagonal=self._diagonal, dilate=self._dilate)
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, alpha={self.alpha}"
+
+
+class FractionalErosionM2(_Fractional):
+    """`fractional_erosion_m2` with learned `metric_params`."""
+
+    _diagonal, _dilate = True, False
+
+
+class FractionalDilationM2(_Fractional):
+    """`fractional_dilation_m2` with learned `metric_params`."""
+
+    _diagonal, _dilate = True, True
+
+
+class FractionalErosionM2NonDiag(_Fractional):
+    """`fractional_erosion_m2_nondiag` with learned `metric_params`."""
+
+    _diagonal, _dilate = False, False
+
+
+class FractionalDilationM2NonDiag(_Fractional):
+    """`fractional_dilation_m2_nondiag` with learned `metric_params`."""
+
+    _diagonal, _dilate = False, True

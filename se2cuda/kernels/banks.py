@@ -1,0 +1,68 @@
+"""Turns a kernel around the identity into a bank, which has a filter for each orientation."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from se2cuda._inputs import as_grid, check_devices, float64_device
+from se2cuda.geometry.group import rotated
+
+SNAP = 1e-9  # cells; above the rounding of a turned offset, and far below its true spacing
+
+
+def operands(f: Any, kernel: Any, name: str) -> tuple[Tensor, Tensor]:
+    """A field [..., N, H, W] and its kernels [C, T, kH, kW], in one type."""
+    f, kernel = as_grid(f, "f"), as_grid(kernel, name, ("T", "kH", "kW"))
+    check_devices(**{"f": f, name: kernel})
+    if kernel.dim() > 4 or any(size % 2 == 0 for size in kernel.shape[-3:]):
+        raise ValueError(
+            f"{name} must be [T, kH, kW] or [C, T, kH, kW] with odd T, kH and kW, "
+            f"not {list(kernel.shape)}"
+        )
+    if kernel.dim() == 4:
+        channels = f.shape[-4] if f.dim() > 3 else 1
+        if kernel.shape[0] not in (1, channels):
+            raise ValueError(f"{name} has {kernel.shape[0]} channels, but f has {channels}")
+    dtype = torch.promote_types(f.dtype, kernel.dtype)
+    return f.to(dtype), kernel.to(dtype).reshape(-1, *kernel.shape[-3:])
+
+
+def radii_to_hold(field: Tensor, kernel: Tensor, margin: float) -> tuple[int, int]:
+    """Of a window with room for the turned kernel, which ends `margin` cells past its last."""
+    orientations, height, width = field.shape[-3:]
+    rows, columns = kernel.shape[-2] // 2, kernel.shape[-1] // 2
+    if orientations > 2:
+        rows = columns = math.ceil(math.sqrt((rows + margin) ** 2 + (columns + margin) ** 2)) - 1
+    return min(rows, height - 1), min(columns, width - 1)
+
+
+def turned_offsets(field: Tensor, rows: int, columns: int) -> tuple[Tensor, Tensor]:
+    """(x, y) of each offset in the frame of each orientation, [N, 2 rows + 1, 2 columns + 1].
+
+    Whole and half cells are exact, so that a quarter turn or a mirror changes no bit.
+    """
+    device, orientations = float64_device(field.device), field.shape[-3]
+    steps = torch.arange(orientations, dtype=torch.float64, device=device)[:, None, None]
+    dy, dx = (torch.arange(-radius, radius + 1, device=device) for radius in (rows, columns))
+    places = torch.stack(rotated(dx, dy[:, None], steps * (-2 * math.pi / orientations)))
+    halves = (2 * places).round() / 2
+    places = torch.where((places - halves).abs() < SNAP, halves, places)
+    return places[0], places[1]
+
+
+def nearest(places: Tensor) -> Tensor:
+    """Halves go away from zero."""
+    return places.sign() * (places.abs() + 0.5).floor()
+
+
+def bank_at(kernel: Tensor, x: Tensor, y: Tensor, outside: float) -> Tensor:
+    """kernel [C, T, kH, kW] at whole places [N, h, w] from its corner, as [C, N, T, h, w]."""
+    height, width = kernel.shape[-2:]
+    cells = torch.nn.functional.pad(kernel, (1, 1, 1, 1), value=outside).flatten(2)
+    places = (y.clamp(-1, height) + 1) * (width + 2) + x.clamp(-1, width) + 1
+    places = places.flatten().long().to(kernel.device)
+    # On each device, this is the gather whose gradient adds in a fixed order.
+    picked = cells[..., places] if kernel.is_cuda else cells.index_select(2, places)
+    return picked.unflatten(2, x.shape).transpose(1, 2)
