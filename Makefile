@@ -20,7 +20,7 @@ example: install
 	$(BIN)/python examples/$(NAME).py
 
 gallery: install
-	for name in geodesic_paths class_averages four_corners orientation_fields line_completion learned_metric; do \
+	for name in geodesic_paths class_averages four_corners orientation_fields line_completion learned_metric pde_network; do \
 	  $(BIN)/python examples/$$name.py || exit; done
 
 # Test processes share the cores, so each takes one thread, and any more sleep rather than spin.

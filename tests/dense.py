@@ -133,3 +133,21 @@ def jko_step(kernel, mu, tau, slope, cap=math.inf):
         if (u * (gibbs @ v) - given).abs().sum() < 1e-10:
             return log_s.exp().view(mu.shape)
     raise AssertionError("the dense step did not converge")
+
+
+def min_plus_matrix(weights, shape):
+    """weights(h^-1 g) for weights [T, kH, kW] that are read at the nearest cell: [T, g, h].
+
+    Where T exceeds the orientations, several of its slices hold one turn.
+    """
+    x, y, theta = relative_poses(shape)
+    turns, height, width = weights.shape
+    column, row = (place.sign() * (place.abs() + 0.5 + 1e-9).floor() for place in (x, y))
+    steps = (theta * shape[0] / (2 * math.pi)).round()
+    held = (steps - torch.arange(turns)[:, None, None] + turns // 2) % shape[0] == 0
+    held &= (column.abs() <= width // 2) & (row.abs() <= height // 2)
+    row, column = (
+        (place + size // 2).clamp(0, size - 1).long()
+        for place, size in ((row, height), (column, width))
+    )
+    return weights[:, row, column].masked_fill(~held, math.inf)

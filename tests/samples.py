@@ -95,3 +95,27 @@ def quarter_turn(field):
 def mirror(field):
     """y to -y, and so theta to -theta."""
     return field.flip(-3, -2).roll(1, -3)
+
+
+def layer_arguments(window, orientations=4):
+    """For each of LieTorch's layers on two channels. Lifts take images, and the rest fields."""
+    windowed = (
+        "ConvectionDilationPdeM2 ConvectionErosionPdeM2 DiffusionM2 FractionalDilationM2 "
+        "FractionalDilationM2NonDiag FractionalErosionM2 FractionalErosionM2NonDiag "
+        "LinearConvolutionM2 MorphologicalConvolutionM2"
+    )
+    pdes = [f"{terms}PdeLayerM2" for terms in ("CDDE", "CDE", "CDS", "DDE", "DE", "DS")]
+    return {
+        **dict.fromkeys(windowed.split(), (2, window)),
+        **dict.fromkeys([*pdes, "CDEPdeLayerM2NonDiag"], (2, 3, window)),
+        "AnisotropicDilatedProjectM2": (),
+        "ConvM2Cartesian": (2, 3, orientations, 3),
+        "ConvectionM2": (2,),
+        "LiftM2Cakewavelets": (2, orientations),
+        "LiftM2Cartesian": (2, 3, orientations, 3),
+        "LinearM2": (2, 3),
+        "MaxProjectM2": (),
+        "ReflectionPadM2": (2,),
+        "SpatialResampleM2": (None, 1.5),
+        "SumProjectM2": (),
+    }

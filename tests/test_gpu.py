@@ -20,8 +20,16 @@ def everything(f, backend):
     kernel, weights = se2cuda.GibbsKernel(2.0, METRIC, backend=backend), f[0, :3, :5, :5]
     weights = weights.clone().requires_grad_()
     convolved = se2cuda.group_convolution(f, weights, backend=backend)
-    (gradient,) = torch.autograd.grad(convolved, weights, f / f.numel())
-    return kernel.apply(f), kernel.log_apply(20 * f), convolved.detach(), gradient
+    field = f.clone().requires_grad_()
+    eroded = se2cuda.group_erosion(field, weights, backend=backend)
+    gradients = torch.autograd.grad((convolved, eroded), (field, weights), [f / f.numel()] * 2)
+    return (
+        kernel.apply(f),
+        kernel.log_apply(20 * f),
+        convolved.detach(),
+        eroded.detach(),
+        *gradients,
+    )
 
 
 def assert_matches_cpu(found, f):

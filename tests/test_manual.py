@@ -13,7 +13,7 @@ import se2cuda
 DOCS = Path(__file__).parents[1] / "docs"
 BLOCKS = [
     pytest.param(block, id=f"{page} {number}")
-    for page in ("libraries.md", "geometry.md", "training.md", "images.md")
+    for page in ("libraries.md", "lietorch.md", "geometry.md", "training.md", "images.md")
     for number, block in enumerate(
         re.findall(r"```python\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)
     )
@@ -25,7 +25,7 @@ EXPECTED = {
         n["apart"] > 1.6
         and n["middle"][:, :2].mean(0).tolist() == pytest.approx([2, 1.9], abs=0.15)
     ),
-    "diffusion_m2": lambda n: n["layer"].kernel.grad.abs().min() > 0,
+    "CDEPdeLayerM2": lambda n: n["network"][1].convection.g0.grad.abs().min() > 0,
     "convolutional_barycenter2d": lambda n: (
         [float(n[x].sum()) for x in ("middle", "crisp", "on_se2")] == pytest.approx([1] * 3, 1e-4)
     ),

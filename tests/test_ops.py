@@ -19,6 +19,7 @@ CASES = {
     "group_conv": ([FIELD, BANK], []),
     "group_conv_adjoint": ([FIELD, BANK], []),
     "group_conv_bank_gradient": ([FIELD, FIELD], [list(BANK)]),
+    "group_min_plus": ([FIELD, BANK], [True]),
 }
 
 
@@ -83,6 +84,7 @@ def test_compiles_as_one_graph():
         ("gibbs_log_apply", (torch.ones(2, 2, 2), [1.0, -1.0, 1.0]), "weights"),
         ("group_conv", (torch.ones(FIELD), torch.ones(BANK).double()), "float32"),
         ("group_conv", (torch.ones(FIELD), torch.ones(2, 4, 1, 1, 1)), "does not fit"),
+        ("group_min_plus", (torch.ones(FIELD), torch.ones(2, 4, 1, 1, 1), False), "does not fit"),
         ("group_conv_adjoint", (torch.ones(FIELD), torch.ones(2, 3, 1, 2, 1)), "odd"),
         (
             "group_conv_bank_gradient",

@@ -1,1 +1,1 @@
-"""Faces for other libraries, a module for each: lietorch, ott, pot and scipy."""
+"""Adapters for other libraries, a module for each: lietorch, ott, pot and scipy."""

@@ -66,3 +66,14 @@ def bank_at(kernel: Tensor, x: Tensor, y: Tensor, outside: float) -> Tensor:
     # On each device, this is the gather whose gradient adds in a fixed order.
     picked = cells[..., places] if kernel.is_cuda else cells.index_select(2, places)
     return picked.unflatten(2, x.shape).transpose(1, 2)
+
+
+def bank_between(kernel: Tensor, x: Tensor, y: Tensor) -> Tensor:
+    """As `bank_at`, read bilinearly at any places from its middle, with zeros outside."""
+    right, down = (x - x.floor()).to(kernel)[:, None], (y - y.floor()).to(kernel)[:, None]
+    left, top = x.floor() + kernel.shape[-1] // 2, y.floor() + kernel.shape[-2] // 2
+    upper, lower = (
+        bank_at(kernel, left, row, 0).lerp(bank_at(kernel, left + 1, row, 0), right)
+        for row in (top, top + 1)
+    )
+    return upper.lerp(lower, down)

@@ -8,17 +8,6 @@ from se2cuda import backends, ops
 from se2cuda.kernels import banks
 
 
-def _bilinear_bank(field: Tensor, kernel: Tensor) -> Tensor:
-    x, y = banks.turned_offsets(field, *banks.radii_to_hold(field, kernel, 1))
-    right, down = (x - x.floor()).to(kernel)[:, None], (y - y.floor()).to(kernel)[:, None]
-    left, top = x.floor() + kernel.shape[-1] // 2, y.floor() + kernel.shape[-2] // 2
-    upper, lower = (
-        banks.bank_at(kernel, left, row, 0).lerp(banks.bank_at(kernel, left + 1, row, 0), right)
-        for row in (top, top + 1)
-    )
-    return upper.lerp(lower, down)
-
-
 def group_convolution(
     f: Any, kernel: Any, *, adjoint: bool = False, backend: str = "auto"
 ) -> Tensor:
@@ -35,4 +24,5 @@ def group_convolution(
     backends.check_name(backend)
     f, kernel = banks.operands(f, kernel, "kernel")
     convolve = ops.group_conv_adjoint if adjoint else ops.group_conv
-    return convolve(f, _bilinear_bank(f, kernel), backend)
+    x, y = banks.turned_offsets(f, *banks.radii_to_hold(f, kernel, 1))
+    return convolve(f, banks.bank_between(kernel, x, y), backend)

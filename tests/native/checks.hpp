@@ -132,6 +132,47 @@ class Checker {
             by_bank, gradient);
   }
 
+  void min_plus(const se2cuda_bank& bank, bool dilate) {
+    const int64_t taps = bank.turns * bank.height * bank.width, n = grid_.slices;
+    const auto input = random(size(), 1), cotangent = random(size(), 1);
+    const auto weights = random(bank.channels * n * taps, 1);
+    const T sign = dilate ? -1 : 1;
+    Values extremes(size()), by_input(size()), by_bank(weights.size());
+    for (int64_t to = 0; to < size(); ++to) {
+      const auto [i, y, x] = place(to % cells_);
+      T least = INFINITY;
+      int64_t cell = 0, weight = 0;
+      for (int64_t tap = 0; tap < taps; ++tap) {
+        const int64_t j = (i + tap / (bank.height * bank.width) + (n - 1) * (bank.turns / 2)) % n;
+        const int64_t row = y + tap / bank.width % bank.height - bank.height / 2;
+        const int64_t column = x + tap % bank.width - bank.width / 2;
+        if (row < 0 || row >= grid_.height || column < 0 || column >= grid_.width) continue;
+        const int64_t from = to / cells_ * cells_ + (j * grid_.height + row) * grid_.width + column;
+        const int64_t own = (to / cells_ % bank.channels * n + i) * taps + tap;
+        const T term = sign * input[from] + weights[own];
+        if (term < least) least = term, cell = from, weight = own;
+      }
+      extremes[to] = sign * least;
+      by_input[cell] += cotangent[to];
+      by_bank[weight] += cotangent[to];
+    }
+    std::vector<T> output(size()), gradient(weights.size());
+    std::vector<int32_t> winners(size());
+    for (int32_t* kept : {static_cast<int32_t*>(nullptr), winners.data()})
+      compare("min_plus",
+              device_.min_plus(&grid_, &bank, dilate, weights.data(), input.data(), output.data(),
+                               kept),
+              output, extremes);
+    compare("min_plus_input_gradient",
+            device_.min_plus_input_gradient(&grid_, &bank, winners.data(), cotangent.data(),
+                                            output.data()),
+            output, by_input);
+    compare("min_plus_bank_gradient",
+            device_.min_plus_bank_gradient(&grid_, &bank, winners.data(), cotangent.data(),
+                                           gradient.data()),
+            gradient, by_bank);
+  }
+
   void rescale(bool shared) {
     const int64_t parts = (cells_ + SE2CUDA_CELLS_PER_ERROR - 1) / SE2CUDA_CELLS_PER_ERROR;
     std::vector<T> scaling = random(size(), 1), log_target = random(cells_, 1);
@@ -238,10 +279,12 @@ void check_type(Device device) {
     checker.rescale(false);
     checker.rescale(true);
     checker.bank({2, 3, 5, 3});
+    checker.min_plus({2, 3, 5, 3}, false);
     if (height * width > 200) continue;
     checker.gibbs({1.0, 9.0, 0.5, 2 * slices});
     checker.gibbs({0.05, 0.02, 0.1, slices});
     checker.bank({1, 9, 3, 19});
+    checker.min_plus({1, 9, 3, 19}, true);
   }
   // Long and thin, so that it takes the sheared passes.
   Checker<T, Device>(device, 2, 3, 21, 26).linear_gibbs({0.04, 0.3, 0.5, 3});
@@ -269,11 +312,14 @@ void check_device(Device device) {
   se2cuda_status name(Arguments... arguments) {          \
     return run(se2cuda_##device##_##name, arguments...); \
   }
-#define SE2_FORWARD_ALL(device)        \
-  SE2_FORWARD(device, apply)           \
-  SE2_FORWARD(device, log_apply)       \
-  SE2_FORWARD(device, table_log_apply) \
-  SE2_FORWARD(device, line_pass)       \
-  SE2_FORWARD(device, convolve)        \
-  SE2_FORWARD(device, bank_gradient)   \
+#define SE2_FORWARD_ALL(device)                \
+  SE2_FORWARD(device, apply)                   \
+  SE2_FORWARD(device, log_apply)               \
+  SE2_FORWARD(device, table_log_apply)         \
+  SE2_FORWARD(device, line_pass)               \
+  SE2_FORWARD(device, convolve)                \
+  SE2_FORWARD(device, bank_gradient)           \
+  SE2_FORWARD(device, min_plus)                \
+  SE2_FORWARD(device, min_plus_input_gradient) \
+  SE2_FORWARD(device, min_plus_bank_gradient)  \
   SE2_FORWARD(device, rescale)

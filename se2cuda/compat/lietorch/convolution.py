@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from se2cuda import ops
-from se2cuda._inputs import count
+from se2cuda._inputs import count, widest
 from se2cuda.compat.lietorch._common import (
     LearnedKernel,
     LearnedMetric,
@@ -19,17 +19,18 @@ from se2cuda.compat.lietorch._common import (
     without_autocast,
 )
 from se2cuda.geometry.group import log
+from se2cuda.kernels import banks
 
 
 def linear_convolution_m2(input: Tensor, kernel: Tensor) -> Tensor:
     """Correlates each channel with its kernel [C, kOr, kH, kW], turned by bilinear resampling."""
     field, kernel = operands(input, kernel, "kernel", ("C", "kOr", "kH", "kW"))
-    turns, height, width = odd_sizes(list(kernel.shape[1:]), "the shape of a kernel")
+    _, height, width = odd_sizes(list(kernel.shape[1:]), "the shape of a kernel")
     # Each axis of the window counts as [-1, 1], so an oblong kernel is stretched as it turns.
-    axes = (centred(size, kernel) / max(size // 2, 1) for size in (height, width))
-    places = torch.stack(turned_window(field.shape[2], *axes), -1).view(1, -1, width, 2)
-    bank = torch.nn.functional.grid_sample(kernel.flatten(0, 1)[None], places, align_corners=True)
-    bank = bank.view(len(kernel), turns, -1, height, width).transpose(1, 2)
+    like = kernel.new_empty(0, dtype=widest(kernel))
+    axes = (centred(size, like) / max(size // 2, 1) for size in (height, width))
+    x, y = turned_window(field.shape[2], *axes)
+    bank = banks.bank_between(kernel, x * (width // 2), y * (height // 2))
     return returned(ops.group_conv_adjoint(field, bank, "auto"), input)
 
 

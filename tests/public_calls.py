@@ -1,0 +1,184 @@
+"""A small call of each public function and module, under its name in docs/training.md."""
+
+import torch
+from samples import METRIC, layer_arguments, normalised
+
+import se2cuda
+from se2cuda import geometry
+from se2cuda.compat import lietorch, pot
+
+TIGHT = {"tol": 1e-12}
+
+
+def random(*shape):
+    generator = torch.Generator().manual_seed(sum(shape))
+    return 0.2 + torch.rand(shape, generator=generator, dtype=torch.float64)
+
+
+FIELD, PAIR, IMAGES, POSES = random(4, 3, 4), random(2, 4, 3, 4), random(2, 4, 5) ** 4, random(5, 3)
+GEOMETRY = torch.tensor([2.0, *METRIC], dtype=torch.float64)
+OTHER, TAPS, STACKED = normalised(PAIR[0]), random(3, 3, 3), PAIR[None]
+GIBBS, TABLE = se2cuda.GibbsKernel(2.0, METRIC), se2cuda.GibbsKernel(2.0, METRIC, p=1)
+LOSS = se2cuda.SinkhornLoss(orientations=4, **TIGHT)
+LAYER = lietorch.LinearConvolutionM2(2, (3, 3, 3)).double().requires_grad_(False)
+FLOW = {"kernel": GIBBS, "energy": se2cuda.Entropy(), "tau": 0.1}
+
+
+def learned(numbers):
+    return se2cuda.GibbsKernel(numbers[0], numbers[1:])
+
+
+def solved(a, kernel=GIBBS, **options):
+    return se2cuda.sinkhorn(normalised(a), OTHER, kernel, **TIGHT, **options)
+
+
+def sampled(measure):
+    return se2cuda.sample_poses(measure, 9, generator=torch.Generator().manual_seed(0))
+
+
+def averaged(images, **options):
+    return se2cuda.image_barycenter(images, orientations=4, **TIGHT, **options)
+
+
+def with_pot(function):
+    return lambda x: function(x / x.sum((1, 2), keepdim=True), 0.1, stopThr=1e-12)
+
+
+def layer(name):
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        made = getattr(lietorch, name)(*layer_arguments((3, 3, 3))[name])
+    return STACKED[:, :, 0] if name.startswith(
+        "Lift"
+    ) else STACKED, made.double().eval().requires_grad_(False)
+
+
+def by_parameters(name, parameters, *others):
+    function, field = getattr(lietorch, name), STACKED[:, :, 0] if "lift" in name else STACKED
+    return parameters, lambda given: function(field, given, *others)
+
+
+SPLINES = random(1, 2, 3), random(1, 2, 3) - 0.5
+# Layers are taken by their input, and functions by their parameters if they have any.
+LIETORCH = {
+    **{name: layer(name) for name in layer_arguments(None)},
+    **{
+        name: by_parameters(name, *arguments)
+        for name, arguments in {
+            "conv_m2_bspline": (random(1, 2, 3, 3), *SPLINES, 3),
+            "conv_m2_cartesian": (random(1, 2, 3, 3, 3),),
+            "convection_m2": (POSES[:2],),
+            "diffusion_m2": (POSES[:2], (3, 3, 3)),
+            "fractional_dilation_m2": (POSES[:2], (3, 3, 3)),
+            "fractional_dilation_m2_nondiag": (TAPS[:2] / 2, (3, 3, 3)),
+            "fractional_erosion_m2": (POSES[:2], (3, 3, 3)),
+            "fractional_erosion_m2_nondiag": (TAPS[:2] / 2, (3, 3, 3)),
+            "lift_m2_bspline": (random(1, 2, 3, 2), *SPLINES, 4, 3),
+            "lift_m2_cakewavelets": (random(1, 1, 4, 3, 3),),
+            "lift_m2_cartesian": (random(1, 2, 3, 3), 4),
+            "linear_convolution_m2": (random(2, 3, 3, 3),),
+            "linear_m2": (POSES[:2],),
+            "morphological_convolution_m2": (random(2, 3, 3, 3),),
+        }.items()
+    },
+    "anisotropic_dilated_project_m2": (
+        STACKED,
+        lambda f: lietorch.anisotropic_dilated_project_m2(f, 4, 3, 0.7),
+    ),
+    "max_project_m2": (STACKED, lietorch.max_project_m2),
+    "reflection_pad_m2": (STACKED, lambda f: lietorch.reflection_pad_m2(f, (1, 2))),
+    "sum_project_m2": (STACKED, lietorch.sum_project_m2),
+}
+PLAN = solved(FIELD).plan_operator
+# Each name in the table, with its inputs and a function of each.
+CASES = {
+    "`apply`": [(FIELD, GIBBS.apply)],
+    "`log_apply`": [(FIELD, GIBBS.log_apply)],
+    "`group_convolution`": [
+        (FIELD, lambda f: se2cuda.group_convolution(f, TAPS)),
+        (TAPS, lambda taps: se2cuda.group_convolution(FIELD * taps[0, 0, 0], taps, adjoint=True)),
+    ],
+    "`group_erosion`": [(FIELD, lambda f: se2cuda.group_erosion(f, TAPS))],
+    "`group_dilation`": [(TAPS, lambda taps: se2cuda.group_dilation(FIELD * taps[0, 0, 0], taps))],
+    "all of `compat.lietorch`": list(LIETORCH.values()),
+    "`lift_image`": [
+        (IMAGES, lambda x: se2cuda.lift_image(x, 6)),
+        (IMAGES, lambda x: se2cuda.lift_image(x, 2)),
+    ],
+    "`project`": [(FIELD, se2cuda.project)],
+    "`lift_vectors`": [(IMAGES, lambda v: se2cuda.lift_vectors(v, 5, degree=3))],
+    "`project_vectors`": [(FIELD, lambda f: se2cuda.project_vectors(f, degree=2))],
+    "`lift_poses`": [(POSES, lambda p: se2cuda.lift_poses(p, (4, 3, 4), p[:, 0]))],
+    "`act`": [(POSES, lambda g: geometry.act(g, POSES[:, :2]))],
+    "`product`": [(POSES, lambda g: geometry.product(g, POSES))],
+    **{
+        f"`{name}`": [(POSES, getattr(geometry, name))]
+        for name in ("inverse", "exp", "log", "half_angle_coordinates")
+    },
+    "`distance`": [(POSES, lambda g: geometry.distance(g, -POSES, METRIC, kind="logarithmic"))],
+    "`left_translate`": [(FIELD, lambda f: geometry.left_translate(f, POSES[0]))],
+    "`right_translate`": [(FIELD, lambda f: geometry.right_translate(f, POSES[0]))],
+    "`invert_score`": [(FIELD, se2cuda.invert_score)],
+    "`plan_operator @ f`": [(FIELD, lambda f: PLAN @ f)],
+    "`apply` by table": [(FIELD, lambda f: se2cuda.HeatKernel(2.0).apply(f))],
+    "`log_apply` by table": [(FIELD, TABLE.log_apply)],
+    "`sinkhorn`": [
+        (FIELD, lambda a: solved(a).value),
+        (
+            FIELD,
+            lambda a: se2cuda.sinkhorn(a, PAIR, TABLE, marginal_penalty=(3.0, None), **TIGHT).value,
+        ),
+    ],
+    "`sinkhorn_divergence`": [
+        (
+            PAIR,
+            lambda a: se2cuda.sinkhorn_divergence(FIELD, a, GIBBS, marginal_penalty=3.0, **TIGHT),
+        )
+    ],
+    "`SinkhornLoss`": [(IMAGES, lambda x: LOSS(x, IMAGES.flip(0)))],
+    "also with a learned kernel": [
+        (GEOMETRY, lambda g: solved(FIELD, learned(g), marginal_penalty=3.0).value),
+        (
+            GEOMETRY,
+            lambda g: se2cuda.sinkhorn_divergence(normalised(PAIR), OTHER, learned(g), **TIGHT),
+        ),
+    ],
+    "`barycenter`": [
+        (PAIR, lambda m: se2cuda.barycenter(normalised(m), GIBBS, m[:, 0, 0, 0], **TIGHT).measure),
+        (POSES[0, :2], lambda w: se2cuda.barycenter(normalised(PAIR), GIBBS, w, **TIGHT).measure),
+        (
+            GEOMETRY,
+            lambda g: se2cuda.barycenter(PAIR, learned(g), marginal_penalty=3.0, **TIGHT).measure,
+        ),
+    ],
+    "`image_barycenter(differentiable=True)`": [
+        (IMAGES, lambda x: averaged(x, differentiable=True))
+    ],
+    **{f"`{name}`": [(IMAGES, with_pot(getattr(pot, name)))] for name in pot.__all__},
+    "`apply` with a learned kernel": [(GEOMETRY, lambda g: learned(g).apply(FIELD * g[0]))],
+    "`log_apply` with a learned kernel": [(GEOMETRY, lambda g: learned(g).log_apply(FIELD * g[0]))],
+    "`image_barycenter`": [
+        (IMAGES, averaged),
+        (GEOMETRY, lambda g: averaged(IMAGES, kernel=learned(g))),
+    ],
+    "`pairwise_divergences`": [(IMAGES, lambda x: se2cuda.pairwise_divergences(x, orientations=4))],
+    "`complete_lines`": [(IMAGES, lambda x: se2cuda.complete_lines(x, orientations=4, steps=1))],
+    "`gradient_flow`": [
+        (FIELD, lambda mu: se2cuda.gradient_flow(mu, **FLOW, steps=1).measures),
+        (
+            FIELD,
+            lambda v: (
+                se2cuda.gradient_flow(OTHER, GIBBS, se2cuda.Potential(v), tau=0.1, steps=1).measures
+            ),
+        ),
+    ],
+    "`flow_steps`": [(FIELD, lambda mu: next(se2cuda.flow_steps(mu, **FLOW)).measure)],
+    "`jko_step`": [(FIELD, lambda mu: se2cuda.jko_step(mu, **FLOW).measure)],
+    "`geodesic`": [(POSES[0], lambda g: geometry.geodesic(g, POSES[1], points=5).poses)],
+    "the exact `distance`": [(POSES[0], lambda g: geometry.distance(g, POSES[1], kind="exact"))],
+    "`sample_poses`": [(FIELD, sampled)],
+    **{
+        f"`{name}`": [(FIELD, lambda a, name=name: getattr(solved(a), name))]
+        for name in ("value_linear", "displacement", "turn")
+    },
+}
