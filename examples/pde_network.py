@@ -1,6 +1,7 @@
 """Trains a small PDE network to read digits that are turned at random."""
 
 import math
+import statistics
 import time
 
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor, nn
 from se2cuda.compat import lietorch
 
 ORIENTATIONS, WINDOW, HELD_OUT = 8, (3, 5, 5), 100  # of the 500 digits of each class
-EPOCHS, BATCH, RATE = 14, 32, 0.02
+EPOCHS, BATCH, RATE = 12, 32, 0.01
 
 
 def turned(images: Tensor) -> Tensor:
@@ -65,16 +66,20 @@ def main() -> None:
     steps = EPOCHS * math.ceil(len(images) / BATCH)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, RATE, steps)
     for epoch in range(1, EPOCHS + 1):
-        model.train()
+        losses = []
         for batch in torch.randperm(len(images)).split(BATCH):
             optimiser.zero_grad()
-            nn.functional.cross_entropy(model(turned(images[batch])), labels[batch]).backward()
+            loss = nn.functional.cross_entropy(model(turned(images[batch])), labels[batch])
+            loss.backward()
             optimiser.step()
             schedule.step()
-        guesses = read(model, unseen)
-        accuracy, seconds = (guesses == truth).float().mean(), time.perf_counter() - start
-        print(f"epoch {epoch}, {seconds:.0f} s: {accuracy:.1%} of {len(truth)} held-out digits")
-    print(f"{sum(weights.numel() for weights in model.parameters())} parameters")
+            losses.append(loss.item())
+        print(
+            f"epoch {epoch}, {time.perf_counter() - start:.0f} s: loss {statistics.mean(losses):.3f}"
+        )
+    guesses, size = read(model, unseen), sum(weights.numel() for weights in model.parameters())
+    accuracy = (guesses == truth).float().mean()
+    print(f"{size} parameters read {accuracy:.1%} of {len(truth)} held-out digits right")
 
     figure = Figure(figsize=(9, 4.6), layout="constrained")
     left, right = figure.subplots(1, 2)
