@@ -209,7 +209,8 @@ def parse(arguments: list[str]) -> argparse.Namespace:
         help="1 is the heat equation (default: 5)",
     )
     summary = "show versions and backends; check and time each backend that loads"
-    commands.add_parser("doctor", help=summary, description=summary)
+    doctor = commands.add_parser("doctor", help=summary, description=summary)
+    doctor.add_argument("--json", action="store_true", help="print the report as JSON, to send in")
     return parser.parse_args(_with_lists_joined(arguments))
 
 
@@ -219,7 +220,7 @@ def main(arguments: list[str] | None = None) -> int:
         if options.command == "doctor":
             from se2cuda.cli.doctor import doctor
 
-            return doctor()
+            return doctor(options.json)
         from se2cuda.cli.run import run
 
         return run(options)

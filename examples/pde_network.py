@@ -74,14 +74,13 @@ def main() -> None:
             optimiser.step()
             schedule.step()
             losses.append(loss.item())
-        print(
-            f"epoch {epoch}, {time.perf_counter() - start:.0f} s: loss {statistics.mean(losses):.3f}"
-        )
+        seconds = time.perf_counter() - start
+        print(f"epoch {epoch}, {seconds:.0f} s: loss {statistics.mean(losses):.3f}")
     guesses, size = read(model, unseen), sum(weights.numel() for weights in model.parameters())
     accuracy = (guesses == truth).float().mean()
     print(f"{size} parameters read {accuracy:.1%} of {len(truth)} held-out digits right")
 
-    figure = Figure(figsize=(9, 4.6), layout="constrained")
+    figure = Figure(figsize=(9, 5), layout="constrained")
     left, right = figure.subplots(1, 2)
     shown = unseen.view(10, HELD_OUT, *unseen.shape[2:])[:, :10]
     mosaic(left, shown, "held-out digits", [str(label) for label in range(10)])

@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from samples import SMALL_MULTIGRID
@@ -65,8 +66,9 @@ class EmulatedCuda(CudaBackend):
 
     def __init__(self, path):
         spec = importlib.util.spec_from_file_location("emulated._cuda", path)
-        self.module = importlib.util.module_from_spec(spec)
-        spec.loader.exec_module(self.module)
+        module = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(module)
+        super().__init__(module)
         self.machine = ctypes.CDLL(str(path))
         self.machine.emulator_configure(2, 37)
 
@@ -111,6 +113,13 @@ def triton(monkeypatch):
     monkeypatch.setattr(
         interpreter.GridExecutor, "__call__", lambda *a, **k: patched.clear() or launch(*a, **k)
     )
+    # Compiled, these drop a NaN, which the interpreter would keep.
+    for name, function in (("create_minnumf", np.fmin), ("create_maxnumf", np.fmax)):
+        monkeypatch.setattr(
+            interpreter.InterpreterBuilder,
+            name,
+            lambda self, a, b, f=function: self.binary_op(a, b, f),
+        )
     # So that small cases reach the tiling for large ones too.
     monkeypatch.setattr("se2cuda.backends.triton.PROGRAMS_TO_FILL", 4)
 

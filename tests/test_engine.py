@@ -10,6 +10,7 @@ import torch
 from samples import METRIC, blobs, digits, diracs, l1, lifted, measures, normalised
 
 import se2cuda
+from se2cuda.backends import recording
 from se2cuda.solvers.engine import parameters, state
 from se2cuda.solvers.engine.relaxation import Relaxation
 from se2cuda.solvers.engine.state import Plans
@@ -35,13 +36,15 @@ def steps(monkeypatch):
     """A record of each half step, on any level, with the scalings that it found."""
     record, step = [], Plans._step
 
-    def recorded(self, side, own, other, omega, rungs, watcher):
+    def recorded(self, half_step, rungs):
         depths = [self.truncation.depths[rung] for rung in rungs.ravel()]
         before = self.log_u.clone(), self.log_v.clone()
-        record.append(Step(depths, omega.max().item(), self.operator.form, *before))
-        return step(self, side, own, other, omega, rungs, watcher)
+        omega = self.numbers(half_step.omega).max().item()
+        record.append(Step(depths, omega, self.operator.form, *before))
+        return step(self, half_step, rungs)
 
     monkeypatch.setattr(Plans, "_step", recorded)
+    monkeypatch.setattr(Plans, "_recorded", lambda *_: [])
     return record
 
 
@@ -99,7 +102,7 @@ def test_scalings_out_of_range_go_to_the_whole_kernel(steps, monkeypatch, one_gr
 def test_a_stencil_that_is_never_audited_is_caught_at_the_end(steps, monkeypatch):
     monkeypatch.setattr(parameters, "STENCIL_DEPTHS", (4.1 + math.log(1e-4),))
     monkeypatch.setattr(
-        "se2cuda.solvers.engine.iteration.Course.__init__.__defaults__", (math.inf,)
+        "se2cuda.solvers.engine.iteration.Course.__init__.__defaults__", (math.inf, 1.0, False)
     )
     assert solve_and_check(steps, measures(2, 4, 6, 7), KERNEL, tol=1e-4).converged
     assert sum(step.depth == math.inf for step in steps) > 2
@@ -225,9 +228,37 @@ def test_chunks_and_groups_do_not_change_the_answer(monkeypatch, always_multigri
 
 @pytest.mark.parametrize("width", [6, 200])
 def test_zero_tolerance_runs_every_iteration(monkeypatch, width):
-    widths, step_v = [], Plans.step_v
-    monkeypatch.setattr(Plans, "step_v", lambda s, *a: widths.append(s.size[1]) or step_v(s, *a))
+    widths, run = [], Plans.run
+
+    def counted(plans, steps, *rungs):
+        widths.extend(plans.size[1] for step in steps if not step.of_u)
+        return run(plans, steps, *rungs)
+
+    monkeypatch.setattr(Plans, "run", counted)
     with pytest.warns(se2cuda.ConvergenceWarning, match="max_iter=300"):
         result = se2cuda.barycenter(measures(2, 4, 5, width).float(), KERNEL, tol=0, max_iter=300)
     assert result.n_iter == widths.count(width) == 300 and result.residual < 1e-5
     assert (len(widths) > 300) == (width == 200)
+
+
+@pytest.mark.parametrize(
+    "kernel", [KERNEL, se2cuda.GibbsKernel(200.0, (1, 1.5, 40))], ids=["narrow", "wide"]
+)
+def test_a_replayed_run_has_the_bits_of_single_steps(monkeypatch, always_multigrid, kernel):
+    given, replays, replay = measures(3, 2, 4, 33, 40).float(), [], recording.replay
+
+    def results():
+        found = se2cuda.barycenter(given, kernel, tol=1e-5), se2cuda.sinkhorn(*given[0], kernel)
+        return found[0].measure, found[1].potential_a
+
+    monkeypatch.setattr(recording, "replay", lambda r, d: replays.append(len(r)) or replay(r, d))
+    replayed = results()
+    assert max(replays) >= (6 if kernel is KERNEL else 2)
+    monkeypatch.setattr(Plans, "_recorded", lambda *_: [])
+    assert all(map(torch.equal, replayed, results()))
+
+
+def test_only_the_problems_that_need_it_are_promoted(steps):
+    given = torch.stack([blobs(1), blobs(32), blobs(0.5)])
+    assert se2cuda.barycenter(given, KERNEL, tol=1e-5).converged.all()
+    assert {len(step.log_u) for step in steps if step.log_u.dtype == torch.float64} == {1}

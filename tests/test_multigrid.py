@@ -26,6 +26,7 @@ from se2cuda.kernels.base import operator_for
 from se2cuda.solvers import implicit_diff
 from se2cuda.solvers.engine import multigrid, parameters
 from se2cuda.solvers.engine.continuation import Continuation
+from se2cuda.solvers.engine.state import iterations
 from se2cuda.solvers.engine.transfers import coarse_size, prolong, restrict
 
 KERNEL, PLANE = GibbsKernel(2.0, METRIC), GibbsKernel(2.0)
@@ -165,10 +166,14 @@ def test_a_frame_starts_from_its_neighbour(monkeypatch, always_multigrid):
 
     def refine_and_measure(self, plans):
         refine(self, plans)
-        (
-            trial := copy.deepcopy(plans, {id(plans.operator.backend): plans.operator.backend})
-        ).step_v(plans.omega(1))
-        errors.append(trial.step_u(plans.omega(1)).sum().item())
+        trial = copy.copy(plans)
+        trial.log_u, trial.log_v, trial.second = (
+            plans.log_u.clone(),
+            plans.log_v.clone(),
+            copy.copy(plans.second),
+        )
+        trial.second.log_centre = plans.second.log_centre.clone()
+        errors.append(trial.run(iterations([1.0]))[1].sum().item())
 
     monkeypatch.setattr(Continuation, "refine", refine_and_measure)
     frames = se2cuda.barycenter(given, PLANE, path, tol=1e-7).measure

@@ -8,6 +8,7 @@ from samples import DTYPES
 
 from se2cuda import backends
 from se2cuda.backends.interface import Rescaling
+from se2cuda.geometry.half_angle import HalfAngle
 
 
 def stepped(scaling, smoothed, mass, omega):
@@ -29,7 +30,8 @@ def test_rescale(target, dtype, cells, in_logs):
     wanted = masses.expand(2, 2, -1).double() / 2
     columns = scaling, smoothed, wanted, omega[:, None, None].expand_as(scaling)
     exact = [stepped(*cell) for cell in zip(*(c.flatten().tolist() for c in columns), strict=True)]
-    error = ((scaling + smoothed).double().exp() - wanted).abs().sum(-1)
+    lacking = wanted - (scaling + smoothed).double().exp()
+    error = lacking.abs().sum(-1)
 
     scaling = target(scaling)
     aim = (
@@ -38,9 +40,11 @@ def test_rescale(target, dtype, cells, in_logs):
         else (target(masses).expand(2, 2, -1), target(factor))
     )
     backend = backends.load(target.name, scaling.device)
+    defect = target(smoothed)
     found = backend.rescale(
-        Rescaling(scaling, target(smoothed), aim[0], target(omega), aim[1])
+        Rescaling(scaling, defect, aim[0], target(omega), aim[1], None, defect)
     ).sum(2)
+    torch.testing.assert_close(defect.cpu(), lacking.to(dtype))
     torch.testing.assert_close(scaling.cpu().flatten(), torch.tensor(exact, dtype=dtype))
     torch.testing.assert_close(found.cpu(), error.to(dtype))
 
@@ -67,3 +71,20 @@ def test_a_shared_target_is_the_mean_wherever_that_is_finite(target, members):
     error = backend.rescale(step._replace(mean_weights=target(weights)))
     torch.testing.assert_close((step.target.cpu(), step.log_scaling.cpu()), (mean, exact))
     assert error.isinf().nonzero().tolist() == [[1, 0, 1]]
+
+
+@pytest.mark.parametrize("operand", range(3), ids=["scaling", "smoothed", "target"])
+@pytest.mark.parametrize("in_logs", [False, True])
+def test_nan_shows_in_the_error(target, operand, in_logs):
+    operands = torch.ones(3, 1, 2, 5)
+    operands[operand, 0, 1, 3] = math.nan
+    factor = None if in_logs else target(torch.ones(1, 2))
+    step = Rescaling(*target(operands), target(torch.ones(1)), factor)
+    error = backends.load(target.name, step.omega.device).rescale(step).sum(2)
+    assert error.isfinite().tolist() == [[True, False]]
+
+
+def test_a_stencil_does_not_hide_nan(target):
+    field = target(torch.tensor([[[[0.0, math.nan, 1]]]]))
+    smoothed = backends.load(target.name, field.device).log_apply(field, HalfAngle(1, 1, 1, 1), 9.0)
+    assert not smoothed.isfinite().any()

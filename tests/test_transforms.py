@@ -237,7 +237,7 @@ def test_modes_in_float32(mode):
     images, taps = random(2, 7, 3).float(), TAPS.float()
 
     def results():
-        se2cuda.lifting.scores.cake_wavelets.cache_clear()
+        se2cuda.lifting.scores._kept_wavelets._recent.clear()
         score = se2cuda.lift_image(images, 4)
         return [
             score,

@@ -1,46 +1,80 @@
-"""Compiles every Triton kernel for every architecture, with no GPU."""
+"""Compiles every Triton kernel for NVIDIA's architectures and one of AMD's, with no GPU.
 
-import inspect
+The launches of the first-use check go through Triton's own binder, so what is compiled here is
+what a GPU would get.
+"""
+
+import functools
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product
 from pathlib import Path
+from typing import Any, NamedTuple
+from unittest import mock
 
+import torch
 import triton
 from binaries import Build, read_builds
 from triton.backends.compiler import GPUTarget
-from triton.compiler import ASTSource
 
-from se2cuda.backends.triton.launch import KERNELS
+from se2cuda.backends import CHECKED_BATCHES, self_check
+from se2cuda.backends.triton import TritonBackend, tables
+from se2cuda.backends.triton.launch import KERNELS, Kernel
 
-TYPES = {"fp32": "float", "fp64": "double"}
+TYPES = {torch.float32: "float", torch.float64: "double"}
+AMD = GPUTarget("hip", "gfx942", 64)
 
 
-def _signature(name: str, dtype: str) -> dict[str, str]:
-    """Arrays come before first_program. Integers are 32 bits wide, as at any usual size."""
+class AbsentGpu(NamedTuple):
+    """All that Triton asks of its driver before it launches."""
+
+    target: GPUTarget
+
+    def get_current_device(self) -> GPUTarget:
+        return self.target  # Triton keeps its binaries apart by this
+
+    def get_current_stream(self, _: GPUTarget) -> int:
+        return 0
+
+    def get_current_target(self) -> GPUTarget:
+        return self.target
+
+
+@functools.cache
+def checked_launches(dtype: torch.dtype) -> dict[str, list[tuple[Any, ...]]]:
+    """The arguments that the first-use check gives each kernel. Nothing runs."""
+    names = {kernel: name for name, kernel in KERNELS.items()}
+    launches: dict[str, list[tuple[Any, ...]]] = {name: [] for name in KERNELS}
+
+    def note(kernel: Kernel, _: int, arrays: tuple[torch.Tensor, ...], *sizes: Any) -> None:
+        launches[names[kernel]].append((*(array.new_empty(1) for array in arrays), 0, *sizes))
+
+    with (
+        mock.patch.object(Kernel, "__call__", note),
+        mock.patch.object(tables._kept, "get", lambda _, __, make: make()),
+        mock.patch.object(self_check.recording, "record", lambda _: None),
+    ):
+        for operation, batch in product(self_check.OPERATIONS.values(), CHECKED_BATCHES):
+            operation(TritonBackend(), self_check.field_of(dtype).repeat(batch, 1, 1, 1))
+    return launches
+
+
+def compiled_for(name: str, dtype: torch.dtype, target: GPUTarget) -> Any:
     kernel = KERNELS[name]
-    signature, kind = {}, "*" + dtype
-    for parameter in inspect.signature(kernel.function.fn).parameters.values():
-        kind = "i32" if parameter.name == "first_program" else kind
-        signature[parameter.name] = (
-            "constexpr"
-            if parameter.name in kernel.constants
-            else "fp32"
-            if parameter.annotation is triton.language.float32
-            else "i64"
-            if parameter.name.endswith("_bits")
-            else "*i32"
-            if parameter.name == "winners"
-            else kind
-        )
-    return signature
+    triton.runtime.driver.set_active(AbsentGpu(target))
+    keywords = kernel.keywords(nvidia=target.backend == "cuda")
+    variants = {
+        kernel.function.run(*arguments, grid=(1,), warmup=True, **keywords)
+        for arguments in checked_launches(dtype)[name]
+    }
+    if len(variants) != 1:
+        raise RuntimeError(f"the first-use check launches {len(variants)} variants of {name}")
+    return variants.pop()
 
 
-def compile_one(job: tuple[str, str, int]) -> Build:
+def build_for_nvidia(job: tuple[str, torch.dtype, int]) -> Build:
     name, dtype, architecture = job
-    kernel = KERNELS[name]
-    source = ASTSource(kernel.function, _signature(name, dtype), kernel.constants)
-    compiled = triton.compile(source, GPUTarget("cuda", architecture, 32), kernel.options)
+    compiled = compiled_for(name, dtype, GPUTarget("cuda", architecture, 32))
     if "tf32" in compiled.asm["ptx"]:
         raise RuntimeError(f"{name} uses TF32 on sm_{architecture}")
     with tempfile.TemporaryDirectory() as folder:
@@ -50,10 +84,20 @@ def compile_one(job: tuple[str, str, int]) -> Build:
     return build._replace(
         name=f"{name}<{TYPES[dtype]}>",
         shared=compiled.metadata.shared,
-        threads=32 * kernel.options["num_warps"],
+        threads=32 * KERNELS[name].options["num_warps"],
     )
+
+
+def _shared_on_amd(job: tuple[str, torch.dtype]) -> int:
+    return int(compiled_for(*job, AMD).metadata.shared)
 
 
 def compile_all(architectures: list[int]) -> list[Build]:
     with ProcessPoolExecutor() as pool:
-        return list(pool.map(compile_one, product(KERNELS, TYPES, architectures)))
+        return list(pool.map(build_for_nvidia, product(KERNELS, TYPES, architectures)))
+
+
+def compile_for_amd() -> list[int]:
+    """The shared memory of each kernel."""
+    with ProcessPoolExecutor() as pool:
+        return list(pool.map(_shared_on_amd, product(KERNELS, TYPES)))

@@ -2,6 +2,7 @@
 #include <unistd.h>
 
 #include "bindings/operations.hpp"
+#include "cpu/parallel.hpp"
 
 namespace se2cuda::bindings {
 namespace {
@@ -19,28 +20,32 @@ int signal_raised() {
 }
 
 struct Cpu {
-  using Options = std::pair<int, std::string>;  // threads, instruction set
+  using Context = se2cuda_cpu_context;
 
-  template <class Function, class... Arguments>
-  static void run(const Options& options, Function function, Arguments... arguments) {
+  static void run(const Calls<Context>& calls, int threads, const std::string& instruction_set) {
     // Python handles signals on its main thread alone.
     const auto threading = py::module_::import("threading");
     const bool polls = threading.attr("main_thread")().attr("ident").cast<unsigned long>() ==
                        PyThread_get_thread_ident();
-    const se2cuda_cpu_context context{options.first, options.second.c_str(),
+    const se2cuda_cpu_context context{threads, instruction_set.c_str(),
                                       getpid() == kLoadingProcess ? kOpenMP : nullptr,
                                       polls ? signal_raised : nullptr};
-    call(function, arguments..., &context);
+    without_the_gil([&] {
+      cpu::Poller poller(context);  // each call may be too short to poll by itself
+      for (const Call<Context>* call : calls) {
+        if (poller.interrupted()) return SE2CUDA_INTERRUPTED;
+        if (const se2cuda_status status = call->make(&context)) return status;
+      }
+      return SE2CUDA_OK;
+    });
   }
 
-  static constexpr auto apply = se2cuda_cpu_apply, log_apply = se2cuda_cpu_log_apply;
   static constexpr auto table_log_apply = se2cuda_cpu_table_log_apply;
   static constexpr auto line_pass = se2cuda_cpu_line_pass;
   static constexpr auto convolve = se2cuda_cpu_convolve, bank_gradient = se2cuda_cpu_bank_gradient;
   static constexpr auto min_plus = se2cuda_cpu_min_plus;
   static constexpr auto min_plus_input_gradient = se2cuda_cpu_min_plus_input_gradient;
   static constexpr auto min_plus_bank_gradient = se2cuda_cpu_min_plus_bank_gradient;
-  static constexpr auto rescale = se2cuda_cpu_rescale;
 };
 
 }  // namespace

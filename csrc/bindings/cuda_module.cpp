@@ -4,21 +4,27 @@ namespace se2cuda::bindings {
 namespace {
 
 struct Cuda {
-  // Device, stream, and a function that returns the address of a workspace of a given size.
-  using Options = std::tuple<int, Address, py::function>;
+  using Context = se2cuda_cuda_context;
 
-  template <class Function, class... Arguments>
-  static void run(const Options& options, Function function, Arguments... arguments) {
-    const auto& [device, stream, allocate] = options;
-    size_t bytes = 0;
-    se2cuda_cuda_context context{device, at(stream), nullptr, 0, &bytes};
-    call(function, arguments..., &context);
-    context = {device, at(stream), bytes ? at(allocate(bytes).template cast<Address>()) : nullptr,
-               bytes, nullptr};
-    call(function, arguments..., &context);
+  // One stream runs the calls in turn, so they share a workspace. allocate(bytes) gives its
+  // address.
+  static void run(const Calls<Context>& calls, int device, Address stream,
+                  const py::function& allocate) {
+    size_t asked = 0, most = 0;
+    Context context{device, at(stream), nullptr, 0, &asked};
+    const auto make_all = [&] {
+      for (const Call<Context>* call : calls) {
+        if (const se2cuda_status status = call->make(&context)) return status;
+        most = std::max(most, asked);
+      }
+      return SE2CUDA_OK;
+    };
+    without_the_gil(make_all);
+    context = {device, at(stream), most ? at(allocate(most).cast<Address>()) : nullptr, most,
+               nullptr};
+    without_the_gil(make_all);
   }
 
-  static constexpr auto apply = se2cuda_cuda_apply, log_apply = se2cuda_cuda_log_apply;
   static constexpr auto table_log_apply = se2cuda_cuda_table_log_apply;
   static constexpr auto line_pass = se2cuda_cuda_line_pass;
   static constexpr auto convolve = se2cuda_cuda_convolve;
@@ -26,13 +32,17 @@ struct Cuda {
   static constexpr auto min_plus = se2cuda_cuda_min_plus;
   static constexpr auto min_plus_input_gradient = se2cuda_cuda_min_plus_input_gradient;
   static constexpr auto min_plus_bank_gradient = se2cuda_cuda_min_plus_bank_gradient;
-  static constexpr auto rescale = se2cuda_cuda_rescale;
 };
 
 }  // namespace
 
 PYBIND11_MODULE(_cuda, module) {
   register_operations<Cuda>(module);
+  module.def("write_tables", [](Grid grid, Gibbs gibbs, double depth, bool in_logs) {
+    return bound<Cuda::Context>(write_tables, grid,
+                                Smoothing{unpack(gibbs), depth, in_logs, nullptr});
+  });
+  module.def("versions", cuda_versions);
   module.attr("built_with") = SE2_CUDA_BUILD;
 }
 

@@ -1,13 +1,15 @@
-// Registers one device's kernels: unpack, release the GIL, call. Arrays come as addresses, so the
-// modules need no libtorch, and outlive a torch upgrade.
+// Registers one device's kernels. Each function only binds its arguments into a Call, and `run`
+// makes any number of those without the GIL. Arrays come as addresses, so the modules need no
+// libtorch, and outlive a torch upgrade.
 #pragma once
 
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
 #include <array>
+#include <functional>
 
-#include "se2cuda.h"
+#include "common/extended_api.hpp"
 
 namespace se2cuda::bindings {
 
@@ -32,12 +34,21 @@ inline se2cuda_gibbs unpack(const Gibbs& kernel) {
   return {along, across, turn, orientations};
 }
 
-template <class Function, class... Arguments>
-void call(Function function, Arguments... arguments) {
+template <class Context>
+struct Call {
+  std::function<se2cuda_status(const Context*)> make;
+};
+
+template <class Context>
+using Calls = std::vector<const Call<Context>*>;
+
+// Raises what `work` returns.
+template <class Work>
+void without_the_gil(Work work) {
   se2cuda_status status;
   {
     py::gil_scoped_release released;
-    status = function(arguments...);
+    status = work();
   }
   if (status == SE2CUDA_OK) return;
   // After an interruption, the signal handler's exception is already set.
@@ -49,66 +60,62 @@ void call(Function function, Arguments... arguments) {
   throw py::error_already_set();
 }
 
-// Device names its C functions, and runs one with the context that its Options describe.
+// Of function(&grid, &operation, others..., context).
+template <class Context, class Function, class Operation, class... Others>
+Call<Context> bound(Function function, const Grid& shape, Operation operation, Others... others) {
+  return {[=, grid = unpack(shape)](const Context* context) {
+    return function(&grid, &operation, others..., context);
+  }};
+}
+
+// Device names its Context and its C functions, and has `run`.
 template <class Device>
 void register_operations(py::module_& module) {
-  using Options = typename Device::Options;
+  using Context = typename Device::Context;
+  py::class_<Call<Context>>(module, "Call", py::module_local());
+  module.def("run", Device::run);
 
-  const auto gibbs_operation = [](auto function) {
-    return [function](Grid shape, Gibbs gibbs, double depth, Address input, Address output,
-                      const Options& options) {
-      const auto grid = unpack(shape);
-      const auto kernel = unpack(gibbs);
-      return Device::run(options, function, &grid, &kernel, depth, at(input), at(output));
-    };
-  };
   // The first array holds elements or winners; an int32_t* passes for either.
   const auto bank_operation = [](auto function) {
-    return [function](Grid shape, Bank bank_shape, Address first, Address second, Address output,
-                      const Options& options) {
-      const auto grid = unpack(shape);
-      const auto bank = unpack(bank_shape);
-      return Device::run(options, function, &grid, &bank, at<int32_t>(first), at(second),
-                         at(output));
+    return [function](Grid grid, Bank bank, Address first, Address second, Address output) {
+      return bound<Context>(function, grid, unpack(bank), at<int32_t>(first), at(second),
+                            at(output));
     };
   };
-  module.def("apply", gibbs_operation(Device::apply));
-  module.def("log_apply", gibbs_operation(Device::log_apply));
-  module.def("table_log_apply", [](Grid shape, int64_t period, double steepest,
-                                   std::array<Address, 4> arrays, const Options& options) {
-    const auto grid = unpack(shape);
-    const se2cuda_table table{period, steepest, at(arrays[0]), at(arrays[1])};
-    return Device::run(options, Device::table_log_apply, &grid, &table, at(arrays[2]),
-                       at(arrays[3]));
+  module.def("smooth", [](Grid grid, Gibbs gibbs, double depth, bool in_logs, Address tables,
+                          Address input, Address output) {
+    const Smoothing how{unpack(gibbs), depth, in_logs, at(tables)};
+    return bound<Context>([](auto... all) { return smooth(all...); }, grid, how, at(input),
+                          at(output));
   });
-  module.def(
-      "line_pass", [](Grid shape, std::tuple<int64_t, double, double, double> lines, bool in_logs,
-                      double depth, Address input, Address output, const Options& options) {
-        const auto grid = unpack(shape);
-        const auto [outputs, input_step, output_step, gain] = lines;
-        const se2cuda_lines pass{outputs, input_step, output_step, gain, in_logs};
-        return Device::run(options, Device::line_pass, &grid, &pass, depth, at(input), at(output));
-      });
+  module.def("table_log_apply", [](Grid grid, int64_t period, double steepest, Address costs,
+                                   Address floors, Address input, Address output) {
+    const se2cuda_table table{period, steepest, at(costs), at(floors)};
+    return bound<Context>(Device::table_log_apply, grid, table, at(input), at(output));
+  });
+  module.def("line_pass", [](Grid grid, std::tuple<int64_t, double, double, double> lines,
+                             bool in_logs, double depth, Address input, Address output) {
+    const auto [outputs, input_step, output_step, gain] = lines;
+    const se2cuda_lines pass{outputs, input_step, output_step, gain, in_logs};
+    return bound<Context>(Device::line_pass, grid, pass, depth, at(input), at(output));
+  });
   module.def("convolve", bank_operation(Device::convolve));
   module.def("bank_gradient", bank_operation(Device::bank_gradient));
-  module.def("min_plus",
-             [](Grid shape, Bank bank_shape, bool dilate, Address weights, Address input,
-                Address output, Address winners, const Options& options) {
-               const auto grid = unpack(shape);
-               const auto bank = unpack(bank_shape);
-               return Device::run(options, Device::min_plus, &grid, &bank, int(dilate), at(weights),
-                                  at(input), at(output), at<int32_t>(winners));
-             });
+  module.def("min_plus", [](Grid grid, Bank bank, bool dilate, Address weights, Address input,
+                            Address winners, Address output) {
+    return bound<Context>(Device::min_plus, grid, unpack(bank), int(dilate), at(weights), at(input),
+                          at(output), at<int32_t>(winners));
+  });
   module.def("min_plus_input_gradient", bank_operation(Device::min_plus_input_gradient));
   module.def("min_plus_bank_gradient", bank_operation(Device::min_plus_bank_gradient));
   module.def("rescale", [](std::array<int64_t, 4> shape, std::array<int64_t, 2> strides,
-                           std::array<Address, 7> arrays, const Options& options) {
-    const auto [scaling, smoothed, target, factor, weights, omega, error] = arrays;
-    const se2cuda_rescaling step{dtype_of(shape[0]), shape[1],     shape[2],    shape[3],
-                                 at(scaling),        at(smoothed), at(target),  strides[0],
-                                 strides[1],         at(factor),   at(weights), at(omega),
-                                 at(error)};
-    return Device::run(options, Device::rescale, &step);
+                           Address scaling, Address smoothed, Address target, Address omega,
+                           Address factor, Address weights, Address defect, Address error) {
+    const Rescaling step{
+        {dtype_of(shape[0]), shape[1], shape[2], shape[3], at(scaling), at(smoothed), at(target),
+         strides[0], strides[1], at(factor), at(weights), at(omega), at(error)},
+        at(defect)};
+    return Call<Context>{[step](const Context* context) { return rescale_step(&step, context); }};
   });
 }
 

@@ -26,25 +26,34 @@ se2cuda_status on_fields(const se2cuda_grid* grid, const void* operation, const 
   });
 }
 
+se2cuda_status smooth_once(const se2cuda_grid* grid, const se2cuda_gibbs* kernel, double depth,
+                           bool in_logs, const void* input, void* output, const Context* context) {
+  if (!kernel) return fail(SE2CUDA_INVALID_ARGUMENT, "a struct is NULL");
+  const Smoothing how{*kernel, depth, in_logs, nullptr};
+  return smooth(grid, &how, input, output, context);
+}
+
 }  // namespace
+
+se2cuda_status se2cuda::smooth(const se2cuda_grid* grid, const Smoothing* how, const void* input,
+                               void* output, const Context* context) {
+  return on_fields(grid, how, context, input, output, [&](auto from, auto to) {
+    validate(*grid, how->kernel, how->depth);
+    if (how->in_logs && std::isinf(how->depth)) return run_log_sum(*grid, *how, from, to, *context);
+    run_gibbs(*grid, *how, from, to, *context);
+  });
+}
 
 se2cuda_status SE2_C_NAME(apply)(const se2cuda_grid* grid, const se2cuda_gibbs* kernel,
                                  double depth, const void* input, void* output,
                                  const Context* context) {
-  return on_fields(grid, kernel, context, input, output, [&](auto from, auto to) {
-    validate(*grid, *kernel, depth);
-    run_gibbs(*grid, *kernel, depth, false, from, to, *context);
-  });
+  return smooth_once(grid, kernel, depth, false, input, output, context);
 }
 
 se2cuda_status SE2_C_NAME(log_apply)(const se2cuda_grid* grid, const se2cuda_gibbs* kernel,
                                      double depth, const void* input, void* output,
                                      const Context* context) {
-  return on_fields(grid, kernel, context, input, output, [&](auto from, auto to) {
-    validate(*grid, *kernel, depth);
-    if (std::isinf(depth)) return run_log_sum(*grid, *kernel, from, to, *context);
-    run_gibbs(*grid, *kernel, depth, true, from, to, *context);
-  });
+  return smooth_once(grid, kernel, depth, true, input, output, context);
 }
 
 se2cuda_status SE2_C_NAME(table_log_apply)(const se2cuda_grid* grid, const se2cuda_table* table,
@@ -119,7 +128,7 @@ se2cuda_status SE2_C_NAME(min_plus_bank_gradient)(const se2cuda_grid* grid,
   });
 }
 
-se2cuda_status SE2_C_NAME(rescale)(const se2cuda_rescaling* step, const Context* context) {
+se2cuda_status se2cuda::rescale_step(const Rescaling* step, const Context* context) {
   if (!step || !context) return fail(SE2CUDA_INVALID_ARGUMENT, "a struct is NULL");
   return guarded(step->dtype, [&](auto zero) {
     validate(*step);
@@ -128,4 +137,10 @@ se2cuda_status SE2_C_NAME(rescale)(const se2cuda_rescaling* step, const Context*
     require(given || !step->problems || !step->members || only_asks(*context), "an array is NULL");
     run_rescale<decltype(zero)>(*step, *context);
   });
+}
+
+se2cuda_status SE2_C_NAME(rescale)(const se2cuda_rescaling* given, const Context* context) {
+  if (!given) return fail(SE2CUDA_INVALID_ARGUMENT, "a struct is NULL");
+  const Rescaling step{*given, nullptr};
+  return rescale_step(&step, context);
 }

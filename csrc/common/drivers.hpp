@@ -2,7 +2,7 @@
 // SE2_BACKEND is cpu or cuda.
 #pragma once
 
-#include "se2cuda.h"
+#include "common/extended_api.hpp"
 
 #define SE2_PASTE(backend, name) se2cuda_##backend##_##name
 #define SE2_EXPAND(backend, name) SE2_PASTE(backend, name)
@@ -17,12 +17,10 @@ namespace se2cuda::SE2_BACKEND {
 using Context = SE2_C_NAME(context);
 
 template <class T>
-void run_gibbs(const se2cuda_grid&, const se2cuda_gibbs&, double depth, bool in_logs,
-               const T* input, T* output, const Context&);
+void run_gibbs(const se2cuda_grid&, const Smoothing&, const T* input, T* output, const Context&);
 
 template <class T>
-void run_log_sum(const se2cuda_grid&, const se2cuda_gibbs&, const T* input, T* output,
-                 const Context&);
+void run_log_sum(const se2cuda_grid&, const Smoothing&, const T* input, T* output, const Context&);
 
 template <class T>
 void run_table_sum(const se2cuda_grid&, const se2cuda_table&, const T* input, T* output,
@@ -53,6 +51,6 @@ void run_min_plus_bank_gradient(const se2cuda_grid&, const se2cuda_bank&, const 
                                 const T* cotangent, T* gradient, const Context&);
 
 template <class T>
-void run_rescale(const se2cuda_rescaling&, const Context&);
+void run_rescale(const Rescaling&, const Context&);
 
 }  // namespace se2cuda::SE2_BACKEND

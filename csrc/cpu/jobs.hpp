@@ -4,10 +4,10 @@
 
 #include <cstdint>
 
+#include "common/extended_api.hpp"
 #include "common/lines.hpp"
 #include "common/quadratic.hpp"
 #include "common/table.hpp"
-#include "se2cuda.h"
 
 namespace se2cuda::cpu {
 
@@ -240,8 +240,8 @@ struct Kernels {
   // scratch: [both layouts + lattice_size + a strip of the rows and of the points]
   void (*sheared_sum)(const ShearedJob<T>&, int64_t item_slice, T* scratch);
   // Both take the cells [first, last); first is a multiple of SE2CUDA_CELLS_PER_ERROR.
-  void (*shared_target)(const se2cuda_rescaling&, int64_t problem, int64_t first, int64_t last);
-  void (*rescale)(const se2cuda_rescaling&, int64_t row, int64_t first, int64_t last);
+  void (*shared_target)(const Rescaling&, int64_t problem, int64_t first, int64_t last);
+  void (*rescale)(const Rescaling&, int64_t row, int64_t first, int64_t last);
 };
 
 struct InstructionSet {

@@ -152,9 +152,9 @@ class Forest {
 }  // namespace
 
 template <class T>
-void run_log_sum(const se2cuda_grid& grid, const se2cuda_gibbs& given, const T* input, T* output,
+void run_log_sum(const se2cuda_grid& grid, const Smoothing& how, const T* input, T* output,
                  const se2cuda_cpu_context& context) {
-  const se2cuda_gibbs kernel = representable<T>(given);
+  const se2cuda_gibbs kernel = representable<T>(how.kernel);
   const std::array<double, 5> key{kernel.along, kernel.across, kernel.turn,
                                   double(kernel.orientations), double(grid.slices)};
   const auto plan = recent_plan<LogPlan<T>>(key, [&] { return LogPlan<T>(grid.slices, kernel); });

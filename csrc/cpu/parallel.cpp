@@ -34,11 +34,11 @@ Team::Team(const se2cuda_cpu_context& context, int64_t most_tasks, double work)
       size_(int(std::max(
           1.0, std::min({double(context.threads), double(most_tasks), work / kWorkPerThread})))) {}
 
-bool Team::interrupted() {
+bool Poller::interrupted() {
   const auto now = std::chrono::steady_clock::now();
-  if (!context_.interrupted || now - polled_ < kPollInterval) return false;
+  if (!ask_ || now - polled_ < kPollInterval) return false;
   polled_ = now;
-  return context_.interrupted();
+  return ask_();
 }
 
 void Team::run(int64_t tasks, const std::function<void(int64_t, int)>& body) {
@@ -51,7 +51,7 @@ void Team::run(int64_t tasks, const std::function<void(int64_t, int)>& body) {
     const bool polls = std::this_thread::get_id() == caller;
     for (int64_t task; !stopped && (task = next_task++) < tasks;) {
       body(task, member);
-      if (polls && interrupted()) stopped = true;
+      if (polls && poller_.interrupted()) stopped = true;
     }
   };
   if (size_ == 1) {

@@ -11,6 +11,17 @@
 
 namespace se2cuda::cpu {
 
+// Asks the context now and then whether to stop.
+class Poller {
+ public:
+  explicit Poller(const se2cuda_cpu_context& context) : ask_(context.interrupted) {}
+  bool interrupted();
+
+ private:
+  int (*const ask_)();
+  std::chrono::steady_clock::time_point polled_ = std::chrono::steady_clock::now();
+};
+
 class Team {
  public:
   // work: the rough number of multiply-adds. Small jobs are not worth waking a thread.
@@ -22,11 +33,9 @@ class Team {
   void run(int64_t tasks, const std::function<void(int64_t task, int member)>& body);
 
  private:
-  bool interrupted();
-
   const se2cuda_cpu_context& context_;
   const int size_;
-  std::chrono::steady_clock::time_point polled_ = std::chrono::steady_clock::now();
+  Poller poller_{context_};
 };
 
 // Uninitialised arrays, one for each member of a team, each on cache lines of its own.

@@ -6,7 +6,7 @@
 namespace se2cuda::cpu {
 
 template <class T>
-void run_rescale(const se2cuda_rescaling& step, const se2cuda_cpu_context& context) {
+void run_rescale(const Rescaling& step, const se2cuda_cpu_context& context) {
   const Kernels<T>& kernel_set = kernels<T>(context);
   const auto run = [&](auto kernel, int64_t rows, int64_t cells_per_task) {
     const int64_t parts = ceil_div(step.cells, cells_per_task);

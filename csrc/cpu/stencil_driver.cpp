@@ -38,8 +38,11 @@ void run_stencil(const se2cuda_grid& grid, const StencilPlan<T>& plan, StencilMo
 }  // namespace
 
 template <class T>
-void run_gibbs(const se2cuda_grid& grid, const se2cuda_gibbs& kernel, double depth, bool in_logs,
-               const T* input, T* output, const se2cuda_cpu_context& context) {
+void run_gibbs(const se2cuda_grid& grid, const Smoothing& how, const T* input, T* output,
+               const se2cuda_cpu_context& context) {
+  const se2cuda_gibbs& kernel = how.kernel;
+  const double depth = how.depth;
+  const bool in_logs = how.in_logs;
   if (shear_pays<T>(grid, representable<T>(kernel), depth, context))
     return run_sheared(grid, representable<T>(kernel), depth, in_logs, input, output, context);
   const int group_size = instruction_set(context).group_size;

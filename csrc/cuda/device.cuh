@@ -65,6 +65,10 @@ SE2_DEVICE T clamp(T x, T low, T high) {
   return fmin(fmax(x, low), high);
 }
 
+// A branch around warp operations must be a vote, or else rest on integers: the compiler need not
+// round a float alike in all lanes.
+SE2_DEVICE bool any_lane(bool holds) { return __ballot_sync(kWholeWarp, holds); }
+
 // Over each run of `width` lanes; every lane gets the answer.
 template <int width = 32, class T, class Combine>
 SE2_DEVICE T warp_reduce(T x, Combine combine) {

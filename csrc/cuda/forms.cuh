@@ -1,5 +1,5 @@
-// The whole Gibbs kernel as N quadratic forms and N turning costs, made on the device so that no
-// call has to copy from the host.
+// The whole Gibbs kernel as N quadratic forms and N turning costs, and the weights of its stencil.
+// They are made on the device, so that no call has to copy from the host, and may be kept.
 #pragma once
 
 #include "common/quadratic.hpp"
@@ -9,21 +9,45 @@ namespace se2cuda::cuda {
 
 template <class T>
 struct alignas(16) Form : Quadratic<T> {
-  T turn_cost;  // of a turn by this form's index
+  T turn_cost, turn_weight;  // of a turn by this form's index
   // exp(-Q(d)) at 7 dy + dx, for the half of the offsets within a tile where that is not negative.
   alignas(16) T coupling[28];
 };
 
 template <class T>
-SE2_DEVICE void write_forms(const se2cuda_gibbs& kernel, Form<T>* forms) {
-  for (int64_t k = threadIdx.x; k < 32 * kernel.orientations; k += blockDim.x) {
-    const int m = int(k / 32), entry = int(k % 32), dy = (entry + 3) / 7;
-    const Axes axes = mid_angle_axes(kernel, m);
-    if (entry < 28) forms[m].coupling[entry] = T(exp(-axes.cost(entry - 7 * dy, dy)));
-    if (entry == 28) {
-      set_quadratic(forms[m], axes);
-      forms[m].turn_cost = T(turn_cost(kernel, m));
-    }
+struct Tables {
+  Form<T>* forms;
+  T* weights;  // exp(-Q) for each form, [N, rows, columns], from the middle row down
+  int rows, columns;
+};
+
+constexpr int kTableThreads = 128;
+
+template <class T>
+struct TablesJob {
+  se2cuda_gibbs kernel;
+  Tables<T> tables;
+  int blocks_per_form;
+};
+
+// The first warp of a form's first block writes the form, and all later threads a weight each.
+template <class T>
+__global__ void __launch_bounds__(kTableThreads)
+    fill_tables(const TablesJob<T> job, int64_t first_block) {
+  int64_t m = first_block + blockIdx.x;
+  const int64_t entry = int64_t(take_digit(m, job.blocks_per_form)) * kTableThreads + threadIdx.x;
+  const auto [forms, weights, rows, columns] = job.tables;
+  const Axes axes = mid_angle_axes(job.kernel, m);
+  if (entry < 28) {
+    const int dy = int(entry + 3) / 7;
+    forms[m].coupling[entry] = T(exp(-axes.cost(int(entry) - 7 * dy, dy)));
+  } else if (entry == 28) {
+    const double cost = turn_cost(job.kernel, m);
+    set_quadratic(forms[m], axes);
+    forms[m].turn_cost = T(cost), forms[m].turn_weight = T(exp(-cost));
+  } else if (int64_t dy = entry - 32; dy >= 0 && dy < int64_t(rows) * columns) {
+    const int dx = take_digit(dy, columns) - columns / 2;
+    weights[m * rows * columns + entry - 32] = T(exp(-axes.cost(dx, double(dy))));
   }
 }
 

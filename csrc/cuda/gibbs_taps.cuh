@@ -1,26 +1,26 @@
-// The Gibbs kernel as linear sums see it, and the launch that prepares it.
+// The Gibbs kernel as linear sums see it, and the launches that take a field out of logs.
 #pragma once
 
 #include "cuda/forms.cuh"
 
 namespace se2cuda::cuda {
 
-// Weights computed where they are used; optionally between an exponential and a logarithm.
+// Optionally between an exponential and a logarithm.
 template <class T>
 struct GibbsTaps {
   static constexpr bool kPaired = true;
 
-  const Form<T>* forms;
-  T depth;
+  Tables<T> tables;
+  T least;         // of the weights that are kept
   const T* peaks;  // [batch, parts], or null for the linear form
   int64_t parts;
 
   SE2_DEVICE T weight(int64_t, int orientations, int output, int source, int dy, int dx) const {
     const int sum = output + source, mid_angle = sum < orientations ? sum : sum - orientations;
-    const auto [u, v] = project(forms[mid_angle], T(dx), T(dy));
-    const T cost = forms[abs(output - source)].turn_cost + u * u + v * v;
+    const T* row = tables.weights + (int64_t(mid_angle) * tables.rows + dy) * tables.columns;
+    const T weight = row[dx + tables.columns / 2] * tables.forms[abs(output - source)].turn_weight;
     // The middle row is its own opposite, and is read twice.
-    return cost <= depth ? fast_exp(-cost) * T(dy ? 1 : 0.5) : T(0);
+    return weight >= least ? weight * T(dy ? 1 : 0.5) : T(0);
   }
 
   SE2_DEVICE T peak(int64_t item) const {
@@ -34,8 +34,11 @@ struct GibbsTaps {
   // square of the half power gets there with no rounding of the exponent.
   static constexpr T kHalfRoom = T(sizeof(T) == 4 ? 0x1p50 : 0x1p498);
 
+  // Of a cell of the linear form, so that two of them cannot overflow.
+  SE2_DEVICE T staged(T x) const { return x * T(peaks ? 1 : 0.5); }
+
   SE2_DEVICE T enter(T x, T peak) const {
-    if (!peaks) return x / 2;  // so that two of them cannot overflow
+    if (!peaks) return staged(x);
     const T root = fast_exp((x - peak) / 2) * kHalfRoom;
     return root * root;
   }
@@ -47,34 +50,55 @@ struct GibbsTaps {
   }
 };
 
-constexpr int kPrepareThreads = 256, kCellsPerPeak = 8192;
+constexpr int kPeakThreads = 256, kCellsPerPeak = 8192, kCellsToEnter = 1024;
 
 template <class T>
-struct PrepareJob {
-  se2cuda_gibbs kernel;
-  Form<T>* forms;
+struct PeaksJob {
   const T* input;
   int64_t cells, parts;
   T* peaks;
 };
 
-// Block 0 writes the forms; each other block finds the largest value in a part of a field.
+// Each block finds the largest value in a part of a field.
 template <class T>
-__global__ void __launch_bounds__(kPrepareThreads)
-    prepare_gibbs(const PrepareJob<T> job, int64_t first_block) {
-  const int64_t part = first_block + blockIdx.x - 1;
-  if (part < 0) return write_forms(job.kernel, job.forms);
-  auto& warp_peaks = shared_memory<T[kPrepareThreads / 32]>();
+__global__ void __launch_bounds__(kPeakThreads)
+    find_peaks(const PeaksJob<T> job, int64_t first_block) {
+  const int64_t part = first_block + blockIdx.x;
+  auto& warp_peaks = shared_memory<T[kPeakThreads / 32]>();
   const int64_t first = part % job.parts * kCellsPerPeak;
   const T* cells = job.input + part / job.parts * job.cells + first;
   const int count = int(smaller<int64_t>(job.cells - first, kCellsPerPeak));
   T peak = -Number<T>::infinity;
-  for (int k = threadIdx.x; k < count; k += kPrepareThreads) peak = fmax(peak, cells[k]);
+  for (int k = threadIdx.x; k < count; k += kPeakThreads) peak = fmax(peak, cells[k]);
   peak = warp_max(peak);
   if (threadIdx.x % 32 == 0) warp_peaks[threadIdx.x / 32] = peak;
   __syncthreads();
-  peak = warp_max(warp_peaks[threadIdx.x % (kPrepareThreads / 32)]);
+  peak = warp_max(warp_peaks[threadIdx.x % (kPeakThreads / 32)]);
   if (threadIdx.x == 0) job.peaks[part] = peak;
+}
+
+template <class T>
+struct ConversionJob {
+  GibbsTaps<T> taps;
+  int64_t cells;
+  const T* from;    // null to leave, in place
+  T *to, *cleared;  // the latter may be null
+};
+
+// Enters each cell of a field once, or leaves.
+template <class T>
+__global__ void __launch_bounds__(kPeakThreads)
+    convert_cells(const ConversionJob<T> job, int64_t first_block) {
+  const int64_t block = first_block + blockIdx.x, blocks = ceil_div(job.cells, kCellsToEnter);
+  const int64_t item = block / blocks, first = block % blocks * kCellsToEnter;
+  const T peak = job.taps.peak(item);
+  const int count = int(smaller<int64_t>(job.cells - first, kCellsToEnter));
+  for (int k = threadIdx.x; k < count; k += kPeakThreads) {
+    const int64_t place = item * job.cells + first + k;
+    job.to[place] =
+        job.from ? job.taps.enter(job.from[place], peak) : job.taps.leave(job.to[place], peak);
+    if (job.cleared) job.cleared[place] = 0;
+  }
 }
 
 }  // namespace se2cuda::cuda

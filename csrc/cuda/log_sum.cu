@@ -2,16 +2,17 @@
 #include "cuda/launcher.cuh"
 #include "cuda/log_sum.cuh"
 #include "cuda/table_sum.cuh"
+#include "cuda/tables.cuh"
 
 namespace se2cuda::cuda {
 namespace {
 
-// Launches the forms of the kernel, and the two lowest levels of the trees.
+// Launches the two lowest levels of the trees.
 template <class T>
-LogJob<T> start_trees(Launcher& launcher, const se2cuda_grid& grid, const se2cuda_gibbs& kernel,
-                      T steepest, const T* input, T* output) {
+LogJob<T> start_trees(Launcher& launcher, const se2cuda_grid& grid, T steepest, const T* input,
+                      T* output) {
   LogJob<T> job{};
-  job.kernel = kernel, job.steepest = steepest;
+  job.steepest = steepest;
   job.slices = int(grid.slices), job.height = int(grid.height), job.width = int(grid.width);
   job.item_slices = grid.batch * grid.slices;
   job.input = input, job.output = output;
@@ -19,22 +20,22 @@ LogJob<T> start_trees(Launcher& launcher, const se2cuda_grid& grid, const se2cud
     job.first_node[++job.root_level] = job.nodes;
     job.nodes += job.nodes_on(job.root_level);
   }
-  job.forms = launcher.workspace<Form<T>>(kernel.orientations);
   job.tiles = launcher.workspace<Tile<T>>(job.item_slices * job.nodes_on(0));
   job.planes = launcher.workspace<Plane<T>>(job.item_slices * job.nodes);
-  launcher.launch(build_leaves<T>, 1 + job.item_slices * job.nodes_on(1), kTreeThreads, job);
+  launcher.launch(build_leaves<T>, job.item_slices * job.nodes_on(1), kTreeThreads, job);
   return job;
 }
 
 }  // namespace
 
 template <class T>
-void run_log_sum(const se2cuda_grid& grid, const se2cuda_gibbs& given, const T* input, T* output,
+void run_log_sum(const se2cuda_grid& grid, const Smoothing& how, const T* input, T* output,
                  const se2cuda_cuda_context& context) {
   Launcher launcher(context);
-  const se2cuda_gibbs kernel = representable<T>(given);
-  LogJob<T> job =
-      start_trees(launcher, grid, kernel, steepest_slope<T>(grid, kernel), input, output);
+  const se2cuda_gibbs kernel = representable<T>(how.kernel);
+  const Form<T>* forms = find_tables<T>(launcher, kernel, how.tables).forms;
+  LogJob<T> job = start_trees(launcher, grid, steepest_slope<T>(grid, kernel), input, output);
+  job.forms = forms, job.orientations = int(kernel.orientations);
   job.safe_cut = T(std::log(Number<T>::epsilon / double(kernel.orientations * job.nodes)));
   job.cell_cut = job.safe_cut - T(std::log(16.0));
   job.flattest = flattest_curvature<T>(kernel);
@@ -42,7 +43,7 @@ void run_log_sum(const se2cuda_grid& grid, const se2cuda_gibbs& given, const T* 
     const int64_t nodes = job.item_slices * job.nodes_on(job.building);
     launcher.launch(build_level<T>, ceil_div(nodes, kTreeThreads / 16), kTreeThreads, job);
   }
-  launcher.launch(factors_over_tiles<T>(job.kernel) ? log_sum<T, true> : log_sum<T, false>,
+  launcher.launch(factors_over_tiles<T>(kernel) ? log_sum<T, true> : log_sum<T, false>,
                   ceil_div(job.item_slices * job.nodes_on(0), kLogWarps<T>), 32 * kLogWarps<T>,
                   job);
 }
@@ -51,9 +52,7 @@ template <class T>
 void run_table_sum(const se2cuda_grid& grid, const se2cuda_table& table, const T* input, T* output,
                    const se2cuda_cuda_context& context) {
   Launcher launcher(context);
-  const se2cuda_gibbs no_forms{};
-  const LogJob<T> trees =
-      start_trees(launcher, grid, no_forms, tamed<T>(table.steepest), input, output);
+  const LogJob<T> trees = start_trees(launcher, grid, tamed<T>(table.steepest), input, output);
   launcher.launch(table_sum<T>, ceil_div(trees.item_slices * trees.nodes_on(0), kTableWarps),
                   32 * kTableWarps, TableJob<T>{trees, open_table<T>(grid, table)});
 }

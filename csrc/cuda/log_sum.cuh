@@ -61,7 +61,7 @@ class TileWalk {
         x_(x),
         y_(y),
         lane_(threadIdx.x % 32),
-        orientations_(int(job.kernel.orientations)) {}
+        orientations_(job.orientations) {}
 
   // Of cell lane % 16.
   SE2_DEVICE T value() {
@@ -70,7 +70,7 @@ class TileWalk {
       peak = max_keeping_nan(peak, job_.plane(first_slice_ + slice, job_.root_level, 0, 0).peak);
     peak = warp_reduce(peak, [](T a, T b) { return max_keeping_nan(a, b); });
     // Every cell reaches every other, so one NaN or +inf decides the whole field.
-    if (!(fabs(peak) < Number<T>::infinity)) return peak;
+    if (any_lane(!(fabs(peak) < Number<T>::infinity))) return peak;
 
     constexpr T usual_cut = T(sizeof(T) == 4 ? -23 * kLn2 + 1 : -52 * kLn2 + 1);
     T answer = 0;
@@ -90,14 +90,14 @@ class TileWalk {
         if (more && !surprised) continue;
         answer = storage_.sum.value(lane_);
         const Plane<T> fitted = fit_floor(answer, job_.steepest);
-        if (!(fitted.top > floor_.top)) continue;
+        if (!any_lane(fitted.top > floor_.top)) continue;
         settled =
             (settled + warp_sum(skipped_)) * fast_exp(float(at_cell(floor_) - at_cell(fitted)));
         floor_ = fitted, skipped_ = 0;
       }
       const float share =
           (settled + warp_sum(skipped_)) * fast_exp(float(at_cell(floor_) - answer));
-      if (pass && !__ballot_sync(kWholeWarp, !(share <= 64 * Number<T>::epsilon))) break;
+      if (pass && !any_lane(!(share <= 64 * Number<T>::epsilon))) break;
     }
     return answer;
   }
@@ -130,7 +130,7 @@ class TileWalk {
     const T lowest = floor_.top - T(1.5) * (fabs(floor_.slope_x) + fabs(floor_.slope_y));
     int level = smaller(1, job_.root_level - 1);
     while (level < job_.root_level - 1 &&
-           !holds_all(level, job_.flattest, peak - lowest - job_.cell_cut))
+           any_lane(!holds_all(level, job_.flattest, peak - lowest - job_.cell_cut)))
       ++level;
     return level;
   }
@@ -215,7 +215,7 @@ class TileWalk {
                                                   T(4 * (x_ - tile.x)), T(4 * (y_ - tile.y)));
     }
     __syncwarp();
-    return __ballot_sync(kWholeWarp, score > floor_.top + 6);
+    return any_lane(score > floor_.top + 6);
   }
 
   const LogJob<T>& job_;

@@ -5,7 +5,7 @@
 namespace se2cuda::cuda {
 
 template <class T>
-void run_rescale(const se2cuda_rescaling& step, const se2cuda_cuda_context& context) {
+void run_rescale(const Rescaling& step, const se2cuda_cuda_context& context) {
   const int64_t groups = step.problems * ceil_div(step.members, members_per_block(step));
   Launcher(context).launch(rescale<T>, groups * ceil_div(step.cells, kPart), 32 * kRescaleWarps,
                            step);

@@ -3,20 +3,20 @@
 // members, and first forms their mean.
 #pragma once
 
+#include "common/extended_api.hpp"
 #include "cuda/device.cuh"
-#include "se2cuda.h"
 
 namespace se2cuda::cuda {
 
 constexpr int kRescaleWarps = 8, kPart = SE2CUDA_CELLS_PER_ERROR;
 
-SE2_ANYWHERE inline int64_t members_per_block(const se2cuda_rescaling& step) {
+SE2_ANYWHERE inline int64_t members_per_block(const Rescaling& step) {
   return step.mean_weights ? larger<int64_t>(step.members, 1) : kRescaleWarps;
 }
 
 template <class T>
 __global__ void __launch_bounds__(32 * kRescaleWarps, kLeastBlocks<T>)
-    rescale(const se2cuda_rescaling step, int64_t first_block) {
+    rescale(const Rescaling step, int64_t first_block) {
   constexpr T infinity = Number<T>::infinity;
   auto& means = shared_memory<T[kRescaleWarps][kPart]>();
   const int64_t parts = ceil_div(step.cells, kPart), block = first_block + blockIdx.x;
@@ -65,8 +65,10 @@ __global__ void __launch_bounds__(32 * kRescaleWarps, kLeastBlocks<T>)
       const T target = step.target_factor ? given * factor : fast_exp(smaller(ceiling, given));
       const T log_target = step.target_factor ? log(given) + log_factor : given;
       const bool wanted = log_target != -infinity, reached = smoothed != -infinity;
-      const T gap = fabs(fast_exp(smaller(ceiling, scaling + smoothed)) - target);
-      error += wanted && !reached ? infinity : gap;
+      const T lacking = target - fast_exp(smaller(ceiling, scaling + smoothed));
+      error += wanted && !reached ? infinity : fabs(lacking);
+      if (step.defect)
+        static_cast<T*>(step.defect)[origin + member * step.cells + k] = reached ? lacking : 0;
       const T balanced = log_target - smoothed;
       const T extra = clamp(overshoot * fmin(balanced - scaling, T(1e30)), T(-1), T(1));
       log_scaling[k] = !wanted ? -infinity : reached ? balanced + extra : scaling;

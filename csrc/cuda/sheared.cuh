@@ -94,25 +94,4 @@ __global__ void __launch_bounds__(kShearThreads, kLeastBlocks<T>)
   }
 }
 
-template <class T>
-struct ShearEndJob {
-  GibbsTaps<T> taps;
-  int64_t cells;
-  const T* input;  // null after the passes
-  T *entered, *output;
-};
-
-// Before the passes, scales the input and clears the output. After them, scales the output back.
-template <class T>
-__global__ void __launch_bounds__(kShearThreads)
-    shear_ends(const ShearEndJob<T> job, int64_t first_block) {
-  const int64_t block = first_block + blockIdx.x, blocks = ceil_div(job.cells, kShearThreads);
-  const T peak = job.taps.peak(block / blocks);
-  const int64_t cell = block % blocks * kShearThreads + threadIdx.x,
-                place = block / blocks * job.cells + cell;
-  if (cell >= job.cells) return;
-  if (job.input) job.entered[place] = job.taps.enter(job.input[place], peak);
-  job.output[place] = job.input ? T(0) : job.taps.leave(job.output[place], peak);
-}
-
 }  // namespace se2cuda::cuda

@@ -54,11 +54,9 @@ void launch_sheared(Launcher& launcher, const se2cuda_grid& grid, const se2cuda_
   T* entered = launcher.workspace<T>(grid.batch * cells);
   T *rough = launcher.workspace<T>(lattice_cells), *smooth = launcher.workspace<T>(lattice_cells);
 
-  const auto end = [&](const T* given) {
-    launcher.launch(shear_ends<T>, grid.batch * ceil_div(cells, kShearThreads), kShearThreads,
-                    ShearEndJob<T>{taps, cells, given, entered, output});
-  };
-  end(input);
+  const int64_t conversions = grid.batch * ceil_div(cells, kCellsToEnter);
+  launcher.launch(convert_cells<T>, conversions, kPeakThreads,
+                  ConversionJob<T>{taps, cells, input, entered, output});
   for (int m = 0; m < kernel.orientations; ++m) {
     const ShearLattice lattice(grid, Shear(kernel, m), accuracy);
     const int points = int(lattice.points);
@@ -67,7 +65,7 @@ void launch_sheared(Launcher& launcher, const se2cuda_grid& grid, const se2cuda_
       launcher.launch(
           shear_pass<T>, grid.batch * blocks, kShearThreads,
           ShearJob<T>{stage, from, to, lines, sign * lattice.drift, -sign * lattice.first,
-                      taps.forms, m, int(grid.slices), int(kernel.orientations), taps.depth,
+                      taps.tables.forms, m, int(grid.slices), int(kernel.orientations), T(depth),
                       T(lattice_gain(lattice.spacing))});
     };
     const auto pixels = [&](T* values) {
@@ -83,7 +81,8 @@ void launch_sheared(Launcher& launcher, const se2cuda_grid& grid, const se2cuda_
     pass(ShearStage::kColumns, columns(rough), columns(smooth), points, 0);
     pass(ShearStage::kOntoRows, rows(smooth), pixels(output), height, -1);
   }
-  end(nullptr);
+  launcher.launch(convert_cells<T>, conversions, kPeakThreads,
+                  ConversionJob<T>{taps, cells, nullptr, output, nullptr});
 }
 
 }  // namespace se2cuda::cuda

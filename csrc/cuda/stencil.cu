@@ -2,6 +2,7 @@
 #include "cuda/launcher.cuh"
 #include "cuda/sheared_launch.cuh"
 #include "cuda/stencil.cuh"
+#include "cuda/tables.cuh"
 
 namespace se2cuda::cuda {
 namespace {
@@ -40,27 +41,41 @@ StencilJob<T, Taps> make_job(const se2cuda_grid& grid, Taps taps, Radius radius,
           output};
 }
 
+// Only a stencil has weights.
+template <class T>
+Tables<T> gibbs_tables(Launcher& launcher, const se2cuda_grid& grid, const Smoothing& how) {
+  const se2cuda_gibbs kernel = representable<T>(how.kernel);
+  if ((how.in_logs && std::isinf(how.depth)) || shear_pays<T>(launcher, grid, kernel, how.depth))
+    return find_tables<T>(launcher, kernel, how.tables);
+  const Radius radius = gibbs_radius(grid, kernel, how.depth);
+  return find_tables<T>(launcher, kernel, how.tables, int(radius.y + 1), int(2 * radius.x + 1));
+}
+
 }  // namespace
 
 template <class T>
-void run_gibbs(const se2cuda_grid& grid, const se2cuda_gibbs& given, double depth, bool in_logs,
-               const T* input, T* output, const se2cuda_cuda_context& context) {
+void run_gibbs(const se2cuda_grid& grid, const Smoothing& how, const T* input, T* output,
+               const se2cuda_cuda_context& context) {
   Launcher launcher(context);
-  const se2cuda_gibbs kernel = representable<T>(given);
+  const se2cuda_gibbs kernel = representable<T>(how.kernel);
+  const Tables<T> tables = gibbs_tables<T>(launcher, grid, how);
   const int64_t cells = grid.slices * grid.height * grid.width;
-  const int64_t parts = in_logs ? ceil_div(cells, kCellsPerPeak) : 0;
-  Form<T>* forms = launcher.workspace<Form<T>>(kernel.orientations);
-  T* peaks = in_logs ? launcher.workspace<T>(grid.batch * parts) : nullptr;
-  launcher.launch(prepare_gibbs<T>, 1 + grid.batch * parts, kPrepareThreads,
-                  PrepareJob<T>{kernel, forms, input, cells, parts, peaks});
+  const int64_t parts = how.in_logs ? ceil_div(cells, kCellsPerPeak) : 0;
+  T* peaks = how.in_logs ? launcher.workspace<T>(grid.batch * parts) : nullptr;
+  launcher.launch(find_peaks<T>, grid.batch * parts, kPeakThreads,
+                  PeaksJob<T>{input, cells, parts, peaks});
 
-  const GibbsTaps<T> taps{forms, T(depth), peaks, parts};
-  if (shear_pays<T>(launcher, grid, kernel, depth))
-    return launch_sheared(launcher, grid, kernel, depth, taps, input, output);
-  const int64_t reach = turns_within(kernel, depth) / 2;
+  const GibbsTaps<T> taps{tables, T(std::exp(-how.depth)), peaks, parts};
+  if (!tables.rows) return launch_sheared(launcher, grid, kernel, how.depth, taps, input, output);
+  if (how.in_logs) {
+    T* entered = launcher.workspace<T>(grid.batch * cells);
+    launcher.launch(convert_cells<T>, grid.batch * ceil_div(cells, kCellsToEnter), kPeakThreads,
+                    ConversionJob<T>{taps, cells, input, entered, nullptr});
+    input = entered;
+  }
   launch_stencil(launcher, grid.batch,
-                 make_job(grid, taps, gibbs_radius(grid, kernel, depth), kernel.orientations, reach,
-                          1, input, output));
+                 make_job(grid, taps, {tables.columns / 2, tables.rows - 1}, kernel.orientations,
+                          turns_within(kernel, how.depth) / 2, 1, input, output));
 }
 
 template <class T>
@@ -77,3 +92,12 @@ SE2_INSTANTIATE(run_gibbs)
 SE2_INSTANTIATE(run_convolve)
 
 }  // namespace se2cuda::cuda
+
+se2cuda_status se2cuda::write_tables(const se2cuda_grid* grid, const Smoothing* how,
+                                     const se2cuda_cuda_context* context) {
+  return guarded(grid->dtype, [&](auto zero) {
+    validate(*grid, how->kernel, how->depth);
+    cuda::Launcher launcher(*context);
+    cuda::gibbs_tables<decltype(zero)>(launcher, *grid, *how);
+  });
+}

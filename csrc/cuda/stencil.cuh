@@ -33,7 +33,7 @@ struct BankTaps {
   }
 
   SE2_DEVICE T peak(int64_t) const { return 0; }
-  SE2_DEVICE T enter(T x, T) const { return x; }
+  SE2_DEVICE T staged(T x) const { return x; }
   SE2_DEVICE T leave(T sum, T) const { return sum; }
 };
 
@@ -87,7 +87,6 @@ __global__ void __launch_bounds__(kStencilThreads, kLeastBlocks<T>)
   const int left = take_digit(item, ceil_div(job.slab.width, kTileWidth)) * kTileWidth;
   const int top = take_digit(item, ceil_div(job.slab.height, tile_height)) * tile_height;
   const int64_t area = int64_t(job.slab.height) * job.slab.width, channel = item % job.channels;
-  const T peak = job.taps.peak(item);
   const int row = thread / 8, quad = thread % 8;
   const auto window = job.window;
 
@@ -117,7 +116,7 @@ __global__ void __launch_bounds__(kStencilThreads, kLeastBlocks<T>)
     for (int side = 0; side <= kPaired; ++side) {
       own.patches[side].stage(job.input + (item * job.slices + source % job.slices) * area,
                               job.slab, corner(side).top, corner(side).left, patch_rows, thread,
-                              kTeamThreads, [&](T x) { return job.taps.enter(x, peak); });
+                              kTeamThreads, [&](T x) { return job.taps.staged(x); });
     }
     const int words = ceil_div(chunk.rows * kChunkWidth, 32);
     for (int tap = thread; tap < 32 * words; tap += kTeamThreads) {
@@ -155,6 +154,7 @@ __global__ void __launch_bounds__(kStencilThreads, kLeastBlocks<T>)
     move_sums(sums, totals);
   }
 
+  const T peak = job.taps.peak(item);
   // Through shared memory, which adds up the teams and makes the stores coalesced.
 #pragma unroll
   for (int g = 0; g < group; ++g) {

@@ -48,7 +48,7 @@ class TableSum {
       }
     }
     peak = warp_reduce(peak, [](T a, T b) { return max_keeping_nan(a, b); });
-    if (!(fabs(peak) < Number<T>::infinity)) return peak;
+    if (any_lane(!(fabs(peak) < Number<T>::infinity))) return peak;
     const unsigned winner = __ffs(__ballot_sync(kWholeWarp, record == warp_max(record))) - 1;
     seed_source = warp_sum(threadIdx.x % 32 == winner ? seed_source : 0);
     seed = warp_sum(threadIdx.x % 32 == winner ? seed : 0);

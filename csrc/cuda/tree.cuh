@@ -22,7 +22,7 @@ struct alignas(16) Tile {
 
 template <class T>
 struct LogJob {
-  se2cuda_gibbs kernel;
+  int orientations;
   int slices, height, width;
   int root_level, building;
   int64_t first_node[kMaxLevels], nodes, item_slices;
@@ -31,7 +31,7 @@ struct LogJob {
   T safe_cut, cell_cut;
   const T* input;
   T* output;
-  Form<T>* forms;
+  const Form<T>* forms;
   Tile<T>* tiles;    // [batch, slices, tiles]
   Plane<T>* planes;  // [batch, slices, nodes]
 
@@ -100,12 +100,11 @@ struct LeafStorage {
   Plane<T> planes[16];
 };
 
-// Block 0 writes the forms. Each other block makes a node of level 1, with its tiles.
+// Each block makes a node of level 1, with its tiles.
 template <class T>
 __global__ void __launch_bounds__(kTreeThreads)
     build_leaves(const __grid_constant__ LogJob<T> job, int64_t first_block) {
-  int64_t slice = first_block + blockIdx.x - 1;
-  if (slice < 0) return write_forms(job.kernel, job.forms);
+  int64_t slice = first_block + blockIdx.x;
   auto& storage = shared_memory<LeafStorage<T>>();
   const int node_x = take_digit(slice, job.nodes_x(1)), node_y = take_digit(slice, job.nodes_y(1));
   const int high = threadIdx.x / 16, low = threadIdx.x % 16;

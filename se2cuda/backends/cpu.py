@@ -18,6 +18,5 @@ class CpuBackend(NativeBackend):
     def instruction_set(self) -> str:
         return os.environ.get("SE2CUDA_ISA") or self.instruction_sets[0]
 
-    def call(self, operation: str, device: torch.device, *arguments: Any) -> None:
-        options = (torch.get_num_threads(), self.instruction_set)
-        getattr(self.module, operation)(*arguments, options)
+    def run(self, calls: list[Any], device: torch.device) -> None:
+        self.module.run(calls, torch.get_num_threads(), self.instruction_set)

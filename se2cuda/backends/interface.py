@@ -13,6 +13,7 @@ from se2cuda.geometry.table import CostTable
 
 CELLS_PER_ERROR = 128
 NO_TAP = -1
+KEPT_TABLES = 256  # on a GPU; a solve meets a few depths and batch sizes on each of its levels
 
 
 class Lines(NamedTuple):
@@ -35,6 +36,9 @@ class Rescaling(NamedTuple):
     # [problems, members]. The target [problems, 1, cells] is then first set to the weighted mean of
     # log_smoothed, wherever that is finite.
     mean_weights: Tensor | None = None
+    # Gets the target less the marginal before the step, and 0 where log_smoothed is -inf. It may be
+    # log_smoothed itself.
+    defect: Tensor | None = None
 
     def target_strides(self) -> tuple[int, int]:
         return self.target.stride(0), self.target.stride(1) * (self.target.shape[1] > 1)

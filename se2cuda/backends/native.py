@@ -8,12 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from se2cuda.backends import recording
 from se2cuda.backends.interface import Lines, Rescaling
 from se2cuda.geometry.half_angle import HalfAngle
 from se2cuda.geometry.table import CostTable
 
 
-def _grid(field: Tensor) -> tuple[int, ...]:
+def grid_of(field: Tensor) -> tuple[int, ...]:
     return (field.element_size(), *field.shape)
 
 
@@ -21,92 +22,80 @@ def _bank_shape(shape: Sequence[int]) -> tuple[int, ...]:
     return (shape[0], *shape[2:])
 
 
-def _addresses(*arrays: Tensor | None) -> list[int]:
-    return [0 if array is None else array.data_ptr() for array in arrays]
-
-
 class NativeBackend(ABC):
     def __init__(self, module: ModuleType) -> None:
         self.module = module
 
     @abstractmethod
-    def call(self, operation: str, device: torch.device, *arguments: Any) -> None:
-        """Run a function of the module, adding what it needs to know of the device."""
+    def run(self, calls: list[Any], device: torch.device) -> None:
+        """Make calls of the module, adding what it needs to know of the device."""
+
+    def tables(self, field: Tensor, cost: HalfAngle, depth: float, in_logs: bool) -> Tensor | None:
+        """Of the kernel, unless the module keeps them itself."""
+        return None
 
     def apply(self, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
-        return self._gibbs("apply", field, cost, depth)
+        return self._smooth(field, cost, depth, False)
 
     def log_apply(self, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
-        return self._gibbs("log_apply", field, cost, depth)
+        return self._smooth(field, cost, depth, True)
 
     def table_log_apply(self, field: Tensor, table: CostTable) -> Tensor:
-        output = torch.empty_like(field)
-        addresses = _addresses(table.costs, table.floors, field, output)
-        self.call(
-            "table_log_apply",
-            field.device,
-            _grid(field),
-            table.costs.shape[1],
-            table.steepest,
-            addresses,
+        sizes = grid_of(field), table.costs.shape[1], table.steepest
+        return self._call(
+            "table_log_apply", sizes, table.costs, table.floors, field, torch.empty_like(field)
         )
-        return output
 
     def line_pass(self, field: Tensor, lines: Lines, depth: float, in_logs: bool) -> Tensor:
         output = field.new_empty(*field.shape[:2], field.shape[3], lines.outputs)
-        addresses = field.data_ptr(), output.data_ptr()
-        self.call("line_pass", field.device, _grid(field), lines, in_logs, depth, *addresses)
-        return output
+        return self._call("line_pass", (grid_of(field), lines, in_logs, depth), field, output)
 
     def convolve(self, field: Tensor, bank: Tensor) -> Tensor:
-        output = torch.empty_like(field)
-        self._bank("convolve", bank.shape, bank, field, output)
-        return output
+        return self._bank("convolve", bank.shape, bank, field, torch.empty_like(field))
 
     def bank_gradient(self, field: Tensor, cotangent: Tensor, shape: tuple[int, ...]) -> Tensor:
-        gradient = field.new_empty(shape)
-        self._bank("bank_gradient", shape, field, cotangent, gradient)
-        return gradient
+        return self._bank("bank_gradient", shape, field, cotangent, field.new_empty(shape))
 
     def min_plus(self, field: Tensor, bank: Tensor, dilate: bool, winners: Tensor | None) -> Tensor:
-        output = torch.empty_like(field)
-        addresses = _addresses(bank, field, output, winners)
-        self.call(
-            "min_plus", field.device, _grid(field), _bank_shape(bank.shape), dilate, *addresses
-        )
-        return output
+        sizes = grid_of(field), _bank_shape(bank.shape), dilate
+        return self._call("min_plus", sizes, bank, field, winners, torch.empty_like(field))
 
     def min_plus_input_gradient(
         self, winners: Tensor, cotangent: Tensor, shape: tuple[int, ...]
     ) -> Tensor:
         gradient = torch.empty_like(cotangent)
-        self._bank("min_plus_input_gradient", shape, winners, cotangent, gradient)
-        return gradient
+        return self._bank("min_plus_input_gradient", shape, winners, cotangent, gradient)
 
     def min_plus_bank_gradient(
         self, winners: Tensor, cotangent: Tensor, shape: tuple[int, ...]
     ) -> Tensor:
         gradient = cotangent.new_empty(shape)
-        self._bank("min_plus_bank_gradient", shape, winners, cotangent, gradient)
-        return gradient
+        return self._bank("min_plus_bank_gradient", shape, winners, cotangent, gradient)
 
     def rescale(self, step: Rescaling) -> Tensor:
-        error = step.new_error()
-        addresses = _addresses(*step[:3], step.factor, step.mean_weights, step.omega, error)
-        self.call(
-            "rescale", error.device, _grid(step.log_scaling), step.target_strides(), addresses
-        )
-        return error
+        sizes = grid_of(step.log_scaling), step.target_strides()
+        return self._call("rescale", sizes, *step, step.new_error())
 
-    def _gibbs(self, operation: str, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
-        output = torch.empty_like(field)
-        self.call(
-            operation, field.device, _grid(field), cost, depth, field.data_ptr(), output.data_ptr()
+    def _smooth(self, field: Tensor, cost: HalfAngle, depth: float, in_logs: bool) -> Tensor:
+        sizes, tables = (
+            (grid_of(field), cost, depth, in_logs),
+            self.tables(field, cost, depth, in_logs),
         )
-        return output
+        return self._call("smooth", sizes, tables, field, torch.empty_like(field))
 
     def _bank(
         self, operation: str, shape: Sequence[int], first: Tensor, field: Tensor, output: Tensor
-    ) -> None:
-        addresses = _addresses(first, field, output)
-        self.call(operation, field.device, _grid(field), _bank_shape(shape), *addresses)
+    ) -> Tensor:
+        return self._call(operation, (grid_of(field), _bank_shape(shape)), first, field, output)
+
+    def _call(self, operation: str, sizes: tuple[Any, ...], *arrays: Tensor | None) -> Tensor:
+        """The last array is the output."""
+        addresses = (0 if array is None else array.data_ptr() for array in arrays)
+        call, output = getattr(self.module, operation)(*sizes, *addresses), arrays[-1]
+        assert output is not None
+        if not recording.noted(call, arrays, self._replay):
+            self.run([call], output.device)
+        return output
+
+    def _replay(self, recordings: Sequence[recording.Recording], device: torch.device) -> None:
+        self.run([call for each in recordings for call in each.launches], device)

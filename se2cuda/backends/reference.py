@@ -10,6 +10,7 @@ from torch import Tensor
 
 from se2cuda._inputs import float64_device
 from se2cuda.backends.interface import CELLS_PER_ERROR, NO_TAP, Lines, Rescaling
+from se2cuda.backends.recording import eager_only
 from se2cuda.geometry.half_angle import HalfAngle
 from se2cuda.geometry.table import CostTable, costs_to
 
@@ -90,6 +91,7 @@ class ReferenceBackend:
         return output
 
     def log_apply(self, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
+        eager_only()
         if math.isinf(depth):
             return _log_sum(field, lambda i: _gains(field, cost, i))
         number = torch.finfo(field.dtype)
@@ -98,9 +100,11 @@ class ReferenceBackend:
         return (total.log() + peak).masked_fill(total < 512 * number.tiny / number.eps, -math.inf)
 
     def table_log_apply(self, field: Tensor, table: CostTable) -> Tensor:
+        eager_only()
         return _log_sum(field, lambda i: -costs_to(table.costs, field.shape[1:], i))
 
     def line_pass(self, field: Tensor, lines: Lines, depth: float, in_logs: bool) -> Tensor:
+        eager_only()
         device = float64_device(field.device)
         rows = _places(field.shape[2], lines.input_step, device)
         outputs = _places(lines.outputs, lines.output_step, device)
@@ -178,7 +182,7 @@ class ReferenceBackend:
         return torch.stack(sums, 2).view(shape)
 
     def rescale(self, step: Rescaling) -> Tensor:
-        log_scaling, log_smoothed, target, omega, factor, mean_weights = step
+        log_scaling, log_smoothed, target, omega, factor, mean_weights, defect = step
         if mean_weights is not None:
             mean = (mean_weights[..., None] * log_smoothed).sum(1, keepdim=True)
             target.copy_(torch.where(mean.isfinite(), mean, target))
@@ -187,11 +191,13 @@ class ReferenceBackend:
         else:
             log_target, target = target.log() + factor.log()[..., None], target * factor[..., None]
         wanted, unreached = log_target > -math.inf, log_smoothed == -math.inf
-        gap = ((log_scaling + log_smoothed).clamp_max(60).exp() - target).abs()
+        lacking = target - (log_scaling + log_smoothed).clamp_max(60).exp()
         balanced = log_target - log_smoothed
         extra = (omega - 1)[:, None, None] * (balanced - log_scaling).clamp_max(1e30)
         stepped = torch.where(unreached, log_scaling, balanced + extra.clamp(-1, 1))
         log_scaling.copy_(stepped.masked_fill(~wanted, -math.inf))
-        gap = gap.masked_fill(wanted & unreached, math.inf)
+        if defect is not None:
+            defect.copy_(lacking.masked_fill(unreached, 0))
+        gap = lacking.abs().masked_fill(wanted & unreached, math.inf)
         gap = torch.nn.functional.pad(gap, (0, -gap.shape[2] % CELLS_PER_ERROR))
         return gap.unflatten(2, (-1, CELLS_PER_ERROR)).sum(3)

@@ -6,12 +6,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from se2cuda.backends import recording
 from se2cuda.backends.interface import Backend, Lines, Rescaling
 from se2cuda.backends.reference import ReferenceBackend
 from se2cuda.geometry.half_angle import HalfAngle
 from se2cuda.geometry.table import CostTable
 
 SMOOTH, SHARP = HalfAngle(0.7, 1.1, 0.8, 3), HalfAngle(1.0, 7.0, 0.8, 3)
+THIN, PLANE = HalfAngle(0.04, 0.3, 0.5, 3), HalfAngle(0.7, 1.1, 0.8, 1)
+DTYPES = (torch.float32, torch.float64)
 ALLOWED = 64  # roundings of the largest value
 
 
@@ -33,12 +36,32 @@ def _rescale(backend: Backend, f: Tensor, shared: bool) -> Tensor:
     return torch.cat([step.log_scaling[0], error.T], 1)
 
 
+def _replayed(backend: Backend, f: Tensor) -> Tensor:
+    """Three relaxed half steps and their last defect; replayed, if the backend can record."""
+    scaling, defect, omega = (
+        f.new_zeros(1, len(f), f[0].numel()),
+        torch.empty_like(f),
+        f.new_full((1,), 1.5),
+    )
+
+    def half_step() -> None:
+        smoothed, target = backend.log_apply(f, SMOOTH, 16.6).view_as(scaling), f.view_as(scaling)
+        backend.rescale(Rescaling(scaling, smoothed, target, omega, defect=defect.view_as(scaling)))
+
+    recorded = recording.record(half_step)
+    for _ in range(3):
+        half_step() if recorded is None else recording.replay([recorded], f.device)
+    return torch.cat([scaling[0], defect.flatten(1)], 1)
+
+
 def _table_sum(backend: Backend, f: Tensor) -> Tensor:
     """On a corner of the field, with a cost that grows linearly."""
     steps = torch.arange(-7, 8, dtype=torch.float64, device="cpu")
     with torch.device("cpu"):
         table = CostTable.of(
-            torch.stack([9 * steps[4:11, None].hypot(steps) + k for k in (0, 1)])[:, None], f
+            torch.stack([9 * steps[4:11, None].hypot(steps) + k for k in (0, 1)])[:, None],
+            f.dtype,
+            f.device,
         )
     return backend.table_log_apply(40 * f[..., :3, :7], table)
 
@@ -59,6 +82,8 @@ OPERATIONS: dict[str, Callable[[Backend, Tensor], Tensor]] = {
     "log stencil": lambda b, f: b.log_apply(9 * f, SMOOTH, 16.6),
     "log_apply": lambda b, f: b.log_apply(f.clamp_min(0).log() * 40, SMOOTH, math.inf),
     "narrow log_apply": lambda b, f: b.log_apply(40 * f, SHARP, math.inf),
+    "plane": lambda b, f: b.apply(f[:, :1].contiguous(), PLANE, 16.6),
+    "sheared passes": lambda b, f: b.apply(f.abs().repeat(1, 1, 2, 2), THIN, 37.0),
     "table": _table_sum,
     "line pass": lambda b, f: b.line_pass(
         f[:, :1].contiguous(), Lines(5, 0.4, 0.9, -1), 16.6, False
@@ -67,23 +92,34 @@ OPERATIONS: dict[str, Callable[[Backend, Tensor], Tensor]] = {
         40 * f[:, :1], Lines(5, 0.4, 0.9, -1), math.inf, True
     ),
     "convolve": lambda b, f: b.convolve(f, _noise(f, 1, 3, 3, 3, 5)),
+    "plane convolve": lambda b, f: b.convolve(f[:, :1].contiguous(), _noise(f, 1, 1, 1, 3, 5)),
     "bank gradient": lambda b, f: b.bank_gradient(f, f.flip(3), (1, 3, 3, 3, 5)) / len(f),
     "min-plus": _min_plus,
     "dilation": lambda b, f: b.min_plus(f, _noise(f, 1, 3, 1, 5, 3), True, None),
     "rescale": lambda b, f: _rescale(b, f, shared=False),
     # Of a few members only, since the rounding of a long mean would hide a fault, or look like one.
     "shared rescale": lambda b, f: _rescale(b, f[:9], shared=True)[:, :-1],
+    "replay": _replayed,
 }
 
 
-def worst_error(backend: Backend, device: torch.device, batches: tuple[int, ...]) -> float:
+def field_of(dtype: torch.dtype) -> Tensor:
+    return _noise(torch.empty(0, dtype=dtype, device="cpu"), 1, 3, 9, 18)
+
+
+def worst_error(
+    backend: Backend,
+    device: torch.device,
+    batches: tuple[int, ...],
+    dtypes: tuple[torch.dtype, ...] = DTYPES,
+) -> float:
     """In roundings of the largest value. Raises RuntimeError if that is more than rounding.
 
     Each batch repeats one field; larger ones reach the tilings that a full GPU uses.
     """
     worst = 0.0
-    for dtype in (torch.float32, torch.float64):
-        field = _noise(torch.empty(0, dtype=dtype, device="cpu"), 1, 3, 9, 18)
+    for dtype in dtypes:
+        field = field_of(dtype)
         for name, operation in OPERATIONS.items():
             with torch.autocast("cpu", enabled=False):
                 exact = operation(ReferenceBackend(), field.double())

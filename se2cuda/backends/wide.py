@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from se2cuda.backends.interface import Backend, Lines
+from se2cuda.backends.recording import eager_only
 from se2cuda.geometry.half_angle import HalfAngle
 
 # Of the least variance, for each round Gaussian. This share gives the coarsest lattice.
@@ -141,9 +142,11 @@ def gibbs(backend: Backend, field: Tensor, cost: HalfAngle, depth: float, in_log
 
     def run(field: Tensor, passes: tuple[Lines | None, ...]) -> Tensor:
         for lines in passes:
-            field = (
-                backend.line_pass(field, lines, depth, in_logs) if lines else field.mT.contiguous()
-            )
+            if lines:
+                field = backend.line_pass(field, lines, depth, in_logs)
+            else:
+                eager_only()
+                field = field.mT.contiguous()
         return field
 
     coarse = run(field, route.down)

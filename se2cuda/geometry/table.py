@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from se2cuda._traffic import upload
+
 LARGEST_COST = 1e30  # costs are capped here, which float32 can still add to
 
 
@@ -72,11 +74,11 @@ class CostTable(NamedTuple):
     steepest: float
 
     @staticmethod
-    def of(planes: Tensor, like: Tensor) -> "CostTable":
-        costs = planes.to(like.dtype)
+    def of(planes: Tensor, dtype: torch.dtype, device: torch.device) -> "CostTable":
+        costs = planes.to(dtype)
         floors = torch.stack([_floors(turn) for turn in costs])
         steepest = 1 + 2 * floors[:, :, 1:].abs().max().item()
-        return CostTable(costs.to(like.device), floors.to(like.device), min(steepest, 1e28))
+        return CostTable(upload(costs, device), upload(floors, device), min(steepest, 1e28))
 
 
 def filter_bank(planes: Tensor, grid: torch.Size, depth: float) -> Tensor:

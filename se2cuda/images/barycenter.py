@@ -71,7 +71,7 @@ class ImageProblems:
         group: Any = None,
         differentiable: bool = False,
     ) -> None:
-        self.ranks = ranks = Ranks(group)
+        self.ranks = ranks = Ranks(group, images)
         self.kernel, self.budgeted, self.differentiable = kernel, budgeted, differentiable
 
         def check_arguments() -> None:

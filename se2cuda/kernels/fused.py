@@ -38,6 +38,9 @@ class Fused(NamedTuple):
     def smooth(self, fields: Tensor, orientations: int, depth: float, backend: Backend) -> Tensor:
         return wide.gibbs(backend, fields, HalfAngle(*self, orientations), depth, in_logs=True)
 
+    def load_for_capture(self, fields: Tensor, orientations: int) -> None:
+        """Its tables can be made within one."""
+
     def blur(self, fields: Tensor, orientations: int, depth: float, backend: Backend) -> Tensor:
         return wide.gibbs(backend, fields, HalfAngle(*self, orientations), depth, in_logs=False)
 

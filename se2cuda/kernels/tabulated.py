@@ -12,7 +12,8 @@ from torch import Tensor
 
 from se2cuda import ops
 from se2cuda._memory import require_memory
-from se2cuda._transforms import made_plainly, outside_the_graph
+from se2cuda._traffic import Resident, upload
+from se2cuda._transforms import outside_the_graph
 from se2cuda.backends.in_logs import between_exp_and_log
 from se2cuda.backends.interface import Backend
 from se2cuda.geometry.table import (
@@ -25,6 +26,7 @@ from se2cuda.geometry.table import (
 )
 
 KEPT = 14  # a solve takes two sets of planes and a coarser form; a table and 4 banks in each type
+HOST = torch.device("cpu")
 BY_TOKEN: "weakref.WeakValueDictionary[str, Tabulated]" = weakref.WeakValueDictionary()
 
 
@@ -38,28 +40,30 @@ class Tabulated:
         self, tabulate: Callable[[int, int, int], Tensor], identity: tuple[object, ...] = ()
     ) -> None:
         self._tabulate, self.identity = tabulate, identity
-        self._recent: dict[Hashable, Any] = {}
         self._register()
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            "_tabulate": self._tabulate,
+            "identity": self.identity,
+            "_recent": self._kept.on(HOST),
+        }
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self._tabulate, self.identity = state["_tabulate"], state["identity"]
         self._register()
+        for key, value in state["_recent"].items():
+            self._cached(key, functools.partial(lambda kept: kept, value))
 
     def _register(self) -> None:
         """An operator takes no objects, so it is told this name."""
         self.token = uuid.uuid4().hex
         BY_TOKEN[self.token] = self
+        self._kept: Resident[Any] = Resident(KEPT)
 
-    def _cached(self, key: Hashable, make: Callable[[], Any]) -> Any:
+    def _cached(self, key: Hashable, make: Callable[[], Any], device: torch.device = HOST) -> Any:
         """A table is a constant, and not to be traced."""
-        return outside_the_graph(self._look_up)(key, make)
-
-    def _look_up(self, key: Hashable, make: Callable[[], Any]) -> Any:
-        found = self._recent.pop(key, None)
-        self._recent[key] = found = made_plainly(make) if found is None else found
-        for stale in list(self._recent)[:-KEPT]:
-            self._recent.pop(stale, None)
-        return found
+        return outside_the_graph(self._kept.get)(key, device, make)
 
     def planes(self, orientations: int, slices: int, height: int, width: int) -> Tensor:
         def make() -> Tensor:
@@ -77,8 +81,10 @@ class Tabulated:
 
     def _table(self, field: Tensor, orientations: int | None = None) -> CostTable:
         grid = orientations or field.shape[-3], *field.shape[-3:]
-        key = grid, field.dtype, field.device
-        table: CostTable = self._cached(key, lambda: CostTable.of(self.planes(*grid), _like(field)))
+        dtype, device = field.dtype, field.device
+        table: CostTable = self._cached(
+            (grid, dtype), lambda: CostTable.of(self.planes(*grid), dtype, device), device
+        )
         return table
 
     def _bank(self, field: Tensor, orientations: int, depth: float) -> tuple[Tensor, float]:
@@ -87,10 +93,10 @@ class Tabulated:
         def make() -> tuple[Tensor, float]:
             planes = self.planes(orientations, *field.shape[-3:])
             bank = filter_bank(planes, field.shape[-3:], depth)
-            return bank.to(field.device, field.dtype), math.exp(-planes.min().item() - depth)
+            return upload(bank, field.device, field.dtype), math.exp(-planes.min().item() - depth)
 
-        key = orientations, field.shape[-3:], field.dtype, field.device, depth
-        found: tuple[Tensor, float] = self._cached(key, make)
+        key = orientations, field.shape[-3:], field.dtype, depth
+        found: tuple[Tensor, float] = self._cached(key, make, field.device)
         return found
 
     def apply(self, field: Tensor, backend: str) -> Tensor:
@@ -109,6 +115,10 @@ class Tabulated:
             bank, least_tap = self._bank(fields, orientations, depth)
             return between_exp_and_log(lambda f: backend.convolve(f, bank), fields, least_tap)
         return backend.table_log_apply(fields, self._table(fields, orientations))
+
+    def load_for_capture(self, fields: Tensor, orientations: int) -> None:
+        """A capture cannot see that fields fold, so it takes the table of all orientations."""
+        self._table(fields.new_empty(0, orientations, *fields.shape[-2:]))
 
     def blur(self, fields: Tensor, orientations: int, depth: float, backend: Backend) -> Tensor:
         return backend.convolve(fields, self._bank(fields, orientations, depth)[0])
@@ -168,11 +178,6 @@ class Tabulated:
             return costs.minimum(costs.min() + _steps_squared(costs)).lerp(costs, share)
 
         return Tabulated(blended)
-
-
-def _like(field: Tensor) -> Tensor:
-    """The field itself may belong to a transform, or be fake."""
-    return torch.empty(0, dtype=field.dtype, device=field.device)
 
 
 def _steps_squared(planes: Tensor) -> Tensor:

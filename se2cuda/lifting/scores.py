@@ -9,7 +9,7 @@ from torch import Tensor
 
 from se2cuda._inputs import as_grid, check_values, count
 from se2cuda._operators import Operator
-from se2cuda._transforms import made_plainly
+from se2cuda._traffic import Resident, upload
 
 CELLS_AT_ONCE = 1 << 21
 
@@ -47,19 +47,18 @@ def padded_size(size: int) -> int:
     return length
 
 
-@functools.lru_cache(maxsize=4)
 def cake_wavelets(orientations: int, rows: int, columns: int) -> Tensor:
     """The spectra of the distinct real wavelets, float64 [N or N / 2, rows, columns // 2 + 1]."""
 
-    def make() -> Tensor:
-        fy = torch.fft.fftfreq(rows, dtype=torch.float64)[:, None]
-        fx = torch.fft.rfftfreq(columns, dtype=torch.float64)
-        steps = (torch.atan2(fy, fx) - math.pi / 2) * (orientations / (2 * math.pi))
-        spectra = wedges(steps, orientations)
-        spectra[:, 0, 0] = 1 / orientations
-        return spectra
+    fy = torch.fft.fftfreq(rows, dtype=torch.float64)[:, None]
+    fx = torch.fft.rfftfreq(columns, dtype=torch.float64)
+    steps = (torch.atan2(fy, fx) - math.pi / 2) * (orientations / (2 * math.pi))
+    spectra = wedges(steps, orientations)
+    spectra[:, 0, 0] = 1 / orientations
+    return spectra
 
-    return made_plainly(make)
+
+_kept_wavelets: Resident[Tensor] = Resident(4)
 
 
 def distinct_slices(orientations: int) -> int:
@@ -75,7 +74,11 @@ def _filtered(fields: Tensor, orientations: int, *, summed: bool) -> Tensor:
     if orientations <= 2:  # the wavelets are flat, and a transform would only add rounding
         return result.copy_(fields.view(result.shape)).div_(orientations)
     size = padded_size(height), padded_size(width)
-    spectra = cake_wavelets(orientations, *size).to(fields)
+    spectra = _kept_wavelets.get(
+        (orientations, size, fields.dtype),
+        fields.device,
+        lambda: upload(cake_wavelets(orientations, *size), fields.device, fields.dtype),
+    )
     flat, rows = fields.reshape(-1, *fields.shape[-3:]), result.view(-1, *slices, height, width)
     at_once = max(CELLS_AT_ONCE // (len(spectra) * math.prod(size)), 1)
     for start in range(0, len(flat), at_once):

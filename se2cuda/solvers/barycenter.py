@@ -83,7 +83,7 @@ def solve_barycenter(
     within: Job | None = None,
 ) -> Solution:
     """within is a job that is under way, and has its own limits and progress bar."""
-    ranks = Ranks(group)
+    ranks = Ranks(group, measures)
 
     def prepare() -> tuple[Job, Shard, float]:
         job, rho = within or Job("barycenter", tol, max_iter, progress), as_penalty(penalty)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from se2cuda._inputs import as_tensor, broadcast, capturing, check_devices, check_values, widest
 from se2cuda._memory import require_memory
+from se2cuda._traffic import resident
 from se2cuda.kernels.base import Kernel, operator_for
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers.distributed import Ranks
@@ -27,14 +28,19 @@ def as_weights(weights: Any, members: int, like: Tensor, name: str) -> Tensor:
         return like.new_ones((), dtype=dtype).expand(members)
     if isinstance(weights, Tensor):
         check_devices(**{name: like, "weights": weights})
-    weights = as_tensor(weights, "weights").to(like.device, dtype)
+    weights = as_tensor(weights, "weights").to(dtype)
     if weights.dim() == 0 or weights.shape[-1] != members:
         raise ValueError(
             f"weights must have the shape [..., {members}], one for each of the {name}, "
             f"not {list(weights.shape)}"
         )
     check_values(weights, "weights")
-    return weights
+    # A capture can upload nothing, but finds what the call before it has.
+    return (
+        weights
+        if weights.device == like.device
+        else resident(weights.cpu().numpy(), like.device).to(like.device)
+    )
 
 
 def weight_total(weights: Tensor, ranks: Ranks) -> Tensor:

@@ -1,5 +1,6 @@
 """The processes that share the members of one problem."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -8,12 +9,19 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from se2cuda._traffic import upload
+
 
 class Ranks:
     """With no group, this process alone."""
 
-    def __init__(self, group: Any = None) -> None:
-        self.group = group
+    def __init__(self, group: Any = None, shard: Any = None) -> None:
+        """shard is this rank's input, as the caller gave it."""
+        first = shard[0] if isinstance(shard, (list, tuple)) and shard else shard
+        self.group, self._gpu = (
+            group,
+            first.device if isinstance(first, Tensor) and first.is_cuda else None,
+        )
 
     @property
     def alone(self) -> bool:
@@ -34,20 +42,18 @@ class Ranks:
 
     def total(self, numbers: np.ndarray, device: torch.device) -> np.ndarray:
         """`sum` for the host's own numbers. They travel by the device that the group serves."""
-        return (
-            numbers if self.alone else self.sum(torch.tensor(numbers, device=device)).cpu().numpy()
-        )
+        return numbers if self.alone else self.sum(upload(numbers.copy(), device)).cpu().numpy()
 
     def largest(self, numbers: np.ndarray, device: torch.device) -> np.ndarray:
-        return (
-            numbers if self.alone else self.max(torch.tensor(numbers, device=device)).cpu().numpy()
-        )
+        return numbers if self.alone else self.max(upload(numbers.copy(), device)).cpu().numpy()
 
     def gather(self, value: Any) -> list[Any]:
         if self.alone:
             return [value]
         values = [None] * dist.get_world_size(self.group)
-        dist.all_gather_object(values, value, self.group)
+        # NCCL sends objects by the current device, which is the first unless it is set.
+        with contextlib.nullcontext() if self._gpu is None else torch.cuda.device(self._gpu):
+            dist.all_gather_object(values, value, self.group)
         return values
 
     def together(self, work: Callable[[], Any]) -> Any:

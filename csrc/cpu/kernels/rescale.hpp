@@ -7,7 +7,7 @@
 namespace se2cuda::cpu::SE2_ISA {
 
 template <class T>
-void shared_target(const se2cuda_rescaling& step, int64_t problem, int64_t first, int64_t last) {
+void shared_target(const Rescaling& step, int64_t problem, int64_t first, int64_t last) {
   using V = Pack<T, 4 * kLanes<T>>;
   const T* weights = static_cast<const T*>(step.mean_weights) + problem * step.members;
   const T* smoothed =
@@ -23,12 +23,13 @@ void shared_target(const se2cuda_rescaling& step, int64_t problem, int64_t first
 }
 
 template <bool target_is_log, class T>
-void rescale_cells(const se2cuda_rescaling& step, int64_t row, int64_t first, int64_t last) {
+void rescale_cells(const Rescaling& step, int64_t row, int64_t first, int64_t last) {
   using V = Vector<T>;
   constexpr int64_t part = SE2CUDA_CELLS_PER_ERROR;
   const int64_t problem = row / step.members;
   T* log_scaling = static_cast<T*>(step.log_scaling) + row * step.cells;
   T* errors = static_cast<T*>(step.error) + row * ceil_div(step.cells, part);
+  T* defect = step.defect ? static_cast<T*>(step.defect) + row * step.cells : nullptr;
   const T* log_smoothed = static_cast<const T*>(step.log_smoothed) + row * step.cells;
   const T* targets = static_cast<const T*>(step.target) + problem * step.target_problem_stride +
                      row % step.members * step.target_member_stride;
@@ -47,7 +48,8 @@ void rescale_cells(const se2cuda_rescaling& step, int64_t row, int64_t first, in
       const V target = target_is_log ? exp(min(ceiling, given)) : given * factor;
       const V log_target = target_is_log ? given : log_of_mass(given) + log_factor;
 
-      const V gap = abs(exp(min(ceiling, scaling + smoothed)) - target);
+      const V lacking = target - exp(min(ceiling, scaling + smoothed)), gap = abs(lacking);
+      if (defect) if_below(smoothed, finite, V(0), lacking).store(defect + k, last - k);
       const V balanced = log_target - smoothed;
       const V extra = clamp(overshoot * min(balanced - scaling, V(T(1e30))), V(-1), V(1));
       const V reached = if_below(smoothed, finite, scaling, balanced + extra);
@@ -59,7 +61,7 @@ void rescale_cells(const se2cuda_rescaling& step, int64_t row, int64_t first, in
 }
 
 template <class T>
-void rescale(const se2cuda_rescaling& step, int64_t row, int64_t first, int64_t last) {
+void rescale(const Rescaling& step, int64_t row, int64_t first, int64_t last) {
   const FlushToZero flush;
   (step.target_factor ? rescale_cells<false, T> : rescale_cells<true, T>)(step, row, first, last);
 }

@@ -115,7 +115,8 @@ template <class T, int lanes>
 SE2_INLINE Pack<T, lanes> trusted_log(Pack<T, lanes> sum, Pack<T, lanes> peak) {
   using P = Pack<T, lanes>;
   constexpr T trusted = Number<T>::tiny / Number<T>::epsilon * 512;
-  return if_below(sum, P(trusted), P(-kInfinity<T>), log(sum, kHeadroom<T>) + peak);
+  const P logs = if_below(sum, P(kInfinity<T>), log(sum, kHeadroom<T>) + peak, sum);  // keeps a NaN
+  return if_below(sum, P(trusted), P(-kInfinity<T>), logs);
 }
 
 }  // namespace se2cuda::cpu::SE2_ISA

@@ -13,49 +13,52 @@ from se2cuda.backends.interface import Lines, Rescaling
 from se2cuda.backends.triton import bounds, forms, rescale
 from se2cuda.backends.triton.launch import KERNELS, bits
 from se2cuda.backends.triton.shear_plan import shear_pays, sheared
+from se2cuda.backends.triton.tables import forms_of, weights_of
 from se2cuda.geometry.half_angle import HalfAngle
 from se2cuda.geometry.table import CostTable
 
 PROGRAMS_TO_FILL = 256
 
 
-def _representable(cost: HalfAngle, dtype: torch.dtype) -> HalfAngle:
-    """Caps the weights where one step already costs more than the type holds."""
-    cap = 1e28 if dtype == torch.float32 else 1e200
-    return HalfAngle(min(cost.along, cap), min(cost.across, cap), min(cost.turn, cap), cost[3])
-
-
-def _prepare(field: Tensor, cost: HalfAngle, in_logs: bool) -> tuple[Tensor, Tensor, int]:
+def _peaks(field: Tensor) -> tuple[Tensor, int]:
+    """The largest value in each part of each field, and how many parts a field has."""
     cells = math.prod(field.shape[1:])
-    parts = cdiv(cells, forms.CELLS_PER_PEAK.value) if in_logs else 0
-    table = field.new_empty(cost.orientations, forms.COLUMNS.value)
+    parts = cdiv(cells, forms.CELLS_PER_PEAK.value)
     peaks = field.new_empty(max(len(field) * parts, 1))
-    weights = map(bits, _representable(cost, field.dtype)[:3])
-    arrays = table, field, peaks
-    KERNELS["prepare"](1 + len(field) * parts, arrays, cells, parts, cost.orientations, *weights)
-    return table, peaks, parts
+    KERNELS["find_peaks"](len(field) * parts, (field, peaks), cells, parts)
+    return peaks, parts
 
 
-def _stencil(name: str, table: Tensor, peaks: Tensor, field: Tensor, *sizes: float) -> Tensor:
+def _entered(field: Tensor, peaks: Tensor, parts: int) -> Tensor:
+    kernel, cells, entered = KERNELS["enter"], math.prod(field.shape[1:]), torch.empty_like(field)
+    kernel(
+        len(field) * cdiv(cells, kernel.constants["CELLS"]), (field, peaks, entered), cells, parts
+    )
+    return entered
+
+
+def _stencil(name: str, tables: tuple[Tensor, ...], field: Tensor, *sizes: float) -> Tensor:
     batch, slices, height, width = field.shape
     output = torch.empty_like(field)
     for kernel in (KERNELS[name], KERNELS[name + "_short"]):
         programs = batch * cdiv(slices, 16) * cdiv(height * width, kernel.constants["PIXELS"])
         if programs >= PROGRAMS_TO_FILL:
             break
-    kernel(programs, (table, peaks, field, output), slices, height, width, *sizes)
+    kernel(programs, (*tables, field, output), slices, height, width, *sizes)
     return output
 
 
 def _gibbs(field: Tensor, cost: HalfAngle, depth: float, in_logs: bool) -> Tensor:
+    table = forms_of(cost, field)
     if shear_pays(field, cost, depth, PROGRAMS_TO_FILL):
-        forms_only = _prepare(field, cost, in_logs=False)[0]
-        smooth = functools.partial(sheared, forms=forms_only, cost=cost, depth=depth)
+        smooth = functools.partial(sheared, forms=table, cost=cost, depth=depth)
         return between_exp_and_log(smooth, field) if in_logs else smooth(field)
-    table, peaks, parts = _prepare(field, cost, in_logs)
+    peaks, parts = _peaks(field) if in_logs else (table, 0)
+    field = _entered(field, peaks, parts) if in_logs else field
     n, radius = cost.orientations, cost.radius(depth, *field.shape[2:])
     reach = int(min(math.sqrt(depth) * n / max(2 * math.pi * cost.turn, 1e-100), n // 2))
-    return _stencil("gibbs", table, peaks, field, n, *radius, reach, depth, parts, 1, 1, 1, 1)
+    tables = weights_of(cost, *radius, field), table, peaks
+    return _stencil("gibbs", tables, field, n, *radius, reach, depth, parts, 1, 1, 1, 1)
 
 
 def _leaves(field: Tensor, steepest: float) -> Tensor:
@@ -86,7 +89,7 @@ class TritonBackend:
     def log_apply(self, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
         if math.isfinite(depth):
             return _gibbs(field, cost, depth, in_logs=True)
-        table, peaks, parts = _prepare(field, cost, in_logs=True)
+        table, (peaks, parts) = forms_of(cost, field), _peaks(field)
         _, slices, height, width = field.shape
         sharpest = min(max(cost.along, cost.across), 1e14)
         steepest = min(2 * sharpest**2 * (height + width + 8), 1e28)
@@ -103,7 +106,7 @@ class TritonBackend:
 
     def table_log_apply(self, field: Tensor, table: CostTable) -> Tensor:
         batch, slices, height, width = field.shape
-        _, peaks, parts = _prepare(field, HalfAngle(1, 1, 1, 1), in_logs=True)
+        peaks, parts = _peaks(field)
         output = torch.empty_like(field)
         arrays = table.costs, table.floors, peaks, _leaves(field, table.steepest), output
         cut = math.log(64 * torch.finfo(field.dtype).eps / (slices * height * width))
@@ -124,7 +127,7 @@ class TritonBackend:
         channels, slices, turns, rows, columns = bank.shape
         radius = _bank_radius(field, bank.shape)
         sizes = slices, *radius, min(turns // 2, slices), 0.0, 0, channels, turns, rows, columns
-        return _stencil("convolve", bank, bank, field, *sizes)
+        return _stencil("convolve", (bank, bank, bank), field, *sizes)
 
     def bank_gradient(self, field: Tensor, cotangent: Tensor, shape: tuple[int, ...]) -> Tensor:
         channels, slices, turns, rows, columns = shape
@@ -177,9 +180,17 @@ class TritonBackend:
             kind, by_member = rescale.MASSES, step.factor
         if step.mean_weights is not None:
             kind, by_member, span = rescale.SHARED, step.mean_weights, members
-        arrays = step.log_scaling, step.log_smoothed, step.target, by_member, step.omega, error
+        defect = error if step.defect is None else step.defect
+        arrays = *step[:3], by_member, step.omega, defect, error
         programs = problems * cdiv(members, span) * error.shape[2]
         KERNELS["rescale"](
-            programs, arrays, members, cells, *step.target_strides(), span, kind.value
+            programs,
+            arrays,
+            members,
+            cells,
+            *step.target_strides(),
+            span,
+            kind.value,
+            int(step.defect is not None),
         )
         return error

@@ -99,12 +99,13 @@ def fit_floor(values, steepest):
 
 
 @triton.jit
-def excess(planes, stride: tl.constexpr, present, floor, form, x, y, side: tl.constexpr):
+def excess(
+    planes, stride: tl.constexpr, present, level, floor_x, floor_y, form, x, y, side: tl.constexpr
+):
     """The bound at D = (x, y), less the turning cost. -inf if empty, +inf on overflow."""
     top = tl.load(planes, present, -INF)
     slope_x = tl.load(planes + stride, present, 0)
     slope_y = tl.load(planes + 2 * stride, present, 0)
-    height, floor_x, floor_y = floor
     reach: tl.constexpr = (side - 1) / 2 + 1.5
     mean_x = slope_x + 1.5 / reach * (floor_x - slope_x)
     mean_y = slope_y + 1.5 / reach * (floor_y - slope_y)
@@ -118,7 +119,7 @@ def excess(planes, stride: tl.constexpr, present, floor, form, x, y, side: tl.co
     bx, by = tl.load(form + AXES + 2), tl.load(form + AXES + 3)
     u, v = z_x * ax + z_y * ay, z_x * bx + z_y * by
     g_x, g_y = 2 * (u * ax + v * bx), 2 * (u * ay + v * by)
-    bound = top - height + g_x * (z_x / 2 - x) + g_y * (z_y / 2 - y)
+    bound = top - level + g_x * (z_x / 2 - x) + g_y * (z_y / 2 - y)
     fall_x, fall_y = tl.abs(g_x + slope_x), tl.abs(g_y + slope_y)
     chord: tl.constexpr = 0.927 if side == 4 else 2.313  # log(side) + log(1 - 1 / e)
     bound += (side - 1) / 2 * (fall_x + fall_y)

@@ -1,4 +1,4 @@
-"""The whole Gibbs kernel as a table of N quadratic forms, made on the device."""
+"""The whole Gibbs kernel as a table of N quadratic forms, and its stencil, made on the device."""
 
 import math
 
@@ -40,6 +40,17 @@ def exp(x):
 def clamp(x, low, high):
     """A NaN becomes `low`."""
     return tl.minimum(tl.where(x > low, x, low), high)
+
+
+@triton.jit
+def at_most(x, high):
+    """Keeps a NaN, which a compiled `tl.minimum` drops."""
+    return tl.where(x > high, high, x)
+
+
+@triton.jit
+def at_least(x, low):
+    return tl.where(x < low, low, x)
 
 
 @triton.jit
@@ -114,26 +125,47 @@ def peak_of(values, count, BLOCK: tl.constexpr):
     return tl.max(tl.where(peak == peak, peak, INF)) + tl.sum(tl.where(peak == peak, 0, peak))
 
 
-def prepare(
+def write_forms(
     forms,  # [N, COLUMNS]
+    first_program,
+    orientations,
+    along_bits: tl.int64,
+    across_bits: tl.int64,
+    turn_bits: tl.int64,
+    FORMS: tl.constexpr,
+):
+    m = (first_program + tl.program_id(0)) * FORMS + tl.arange(0, FORMS)
+    along, across, turn = from_bits(along_bits), from_bits(across_bits), from_bits(turn_bits)
+    _write_forms(forms, m, orientations, along, across, turn)
+
+
+def write_weights(
+    forms,
+    weights,  # [N, taps]: exp(-Q), row by row up to the centre
+    first_program,
+    radius_y,
+    radius_x,
+    TAPS: tl.constexpr,
+):
+    program, side = first_program.to(tl.int64) + tl.program_id(0), 2 * radius_x + 1
+    taps = side * radius_y + radius_x + 1
+    m, tap = (
+        program // tl.cdiv(taps, TAPS),
+        program % tl.cdiv(taps, TAPS) * TAPS + tl.arange(0, TAPS),
+    )
+    dy, dx = (tap // side - radius_y).to(tl.int32), (tap % side - radius_x).to(tl.int32)
+    along, across = project(forms + m * COLUMNS, dx, dy)
+    tl.store(weights + m * taps + tap, exp(-along * along - across * across), tap < taps)
+
+
+def find_peaks(
     field,  # [batch, cells]
     peaks,  # [batch, parts]
     first_program,
-    cells,
+    cells: tl.int64,
     parts,
-    orientations,
-    along_bits,
-    across_bits,
-    turn_bits,
 ):
-    """Program 0 writes the forms; each other finds the largest value in a part of a field."""
-    part = first_program.to(tl.int64) + tl.program_id(0) - 1
-    if part < 0:
-        along, across = from_bits(along_bits), from_bits(across_bits)
-        for first in range(0, orientations, 128):
-            m = first + tl.arange(0, 128)
-            _write_forms(forms, m, orientations, along, across, from_bits(turn_bits))
-    else:
-        start = part % parts * CELLS_PER_PEAK
-        count = tl.minimum(cells - start, CELLS_PER_PEAK).to(tl.int32)
-        tl.store(peaks + part, peak_of(field + part // parts * cells + start, count, 1024))
+    part = first_program.to(tl.int64) + tl.program_id(0)
+    start = part % parts * CELLS_PER_PEAK
+    count = tl.minimum(cells - start, CELLS_PER_PEAK).to(tl.int32)
+    tl.store(peaks + part, peak_of(field + part // parts * cells + start, count, 1024))

@@ -1,9 +1,13 @@
-"""Each kernel with its tiling, and how it is launched."""
+"""Each kernel with its tiling, and how it is launched.
+
+Kernels pass no tuples to one another, since Triton 3.2 has none.
+"""
 
 import contextlib
+import functools
 import inspect
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +15,8 @@ import torch
 import triton
 from torch import Tensor
 
+from se2cuda._inputs import capturing_on
+from se2cuda.backends import recording
 from se2cuda.backends.interface import CELLS_PER_ERROR
 from se2cuda.backends.triton import (
     bounds,
@@ -24,7 +30,7 @@ from se2cuda.backends.triton import (
     table_sum,
 )
 
-INTERPRETED: bool = triton.knobs.runtime.interpret
+INTERPRETED = not isinstance(forms.exp, triton.JITFunction)
 MAX_PROGRAMS = 2**31 - 1
 
 
@@ -41,15 +47,54 @@ class Kernel:
         varying = [name for name in parameters if name not in constants]
         self.function = triton.jit(function, do_not_specialize=varying)
         self.constants = constants
-        # The gathers are not pipelined, so further stages would only take shared memory. Without
-        # a stated limit on registers, ptxas spills a few to reach a round number.
-        self.options = {"num_warps": warps, "num_stages": 1, "maxnreg": 255}
+        # The gathers are not pipelined, so further stages would only take shared memory.
+        self.options = {"num_warps": warps, "num_stages": 1}
+
+    def keywords(self, nvidia: bool) -> dict[str, int]:
+        # Without a stated limit on registers, ptxas spills a few to reach a round number.
+        return self.constants | self.options | ({"maxnreg": 255} if nvidia else {})
 
     def __call__(self, programs: int, arrays: tuple[Tensor, ...], *sizes: Any) -> None:
-        with _launching_on(arrays[0].device):
-            for first in range(0, programs, MAX_PROGRAMS):
-                grid = (min(programs - first, MAX_PROGRAMS),)
-                self.function[grid](*arrays, first, *sizes, **self.constants, **self.options)
+        launch = functools.partial(self._launch, programs, arrays, sizes)
+        if not recording.noted(launch, (), _replay):
+            with _launching_on(arrays[0].device):
+                launch()
+
+    def _launch(self, programs: int, arrays: tuple[Tensor, ...], sizes: tuple[Any, ...]) -> None:
+        keywords = self.keywords(torch.version.hip is None)
+        for first in range(0, programs, MAX_PROGRAMS):
+            grid = (min(programs - first, MAX_PROGRAMS),)
+            self.function[grid](*arrays, first, *sizes, **keywords)
+
+
+def _replay(recordings: Sequence[recording.Recording], device: torch.device) -> None:
+    """A run that comes a second time becomes a CUDA graph. By then all is compiled and loaded."""
+
+    def launch_all() -> None:
+        for each in recordings:
+            for launch in each.launches:
+                launch()
+
+    graphs, run = recordings[0].graphs, tuple(each.number for each in recordings)
+    with _launching_on(device):
+        if INTERPRETED or capturing_on(device) or run not in graphs:
+            graphs.setdefault(run, None)
+            return launch_all()
+        if graphs[run] is None:
+            graphs[run] = _captured(launch_all)
+        graphs[run].replay()
+
+
+def _captured(launch_all: Callable[[], None]) -> torch.cuda.CUDAGraph:
+    """Unlike `torch.cuda.graph`, it neither waits for the device nor empties torch's cache."""
+    graph = torch.cuda.CUDAGraph()
+    with torch.cuda.stream(torch.cuda.Stream()):
+        graph.capture_begin(capture_error_mode="thread_local")
+        try:
+            launch_all()
+        finally:
+            graph.capture_end()
+    return graph
 
 
 @contextlib.contextmanager
@@ -60,7 +105,10 @@ def _launching_on(device: torch.device) -> Iterator[None]:
 
 
 KERNELS = {
-    "prepare": Kernel(forms.prepare, 4),
+    "write_forms": Kernel(forms.write_forms, 4, FORMS=128),
+    "write_weights": Kernel(forms.write_weights, 4, TAPS=128),
+    "find_peaks": Kernel(forms.find_peaks, 4),
+    "enter": Kernel(stencil.enter, 4, CELLS=1024),
     # A long strip spreads the cost of the weights; a short one fills a GPU from a small batch.
     "gibbs": Kernel(stencil.convolve, 8, GIBBS=True, PIXELS=256, TAPS=16),
     "gibbs_short": Kernel(stencil.convolve, 4, GIBBS=True, PIXELS=32, TAPS=16),

@@ -18,12 +18,12 @@ def _place(index, count, step):
 
 
 @triton.jit
-def _load(lines, rows, columns, first, places, step, filler):
+def _load(lines, rows, columns, first, own_head, own_tail, step, filler):
     """The values [rows, lines] of 16 rows, and their costs [outputs, rows]."""
     r = first + tl.arange(0, 16)
     values = tl.load(lines + r[:, None].to(tl.int64) * columns, r[:, None] < rows, filler)
     head, tail = _place(r[None, :], rows, step)
-    distance = ((head - places[0]) + (tail - places[1])).to(values.dtype)
+    distance = ((head - own_head) + (tail - own_tail)).to(values.dtype)
     return values, distance * distance
 
 
@@ -34,9 +34,9 @@ def line_pass(
     rows,
     columns,
     outputs,
-    input_step_bits,
-    output_step_bits,
-    gain_bits,
+    input_step_bits: tl.int64,
+    output_step_bits: tl.int64,
+    gain_bits: tl.int64,
     depth: tl.float32,
     negligible: tl.float32,  # all terms this far under the largest add up to less than its rounding
     IN_LOGS: tl.constexpr,
@@ -48,8 +48,8 @@ def line_pass(
     c = program // groups % strips * 16 + tl.arange(0, 16)[None, :]
     lines = field + plane * rows * columns + tl.minimum(c, columns - 1)
     step, gain = from_bits(input_step_bits), from_bits(gain_bits).to(field.dtype.element_ty)
-    places = _place(tl.minimum(v, outputs - 1), outputs, from_bits(output_step_bits))
-    from_first_row = places[0] + places[1] + (rows - 1) * step / 2
+    head, tail = _place(tl.minimum(v, outputs - 1), outputs, from_bits(output_step_bits))
+    from_first_row = head + tail + (rows - 1) * step / 2
     reach, spacing = tl.sqrt(tl.cast(depth, tl.float64)) * 1.001, tl.maximum(step, 1e-30)
     first = tl.minimum(tl.maximum((tl.min(from_first_row) - reach) / spacing, 0), rows).to(tl.int32)
     end = tl.maximum(tl.minimum((tl.max(from_first_row) + reach) / spacing + 2, rows), 0).to(
@@ -60,12 +60,12 @@ def line_pass(
     if IN_LOGS:
         best, poison = total + lowest(gain), tl.zeros((1, 16), gain.dtype)
         for start in range(first, end, 16):
-            values, costs = _load(lines, rows, columns, start, places, step, -INF)
+            values, costs = _load(lines, rows, columns, start, head, tail, step, -INF)
             poison += tl.sum(tl.where(values < INF, 0, values), 0, keep_dims=True)
             terms = values[None, :, :] - tl.where(costs > depth, INF, costs)[:, :, None]
             best = tl.maximum(best, tl.max(terms, 1))
         for start in range(first, end, 16):
-            values, costs = _load(lines, rows, columns, start, places, step, -INF)
+            values, costs = _load(lines, rows, columns, start, head, tail, step, -INF)
             terms = values[None, :, :] - tl.where(costs > depth, INF, costs)[:, :, None]
             terms = tl.minimum(terms - best[:, None, :], 0)
             if not tl.max(terms) < -negligible:
@@ -74,7 +74,7 @@ def line_pass(
     else:
         factor = exp(gain)
         for start in range(first, end, 16):
-            values, costs = _load(lines, rows, columns, start, places, step, 0)
+            values, costs = _load(lines, rows, columns, start, head, tail, step, 0)
             weights = tl.where(costs > depth, 0, exp(-costs) * factor)
             if values.dtype == tl.float32:
                 total += tl.dot(weights, values, input_precision="ieee")

@@ -37,23 +37,32 @@ FAR = tl.constexpr(1 << 28)
 
 
 @triton.jit
-def _leaf_bounds(grid, leaf_x, leaf_y, floor, form, x, y):
-    leaves, across, down = grid
+def _leaf_bounds(leaves, across, down, leaf_x, leaf_y, level, floor_x, floor_y, form, x, y):
     planes = leaves + (tl.cast(leaf_y, tl.int64) * across + leaf_x) * LEAF_SIZE + LEAF_PLANE
     present = (leaf_x < across) & (leaf_y < down)
     return excess(
-        planes, 1, present, floor, form, 4 * x - 16 * leaf_x - 6, 4 * y - 16 * leaf_y - 6, 16
+        planes,
+        1,
+        present,
+        level,
+        floor_x,
+        floor_y,
+        form,
+        4 * x - 16 * leaf_x - 6,
+        4 * y - 16 * leaf_y - 6,
+        16,
     )
 
 
 @triton.jit
-def _tile_bounds(grid, leaf_x, leaf_y, floor, form, x, y):
-    leaves, across, _ = grid
+def _tile_bounds(leaves, across, down, leaf_x, leaf_y, level, floor_x, floor_y, form, x, y):
     k = tl.arange(0, 16)[None, :]
     planes = leaves + (tl.cast(leaf_y, tl.int64) * across + leaf_x) * LEAF_SIZE + TILE_PLANES + k
     tile_x, tile_y = 4 * leaf_x + k % 4, 4 * leaf_y + k // 4
     return (
-        excess(planes, 16, k < 16, floor, form, 4 * (x - tile_x), 4 * (y - tile_y), 4),
+        excess(
+            planes, 16, k < 16, level, floor_x, floor_y, form, 4 * (x - tile_x), 4 * (y - tile_y), 4
+        ),
         tile_x,
         tile_y,
     )
@@ -68,28 +77,29 @@ def _column_of_highest(values):
 
 
 @triton.jit
-def _likely_box(grid, form, x, y, zero):
+def _likely_box(leaves, across, down, form, x, y, zero):
     """The 3 x 3 tiles around the one with the highest bound in the leaf with the highest bound."""
-    _, across, down = grid
-    flat = zero, zero, zero
     best, best_leaf = zero - INF, tl.zeros_like(x)
     for first in range(0, across * down, 16):
         leaf = first + tl.arange(0, 16)[None, :]
         bound, k = _column_of_highest(
-            _leaf_bounds(grid, leaf % across, leaf // across, flat, form, x, y)
+            _leaf_bounds(
+                leaves, across, down, leaf % across, leaf // across, zero, zero, zero, form, x, y
+            )
         )
         best_leaf, best = tl.where(bound > best, first + k, best_leaf), tl.maximum(bound, best)
     leaf_x, leaf_y = best_leaf % across, best_leaf // across
-    bounds, _tile_x, _tile_y = _tile_bounds(grid, leaf_x, leaf_y, flat, form, x, y)
+    bounds, _tile_x, _tile_y = _tile_bounds(
+        leaves, across, down, leaf_x, leaf_y, zero, zero, zero, form, x, y
+    )
     _highest, k = _column_of_highest(bounds)
     left, top = 4 * leaf_x + k % 4 - 1, 4 * leaf_y + k // 4 - 1
     return left, top, left + 2, top + 2
 
 
 @triton.jit
-def _needed_box(grid, form, x, y, floor, cut, radius):
+def _needed_box(leaves, across, down, form, x, y, level, floor_x, floor_y, cut, radius):
     """The box of the tiles whose bound reaches the cut. None is more than `radius` leaves away."""
-    _, across, down = grid
     own_x, own_y = tl.min(x) // 4, tl.min(y) // 4
     left, top = tl.zeros_like(x) + FAR, tl.zeros_like(x) + FAR
     right, bottom = -left, -top
@@ -98,13 +108,35 @@ def _needed_box(grid, form, x, y, floor, cut, radius):
         for first_x in range(
             tl.maximum(own_x - radius, 0), tl.minimum(own_x + radius + 1, across), 4
         ):
-            bounds = _leaf_bounds(grid, first_x + k % 4, first_y + k // 4, floor, form, x, y)
+            bounds = _leaf_bounds(
+                leaves,
+                across,
+                down,
+                first_x + k % 4,
+                first_y + k // 4,
+                level,
+                floor_x,
+                floor_y,
+                form,
+                x,
+                y,
+            )
             needed = tl.max(tl.where(bounds > cut, 1, 0), 0, keep_dims=True)
             pending = tl.sum(needed << k)
             for lane in range(16):
                 if pending >> lane & 1:
                     bounds, tile_x, tile_y = _tile_bounds(
-                        grid, first_x + lane % 4, first_y + lane // 4, floor, form, x, y
+                        leaves,
+                        across,
+                        down,
+                        first_x + lane % 4,
+                        first_y + lane // 4,
+                        level,
+                        floor_x,
+                        floor_y,
+                        form,
+                        x,
+                        y,
                     )
                     kept = bounds > cut
                     left = tl.minimum(left, tl.min(tl.where(kept, tile_x, FAR), 1, keep_dims=True))
@@ -127,9 +159,22 @@ def _merge(reference, scaled, exponent, factor):
 
 
 @triton.jit
-def _sum_box(grid, form, cost, x, y, box, reference, scaled, FACTORED: tl.constexpr):
-    leaves, across, down = grid
-    left, top, right, bottom = box
+def _sum_box(
+    leaves,
+    across,
+    down,
+    form,
+    cost,
+    x,
+    y,
+    left,
+    top,
+    right,
+    bottom,
+    reference,
+    scaled,
+    FACTORED: tl.constexpr,
+):
     ax, ay = tl.load(form + AXES), tl.load(form + AXES + 1)
     bx, by = tl.load(form + AXES + 2), tl.load(form + AXES + 3)
     column, row = lanes()
@@ -206,15 +251,33 @@ def log_sum(
         source = (own + turn) % orientations
         form = forms + (own + source) % orientations * COLUMNS
         cost = tl.load(forms + turn % orientations * COLUMNS + TURN_COST)
-        grid = leaves + (item * slices + source % slices) * down * across * LEAF_SIZE, across, down
+        own_leaves = leaves + (item * slices + source % slices) * down * across * LEAF_SIZE
         if step < 0:
-            box = _likely_box(grid, form, x, y, zero)
+            left, top, right, bottom = _likely_box(own_leaves, across, down, form, x, y, zero)
         else:
             room = tl.maximum(peak - tl.min(known) - cost - cut, 0).to(tl.float32)
             leaves_away = tl.sqrt(room) / (16 * flattest) + 1
             radius = tl.where(leaves_away < across + down, leaves_away, across + down).to(tl.int32)
-            box = _needed_box(grid, form, x, y, fit_floor(known, steepest), cut + cost, radius)
-        reference, scaled = _sum_box(grid, form, cost, x, y, box, reference, scaled, FACTORED)
+            level, floor_x, floor_y = fit_floor(known, steepest)
+            left, top, right, bottom = _needed_box(
+                own_leaves, across, down, form, x, y, level, floor_x, floor_y, cut + cost, radius
+            )
+        reference, scaled = _sum_box(
+            own_leaves,
+            across,
+            down,
+            form,
+            cost,
+            x,
+            y,
+            left,
+            top,
+            right,
+            bottom,
+            reference,
+            scaled,
+            FACTORED,
+        )
         known = tl.maximum(known, reference + tl.log(scaled))
         if step < 0:
             tried += 1

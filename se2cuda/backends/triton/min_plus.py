@@ -105,7 +105,7 @@ def bank_gradient(
     winners,
     partial,  # [parts, filters, taps]
     first_program,
-    area,
+    area: tl.int64,
     repeats,
     parts,
     filters,
@@ -115,7 +115,7 @@ def bank_gradient(
 ):
     program, groups = first_program.to(tl.int64) + tl.program_id(0), tl.cdiv(taps, TAPS)
     row, tap = program // groups, (program % groups).to(tl.int32) * TAPS + tl.arange(0, TAPS)
-    strips = tl.cdiv(area, PIXELS).to(tl.int64)
+    strips = tl.cdiv(tl.cast(area, tl.int64), PIXELS)
     totals = tl.zeros((TAPS, PIXELS), cotangent.dtype.element_ty)
     for strip in range(row // filters, repeats * strips, parts):
         pixel = strip % strips * PIXELS + tl.arange(0, PIXELS)[None, :]

@@ -2,7 +2,7 @@
 
 import triton.language as tl
 
-from se2cuda.backends.triton.forms import INF, clamp, exp
+from se2cuda.backends.triton.forms import INF, at_most, clamp, exp
 
 # What the target holds: masses with a factor, logs, or logs that become the members' mean first.
 MASSES, LOGS, SHARED = map(tl.constexpr, range(3))
@@ -15,14 +15,16 @@ def rescale(
     target,
     by_member,  # [problems, members]: the factors, or the weights of the mean
     omega,  # [problems]
+    defect,
     error,  # [problems, members, parts]
     first_program,
     members,
-    cells,
-    problem_stride,
-    member_stride,
+    cells: tl.int64,
+    problem_stride: tl.int64,
+    member_stride: tl.int64,
     span,  # members for each program; all of them if the target is shared
     kind,
+    keep_defect,
     PART: tl.constexpr,
 ):
     program = first_program.to(tl.int64) + tl.program_id(0)
@@ -63,10 +65,13 @@ def rescale(
             shift = tl.log(tl.where(small, 2.0**-64, 1).to(given.dtype))
             mass, log_target = given * factor, log_mass + shift + tl.log(factor)
         else:
-            mass, log_target = exp(tl.minimum(given, 60)), given
+            mass, log_target = exp(at_most(given, 60)), given
         wanted, reached = log_target != -INF, smoothed != -INF
-        gap = tl.abs(exp(tl.minimum(scaling + smoothed, 60)) - mass)
-        gap = tl.where(valid, tl.where(wanted & ~reached, INF, gap), 0)
+        lacking = mass - exp(at_most(scaling + smoothed, 60))
+        tl.store(
+            defect + row * cells + cell, tl.where(reached, lacking, 0), valid & (keep_defect != 0)
+        )
+        gap = tl.where(valid, tl.where(wanted & ~reached, INF, tl.abs(lacking)), 0)
         tl.store(error + row * parts + part, tl.sum(gap, 1, keep_dims=True), member < stop)
         balanced = log_target - smoothed
         extra = clamp(overshoot * tl.minimum(balanced - scaling, 1e30), -1, 1)

@@ -15,17 +15,23 @@ from se2cuda.backends.triton.forms import (
     COLUMNS,
     INF,
     TURN_COST,
+    at_least,
     constant,
     exp,
     lowest,
     peak_of,
-    project,
 )
+
+FLOAT64_DOT = tl.constexpr(tuple(map(int, triton.__version__.split(".")[:2])) >= (3, 5))
 
 
 @triton.jit
 def _dot(a, b, total):
-    return tl.dot(a, b, total, input_precision="ieee", out_dtype=total.dtype)
+    if FLOAT64_DOT or total.dtype == tl.float32:
+        total = tl.dot(a, b, total, input_precision="ieee", out_dtype=total.dtype)
+    else:
+        total += tl.sum(a.T[:, :, None] * b[:, None, :], 0)
+    return total
 
 
 @triton.jit
@@ -35,22 +41,26 @@ def shifted(cells, y, x, wanted, height, width, outside):
 
 
 @triton.jit
-def _gibbs_weights(forms, depth, output, source, dy, dx, valid, orientations):
-    along, across = project(forms + (output + source) % orientations * COLUMNS, dx, dy)
-    turning = tl.load(forms + tl.abs(output - source) * COLUMNS + TURN_COST)
-    cost = turning + along * along + across * across
-    share = tl.where((dx == 0) & (dy == 0), 0.5, 1.0)  # the centre is read twice
-    return tl.where(valid & (cost <= depth), exp(-cost) * share, 0)
+def _half_room(like):
+    """The largest input goes near the top of the range, which leaves the most room below it."""
+    return constant(2.0**50 if like.dtype == tl.float32 else 2.0**498, like)
 
 
-@triton.jit
-def _entered(samples, peak, half_room, in_logs):
-    if in_logs:
-        root = exp((samples - peak) / 2) * half_room
-        samples = root * root
-    else:
-        samples = samples / 2  # so that two of them cannot overflow
-    return samples
+def enter(
+    field,  # [batch, cells], in logs
+    peaks,  # [batch, parts]
+    entered,
+    first_program,
+    cells: tl.int64,
+    parts,
+    CELLS: tl.constexpr,
+):
+    program, strips = first_program.to(tl.int64) + tl.program_id(0), tl.cdiv(cells, CELLS)
+    item, cell = program // strips, program % strips * CELLS + tl.arange(0, CELLS)
+    peak = peak_of(peaks + item * parts, parts, 32)
+    logs = tl.load(field + item * cells + cell, cell < cells, 0) - at_least(peak, lowest(peak))
+    root = exp(logs / 2) * _half_room(peak)
+    tl.store(entered + item * cells + cell, root * root, cell < cells)
 
 
 @triton.jit
@@ -63,8 +73,9 @@ def _bank_weights(taps, output, source, offset, valid, slices, turns, area):
 
 
 def convolve(
-    table,  # the forms, or the bank [channels, slices, turns, bank_height, bank_width]
-    peaks,  # [batch, parts]; with parts > 0 the sum is taken between exp and log
+    table,  # the weights, or the bank [channels, slices, turns, bank_height, bank_width]
+    forms,
+    peaks,  # [batch, parts]; with parts > 0 the field has been entered, and the output is a log
     field,  # [batch, slices, height, width]
     output,
     first_program,
@@ -93,13 +104,10 @@ def convolve(
     outputs = first_output + tl.arange(0, 16)[:, None]
     total = tl.zeros((16, PIXELS), field.dtype.element_ty)
 
-    # The largest input goes near the top of the range, which leaves the most room below it.
-    single: tl.constexpr = total.dtype == tl.float32
-    half_room = constant(2.0**50 if single else 2.0**498, total)
-    peak = lowest(total)
-    if GIBBS:
-        peak = tl.maximum(peak_of(peaks + item * parts, parts, 32), peak)
-    outside = tl.where(parts > 0, -INF, 0).to(total.dtype)
+    # Of the linear form, so that two samples cannot overflow.
+    scale = tl.where(parts > 0, 1.0, 0.5).to(total.dtype)
+    least = exp(-tl.cast(depth, total.dtype))
+    STEP: tl.constexpr = TAPS if FLOAT64_DOT or total.dtype == tl.float32 else 1
 
     side = 2 * radius_x + 1
     taps = side * radius_y + radius_x + 1 if GIBBS else side * (2 * radius_y + 1)
@@ -107,21 +115,18 @@ def convolve(
         source = (first_output + orientations - turn_reach + step) % orientations
         cells = field + (item * slices + source % slices) * area
         partial = tl.zeros_like(total)  # a short sum for each source keeps the rounding small
-        for first_tap in range(0, taps, TAPS):
-            tap = first_tap + tl.arange(0, TAPS)
+        if GIBBS:
+            own = outputs % slices
+            turning = exp(-tl.load(forms + tl.abs(own - source) * COLUMNS + TURN_COST))
+            rows = table + ((own + source) % orientations).to(tl.int64) * taps
+        for first_tap in range(0, taps, STEP):
+            tap = first_tap + tl.arange(0, STEP)
             dy, dx = tap // side - radius_y, tap % side - radius_x
             valid = (outputs < slices) & (tap < taps)[None, :]
             if GIBBS:
-                weights = _gibbs_weights(
-                    table,
-                    depth,
-                    outputs % slices,
-                    source,
-                    dy[None, :],
-                    dx[None, :],
-                    valid,
-                    orientations,
-                )
+                weights = tl.load(rows + tap[None, :], valid, 0) * turning
+                share = tl.where(tap == taps - 1, 0.5, 1.0)[None, :]  # the centre is read twice
+                weights = tl.where(weights >= least, weights * share, 0)
             else:
                 bank_area = bank_height.to(tl.int64) * bank_width
                 filters = table + (item % channels * slices + source) * turns * bank_area
@@ -130,21 +135,19 @@ def convolve(
                     filters, outputs, source, offset, valid, slices, turns, bank_area
                 )
             wanted = (tap < taps)[:, None]
-            samples = shifted(
-                cells, y - dy[:, None], x - dx[:, None], wanted, height, width, outside
-            )
+            samples = shifted(cells, y - dy[:, None], x - dx[:, None], wanted, height, width, 0)
             if GIBBS:
                 opposite = shifted(
-                    cells, y + dy[:, None], x + dx[:, None], wanted, height, width, outside
+                    cells, y + dy[:, None], x + dx[:, None], wanted, height, width, 0
                 )
-                samples = _entered(samples, peak, half_room, parts > 0)
-                samples += _entered(opposite, peak, half_room, parts > 0)
+                samples = samples * scale + opposite * scale
             partial = _dot(weights, samples, partial)
         total += partial
 
     if GIBBS and parts > 0:
-        trusted = total >= constant(2.0**-94 if single else 2.0**-961, total)
-        total = tl.where(trusted, 2 * tl.log(tl.sqrt(total) / half_room) + peak, -INF)
+        peak = peak_of(peaks + item * parts, parts, 32)
+        faint = total < constant(2.0**-94 if total.dtype == tl.float32 else 2.0**-961, total)
+        total = tl.where(faint, -INF, 2 * tl.log(tl.sqrt(total) / _half_room(total)) + peak)
     elif GIBBS:
         total *= 2
     tl.store(

@@ -16,10 +16,10 @@ from se2cuda.backends.triton.forms import INF, exp, lowest, peak_of
 
 
 @triton.jit
-def _open_leaf(index, arrays, sizes, own, x, y):
+def _open_leaf(index, leaves, costs, floors, slices, period, height, width, own, x, y):
     """A leaf's data, its tiles' floors, and the costs to its first cell from the tile (x, y)."""
-    leaves, costs, floors = arrays
-    slices, period, across, down, rows, columns = sizes
+    across, down = tl.cdiv(width, 16), tl.cdiv(height, 16)
+    rows, columns = 8 * tl.cdiv(height, 4) - 1, 8 * tl.cdiv(width, 4) - 1
     source, leaf_y, leaf_x = index // (down * across), index // across % down, index % across
     steps = (own + slices - source) % slices
     forward = 2 * steps <= slices
@@ -55,15 +55,16 @@ def table_sum(
     item, own = item_slice // slices, (item_slice % slices).to(tl.int32)
     x, y = (program % tiles_x).to(tl.int32), (program // tiles_x % tiles_y).to(tl.int32)
     count, columns = slices * down * across, 8 * tiles_x - 1
-    arrays = leaves + item * count * LEAF_SIZE, costs, floors
-    sizes = slices, period, across, down, 8 * tiles_y - 1, columns
+    leaves += item * count * LEAF_SIZE
     floor_area = (8 * down - 1) * (8 * across - 1)
     p, q = tl.arange(0, 16)[None, :], tl.arange(0, 16)[:, None]
 
     peak = peak_of(peaks + item * parts, parts, 32)
     record, seed = lowest(peak), 0
     for index in range(count):
-        leaf, under, _ = _open_leaf(index, arrays, sizes, own, x, y)
+        leaf, under, _ = _open_leaf(
+            index, leaves, costs, floors, slices, period, height, width, own, x, y
+        )
         score = tl.max(tl.load(leaf + TILE_PLANES + p) - tl.load(under))
         seed, record = tl.where(score > record, index, seed), tl.maximum(score, record)
 
@@ -73,7 +74,9 @@ def table_sum(
     # Every cell reaches every other, so one NaN or +inf decides the whole field.
     finite = tl.abs(peak) < INF
     for step in range(tl.where(finite, count, 0)):
-        leaf, under, near = _open_leaf((seed + step) % count, arrays, sizes, own, x, y)
+        leaf, under, near = _open_leaf(
+            (seed + step) % count, leaves, costs, floors, slices, period, height, width, own, x, y
+        )
         top = tl.load(leaf + TILE_PLANES + p)
         slope_x, slope_y = tl.load(under + floor_area), tl.load(under + 2 * floor_area)
         tilt = tl.abs(tl.load(leaf + TILE_PLANES + 16 + p) - slope_x) + tl.abs(slope_x - floor_x)

@@ -1,13 +1,13 @@
 """The lift by cake wavelets. LieTorch's are periodic and have a radial window, unlike ours."""
 
-import functools
 import math
 
 import torch
 from torch import Tensor
 
 from se2cuda._inputs import check_devices, count, positive
-from se2cuda._transforms import is_traced, made_plainly
+from se2cuda._traffic import Resident, upload
+from se2cuda._transforms import is_traced
 from se2cuda.compat.lietorch._common import EPSILON, IMAGE, angles, as_input, returned
 from se2cuda.geometry.group import wrapped
 from se2cuda.lifting.scores import b_spline
@@ -26,9 +26,7 @@ def _spectra(
     return spectra[None, None]
 
 
-@functools.lru_cache(maxsize=8)
-def _kept_spectra(design: tuple, dtype: torch.dtype, device: torch.device) -> Tensor:
-    return made_plainly(lambda: _spectra(*design).to(device, dtype))
+_kept_spectra: Resident[Tensor] = Resident(8)
 
 
 def _design(
@@ -100,7 +98,11 @@ class LiftM2Cakewavelets(torch.nn.Module):
         if is_traced():
             spectra = _spectra(*design).to(images)
         else:
-            spectra = _kept_spectra(design, images.dtype, images.device)
+            spectra = _kept_spectra.get(
+                (design, images.dtype),
+                images.device,
+                lambda: upload(_spectra(*design), images.device, images.dtype),
+            )
         return returned(lift_m2_cakewavelets(images, spectra), x)
 
     def extra_repr(self) -> str:

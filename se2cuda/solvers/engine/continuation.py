@@ -8,7 +8,7 @@ along a path. So only that is carried over, like the frozen tau of multigrid con
 from torch import Tensor
 
 from se2cuda.solvers.engine import parameters
-from se2cuda.solvers.engine.state import Plans
+from se2cuda.solvers.engine.state import HalfStep, Plans
 
 
 def _objective(plans: Plans) -> float:
@@ -33,7 +33,7 @@ class Continuation:
             before = _objective(plans)
             plans.log_u += self._correction
             self._correction = None
-            plans.step_v(plans.omega(1))
+            plans.run([HalfStep(False)])
             plans.restart_u()
             self._objectives = before, _objective(plans)
 

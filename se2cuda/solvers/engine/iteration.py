@@ -1,18 +1,24 @@
-"""One iteration of some problems on one grid, and the steering that follows from its errors."""
+"""The iterations of some problems up to the next look at their errors, and the steering after it.
+
+A GPU stands idle whenever the host reads from it. So all that a look needs comes in one transfer,
+and whatever can be queued before that is.
+"""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from se2cuda._inputs import widest
-from se2cuda.solvers.engine import multigrid, parameters
+from se2cuda._traffic import reads_are_free
+from se2cuda.solvers.engine import audit, multigrid, parameters
 from se2cuda.solvers.engine.multigrid import Defect, Level
 from se2cuda.solvers.engine.relaxation import Relaxation
-from se2cuda.solvers.engine.state import Plans
+from se2cuda.solvers.engine.state import Omega, Plans, iterations
 from se2cuda.solvers.engine.stopping import Stopping
+
+Pending = Callable[[], np.ndarray]
 
 
 @dataclass
@@ -22,16 +28,25 @@ class Course:
     stopping: Stopping
     relaxation: Relaxation
     audit_at: int = parameters.FIRST_AUDIT
+    smooth_share: float = 1.0  # of the error, that survived the latest restriction
+    needs_float64: bool = False
 
-    def advance(self) -> bool:
-        """Counts an iteration. Returns whether its error is needed; a GPU stalls on each look."""
+    @property
+    def leaves(self) -> bool:
+        return self.needs_float64 or not self.stopping.running
+
+    def advance(self, freely: bool) -> bool:
+        """Counts an iteration. Returns whether to look at its error, which may cost nothing."""
         stopping, cycle = self.stopping, self.relaxation
         stopping.n_iter += 1
         cycle.position += 1
+        if cycle.position == cycle.length or stopping.n_iter + 1 >= stopping.max_iter:
+            return True
+        if not freely:
+            return cycle.lacks_a_start or cycle.position % parameters.LOOK_EVERY_ON_A_GPU == 0
         near = stopping.error < parameters.NEAR_END * stopping.tol
         every = parameters.LOOK_EVERY_NEAR_END if near else parameters.LOOK_EVERY
-        due = cycle.position == cycle.length or cycle.position % every == 0
-        return due or cycle.plain or stopping.n_iter >= stopping.max_iter
+        return cycle.plain or cycle.position % every == 0
 
     def forget(self) -> None:
         self.stopping.forget()
@@ -41,99 +56,144 @@ class Course:
 class Iteration:
     def __init__(self, plans: Plans, courses: list[Course], level: Level | None) -> None:
         self.plans, self.courses, self.level = plans, courses, level
-        self._factors: list[float] = []
-        self._omega = plans.omega(1)
-        self._on_stencils = True
+        self._reads_freely = reads_are_free(plans.log_v.device)
+        self._weights = plans.readout.later(plans.residual_weights)
+        self._unseen: tuple[Pending, np.ndarray] | None = None  # and how much of it is allowed
 
-    def __call__(self) -> bool:
-        """Returns whether it looked at the errors."""
+    def __call__(self) -> None:
         plans, courses, truncation = self.plans, self.courses, self.plans.truncation
         proving = [course.stopping.wants_proof for course in courses]
-        ending = [course.relaxation.ending for course in courses]
-        factors = [1.0 if p else c.relaxation.omega for p, c in zip(proving, courses, strict=True)]
-        if factors != self._factors or self._omega.dtype != plans.log_v.dtype:
-            self._factors, self._omega = factors, plans.log_v.new_tensor(factors)
         rungs = earlier_rungs = truncation.rungs
         if any(proving):
             rungs = np.where(np.array(proving)[:, None], truncation.whole, rungs)
-        defect = Defect(plans) if self.level and any(ending) else None
+        omegas, ending = self._schedule(proving)
+        correctable = [e and not p for e, p in zip(ending, proving, strict=True)]
+        defect = Defect(plans) if self.level and any(correctable) else None
 
-        second_errors, remaining = plans.step_v(self._omega, rungs)
-        first_errors = plans.step_u(self._omega, rungs, defect.watch if defect else None)
+        sides = plans.run(iterations(omegas, defect.watch if defect else None), rungs)
 
-        due = [course.advance() for course in courses]
-        if not any(due + proving):
-            return False
-        auditing = [
-            end and c.stopping.n_iter >= c.audit_at for c, end in zip(courses, ending, strict=True)
-        ]
-        errors = first_errors.sum(2) + remaining, second_errors.sum(2)
-        self._observe(errors, rungs, proving, any(auditing))
-        if defect:
-            self._correct(defect, [e and not p for e, p in zip(ending, proving, strict=True)])
-        if any(proving + auditing):
-            self._audit(np.maximum(rungs, truncation.rungs), proving, auditing)
-        self._note_changes((truncation.rungs != earlier_rungs).any(1))
-        return True
+        due = [e and c.stopping.n_iter >= c.audit_at for c, e in zip(courses, ending, strict=True)]
+        second, first = (plans.readout.later(side.sum(2)) for side in sides)
+        rounding = plans.readout.later(plans.rounding()) if any(proving + due) else None
+        smooth = plans.readout.later(defect.size(plans)) if defect else None
+        highest = plans.second.highest_target()
+        checked = None if highest is None else plans.readout.later(highest)
+        moved: list[int] = []
+        if defect and not self._reads_freely:  # its verdict then brings the errors with it
+            moved = self._correct(defect, correctable, [self._foreseen(c) for c in courses])
+        if checked and not (checked() < math.inf).all():
+            raise ValueError("the energy's proximal map returned NaN or +inf")
+        stencils = self._observe((first(), second()), rungs, omegas[-1], proving, moved, rounding)
+        if defect and smooth:
+            for course, size in zip(courses, smooth().tolist(), strict=True):
+                course.smooth_share = size / max(course.stopping.error, math.ulp(0))
+            if self._reads_freely:
+                self._correct(defect, correctable, [c.stopping.error for c in courses])
+        self._audit(np.maximum(rungs, truncation.rungs), proving, due, ending)
+        self._note_changes((truncation.rungs != earlier_rungs).any(1), stencils)
+
+    def _schedule(self, proving: list[bool]) -> tuple[list[Omega], list[bool]]:
+        """Each iteration's omegas up to the look, and whose cycles the last one ends."""
+        omegas: list[Omega] = []
+        while True:
+            cycles = [course.relaxation for course in self.courses]
+            ending = [cycle.ending for cycle in cycles]
+            own = tuple(1.0 if p else c.omega for p, c in zip(proving, cycles, strict=True))
+            omegas.append(own if len(set(own)) > 1 else own[0])
+            if any([course.advance(self._reads_freely) for course in self.courses] + proving):
+                return omegas, ending
 
     def _can_promote(self) -> bool:
         log_v = self.plans.log_v
         return log_v.dtype != widest(log_v) and self.courses[0].stopping.needs_proof
 
     def _observe(
-        self, sides: tuple[Tensor, Tensor], rungs: np.ndarray, proving: list[bool], measure: bool
-    ) -> None:
-        """A plan whose stencil fell short makes the error infinite, and gets the whole kernel."""
-        plans, both = self.plans, torch.stack(sides).cpu().numpy()
-        lost = ~np.isfinite(both).all(0)
+        self,
+        sides: tuple[np.ndarray, np.ndarray],
+        rungs: np.ndarray,
+        omega: Omega,
+        proving: list[bool],
+        moved: list[int],
+        rounding: Pending | None,
+    ) -> list[float]:
+        """Returns how many stencils each problem used.
+
+        A plan whose stencil fell short makes the error infinite, and gets the whole kernel.
+        """
+        plans, lost = self.plans, ~np.isfinite(sides[0] + sides[1])
         plans.truncation.leave_stencils(lost)
-        weighted = np.where(lost, 0, both[0]) * plans.residual_weights.cpu().numpy()
+        weighted = np.where(lost, 0, sides[0]) * self._weights()
         tallies = np.stack([np.where(lost, math.inf, weighted), rungs < plans.truncation.whole])
         errors, stencils = plans.ranks.total(tallies.sum(2), plans.log_v.device).tolist()
-        self._on_stencils = all(stencils)
+        factors = np.broadcast_to(omega, len(plans)).tolist()
 
-        # An iteration that happens to be plain and whole is a proof too.
+        # An iteration that happens to be plain and whole is a proof too, if nothing came after it.
         proved = [
-            proving[k] or (self._factors[k] == 1 and not stencils[k] and errors[k] <= stopping.tol)
-            for k, stopping in enumerate(course.stopping for course in self.courses)
+            proving[k]
+            or (
+                factors[k] == 1
+                and not stencils[k]
+                and k not in moved
+                and errors[k] <= course.stopping.tol
+            )
+            for k, course in enumerate(self.courses)
         ]
-        if measure or any(proved):
-            for course, rounding in zip(self.courses, plans.rounding().tolist(), strict=True):
-                course.stopping.rounding = rounding
+        if rounding or any(proved):
+            levels = rounding() if rounding else plans.readout.now(plans.rounding())
+            for course, level in zip(self.courses, levels.tolist(), strict=True):
+                course.stopping.rounding = level
         can_promote = self._can_promote()
         for k, course in enumerate(self.courses):
-            omega, cycle = self._factors[k], course.relaxation.length
+            cycle = course.relaxation
             course.stopping.observe(
-                errors[k], omega, cycle, proved=proved[k], can_promote=can_promote
+                errors[k], factors[k], cycle.length, proved=proved[k], can_promote=can_promote
             )
-            course.relaxation.observe(errors[k])
+            cycle.observe(errors[k])
+        return list(stencils)
 
-    def _correct(self, defect: Defect, ended: list[bool]) -> None:
+    @staticmethod
+    def _foreseen(course: Course) -> float:
+        """The error of the cycle that has just ended, if that goes like the one before."""
+        return course.stopping.error * min(course.relaxation.rate or 1, 1)
+
+    def _correct(self, defect: Defect, ended: list[bool], errors: list[float]) -> list[int]:
+        """Returns the problems that it has moved."""
         assert self.level is not None
-        errors, smooth = [c.stopping.error for c in self.courses], defect.size(self.plans)
         rows = [
             k
             for k, course in enumerate(self.courses)
             if ended[k]
-            and course.stopping.running
-            and not course.stopping.wants_proof
+            and course.stopping.has_far_to_go(errors[k])
             and course.relaxation.corrected
-            and smooth[k] > parameters.SMOOTH_SHARE * errors[k]
+            and course.smooth_share > parameters.SMOOTH_SHARE
         ]
         if rows:
             level, defect = self.level.select(rows), defect.select(rows)
             with self.plans.part(rows) as part:
                 multigrid.correct(part, level, defect, [errors[k] for k in rows])
+        return rows
 
-    def _audit(self, stepped: np.ndarray, proving: list[bool], auditing: list[bool]) -> None:
-        """Against the next stencil; but against the whole kernel if there is cause for doubt."""
-        truncation = self.plans.truncation
+    def _audit(
+        self, stepped: np.ndarray, proving: list[bool], due: list[bool], ending: list[bool]
+    ) -> None:
+        """Against the next stencil; but against the whole kernel if there is cause for doubt.
+
+        Where a read costs, the mass is only measured. If the next look shows that too much of it
+        was missed, the audit is done then.
+        """
+        truncation, at_once = self.plans.truncation, self._reads_freely or any(proving)
+        if self._unseen is not None:
+            (unseen, limit), self._unseen = self._unseen, None
+            for k in np.flatnonzero(~(unseen() <= limit).all(1)).tolist():
+                self.courses[k].audit_at, due[k], at_once = 0, ending[k], True
+        if not any(proving + due):
+            return
         reach, allowed = np.zeros_like(stepped), np.zeros((len(stepped), 1))
         for k, course in enumerate(self.courses):
             stopping, cycle = course.stopping, course.relaxation
-            if auditing[k]:
+            if due[k]:
                 course.audit_at = 2 * stopping.n_iter
-            if stopping.running and (proving[k] or (auditing[k] and not stopping.wants_proof)):
+            if stopping.running and (proving[k] or (due[k] and not stopping.wants_proof)):
                 stuck = (
                     cycle.rate > parameters.STUCK_RATE and stopping.n_iter > parameters.FIRST_AUDIT
                 )
@@ -144,16 +204,17 @@ class Iteration:
                     parameters.UNSEEN_SHARE_OF_ERROR * stopping.error,
                     stopping.rounding,
                 )
-        self.plans.audit(stepped, reach, allowed)
+        if at_once:
+            audit.audit(self.plans, stepped, reach, allowed)
+        elif (missed := audit.unseen(self.plans, reach)) is not None:
+            self._unseen = self.plans.readout.later(missed), allowed
 
-    def _note_changes(self, deepened: np.ndarray) -> None:
+    def _note_changes(self, deepened: np.ndarray, stencils: list[float]) -> None:
         changed = self.plans.ranks.total(deepened.astype(np.int64), self.plans.log_v.device)
-        # Under a stencil float64 costs little, and its range may spare the whole kernel.
-        wanted = any(c.stopping.wants_precision(self._on_stencils) for c in self.courses)
-        if wanted and self._can_promote():
-            self.plans.promote_to_float64()
-            for course in self.courses:
-                course.stopping.rounding = 0
+        for course, is_changed, on_stencils in zip(self.courses, changed, stencils, strict=True):
+            # On the CPU a stencil costs little more in float64, whose range may spare the whole
+            # kernel. Many GPUs run that type at 1/64 of the rate, so there it comes last.
+            early = self._reads_freely and on_stencils > 0
+            course.needs_float64 = course.stopping.wants_precision(early) and self._can_promote()
+            if is_changed:
                 course.forget()
-        for k in np.flatnonzero(changed):
-            self.courses[k].forget()

@@ -4,7 +4,7 @@ All else in the engine is a short cut: stencils, over-relaxation, coarser grids,
 float32. Each problem of a batch takes its own, and leaves the batch when it ends.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,12 +12,14 @@ import torch
 from torch import Tensor
 
 from se2cuda._inputs import capturing
+from se2cuda._traffic import upload
 from se2cuda.solvers.engine import eps_scaling, multigrid, parameters, planning
+from se2cuda.solvers.engine.audit import audit
 from se2cuda.solvers.engine.continuation import Continuation
 from se2cuda.solvers.engine.iteration import Course, Iteration
 from se2cuda.solvers.engine.multigrid import Level
 from se2cuda.solvers.engine.relaxation import Relaxation
-from se2cuda.solvers.engine.state import Plans
+from se2cuda.solvers.engine.state import HalfStep, Plans, iterations
 from se2cuda.solvers.engine.stopping import Status, Stopping
 from se2cuda.solvers.engine.truncation import Truncation
 
@@ -55,20 +57,17 @@ def solve(
     n_iter = _converge(plans, stops, report, warm or used > 0, continuation)
     if continuation:
         continuation.remember(plans)
-    residual = plans.log_v.new_tensor([max(stop.error, resolution / 4) for stop in stops])
+    errors = [max(stop.error, resolution / 4) for stop in stops]
+    residual = upload(errors, plans.log_v.device, plans.log_v.dtype)
     return Outcome(residual, n_iter, [stop.status for stop in stops])
 
 
-def _solve_unseen(plans: Plans, iterations: int) -> Outcome:
+def _solve_unseen(plans: Plans, count: int) -> Outcome:
     """With no value read back there is nothing to steer by, so each step is plain and whole."""
     plans.truncation.leave_stencils(np.array(True))
-    plain = plans.omega(1)
-    plans.step_u(plain)
-    for _ in range(iterations):
-        _, remaining = plans.step_v(plain)
-        errors = plans.step_u(plain)
-    residual = torch.maximum(plans.mean(errors.sum(2) + remaining), plans.rounding())
-    return Outcome(residual, iterations, [Status.MAX_ITER] * len(plans))
+    errors = plans.run([HalfStep(True), *iterations([1.0] * count)])[-1]
+    residual = torch.maximum(plans.mean(errors.sum(2)), plans.rounding())
+    return Outcome(residual, count, [Status.MAX_ITER] * len(plans))
 
 
 def _solve_softer(plans: Plans, tol: float, budget: int, report: Report) -> int:
@@ -92,19 +91,52 @@ def _converge(
     """On this grid alone, and then with coarser ones for the problems that prove slow."""
     if warm:  # a stencil that is too short would spoil the start
         whole = np.full_like(plans.truncation.rungs, plans.truncation.whole)
-        plans.step_u(plans.omega(1), whole)
-        plans.audit(whole, whole, parameters.UNSEEN_AT_START)
+        plans.step_u(whole)
+        audit(plans, whole, whole, parameters.UNSEEN_AT_START)
     else:
         plans.restart_u()
 
     def report_all() -> None:
         report(max(stop.n_iter for stop in stops), max(stop.error for stop in stops))
 
-    _iterate(plans, stops, None, report_all, until_slow=planning.suits_multigrid(plans))
-    if slow := [k for k, stop in enumerate(stops) if stop.running]:
-        with plans.part(slow) as part:
-            _converge_by_multigrid(part, [stops[k] for k in slow], report_all, continuation)
+    _converge_from_here(plans, _courses(plans, stops, None), report_all, continuation)
     return max(stop.n_iter for stop in stops)
+
+
+def _converge_from_here(
+    plans: Plans,
+    courses: list[Course],
+    looked: Callable[[], None],
+    continuation: Continuation | None,
+) -> None:
+    _iterate(plans, courses, None, looked, until_slow=planning.suits_multigrid(plans))
+    if slow := [k for k, course in enumerate(courses) if not course.leaves]:
+        with plans.part(slow) as part:
+            _converge_by_multigrid(part, [courses[k].stopping for k in slow], looked, continuation)
+    for part, theirs, _ in _in_float64(plans, courses):
+        _converge_from_here(part, theirs, looked, continuation)
+
+
+def _courses(plans: Plans, stops: list[Stopping], level: Level | None) -> list[Course]:
+    corrected = level.usable.tolist() if level else [False] * len(plans)
+    return [
+        Course(stop, Relaxation(plans.second.longest_cycle, corrected[k]))
+        for k, stop in enumerate(stops)
+    ]
+
+
+def _in_float64(
+    plans: Plans, courses: list[Course]
+) -> Iterator[tuple[Plans, list[Course], list[int]]]:
+    """The problems that wait for that type, if any do. The others have ended without it."""
+    if rows := [k for k, course in enumerate(courses) if course.needs_float64]:
+        theirs = [courses[k] for k in rows]
+        for course in theirs:
+            course.needs_float64, course.stopping.rounding = False, 0
+            course.forget()
+        with plans.part(rows) as part:
+            part.promote_to_float64()
+            yield part, theirs, rows
 
 
 def _converge_by_multigrid(
@@ -126,38 +158,36 @@ def _converge_by_multigrid(
         multigrid.settle(coarse)
         restarted = multigrid.start_from(level, plans, [stop.error for stop in stops])
     plans.restart_u()
-    plans.audit(plans.truncation.rungs, plans.truncation.rungs + 1, parameters.UNSEEN_AT_START)
+    audit(plans, plans.truncation.rungs, plans.truncation.rungs + 1, parameters.UNSEEN_AT_START)
     if continuation and restarted:
         continuation.refine(plans)
     for stop in stops:
         stop.forget()
-    _iterate(plans, stops, level, looked)
+    courses = _courses(plans, stops, level)
+    _iterate(plans, courses, level, looked)
+    for part, theirs, rows in _in_float64(plans, courses):
+        _iterate(part, theirs, level and level.select(rows), looked)
     return level
 
 
 def _iterate(
     plans: Plans,
-    stops: list[Stopping],
+    courses: list[Course],
     level: Level | None,
     looked: Callable[[], None],
     until_slow: bool = False,
 ) -> None:
-    """Until each problem has ended, or, if so asked, has proved to need the multigrid."""
-    corrected = level.usable.tolist() if level else [False] * len(plans)
-    courses = [
-        Course(stop, Relaxation(plans.second.longest_cycle, corrected[k]))
-        for k, stop in enumerate(stops)
-    ]
+    """Until each problem has ended or needs float64, or, if so asked, needs the multigrid."""
     rows = list(range(len(plans)))
     while rows:
         theirs, leaving = [courses[k] for k in rows], [False] * len(rows)
         with plans.part(rows) as part:
             iteration = Iteration(part, theirs, level and level.select(rows))
             while not any(leaving):
-                if iteration():
-                    looked()
-                    leaving = [not course.stopping.running for course in theirs]
-                    if until_slow and not all(leaving):
-                        slow = planning.needs_multigrid(part, theirs)
-                        leaving = [a or b for a, b in zip(leaving, slow, strict=True)]
+                iteration()
+                looked()
+                leaving = [course.leaves for course in theirs]
+                if until_slow and not all(leaving):
+                    slow = planning.needs_multigrid(part, theirs)
+                    leaving = [a or b for a, b in zip(leaving, slow, strict=True)]
         rows = [k for k, left in zip(rows, leaving, strict=True) if not left]

@@ -36,6 +36,7 @@ class Constraint(PerProblem, ABC):
     longest_cycle = math.inf  # that over-relaxation may take
     takes_chunks = True  # or else all members at once
     leaves_holes = False  # whether it just wants no mass where a stencil does not reach
+    is_one_launch = False  # for all members at once, with no torch operation; it can be recorded
 
     @abstractmethod
     def rescale(
@@ -61,9 +62,13 @@ class Constraint(PerProblem, ABC):
         """The share of a uniform change in the smoothed scaling that the marginal follows."""
         return self.softness / (1 + self.softness)
 
-    def finish(self, log_scaling: Tensor, smooth: Callable[[Tensor], Tensor]) -> Tensor | float:
+    def finish(self, log_scaling: Tensor, smooth: Callable[[Tensor], Tensor]) -> Tensor | None:
         """Ends a step of the second side. Returns any error that remains, [problems, 1]."""
-        return 0.0
+        return None
+
+    def highest_target(self) -> Tensor | None:
+        """Of each problem so far, if targets come from the caller's code and so need a check."""
+        return None
 
     def log_reference(self) -> Tensor | float:
         """The log-scaling is this, plus a potential over eps that hardly depends on the grid."""
@@ -89,6 +94,8 @@ class Constraint(PerProblem, ABC):
 class FixedMarginal(Constraint):
     """The marginal is the given measure, scaled to mass 1 if `normalised`."""
 
+    is_one_launch = True
+
     def __init__(self, backend: Backend, measures: Tensor, normalised: bool = True) -> None:
         self.backend, self.measures, self.normalised = backend, measures, normalised
         self._derive(measures.dtype)
@@ -107,16 +114,25 @@ class FixedMarginal(Constraint):
         return FixedMarginal(self.backend, measures, self.normalised)
 
     def rescale(
-        self, chunk: slice, log_scaling: Tensor, log_smoothed: Tensor, omega: Tensor
+        self,
+        chunk: slice,
+        log_scaling: Tensor,
+        log_smoothed: Tensor,
+        omega: Tensor,
+        keep_defect: bool = False,
     ) -> Tensor:
+        """With keep_defect, log_smoothed is replaced by what the marginal lacked before."""
         target = members(self.measures, chunk).flatten(2)
         if target.dtype != log_scaling.dtype or target.stride(2) != 1:
             target = target.to(log_scaling.dtype).contiguous()
         if self._dtype != log_scaling.dtype:
             self._derive(log_scaling.dtype)
         factor = members(self.factor, chunk)
-        step = Rescaling(log_scaling.flatten(2), log_smoothed.flatten(2), target, omega, factor)
-        return self.backend.rescale(step)
+        smoothed = log_smoothed.flatten(2)
+        defect = smoothed if keep_defect else None
+        return self.backend.rescale(
+            Rescaling(log_scaling.flatten(2), smoothed, target, omega, factor, None, defect)
+        )
 
     def masses(self, chunk: slice) -> Tensor:
         return members(self.measures, chunk) * self.factor[:, chunk, None, None, None]
@@ -137,6 +153,8 @@ class FixedMarginal(Constraint):
 class PenalisedMarginal(FixedMarginal):
     """The marginal pays rho KL(marginal | measure). softness is eps / rho."""
 
+    is_one_launch = False
+
     def __init__(self, backend: Backend, measures: Tensor, softness: float) -> None:
         super().__init__(backend, measures, normalised=False)
         self.softness = softness
@@ -150,14 +168,19 @@ class PenalisedMarginal(FixedMarginal):
         return PenalisedMarginal(self.backend, measures, self.softness * eps_ratio)
 
     def rescale(
-        self, chunk: slice, log_scaling: Tensor, log_smoothed: Tensor, omega: Tensor
+        self,
+        chunk: slice,
+        log_scaling: Tensor,
+        log_smoothed: Tensor,
+        omega: Tensor,
+        keep_defect: bool = False,
     ) -> Tensor:
         if self._dtype != log_scaling.dtype:
             self._derive(log_scaling.dtype)
         # Where a stencil fell short the target must still want mass, so that the gap is seen.
         reached = log_smoothed.nan_to_num(neginf=0)
         self._log_marginal = self._log_measures.add(reached, alpha=self.freedom(log_scaling))
-        return aim(self.backend, log_scaling, log_smoothed, self._log_marginal, omega)
+        return aim(self.backend, log_scaling, log_smoothed, self._log_marginal, omega, keep_defect)
 
     def marginal(self, chunk: slice = EVERY_MEMBER) -> Tensor:
         return self._log_marginal.clamp_max(LARGEST_LOG_MASS).exp()
@@ -193,6 +216,7 @@ class ProximalMarginal(Constraint):
         self.backend, self.cell_volume = operator.backend, operator.cell_volume
         self.energy, self.strength = energy, strength
         self._log_marginal = self.log_mass = log_mass
+        self._highest = torch.zeros_like(log_mass).flatten()
 
     def _prox(self, log_smoothed: Tensor) -> Tensor:
         given = (log_smoothed + self.log_mass)[:, 0]
@@ -201,9 +225,12 @@ class ProximalMarginal(Constraint):
             raise ValueError(
                 "the energy's proximal map must return a tensor of the shape it is given"
             )
-        if found.is_cpu and not capturing(found) and not found.amax() < math.inf:
-            raise ValueError("the energy's proximal map returned NaN or +inf")
-        return found.detach().to(given.dtype)[:, None] - self.log_mass
+        found = found.detach().to(given.dtype)
+        self._highest = self._highest.maximum(found.amax(GRID))
+        return found[:, None] - self.log_mass
+
+    def highest_target(self) -> Tensor:
+        return self._highest
 
     def first_guess(self, operator: KernelOperator, measures: Tensor) -> Tensor:
         """The constant log v at which the first proximal step keeps the mass.
@@ -214,7 +241,7 @@ class ProximalMarginal(Constraint):
         position = measures.new_zeros(len(measures), 1, 1, 1, 1)
         for halving in range(24):  # bisection, on a scale that reaches 4e6
             excess = self._prox(smoothed - position.sinh()).logsumexp(GRID, keepdim=True)
-            if not capturing(excess) and excess.abs().max() < 0.02:
+            if not capturing(excess) and not excess.abs().max() >= 0.02:
                 break
             position += torch.where(excess > 0, 8.0, -8.0) / 2**halving
         # A map that ignores the level of its input leaves it free.
@@ -245,8 +272,12 @@ class ProximalMarginal(Constraint):
 
 
 def aim(
-    backend: Backend, log_scaling: Tensor, log_smoothed: Tensor, log_target: Tensor, omega: Tensor
+    backend: Backend,
+    log_scaling: Tensor,
+    log_smoothed: Tensor,
+    log_target: Tensor,
+    omega: Tensor,
+    keep_defect: bool = False,
 ) -> Tensor:
-    return backend.rescale(
-        Rescaling(log_scaling.flatten(2), log_smoothed.flatten(2), log_target.flatten(2), omega)
-    )
+    step = Rescaling(log_scaling.flatten(2), log_smoothed.flatten(2), log_target.flatten(2), omega)
+    return backend.rescale(step._replace(defect=step.log_smoothed) if keep_defect else step)

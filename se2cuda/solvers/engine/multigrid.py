@@ -7,6 +7,7 @@ and the answer corrects the smooth errors that the iterations there leave.
 """
 
 import copy
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -16,9 +17,9 @@ from torch import Tensor
 
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers.engine import parameters
-from se2cuda.solvers.engine.marginals import LARGEST_LOG_MASS, totals
+from se2cuda.solvers.engine.marginals import totals
 from se2cuda.solvers.engine.per_problem import PerProblem
-from se2cuda.solvers.engine.state import Plans
+from se2cuda.solvers.engine.state import HalfStep, Plans, iterations
 from se2cuda.solvers.engine.transfers import new_coarse, prolong, restrict
 from se2cuda.solvers.engine.truncation import Truncation
 
@@ -63,12 +64,11 @@ def settle(plans: Plans) -> None:
     """Changes the first measures to those that the plans solve exactly, and lets go of u."""
     measures = plans.first.measures
 
-    def absorb(chunk: slice, move: Tensor) -> None:
-        measures[:, chunk] *= move.nan_to_num_(0).clamp_(-1, 1).neg_().exp_()
+    def absorb(chunk: slice, defect: Tensor) -> None:
+        lacking = defect.div_(plans.first.marginal(chunk)).nan_to_num_(0)
+        measures[:, chunk] *= lacking.neg_().add_(1).clamp_(1 / math.e, math.e)
 
-    plain = plans.omega(1)
-    plans.step_v(plain)
-    plans.step_u(plain, watcher=absorb)
+    plans.run(iterations([1.0], absorb))
     plans.first = plans.first.on(measures)
     plans.drop_u()
 
@@ -78,7 +78,7 @@ def start_from(level: Level, plans: Plans, errors: list[float]) -> bool:
     coarse = level.plans
     expected = min(parameters.START_ERROR * level.eps_ratio, parameters.LARGEST_START_ERROR)
     keeps = [e < expected or not usable for e, usable in zip(errors, level.usable, strict=True)]
-    kept = _per_problem(keeps, plans.log_v).bool()
+    kept = _per_problem(keeps, plans).bool()
     reference, coarse_reference = plans.second.log_reference(), coarse.second.log_reference()
     for chunk in plans.chunks:
         potential = (coarse.log_v[:, chunk] - coarse_reference).mul_(level.eps_ratio)
@@ -92,16 +92,15 @@ class Defect(PerProblem):
 
     def __init__(self, plans: Plans) -> None:
         self.masses = new_coarse(plans.log_v, torch.bfloat16 if _crowded(plans) else None)
-        self._marginal = plans.first.marginal
 
-    def watch(self, chunk: slice, move: Tensor) -> None:
-        excess = move.nan_to_num_(0).neg_().clamp_max_(LARGEST_LOG_MASS).expm1_()
-        self.masses[:, chunk] = restrict(excess.mul_(self._marginal(chunk))).neg_()
+    def watch(self, chunk: slice, defect: Tensor) -> None:
+        self.masses[:, chunk] = restrict(defect)
 
-    def size(self, plans: Plans) -> list[float]:
+    def size(self, plans: Plans) -> Tensor:
         """In the measure of the residual."""
-        sizes = plans.for_each_plan(lambda chunk: totals(self.masses[:, chunk].float().abs()))
-        return plans.mean(sizes).tolist()
+        return plans.mean(
+            plans.for_each_plan(lambda chunk: totals(self.masses[:, chunk].float().abs()))
+        )
 
     def take(self) -> Tensor:
         """So that the memory goes when the taker is done."""
@@ -124,18 +123,23 @@ def correct(plans: Plans, level: Level, defect: Defect, errors: list[float]) -> 
         plans.log_v[:, chunk] += step
         return totals(step.mul_(plans.second.marginal(chunk)))
 
+    def outcome(faults: Tensor | float) -> np.ndarray:
+        return plans.readout.now(plans.mean(gain + plans.first_term(first) + faults))
+
     before = plans.first_term(first)
     noise = parameters.OBJECTIVE_NOISE * torch.finfo(plans.log_v.dtype).eps * (1 + before.abs())
     plans.drop_u()
     lifts = [max(parameters.SMALLEST_DEFECT / max(error, 1e-30), 1) for error in errors]
-    lift = _per_problem(lifts, plans.log_v)
+    lift = _per_problem(lifts, plans)
     change = _response(level, defect, lift).to(torch.float16 if _crowded(plans) else lift.dtype)
     gain, taken, trying = noise - before, 0.0, [True] * len(plans)
     for length in (*parameters.STEP_LENGTHS, 0.0):
-        further = _per_problem([(length - taken) * still for still in trying], lift) / lift
+        further = _per_problem([(length - taken) * still for still in trying], plans) / lift
         gain += plans.for_each_plan(move)
-        plans.restart_u()
-        gains = plans.mean(gain + plans.first_term(first)).tolist()
+        gains = outcome(plans.step_u() * 0)  # which is NaN where a stencil fell short
+        if not np.isfinite(gains).all():
+            plans.restart_u()
+            gains = outcome(0)
         taken, trying = length, [t and not g >= 0 for t, g in zip(trying, gains, strict=True)]
         if not any(trying):
             return
@@ -164,21 +168,18 @@ def _v_cycle(plans: Plans, coarser: Level | None) -> None:
     sweeps, factor = parameters.SWEEPS, parameters.SWEEP_OMEGA
     if coarser is None:
         sweeps, factor = parameters.COARSEST_SWEEPS, parameters.COARSEST_OMEGA
-    plain, omega = plans.omega(1), plans.omega(factor)
-    plans.step_u(plain)
-    for _ in range(sweeps - 1):
-        plans.step_v(omega)
-        plans.step_u(omega)
-    plans.step_v(plain)
-    if coarser is not None:
-        defect = Defect(plans)
-        plans.step_u(plain, watcher=defect.watch)
-        plans.drop_u()
-        change = _response(coarser, defect)
-        for chunk in plans.chunks:
-            plans.log_v[:, chunk] += prolong(change[:, chunk], *plans.size)
-        plans.step_u(plain)
-        plans.step_v(plain)
+    u, v = HalfStep(True), HalfStep(False)
+    steps = [u, *iterations([factor] * (sweeps - 1)), v]
+    if coarser is None:
+        plans.run(steps)
+        return
+    defect = Defect(plans)
+    plans.run([*steps, HalfStep(True, 1.0, defect.watch)])
+    plans.drop_u()
+    change = _response(coarser, defect)
+    for chunk in plans.chunks:
+        plans.log_v[:, chunk] += prolong(change[:, chunk], *plans.size)
+    plans.run([u, v])
 
 
 def _crowded(plans: Plans) -> bool:
@@ -186,5 +187,5 @@ def _crowded(plans: Plans) -> bool:
     return plans.log_v.shape[1] >= parameters.CROWD
 
 
-def _per_problem(values: Sequence[float], like: Tensor) -> Tensor:
-    return like.new_tensor(values).view(-1, 1, 1, 1, 1)
+def _per_problem(values: Sequence[float], plans: Plans) -> Tensor:
+    return plans.numbers(values).view(-1, 1, 1, 1, 1)

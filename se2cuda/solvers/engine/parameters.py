@@ -94,6 +94,7 @@ LEAST_STAGE_ITER = 8  # a smaller share of max_iter is better spent on the kerne
 
 # Stopping. Errors are read at the end of each cycle, and within it at these intervals.
 LOOK_EVERY, LOOK_EVERY_NEAR_END, NEAR_END = 6, 3, 10  # near the end is within 10 tol
+LOOK_EVERY_ON_A_GPU = 12  # only the long cycles of a solve without coarse corrections have more
 PROVE_AT = 1.15  # times tol: the next plain iteration will probably be under it
 # A plain step would have 2 - omega of a relaxed one's error if that were all slow; it is not.
 LEAST_PLAIN_SHARE = 0.4

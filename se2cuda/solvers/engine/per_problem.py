@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from se2cuda._traffic import resident
+
 T = TypeVar("T", bound="PerProblem")
 
 
@@ -60,4 +62,4 @@ class PerProblem:
 
 
 def _index(rows: list[int], like: Tensor) -> Tensor:
-    return torch.tensor(rows, device=like.device)
+    return resident(np.array(rows), like.device)

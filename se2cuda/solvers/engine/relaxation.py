@@ -32,6 +32,11 @@ class Relaxation:
         return self._rung == PLAIN
 
     @property
+    def lacks_a_start(self) -> bool:
+        """Whether the rate of this cycle needs the error of its first iteration."""
+        return self.plain and self.position == 1 and self._last == math.inf
+
+    @property
     def length(self) -> int:
         return parameters.CYCLE_LENGTHS[max(self._rung, 0)]
 

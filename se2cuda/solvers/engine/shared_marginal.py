@@ -27,7 +27,7 @@ class SharedMarginal(Constraint):
         self.backend, self.weights, self.ranks = backend, weights.contiguous(), ranks
         self.log_centre = like.new_zeros(len(weights), 1, *like.shape[2:])
         self._dtype, self._shares = like.dtype, self.weights.to(like.dtype)
-        self._in_one_launch = ranks.alone
+        self.is_one_launch = ranks.alone
         self._means: Tensor | None = None  # of the smoothed and of the new scalings, so far
 
     def rescale(
@@ -40,7 +40,7 @@ class SharedMarginal(Constraint):
         step = Rescaling(
             log_scaling.flatten(2), log_smoothed.flatten(2), self.log_centre.flatten(2), omega
         )
-        if self._in_one_launch and log_scaling.shape[1] == weights.shape[1]:
+        if self.is_one_launch and log_scaling.shape[1] == weights.shape[1]:
             return self.backend.rescale(step._replace(mean_weights=weights))
         error = self.backend.rescale(step)
         # Not a matrix product, which autocast or TF32 might do in less precision.
@@ -51,10 +51,10 @@ class SharedMarginal(Constraint):
         self._means = means if self._means is None else self._means.add_(means)
         return error
 
-    def finish(self, log_scaling: Tensor, smooth: Callable[[Tensor], Tensor]) -> Tensor | float:
+    def finish(self, log_scaling: Tensor, smooth: Callable[[Tensor], Tensor]) -> Tensor | None:
         if self._means is not None:
             self._settle(log_scaling, 0)
-        return 0.0
+        return None
 
     def marginal(self, chunk: slice = EVERY_MEMBER) -> Tensor:
         return self.log_centre.flatten(2).softmax(2).view_as(self.log_centre)
@@ -91,10 +91,10 @@ class DebiasedMarginal(SharedMarginal):
 
     def __init__(self, backend: Backend, weights: Tensor, like: Tensor, ranks: Ranks) -> None:
         super().__init__(backend, weights, like, ranks)
-        self._in_one_launch = False
+        self.is_one_launch = False
         self.log_d = torch.zeros_like(self.log_centre)
 
-    def finish(self, log_scaling: Tensor, smooth: Callable[[Tensor], Tensor]) -> Tensor | float:
+    def finish(self, log_scaling: Tensor, smooth: Callable[[Tensor], Tensor]) -> Tensor | None:
         log_d = self.log_d.to(log_scaling.dtype)
         self._settle(log_scaling, log_d)
         seen = log_d + smooth(log_d)

@@ -1,18 +1,22 @@
 """The state of the scaling loop, its half steps, and what can be measured of it."""
 
+import functools
 import math
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from se2cuda._memory import require_memory
+from se2cuda._traffic import Readout, resident
+from se2cuda.backends import recording
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers.distributed import Ranks
 from se2cuda.solvers.engine.marginals import (
     EVERY_MEMBER,
-    LARGEST_LOG_MASS,
     Constraint,
     FixedMarginal,
     balance_masses,
@@ -20,9 +24,22 @@ from se2cuda.solvers.engine.marginals import (
     totals,
 )
 from se2cuda.solvers.engine.per_problem import PerProblem
-from se2cuda.solvers.engine.truncation import SKIPPED, Truncation
+from se2cuda.solvers.engine.truncation import Truncation
 
-Watcher = Callable[[slice, Tensor], None]  # gets a chunk, and how far its log u has just moved
+Omega = float | tuple[float, ...]  # for all problems, or for each
+# Gets a chunk, and what its first marginals lacked before the step. It may overwrite that.
+Watcher = Callable[[slice, Tensor], None]
+
+
+class HalfStep(NamedTuple):
+    of_u: bool
+    omega: Omega = 1.0
+    watcher: Watcher | None = None  # only for the last of a run, and of u
+
+
+def iterations(omegas: Sequence[Omega], watcher: Watcher | None = None) -> list[HalfStep]:
+    steps = [HalfStep(of_u, omega) for omega in omegas for of_u in (False, True)]
+    return [*steps[:-1], steps[-1]._replace(watcher=watcher)]
 
 
 def fields_at_once(field_shape: torch.Size, device: torch.device) -> int:
@@ -55,7 +72,9 @@ class Plans(PerProblem):
         size, self.chunks = fields_at_once(log_v.shape[2:], log_v.device), [EVERY_MEMBER]
         if problems == 1 and count > size and second.takes_chunks:
             self.chunks = [slice(start, start + size) for start in range(0, count, size)]
-        self.drop_u()
+        self.log_u, self.readout = log_v.new_empty(problems, 0), Readout()
+        self._recorded_for: tuple[object, ...] = ()
+        self._recordings: dict[tuple[object, ...], recording.Recording | None] = {}
 
     def __len__(self) -> int:
         return len(self.log_v)
@@ -64,9 +83,20 @@ class Plans(PerProblem):
     def size(self) -> tuple[int, int]:
         return self.log_v.shape[-2], self.log_v.shape[-1]
 
+    @property
+    def is_small(self) -> bool:
+        """If so, a few more fields take no room to speak of."""
+        return self.log_v.numel() <= fields_at_once(torch.Size(), self.log_v.device)
+
+    def numbers(self, values: float | Sequence[float]) -> Tensor:
+        """One for each problem, on the device. They must not be changed."""
+        dtype = np.float32 if self.log_v.dtype == torch.float32 else np.float64
+        return resident(np.full(len(self), values, dtype), self.log_v.device)
+
     def drop_u(self) -> None:
         """Makes room for the coarser grids. A plain step of u brings it back."""
-        self.log_u = self.log_v.new_empty(len(self), 0)
+        if not self.is_small:
+            self.log_u = self.log_v.new_empty(len(self), 0)
 
     def promote_to_float64(self) -> None:
         more, device = 3 * self.log_v.nbytes, self.log_v.device
@@ -74,62 +104,91 @@ class Plans(PerProblem):
         self.log_u = self.log_u.double()
         self.log_v = self.log_v.double()
 
-    def omega(self, factor: float) -> Tensor:
-        return self.log_v.new_full((len(self),), factor)
+    def run(self, steps: Sequence[HalfStep], rungs: np.ndarray | None = None) -> list[Tensor]:
+        """Returns each plan's error before each of the last two steps, in parts.
 
-    def step_u(
-        self, omega: Tensor, rungs: np.ndarray | None = None, watcher: Watcher | None = None
-    ) -> Tensor:
-        """Rescales the first side. Returns each plan's error there before the step, in parts."""
+        That of u includes any error that the second side has left. Another run may overwrite them.
+        """
         if self.log_u.shape != self.log_v.shape:
             self.log_u = torch.zeros_like(self.log_v)
         rungs = self.truncation.rungs if rungs is None else rungs
-        return self._step(self.first, self.log_u, self.log_v, omega, rungs, watcher)
+        if recordings := self._recorded(steps, rungs):
+            recording.replay(recordings, self.log_v.device)
+            if watcher := steps[-1].watcher:
+                watcher(EVERY_MEMBER, recordings[-1].result[1])
+            return [each.result[0] for each in recordings[-2:]]
+        errors, remaining = deque[Tensor](maxlen=2), None
+        for step in steps:
+            if not step.of_u and (self.first.softness or self.second.softness):
+                balance_masses(self.first, self.second, self.log_u, self.log_v)
+            error = self._step(step, rungs)
+            errors.append(
+                error if remaining is None else error.sum(2, keepdim=True) + remaining[..., None]
+            )
+            remaining = None if step.of_u else self._finish_v(rungs)
+        return list(errors)
 
-    def step_v(
-        self, omega: Tensor, rungs: np.ndarray | None = None
-    ) -> tuple[Tensor, Tensor | float]:
-        """The same for the second side. Also returns any error that remains there after it."""
-        if self.first.softness or self.second.softness:
-            balance_masses(self.first, self.second, self.log_u, self.log_v)
-        taken = self.truncation.rungs if rungs is None else rungs
-        error = self._step(self.second, self.log_v, self.log_u, omega, taken, None)
-
-        def smooth(shared: Tensor) -> Tensor:
-            deepest = self.ranks.largest(taken.max(1, initial=0, keepdims=True), shared.device)
-            return self.truncation.smooth(self.operator, shared, deepest)
-
-        return error, self.second.finish(self.log_v, smooth)
+    def step_u(self, rungs: np.ndarray | None = None) -> Tensor:
+        """A plain one. Returns each plan's error before it."""
+        return self.run([HalfStep(True)], rungs)[0].sum(2)
 
     def restart_u(self) -> None:
         """A plain step of u after a jump of v, which some stencils may no longer reach."""
-        plain = self.omega(1)
-        if (lost := self.step_u(plain).sum(2) == math.inf).any():
-            self.truncation.leave_stencils(lost.cpu().numpy())
-            self.step_u(plain)
+        errors, truncation = self.step_u(), self.truncation
+        on_stencils = (truncation.rungs < truncation.whole).any()
+        if on_stencils and (lost := self.readout.now(errors) == math.inf).any():
+            truncation.leave_stencils(lost)
+            self.step_u()
 
-    def _step(
-        self,
-        side: Constraint,
-        own: Tensor,
-        other: Tensor,
-        omega: Tensor,
-        rungs: np.ndarray,
-        watcher: Watcher | None,
-    ) -> Tensor:
+    def _recorded(self, steps: Sequence[HalfStep], rungs: np.ndarray) -> list[recording.Recording]:
+        """Of each step; or of none, if they need torch or gain nothing."""
+        depth = self.truncation.common_depth(rungs)
+        if (
+            depth is None
+            or not (self.is_small and self.first.is_one_launch and self.second.is_one_launch)
+            or len(self.chunks) > 1
+        ):
+            return []
+        operands = self.operator, self.first, self.second, self.log_u, self.log_v
+        if [*map(id, operands)] != [*map(id, self._recorded_for)]:
+            self._recorded_for, self._recordings = operands, {}
+        recordings = []
+        for step in steps:
+            key = depth, step.of_u, step.omega, step.watcher is None
+            if key not in self._recordings:
+                work = functools.partial(self._rescale, step, rungs, EVERY_MEMBER)
+                self._recordings[key] = recording.record(work)
+            if (recorded := self._recordings[key]) is None:
+                return []
+            recordings.append(recorded)
+        return recordings
+
+    def _step(self, step: HalfStep, rungs: np.ndarray) -> Tensor:
         def rescale(chunk: slice) -> Tensor:
-            scaling = members(own, chunk)
-            smoothed = self.truncation.smooth(self.operator, members(other, chunk), rungs[:, chunk])
-            if watcher is None:
-                return side.rescale(chunk, scaling, smoothed, omega)
-            before = scaling.clone()
-            error = side.rescale(chunk, scaling, smoothed, omega)
-            watcher(chunk, torch.sub(scaling, before, out=before))
+            error, defect = self._rescale(step, rungs, chunk)
+            if step.watcher:
+                step.watcher(chunk, defect)
             return error
 
         if len(self.chunks) == 1:
             return rescale(EVERY_MEMBER)
         return self.for_each_plan(lambda chunk: rescale(chunk).sum(2))[..., None]
+
+    def _rescale(self, step: HalfStep, rungs: np.ndarray, chunk: slice) -> tuple[Tensor, Tensor]:
+        """Returns the error, and the defect if the step is watched."""
+        own, other = (self.log_u, self.log_v) if step.of_u else (self.log_v, self.log_u)
+        smoothed = self.truncation.smooth(self.operator, members(other, chunk), rungs[:, chunk])
+        operands = chunk, members(own, chunk), smoothed, self.numbers(step.omega)
+        if step.of_u:
+            return self.first.rescale(*operands, step.watcher is not None), smoothed
+        return self.second.rescale(*operands), smoothed
+
+    def _finish_v(self, rungs: np.ndarray) -> Tensor | None:
+        def smooth(shared: Tensor) -> Tensor:
+            deepest = self.ranks.largest(rungs.max(1, initial=0, keepdims=True), shared.device)
+            return self.truncation.smooth(self.operator, shared, deepest)
+
+        return self.second.finish(self.log_v, smooth)
 
     def for_each_plan(self, value: Callable[[slice], Tensor]) -> Tensor:
         """[problems, members], filled as it goes: a list of small blocks would pin the heap."""
@@ -161,40 +220,3 @@ class Plans(PerProblem):
             return totals(u.add_(v))
 
         return (1 + self.mean(self.for_each_plan(size))) * (torch.finfo(self.log_v.dtype).eps / 4)
-
-    def audit(self, stepped: np.ndarray, reach: np.ndarray, allowed: np.ndarray | float) -> None:
-        """Deepens the stencils that miss over the allowed share of the mass on the rungs `reach`.
-
-        It follows a plain step of u on the rungs `stepped`, where the mass is therefore known, and
-        repeats that step where it no longer holds.
-        """
-        truncation = self.truncation
-        reach = np.minimum(reach, truncation.whole) * (self.residual_weights.cpu().numpy() > 0)
-        if not (truncation.rungs < reach).any():
-            return
-        aimed = self.for_each_plan(lambda c: totals(self.first.marginal(c))).cpu().numpy()
-
-        def mass(rungs: np.ndarray) -> np.ndarray:
-            known = rungs == stepped
-            return np.where(known, aimed, self._mass(np.where(known, SKIPPED, rungs)))
-
-        truncation.deepen(mass, reach, allowed * aimed)
-        if rows := np.flatnonzero((truncation.rungs > stepped).any(1)).tolist():
-            with self.part(rows) as part:
-                part.restart_u()
-
-    def _mass(self, rungs: np.ndarray) -> np.ndarray:
-        """That each plan holds within its rung."""
-        masses = np.zeros(rungs.shape)
-        for chunk in self.chunks:
-            for depth, chosen, index in self.truncation.by_depth(
-                rungs[:, chunk], self.log_v.device
-            ):
-                log_u, log_v = (
-                    members(log, chunk).flatten(0, 1).index_select(0, index)
-                    for log in (self.log_u, self.log_v)
-                )
-                log_mass = self.operator(log_v, depth).add_(log_u)
-                log_mass.clamp_(-LARGEST_LOG_MASS, LARGEST_LOG_MASS)  # exp is slow to underflow
-                masses[:, chunk][chosen] = totals(log_mass.exp_()).cpu().numpy()
-        return masses

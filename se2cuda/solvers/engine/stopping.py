@@ -43,6 +43,11 @@ class Stopping:
         """Of the next iteration."""
         return self.needs_proof and (self._hope is not None or self.n_iter + 1 == self.max_iter)
 
+    def has_far_to_go(self, error: float) -> bool:
+        """Whether more than a proof will follow a plain iteration with this error."""
+        within_limit = self.running and self.n_iter < self.max_iter and not self.wants_proof
+        return within_limit and error > self._prove_at
+
     def wants_precision(self, early: bool) -> bool:
         """If it will be needed: at once if `early`, and otherwise when the error nears rounding."""
         needed = self.rounding > parameters.ROUNDING_SHARE_OF_TOL * self.tol

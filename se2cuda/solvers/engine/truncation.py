@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from se2cuda._traffic import resident
 from se2cuda.solvers.engine import parameters
 from se2cuda.solvers.engine.per_problem import PerProblem
 
@@ -26,23 +27,25 @@ class Truncation(PerProblem):
         self.rungs = np.zeros(scalings[:2], np.int64)  # [problems, members]
         self._in_step = scalings[1:].numel() <= parameters.CELLS_ON_ONE_STENCIL
 
-    def by_depth(
-        self, rungs: np.ndarray, device: torch.device
-    ) -> Iterator[tuple[float, np.ndarray, Tensor]]:
-        """Each depth, with the plans that take it, as a mask and as a flat index."""
+    def by_depth(self, rungs: np.ndarray, device: torch.device) -> Iterator[tuple[float, Tensor]]:
+        """Each depth, with a flat index of the plans that take it."""
         for rung in sorted(set(rungs.ravel().tolist()) - {SKIPPED}):
-            chosen = rungs == rung
-            yield self.depths[rung], chosen, torch.from_numpy(np.flatnonzero(chosen)).to(device)
+            yield self.depths[rung], resident(np.flatnonzero(rungs == rung), device)
+
+    def common_depth(self, rungs: np.ndarray) -> float | None:
+        """If all of these plans take one."""
+        taken = set(rungs.ravel().tolist())
+        return self.depths[max(taken, default=0)] if len(taken) < 2 else None
 
     def smooth(
         self, operator: Callable[[Tensor, float], Tensor], log_fields: Tensor, rungs: np.ndarray
     ) -> Tensor:
         """log K exp of each field, at the depth of its own rung."""
-        if len(taken := set(rungs.ravel().tolist())) < 2:
-            return operator(log_fields, self.depths[max(taken, default=0)])
+        if (depth := self.common_depth(rungs)) is not None:
+            return operator(log_fields, depth)
         fields = log_fields.flatten(0, 1)
         smoothed = torch.empty_like(fields)
-        for depth, _, index in self.by_depth(rungs, fields.device):
+        for depth, index in self.by_depth(rungs, fields.device):
             smoothed.index_copy_(0, index, operator(fields.index_select(0, index), depth))
         return smoothed.view_as(log_fields)
 
@@ -51,14 +54,17 @@ class Truncation(PerProblem):
             self._climb_to(np.where(plans, self.whole, self.rungs))
 
     def deepen(
-        self, mass: Callable[[np.ndarray], np.ndarray], reach: np.ndarray, allowed: np.ndarray
+        self,
+        mass: Callable[[np.ndarray], np.ndarray],
+        reach: np.ndarray,
+        allowed: np.ndarray | float,
     ) -> None:
-        """Until each plan holds at most `allowed` more mass on the rung `reach` than on its own.
+        """Until each plan holds at most `allowed` more of its mass on the rung `reach`.
 
         A plan that climbs to its reach is then held against the next rung.
         """
         rungs, suspect = self.rungs, self.rungs < reach
-        seen, wanted = (mass(np.where(suspect, these, SKIPPED)) for these in (rungs, reach))
+        wanted, seen = (mass(np.where(suspect, these, SKIPPED)) for these in (reach, rungs))
         while (suspect := suspect & ~(wanted - seen <= allowed)).any():
             rungs = rungs + suspect
             suspect &= rungs < self.whole

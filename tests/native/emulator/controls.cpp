@@ -11,3 +11,6 @@ SE2_EXPORT void emulator_configure(int multiprocessors, int max_grid) {
 
 SE2_EXPORT int emulator_launches() { return int(emulator::machine.launches); }
 SE2_EXPORT int emulator_blocks() { return int(emulator::machine.blocks); }
+SE2_EXPORT int emulator_kernels() { return int(emulator::machine.kernels.size()); }
+SE2_EXPORT void emulator_set_driver(int version) { emulator::machine.driver_version = version; }
+SE2_EXPORT void emulator_only_count() { emulator::machine.runs_kernels = false; }

@@ -8,7 +8,9 @@
 #include <cstdint>
 #include <cstring>
 #include <functional>
+#include <set>
 
+#define CUDART_VERSION 13000
 #define __global__
 #define __device__
 #define __forceinline__ inline
@@ -43,6 +45,9 @@ struct Machine {
   int max_grid = 37;  // small, so that long grids are launched in several pieces
   Order order = Order::kShuffled;
   int64_t launches = 0, blocks = 0;
+  std::set<const void*> kernels;  // that have been launched
+  bool runs_kernels = true;       // or only counts them
+  int driver_version = CUDART_VERSION;
   int launch_device = -1;
   cudaStream_t launch_stream = nullptr;
 };
@@ -58,12 +63,14 @@ const uint64_t* exchange(unsigned mask, uint64_t value);
 cudaError_t cudaGetDevice(int* device);
 cudaError_t cudaSetDevice(int device);
 cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr attribute, int device);
+cudaError_t cudaDriverGetVersion(int* version);
 cudaError_t cudaGetLastError();
 const char* cudaGetErrorString(cudaError_t error);
 
 template <class... Parameters, class... Arguments>
 cudaError_t cudaLaunchKernelEx(const cudaLaunchConfig_t* config, void (*kernel)(Parameters...),
                                Arguments... arguments) {
+  emulator::machine.kernels.insert(reinterpret_cast<const void*>(kernel));
   return emulator::launch(*config, [&] { kernel(arguments...); });
 }
 

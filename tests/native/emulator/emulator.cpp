@@ -106,6 +106,7 @@ cudaError_t launch(const cudaLaunchConfig_t& config, const std::function<void()>
   machine.blocks += grid.x;
   machine.launch_device = current_device;
   machine.launch_stream = config.stream;
+  if (!machine.runs_kernels) return cudaSuccess;
   kernel = &thread;
   blockDim = block;
   for (const unsigned index : in_order(grid.x)) {
@@ -147,6 +148,11 @@ cudaError_t cudaSetDevice(int device) {
 
 cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr attribute, int) {
   *value = attribute == cudaDevAttrMaxGridDimX ? machine.max_grid : machine.multiprocessors;
+  return cudaSuccess;
+}
+
+cudaError_t cudaDriverGetVersion(int* version) {
+  *version = machine.driver_version;
   return cudaSuccess;
 }
 

@@ -1,0 +1,38 @@
+// What the solvers need beyond the C interface. Only the bindings see it, so it may change.
+#pragma once
+
+#include <utility>
+
+#include "se2cuda.h"
+
+namespace se2cuda {
+
+struct Smoothing {
+  se2cuda_gibbs kernel;
+  double depth;
+  bool in_logs;
+  const void* tables;  // what `write_tables` made for this grid, kernel and depth; or NULL
+};
+
+struct Rescaling : se2cuda_rescaling {
+  // NULL, or gets target - exp(log_scaling + log_smoothed) from before the step, and 0 where
+  // log_smoothed is -inf. It may be log_smoothed itself.
+  void* defect;
+};
+
+// `apply` or `log_apply`.
+se2cuda_status smooth(const se2cuda_grid*, const Smoothing*, const void* input, void* output,
+                      const se2cuda_cpu_context*);
+se2cuda_status smooth(const se2cuda_grid*, const Smoothing*, const void* input, void* output,
+                      const se2cuda_cuda_context*);
+
+se2cuda_status rescale_step(const Rescaling*, const se2cuda_cpu_context*);
+se2cuda_status rescale_step(const Rescaling*, const se2cuda_cuda_context*);
+
+// Into the workspace, which the caller then keeps.
+se2cuda_status write_tables(const se2cuda_grid*, const Smoothing*, const se2cuda_cuda_context*);
+
+// Of CUDA, as 1000 major + 10 minor: that of this build, and the newest that the driver runs, or 0.
+std::pair<int, int> cuda_versions();
+
+}  // namespace se2cuda

@@ -1,0 +1,114 @@
+"""What goes between the host and a device. A GPU stands idle while the host waits for either."""
+
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from se2cuda._inputs import capturing_on
+from se2cuda._transforms import made_plainly
+
+T = TypeVar("T")
+KEPT_UPLOADS = 64
+
+# A graph holds only addresses, and nothing tells when it is gone.
+_used_by_graphs: dict[int, Any] = {}
+
+
+def reads_are_free(device: torch.device) -> bool:
+    return device.type == "cpu"
+
+
+def upload(numbers: Any, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """Of a list, an array or a tensor on the host, without waiting for the device's queue."""
+    host = torch.as_tensor(numbers, dtype=dtype, device="cpu")
+    if capturing_on(device):
+        raise RuntimeError(
+            "nothing can be uploaded while a CUDA graph is captured; make the same call once before"
+        )
+    if device.type == "cuda":
+        host = host.pin_memory()
+    return host.to(device, non_blocking=device.type != "mps")
+
+
+class Resident(Generic[T]):
+    """The latest few constants that were made for a device. None of them may be changed.
+
+    Each is a tensor, or a tuple with some. It may be used on any stream, and in a captured graph.
+    """
+
+    def __init__(self, size: int) -> None:
+        self._size, self._lock = size, threading.Lock()
+        self._recent: dict[tuple[Hashable, torch.device], tuple[T, Any, Any]] = {}
+
+    def on(self, device: torch.device) -> dict[Hashable, T]:
+        with self._lock:
+            return {key: entry[0] for (key, at), entry in self._recent.items() if at == device}
+
+    def get(self, key: Hashable, device: torch.device, make: Callable[[], T]) -> T:
+        place, capturing = (key, device), capturing_on(device)
+        stream = torch.cuda.current_stream(device) if device.type == "cuda" else None
+        if (entry := self._recent.get(place)) is None:
+            value = made_plainly(make)
+            if capturing:  # it belongs to the graph, and holds nothing until that is replayed
+                return value
+            entry = value, stream, stream and stream.record_event()
+        with self._lock:
+            self._recent.pop(place, None)
+            self._recent[place] = entry
+            if len(self._recent) > self._size:
+                del self._recent[next(iter(self._recent))]
+        value, maker, made = entry
+        if capturing:
+            _used_by_graphs[id(value)] = value
+        elif stream is not None and stream != maker:
+            stream.wait_event(made)
+            for part in value if isinstance(value, tuple) else (value,):
+                if isinstance(part, Tensor):
+                    part.record_stream(stream)
+        return value
+
+
+_uploads: Resident[Tensor] = Resident(KEPT_UPLOADS)
+
+
+def resident(numbers: np.ndarray, device: torch.device) -> Tensor:
+    """A few numbers, uploaded only the first time. The result must not be changed."""
+    if device.type == "cpu":
+        return torch.from_numpy(numbers)
+    key = numbers.tobytes(), numbers.shape, numbers.dtype
+    return _uploads.get(key, device, lambda: upload(numbers, device))
+
+
+class Readout:
+    """Numbers that the host will need. Asking for one brings all that wait, in one transfer."""
+
+    def __init__(self) -> None:
+        self._waiting: list[tuple[Tensor, list[np.ndarray]]] = []
+
+    def later(self, tensor: Tensor) -> Callable[[], np.ndarray]:
+        """The tensor must not change until then."""
+        if reads_are_free(tensor.device):
+            return tensor.numpy
+        arrived: list[np.ndarray] = []
+        self._waiting.append((tensor, arrived))
+
+        def read() -> np.ndarray:
+            if not arrived:
+                self._transfer()
+            return arrived[0]
+
+        return read
+
+    def now(self, tensor: Tensor) -> np.ndarray:
+        return self.later(tensor)()
+
+    def _transfer(self) -> None:
+        waiting, self._waiting = self._waiting, []
+        flat = [tensor.flatten() for tensor, _ in waiting]
+        parts = (torch.cat(flat) if len(flat) > 1 else flat[0]).cpu().split([*map(len, flat)])
+        for (tensor, arrived), part in zip(waiting, parts, strict=True):
+            arrived.append(part.to(tensor.dtype).view(tensor.shape).numpy())

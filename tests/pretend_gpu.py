@@ -1,0 +1,140 @@
+"""A device that is not the CPU, but whose memory is, and that counts what a GPU would wait for.
+
+As on a GPU, its tensors do not mix with the host's. It cannot be unregistered, so each test that
+uses it runs in another process.
+"""
+
+import collections
+import contextlib
+import functools
+import importlib
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from unittest import mock
+
+import pytest
+import torch
+from torch.utils import _pytree as pytree
+
+from se2cuda import _inputs, _traffic, backends
+from se2cuda.backends.cpu import CpuBackend
+
+READS = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "is_nonzero"}
+INDEXING = {"index", "index_put_", "_index_put_impl_"}
+counts = collections.Counter()
+capturing = False
+
+
+class Counted(CpuBackend):
+    def run(self, calls, device):
+        counts["native calls"] += 1
+        super().run(calls, device)
+
+
+def _note(event):
+    counts[event] += 1
+    if capturing and event != "torch kernels":
+        raise RuntimeError(f"a capture allows no {event}")
+
+
+def _on_host(tensor):
+    storage = tensor.untyped_storage()
+    host = torch.empty(0, dtype=tensor.dtype, device="cpu")
+    if hasattr(storage, "host"):
+        host.set_(storage.host, tensor.storage_offset(), tensor.shape, tensor.stride())
+    return host
+
+
+def _on_device(host, tensor=None):
+    memory = host.untyped_storage()
+    storage = torch._C._construct_storage_from_data_pointer(
+        memory.data_ptr(), device(), memory.nbytes()
+    )
+    storage.host = memory
+    tensor = torch._C._acc.create_empty_tensor((0,), host.dtype) if tensor is None else tensor
+    as_cpu = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
+    layout = host.storage_offset(), host.shape, host.stride()
+    torch.ops.aten.set_.source_Storage_storage_offset.redispatch(as_cpu, tensor, storage, *layout)
+    return tensor
+
+
+def _count(operation, arguments, tensors):
+    name = operation._schema.name.removeprefix("aten::")
+    hosts = [tensor for tensor in tensors if tensor.is_cpu]
+    if name == "_copy_from" and hosts:
+        blocks = len(arguments) < 3 or not arguments[2]
+        _note("reads" if arguments[1].is_cpu else "blocking uploads" if blocks else "uploads")
+    elif name in READS or (name in INDEXING and any(t.dtype == torch.bool for t in tensors[1:])):
+        _note("reads")
+    elif name in INDEXING and any(tensor.dim() for tensor in hosts):
+        _note("blocking uploads")
+    elif any(tensor.dim() for tensor in hosts):
+        raise RuntimeError(f"{operation} mixes tensors of the host and of the device")
+    elif not (operation.is_view or "empty" in name or name in ("resize_", "_reshape_alias")):
+        _note("torch kernels")
+
+
+def _run(operation, *arguments, **keywords):
+    tensors = [x for x in pytree.tree_leaves((arguments, keywords)) if isinstance(x, torch.Tensor)]
+    _count(operation, arguments, tensors)
+    twins = {
+        id(tensor): (tensor if tensor.is_cpu else _on_host(tensor), tensor) for tensor in tensors
+    }
+    arguments, keywords = pytree.tree_map_only(
+        torch.Tensor, lambda t: twins[id(t)][0], (arguments, keywords)
+    )
+    if "device" in keywords:
+        keywords["device"] = torch.device("cpu")
+    if operation is torch.ops.aten._copy_from.default:
+        found = arguments[1].copy_(arguments[0])
+    else:
+        found = operation(*arguments, **keywords)
+
+    def back(host):
+        given = next((tensor for twin, tensor in twins.values() if twin is host), None)
+        return host if given is host else _on_device(host, given)
+
+    return pytree.tree_map_only(torch.Tensor, back, found)
+
+
+@functools.cache
+def device():
+    torch.utils.backend_registration._setup_privateuseone_for_python_backend("pretend")
+    device.library = torch.library.Library("_", "IMPL")
+    device.library.fallback(_run, "PrivateUse1")
+    pretend = torch.device("pretend", 0)
+    backends._verdicts["auto", pretend] = Counted()
+    return pretend
+
+
+@contextlib.contextmanager
+def capture():
+    """Any read or upload raises."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(mock.patch(f"{__name__}.capturing", True))
+        for module in (_inputs, _traffic):
+            stack.enter_context(mock.patch.object(module, "capturing_on", lambda d: d == device()))
+        yield
+
+
+@functools.cache
+def _worker():
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+
+
+def _call(module, name, arguments):
+    torch.manual_seed(0)
+    device()
+    getattr(importlib.import_module(module), name).__wrapped__(**arguments)
+
+
+def isolated(test):
+    """Its arguments must be parameters that can be pickled."""
+
+    @functools.wraps(test)
+    def wrapper(**arguments):
+        if not hasattr(torch._C, "_acc"):
+            pytest.skip("this torch cannot have a device written in Python")
+        _worker().submit(_call, test.__module__, test.__name__, arguments).result()
+
+    return wrapper
