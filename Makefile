@@ -31,14 +31,14 @@ test: install
 # The native modules link no torch, so the same build serves both environments.
 test-oldest: install $(OLDEST)/.tools
 	$(BIN)/cmake --build build/editable --target emulated_module
+	PYTHONPATH=$(CURDIR) $(OLDEST)/bin/python tools/gpu_report.py --old-triton --triton 75 86 90
 	PYTHONPATH=$(CURDIR) OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(OLDEST)/bin/pytest -q -n auto --maxprocesses 4
 
-# The Triton that comes with this torch is older than the one that we declare.
+# This torch brings the oldest Triton that we declare.
 $(OLDEST)/.tools: requirements-dev.txt
 	$(PYTHON) -m venv $(OLDEST)
 	sed -e 's/^torch==.*/torch==2.6.0/' -e '/^triton/d' requirements-dev.txt > $(OLDEST)/requirements.txt
 	$(OLDEST)/bin/pip install -q --no-compile -r $(OLDEST)/requirements.txt
-	$(OLDEST)/bin/pip uninstall -q -y triton
 	touch $@
 
 BENCH = $(BIN)/pytest bench -q --benchmark-quiet

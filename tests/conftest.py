@@ -1,17 +1,14 @@
-import ctypes
-import importlib.util
 import os
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from emulator import BUILT, EmulatedCuda
 from samples import SMALL_MULTIGRID
 
 import se2cuda
 from se2cuda import _cpu, backends
-from se2cuda.backends.cuda import CudaBackend
 from se2cuda.solvers.engine import parameters
 
 GPU = torch.cuda.is_available()
@@ -61,28 +58,12 @@ def use_instruction_set(name, monkeypatch):
     return Target("cpu")
 
 
-class EmulatedCuda(CudaBackend):
-    """The CUDA sources and their binding, built against tests/native/emulator."""
-
-    def __init__(self, path):
-        spec = importlib.util.spec_from_file_location("emulated._cuda", path)
-        module = importlib.util.module_from_spec(spec)
-        spec.loader.exec_module(module)
-        super().__init__(module)
-        self.machine = ctypes.CDLL(str(path))
-        self.machine.emulator_configure(2, 37)
-
-    def place(self, device):
-        return 0, 0
-
-
 @pytest.fixture
 def emulated(monkeypatch):
     """Makes backend="cuda" take CPU tensors."""
-    built = list((Path(__file__).parents[1] / "build/editable/tests/native").glob("_cuda.*"))
-    if not built:
+    if BUILT is None:
         pytest.skip("the emulator is not built; `make test` builds it")
-    backend = EmulatedCuda(built[0])
+    backend = EmulatedCuda()
     monkeypatch.setitem(backends._verdicts, ("cuda", torch.device("cpu")), backend)
     return backend
 

@@ -14,6 +14,7 @@ from unittest import mock
 
 import pytest
 import torch
+from emulator import EmulatedCuda
 from torch.utils import _pytree as pytree
 
 from se2cuda import _inputs, _traffic, backends
@@ -26,9 +27,31 @@ capturing = False
 
 
 class Counted(CpuBackend):
+    """The CPU's kernels, as the quickest to give the numbers."""
+
+    emulated = None  # is given each call too, to count the launches of CUDA
+
     def run(self, calls, device):
         counts["native calls"] += 1
-        super().run(calls, device)
+        super().run([own for own, _ in calls], device)
+        if self.emulated:
+            self.emulated.run([twin for _, twin in calls], device)
+
+    def __init__(self):
+        super().__init__()
+        self.module, own = mock.Mock(run=self.module.run), self.module
+
+        def both(name, *arguments):
+            twin = self.emulated and list(arguments)
+            if twin and name == "smooth":
+                twin[4] = 1  # the address of tables that are kept
+            return getattr(own, name)(*arguments), twin and getattr(self.emulated.module, name)(
+                *twin
+            )
+
+        for name in set(dir(own)) - {"run"}:
+            if not name.startswith("_"):
+                setattr(self.module, name, functools.partial(both, name))
 
 
 def _note(event):
@@ -83,6 +106,8 @@ def _run(operation, *arguments, **keywords):
     arguments, keywords = pytree.tree_map_only(
         torch.Tensor, lambda t: twins[id(t)][0], (arguments, keywords)
     )
+    if operation is torch.ops.aten.remainder.Tensor_out:  # Python has been given a bare number
+        arguments = tuple(map(torch.as_tensor, arguments))
     if "device" in keywords:
         keywords["device"] = torch.device("cpu")
     if operation is torch.ops.aten._copy_from.default:
@@ -117,6 +142,16 @@ def capture():
         yield
 
 
+@contextlib.contextmanager
+def counting_launches():
+    emulated = EmulatedCuda()
+    emulated.machine.emulator_configure(132, 2**31 - 1)
+    emulated.machine.emulator_only_count()
+    with mock.patch.object(Counted, "emulated", emulated):
+        yield
+    counts["launches"] = emulated.machine.emulator_launches()
+
+
 @functools.cache
 def _worker():
     return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
@@ -125,7 +160,11 @@ def _worker():
 def _call(module, name, arguments):
     torch.manual_seed(0)
     device()
-    getattr(importlib.import_module(module), name).__wrapped__(**arguments)
+    counts.clear()
+    try:
+        getattr(importlib.import_module(module), name).__wrapped__(**arguments)
+    except pytest.fail.Exception as failure:  # which cannot be pickled
+        raise AssertionError(str(failure)) from None
 
 
 def isolated(test):

@@ -1,13 +1,18 @@
 """The choice of backend, the self-check, and the host side of the GPU backends."""
 
+import itertools
+import json
 import math
 import os
+import re
 import shutil
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import dense
+import emulator
 import pytest
 import torch
 from samples import METRIC, assert_logs_agree, l1, measures
@@ -15,9 +20,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import se2cuda
 from se2cuda import backends, cli
-from se2cuda.backends import self_check
+from se2cuda.backends import recording, self_check
+from se2cuda.backends.cuda import CudaBackend
 from se2cuda.backends.reference import ReferenceBackend
+from se2cuda.cli import doctor
+from se2cuda.solvers import distributed
 
+ROOT = Path(__file__).parents[1]
 CPU, GPU = torch.device("cpu"), torch.device("cuda", 0)
 KERNEL = se2cuda.GibbsKernel(2.0, METRIC, backend="cuda")
 
@@ -45,7 +54,9 @@ def pretend(monkeypatch):
     monkeypatch.setattr(backends, "device_types", lambda _: ())
     monkeypatch.setattr(backends, "capturing_on", lambda _: given.get("capturing", False))
     monkeypatch.setattr(
-        self_check, "worst_error", lambda b, *_: checks.append(b) or check(b, CPU, (2,))
+        self_check,
+        "worst_error",
+        lambda b, _, __, types: checks.append(b) or check(b, CPU, (2,), types),
     )
     return given, checks
 
@@ -56,7 +67,7 @@ def test_auto_takes_cuda_and_checks_it_once_outside_capture(pretend):
     assert backends.load("auto", GPU) is given["cuda"] and not checks
     given["capturing"] = False
     assert backends.load("auto", GPU) is backends.load("cuda", GPU) is given["cuda"]
-    assert checks == [given["cuda"]]
+    assert checks == [given["cuda"]] * 2
 
 
 def test_auto_falls_back_with_the_cause_but_a_name_raises(pretend):
@@ -65,10 +76,89 @@ def test_auto_falls_back_with_the_cause_but_a_name_raises(pretend):
     with pytest.warns(RuntimeWarning) as caught:
         assert type(backends.load("auto", GPU)) is ReferenceBackend
     causes = {"cuda": "it was not built", "triton": "it failed its self-check: convolve"}
-    for warning, (name, cause) in zip(caught, causes.items(), strict=True):
+    for warning, (name, cause) in zip(caught[:-1], causes.items(), strict=True):
         assert f"{name!r} cannot run on cuda:0: {cause}" in str(warning.message)
         with pytest.raises(RuntimeError, match=cause):
             backends.load(name, GPU)
+    assert "hundreds of times as long" in str(caught[-1].message)
+
+
+class FaultyInFloat64(ReferenceBackend):
+    def convolve(self, field, bank):
+        return super().convolve(field, bank) + 1e-3 * (field.dtype == torch.float64)
+
+
+def test_each_type_is_judged_by_itself(pretend):
+    given, _ = pretend
+    given.update(cuda=ImportError("it was not built"), triton=FaultyInFloat64())
+    with pytest.warns(RuntimeWarning) as caught:
+        auto = backends.load("auto", GPU)
+    assert "no kernels for torch.float64 on cuda:0" in str(caught[-1].message)
+    assert auto.backends[torch.float32] is given["triton"]
+    field, bank, named = (
+        torch.ones(1, 1, 1, 1),
+        torch.ones(1, 1, 1, 1, 1),
+        backends.load("triton", GPU),
+    )
+    assert named.convolve(field, bank) == auto.convolve(field.double(), bank.double()) == 1
+    with pytest.raises(RuntimeError, match=r"in torch\.float64: it failed its self-check"):
+        named.convolve(field.double(), bank.double())
+
+
+def test_a_driver_that_is_too_old_is_named_with_the_remedy(emulated):
+    emulated.machine.emulator_set_driver(12040)
+    with pytest.raises(ImportError, match=r"CUDA 13\.0.*CUDA 12\.4.*580 or later.*nvcc of CUDA 12"):
+        CudaBackend(emulated.module)
+
+
+@pytest.mark.parametrize("multiprocessors", [10, 24, 40, 68, 82, 108, 132, 170, 256])
+def test_the_first_use_reaches_every_cuda_kernel(emulated, multiprocessors):
+    sources = "".join(path.read_text() for path in (ROOT / "csrc/cuda").glob("*.cuh"))
+    names = "|".join(re.findall(r"__global__ void __launch_bounds__\(.*?\)\s+(\w+)\(", sources))
+    symbols = subprocess.check_output(["nm", "-C", emulator.BUILT], text=True)
+    built = set(re.findall(rf" void se2cuda::cuda::((?:{names})<[^(]*>)\(", symbols))
+    emulated.machine.emulator_configure(multiprocessors, 2**31 - 1)
+    emulated.machine.emulator_only_count()
+    for dtype, batch in itertools.product(self_check.DTYPES, backends.CHECKED_BATCHES):
+        for operation in self_check.OPERATIONS.values():
+            operation(emulated, self_check.field_of(dtype).repeat(batch, 1, 1, 1))
+    assert emulated.machine.emulator_kernels() == len(built) > 40
+
+
+def test_the_tables_of_a_kernel_are_written_once(emulated):
+    kernel, launches = se2cuda.GibbsKernel(2.5, backend="cuda"), []
+    for _ in range(3):
+        kernel.apply(torch.ones(2, 3, 4))
+        launches.append(emulated.machine.emulator_launches())
+    assert launches == [2, 3, 4]
+
+
+def test_a_triton_run_that_repeats_is_replayed_as_a_graph(monkeypatch):
+    launch = pytest.importorskip("se2cuda.backends.triton.launch")
+    cuda = mock.MagicMock()
+    for name in ("device", "stream", "Stream", "CUDAGraph"):
+        monkeypatch.setattr(torch.cuda, name, getattr(cuda, name))
+    monkeypatch.setattr(launch, "INTERPRETED", False)
+    graph, kernel = cuda.CUDAGraph(), launch.KERNELS["find_peaks"]
+    monkeypatch.setattr(kernel, "_launch", graph.launch)
+    recorded = recording.record(lambda: kernel(1, (torch.ones(1),)))
+    for _ in range(3):
+        recording.replay([recorded] * 2, CPU)
+    captured = ["capture_begin", "launch", "launch", "capture_end"]
+    assert [call[0] for call in graph.method_calls] == ["launch"] * 2 + captured + ["replay"] * 2
+
+
+def test_objects_travel_between_ranks_by_the_device_of_the_shard(monkeypatch):
+    shard, seen = (
+        mock.Mock(torch.Tensor, is_cuda=True, device=torch.device("cuda", 3)),
+        mock.MagicMock(),
+    )
+    monkeypatch.setattr(torch.cuda, "device", seen.device)
+    monkeypatch.setattr(distributed, "dist", seen)
+    distributed.Ranks("a group", [shard]).gather(1)
+    order = [call[0] for call in seen.mock_calls]
+    assert order.index("device().__enter__") < order.index("all_gather_object")
+    seen.device.assert_called_once_with(shard.device)
 
 
 def test_auto_takes_triton_second(pretend):
@@ -100,7 +190,7 @@ def test_without_a_driver_the_real_module_raises():
     if torch.cuda.is_available() or shutil.which("nvidia-smi"):
         pytest.skip("needs a machine without a GPU")
     with pytest.raises(RuntimeError, match="CUDA error"):
-        module.apply((4, 1, 1, 1, 1), (1, 1, 1, 1), 1.0, 0, 0, (0, 0, lambda _: 0))
+        module.run([module.write_tables((4, 1, 1, 1, 1), (1, 1, 1, 1), 1.0, False)], 0, 0, int)
 
 
 def test_a_launch_error_becomes_an_exception(emulated, monkeypatch):
@@ -146,6 +236,7 @@ def test_a_captured_iteration_is_six_launches_and_reads_nothing_back(emulated, m
     inputs = (given,) if solver == "barycenter" else given
     expected = getattr(se2cuda, solver)(*inputs, se2cuda.GibbsKernel(*geometry), tol=1e-9)
     kernel = se2cuda.GibbsKernel(*geometry, backend="cuda")
+    getattr(se2cuda, solver)(*inputs, kernel, max_iter=1, tol=9)  # which writes the tables
     monkeypatch.setattr("se2cuda._inputs.capturing_on", lambda _: True)
     monkeypatch.setattr(torch.Tensor, "tolist", None)
     for iterations in (40, 41):
@@ -174,7 +265,7 @@ def test_a_captured_iteration_is_six_launches_and_reads_nothing_back(emulated, m
     ],
 )
 def test_architectures(wanted, built, tmp_path):
-    script = Path(__file__).parents[1] / "csrc/cuda/architectures.cmake"
+    script = ROOT / "csrc/cuda/architectures.cmake"
     (tmp_path / "run.cmake").write_text(
         'set(nvcc_architectures "compute_75 compute_90 compute_120")\n'
         f'function(choose)\ninclude("{script}")\nmessage("${{cuda_architectures}}")\nendfunction()\nchoose()'
@@ -192,6 +283,12 @@ def test_doctor(capsys, monkeypatch):
     monkeypatch.setattr(
         backends, "create", lambda n: create(n) if n != "triton" else _raise(missing)
     )
+    assert cli.main(["doctor", "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    runs = found["backends"]["cpu"]["runs"]
+    assert found["healthy"] and [run["type"] for run in runs] == ["float32", "float64"]
+    assert all(run["solve_error"] < 1e-4 and run["solve_ms"] > 0 for run in runs)
+    monkeypatch.setattr(doctor, "_milliseconds", lambda _: 1.0)
     assert cli.main(["doctor"]) == 0
     report = capsys.readouterr().out
     for line in (

@@ -6,10 +6,11 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from binaries import ARCHITECTURES, DETAILED, Build, read_module
-from triton_builds import compile_all
+from triton_builds import AMD, compile_all, compile_for_amd
 
 SHOWN = (75, DETAILED, 90)
 PLAIN_SHARED_LIMIT = 48 * 1024  # what every architecture gives a block
+AMD_SHARED_LIMIT = 64 * 1024
 
 
 def _span(values: list[int]) -> str:
@@ -45,18 +46,28 @@ def main() -> int:
         metavar="SM",
         help="the architectures to compile the Triton kernels for",
     )
+    parser.add_argument(
+        "--old-triton",
+        action="store_true",
+        help="only Triton, whose older releases may spill in float64",
+    )
     options = parser.parse_args()
     builds = []
-    module = find_spec("se2cuda._cuda")
+    module = None if options.old_triton else find_spec("se2cuda._cuda")
     if module and module.origin:
         builds = read_module(Path(module.origin))
         print_table("CUDA kernel", builds)
-    else:
+    elif not options.old_triton:
         print("The CUDA module was not built, since no nvcc was found.\n")
     if compiled := compile_all(options.triton):
         print_table("Triton kernel", compiled)
     builds += compiled
-    faults = [b for b in builds if b.local or b.shared > PLAIN_SHARED_LIMIT]
+    if compiled and not options.old_triton:
+        if (shared := max(compile_for_amd())) > AMD_SHARED_LIMIT:
+            sys.exit(f"a kernel needs {shared} bytes of shared memory on {AMD.arch}")
+        print(f"The Triton kernels compile for {AMD.arch}.")
+    excused = [b for b in builds if options.old_triton and b.name.endswith("<double>")]
+    faults = [b for b in builds if (b.local and b not in excused) or b.shared > PLAIN_SHARED_LIMIT]
     for b in faults:
         print(f"{b.name} on sm_{b.architecture}: {b.local} bytes local, {b.shared} shared")
     print(f"binaries: {len(builds) - len(faults)} passed, {len(faults)} failed")

@@ -1,0 +1,200 @@
+"""What passes between the host and a device, and what a captured graph may rely on."""
+
+import gc
+import itertools
+import math
+import re
+import weakref
+from pathlib import Path
+from unittest import mock
+
+import emulator
+import pretend_gpu
+import pytest
+import torch
+from pretend_gpu import counts, device, isolated
+from samples import METRIC, blobs, digits, l1, lifted, measures
+
+import se2cuda
+from se2cuda.kernels import tabulated
+from se2cuda.solvers.engine import iteration
+from se2cuda.solvers.engine.state import Plans
+
+KERNEL = se2cuda.GibbsKernel(2.0, METRIC)
+PAGE = (Path(__file__).parents[1] / "docs/gpu.md").read_text()
+
+
+def two_digits():
+    pair = torch.stack([digits(3, 1), digits(8, 1)])
+    return lifted(torch.nn.functional.interpolate(pair, 64, mode="bilinear")[:, 0])
+
+
+COUNTED = {
+    "barycenter of two digits at 64 pixels": (two_digits, lambda m: se2cuda.barycenter(m, KERNEL)),
+    "distance between them": (two_digits, lambda m: se2cuda.sinkhorn(*m, KERNEL)),
+    "barycenter of 160 digits": (
+        lambda: lifted(digits(2, 160)),
+        lambda m: se2cuda.barycenter(m, KERNEL),
+    ),
+}
+
+
+@pytest.mark.skipif(emulator.BUILT is None, reason="the emulator is not built")
+@pytest.mark.parametrize("name", COUNTED)
+@isolated
+def test_a_solve_keeps_to_the_counts_of_the_manual(name):
+    make, solve = COUNTED[name]
+    given = make().to(device())
+    solve(given)
+    counts.clear()
+    with pretend_gpu.counting_launches():
+        result = solve(given)
+    found = {"iterations": result.n_iter, **counts}
+    heads = re.search(r"^\| solve \| (.*) \|$", PAGE, re.MULTILINE)[1].split(" | ")
+    cells = re.search(rf"^\| {name} \| (.*) \|$", PAGE, re.MULTILINE)[1].split(" | ")
+    assert set(found) <= set(heads) and result.converged
+    for head, cell in zip(heads, cells, strict=True):
+        assert 0.6 * int(cell) <= found.get(head, 0) <= int(cell), found
+
+
+@pytest.mark.parametrize("members", [2, 140])
+@isolated
+def test_a_cycle_is_one_run_and_one_read(members):
+    """On the finest grid, unless a stencil changes or a correction is taken back."""
+    given = (two_digits() if members == 2 else lifted(digits(2, members))).to(device())
+    step, run, looks, runs = iteration.Iteration.__call__, Plans.run, [], []
+
+    def watched(self):
+        plans, cycle = self.plans, self.courses[0].relaxation
+        before, rungs, length = (
+            counts["reads"],
+            plans.truncation.rungs,
+            cycle.length - cycle.position,
+        )
+        runs.clear()
+        step(self)
+        finest = [each for size, *each in runs if size == given.shape[-1]]
+        if self.level and finest and plans.truncation.rungs is rungs and len(finest) == 2:
+            looks.append((counts["reads"] - before, finest[0][0] / length, finest[0][1]))
+
+    def counted(plans, steps, *rungs):
+        calls, one_depth = counts["native calls"], len(set(plans.truncation.rungs.ravel())) == 1
+        errors = run(plans, steps, *rungs)
+        runs.append(
+            (plans.size[1], len(steps), not one_depth or counts["native calls"] == calls + 1)
+        )
+        return errors
+
+    with (
+        mock.patch.object(iteration.Iteration, "__call__", watched),
+        mock.patch.object(Plans, "run", counted),
+    ):
+        assert se2cuda.barycenter(given, KERNEL, tol=3e-5).converged.item()
+    assert len(looks) >= 3 and set(looks) == {(1, 2, True)}
+    assert not counts["blocking uploads"] - 1  # that of the input
+
+
+TABLE = {"p": 1}
+SOLVES = {
+    "barycenter": lambda m, k, **o: se2cuda.barycenter(m, k, [1, 3], **o).measure,
+    "unbalanced": lambda m, k, **o: se2cuda.barycenter(m, k, marginal_penalty=9.0, **o).measure,
+    "sinkhorn": lambda m, k, **o: se2cuda.sinkhorn(*m, k, **o).marginal_a,
+    "penalised": lambda m, k, **o: se2cuda.sinkhorn(*m, k, marginal_penalty=9.0, **o).marginal_a,
+    "divergence": lambda m, k, **o: se2cuda.sinkhorn_divergence(m, m.flip(0), k, **o),
+    "loss": lambda m, k, **o: se2cuda.SinkhornLoss(k, orientations=4, **o)(m[:, 0], m[:, 1]),
+    "flow": lambda m, k, **o: se2cuda.jko_step(m, k, se2cuda.Entropy(), tau=0.5, **o).measure,
+}
+
+
+@pytest.mark.parametrize("options", [{}, TABLE], ids=["fused", "table"])
+@pytest.mark.parametrize("name", SOLVES)
+@isolated
+def test_the_recipe_for_a_capture_uploads_and_reads_nothing(name, options):
+    given, kernel = measures(2, 2, 5, 6).repeat(1, 2, 1, 1) / 2, se2cuda.GibbsKernel(6.0, **options)
+    right, there = SOLVES[name](given, kernel, tol=1e-4), given.to(device())
+    assert l1(SOLVES[name](there, kernel, tol=0, max_iter=60), right) < 2e-3
+    with pretend_gpu.capture():
+        found = SOLVES[name](there, kernel, tol=0, max_iter=60)
+    assert l1(found, right) < 2e-3
+
+
+@isolated
+def test_a_debiased_barycenter_can_be_captured_too():
+    def solve(given):
+        return se2cuda.barycenter(given, KERNEL, debias=True, tol=0, max_iter=9).measure
+
+    given = measures(2, 3, 4, 4)
+    with mock.patch("se2cuda._inputs.capturing_on", lambda _: True):
+        right = solve(given)
+    given = given.to(device())
+    with pretend_gpu.capture():
+        found = solve(given)
+    assert l1(found, right) < 1e-9
+
+
+@isolated
+def test_a_capture_that_was_not_warmed_up_says_so():
+    given = measures(2, 2, 3, 3).to(device())
+    with pretend_gpu.capture(), pytest.raises(RuntimeError, match="same call once before"):
+        se2cuda.barycenter(given, se2cuda.GibbsKernel(3.0, **TABLE), tol=0, max_iter=2)
+
+
+@isolated
+def test_what_a_capture_has_used_outlives_its_cache_and_its_kernel():
+    kernel, field = se2cuda.GibbsKernel(2.0, **TABLE), torch.rand(2, 3, 3).to(device())
+    captured, other = (weakref.ref(kernel._form._table(f).costs) for f in (field, field[:, 1:]))
+    with pretend_gpu.capture():
+        kernel.log_apply(field)
+    for width in range(tabulated.KEPT):
+        kernel.log_apply(field.repeat(1, 1, 2 + width))
+    assert other() is None
+    del kernel
+    gc.collect()
+    assert captured() is not None
+
+
+@pytest.mark.parametrize("fault", [math.nan, math.inf])
+@isolated
+def test_a_faulty_proximal_map_is_named(fault):
+    calls = itertools.count()
+    energy = se2cuda.ProximalMap(
+        lambda logs, *_: logs.clamp_max(-3) + (fault if next(calls) > 1 else 0)
+    )
+    with pytest.raises(ValueError, match="proximal map returned NaN"):
+        se2cuda.jko_step(blobs(9)[0].to(device()), KERNEL, energy, tau=1.0, tol=1e-12)
+
+
+@isolated
+def test_float64_comes_only_once_float32_has_run_out():
+    errors, promote, observe = [], Plans.promote_to_float64, iteration.Stopping.observe
+    with (
+        mock.patch.object(
+            iteration.Stopping,
+            "observe",
+            lambda s, e, *a, **k: errors.append(e) or observe(s, e, *a, **k),
+        ),
+        mock.patch.object(Plans, "promote_to_float64", lambda s: errors.append(None) or promote(s)),
+    ):
+        assert se2cuda.barycenter(blobs(12).to(device()), KERNEL, tol=1e-6).converged.item()
+    assert errors[errors.index(None) - 1] < 2e-4
+
+
+@isolated
+def test_the_rest_of_the_package_keeps_to_the_device():
+    images, results = digits(4, 2)[:, ::2, ::2].double(), []
+    for x in (images, images.to(device())):
+        f = se2cuda.lift_image(x, 4).abs()
+        results.append(
+            [
+                se2cuda.image_barycenter(x, [[1, 1], [1, 2]], orientations=4, tol=1e-8),
+                se2cuda.pairwise_divergences(x, orientations=4, tol=1e-8),
+                se2cuda.complete_lines(x, orientations=4, steps=1, tol=1e-8),
+                se2cuda.group_erosion(f, f[0, :3, :3, :3]),
+                se2cuda.group_convolution(f, f[0, :3, :3, :3]),
+                se2cuda.HeatKernel(2.0).apply(f),
+            ]
+        )
+    assert all(found.device == device() for found in results[1])
+    torch.testing.assert_close(
+        [found.cpu() for found in results[1]], results[0], atol=1e-4, rtol=1e-4
+    )
