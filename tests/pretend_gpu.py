@@ -44,7 +44,7 @@ class Counted(CpuBackend):
         def both(name, *arguments):
             twin = self.emulated and list(arguments)
             if twin and name == "smooth":
-                twin[4] = 1  # the address of tables that are kept
+                twin[-3] = 1  # the address of tables that are kept
             return getattr(own, name)(*arguments), twin and getattr(self.emulated.module, name)(
                 *twin
             )

@@ -1,17 +1,30 @@
 // What the solvers need beyond the C interface. Only the bindings see it, so it may change.
 #pragma once
 
+#include <cmath>
 #include <utility>
 
 #include "se2cuda.h"
 
 namespace se2cuda {
 
+// Lets the whole kernel leave out what hardly moves the mass. For each tile of 4 x 4 cells, a part
+// of the input may be dropped if it gives under exp(min(cut - log_mass, loosest)) of the tile's
+// sums. A tile with log_mass = -inf is not wanted, and may get -inf. With cut = -inf all others are
+// right to rounding.
+struct Pruning {
+  double cut, loosest;
+  const void* log_masses;  // [batch, slices, tiles down, tiles across], or NULL for zeros
+};
+
+constexpr Pruning kUnpruned{-INFINITY, 0, nullptr};
+
 struct Smoothing {
   se2cuda_gibbs kernel;
   double depth;
   bool in_logs;
   const void* tables;  // what `write_tables` made for this grid, kernel and depth; or NULL
+  Pruning pruning = kUnpruned;
 };
 
 struct Rescaling : se2cuda_rescaling {

@@ -150,6 +150,8 @@ struct LogJob : TreeJob<T> {
   T flattest;            // Q(d) is at least this times |d|^2
   T most_amplitude;      // of a separable sum
   int64_t queue_length;  // orientations * blocks of level 0 + kQueueSlack
+  T cut, loosest;  // as in Pruning
+  const T* log_masses;
 };
 
 // A line pass sums kLineBlock outputs at once, and in logs bounds kLineRun rows at once.

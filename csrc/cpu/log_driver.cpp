@@ -162,15 +162,18 @@ void run_log_sum(const se2cuda_grid& grid, const Smoothing& how, const T* input,
   const int64_t queue_length = kernel.orientations * forest.leaves() + kQueueSlack;
   const Scratch<int32_t> queues(5 * queue_length, forest.members());
   const Scratch<T> ceilings(kernel.orientations + kQueueSlack, forest.members());
+  const T* log_masses = static_cast<const T*>(how.pruning.log_masses);
+  const int64_t tiles = ceil_div(grid.height, 4) * ceil_div(grid.width, 4);
   const auto log_sum = kernels<T>(context).log_sum;
   forest.run(steepest_slope<T>(grid, kernel), plan->factoring, input, output,
              [&](const TreeJob<T>& trees, int64_t slice, int64_t first, int64_t rows, int member) {
+               const int64_t earlier = (trees.input - input) / (grid.height * grid.width) * tiles;
                const LogJob<T> job{trees,
                                    kernel.orientations,
                                    plan->links.data(),
                                    flattest_curvature<T>(kernel),
                                    plan->most_amplitude,
-                                   queue_length};
+                                   queue_length, T(how.pruning.cut), T(how.pruning.loosest), log_masses ? log_masses + earlier : nullptr};
                log_sum(job, slice, first, rows, queues.of(member), ceilings.of(member));
              });
 }

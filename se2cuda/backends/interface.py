@@ -4,6 +4,7 @@ Fields are contiguous [batch, slices, H, W] tensors, float32 or float64, checked
 Nothing here is differentiable; `se2cuda.ops` adds that.
 """
 
+import math
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
@@ -13,6 +14,7 @@ from se2cuda.geometry.table import CostTable
 
 CELLS_PER_ERROR = 128
 NO_TAP = -1
+TILE = 4  # cells a side
 KEPT_TABLES = 256  # on a GPU; a solve meets a few depths and batch sizes on each of its levels
 
 
@@ -23,6 +25,22 @@ class Lines(NamedTuple):
     input_step: float
     output_step: float
     gain: float
+
+
+class Pruning(NamedTuple):
+    """Lets the whole kernel leave out what hardly moves the mass.
+
+    For each tile of 4 x 4 cells, a part of the input may be dropped if it gives under
+    exp(min(cut - log_mass, loosest)) of the tile's sums. A tile with log_mass = -inf is not wanted,
+    and may get -inf. With cut = -inf all others are right to rounding.
+    """
+
+    cut: float = -math.inf
+    loosest: float = 0.0
+    log_masses: Tensor | None = None  # [batch, slices, tiles down, tiles across], or else zeros
+
+
+UNPRUNED = Pruning()
 
 
 class Rescaling(NamedTuple):
@@ -52,7 +70,7 @@ class Backend(Protocol):
     def apply(self, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
         """K field, with each tap right to about exp(-depth). Smaller ones may be dropped."""
 
-    def log_apply(self, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
+    def log_apply(self, field: Tensor, cost: HalfAngle, depth: float, pruning: Pruning = UNPRUNED) -> Tensor:
         """log(K exp field), for the whole kernel if depth is infinite.
 
         A finite depth gives the K of `apply`, and -inf where the sum is too small beside the

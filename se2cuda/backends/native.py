@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from se2cuda.backends import recording
-from se2cuda.backends.interface import Lines, Rescaling
+from se2cuda.backends.interface import UNPRUNED, Lines, Pruning, Rescaling
 from se2cuda.geometry.half_angle import HalfAngle
 from se2cuda.geometry.table import CostTable
 
@@ -35,10 +35,10 @@ class NativeBackend(ABC):
         return None
 
     def apply(self, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
-        return self._smooth(field, cost, depth, False)
+        return self._smooth(field, cost, depth, False, UNPRUNED)
 
-    def log_apply(self, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
-        return self._smooth(field, cost, depth, True)
+    def log_apply(self, field: Tensor, cost: HalfAngle, depth: float, pruning: Pruning = UNPRUNED) -> Tensor:
+        return self._smooth(field, cost, depth, True, pruning)
 
     def table_log_apply(self, field: Tensor, table: CostTable) -> Tensor:
         sizes = grid_of(field), table.costs.shape[1], table.steepest
@@ -76,12 +76,10 @@ class NativeBackend(ABC):
         sizes = grid_of(step.log_scaling), step.target_strides()
         return self._call("rescale", sizes, *step, step.new_error())
 
-    def _smooth(self, field: Tensor, cost: HalfAngle, depth: float, in_logs: bool) -> Tensor:
-        sizes, tables = (
-            (grid_of(field), cost, depth, in_logs),
-            self.tables(field, cost, depth, in_logs),
-        )
-        return self._call("smooth", sizes, tables, field, torch.empty_like(field))
+    def _smooth(self, field: Tensor, cost: HalfAngle, depth: float, in_logs: bool, pruning: Pruning) -> Tensor:
+        sizes = grid_of(field), cost, depth, in_logs, pruning.cut, pruning.loosest
+        tables = self.tables(field, cost, depth, in_logs)
+        return self._call("smooth", sizes, pruning.log_masses, tables, field, torch.empty_like(field))
 
     def _bank(
         self, operation: str, shape: Sequence[int], first: Tensor, field: Tensor, output: Tensor

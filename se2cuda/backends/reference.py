@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from se2cuda._inputs import float64_device
-from se2cuda.backends.interface import CELLS_PER_ERROR, NO_TAP, Lines, Rescaling
+from se2cuda.backends.interface import CELLS_PER_ERROR, NO_TAP, UNPRUNED, Lines, Pruning, Rescaling
 from se2cuda.backends.recording import eager_only
 from se2cuda.geometry.half_angle import HalfAngle
 from se2cuda.geometry.table import CostTable, costs_to
@@ -90,7 +90,7 @@ class ReferenceBackend:
                 output += row
         return output
 
-    def log_apply(self, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
+    def log_apply(self, field: Tensor, cost: HalfAngle, depth: float, pruning: Pruning = UNPRUNED) -> Tensor:
         eager_only()
         if math.isinf(depth):
             return _log_sum(field, lambda i: _gains(field, cost, i))

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from se2cuda.backends.interface import Backend, Lines
+from se2cuda.backends.interface import UNPRUNED, Backend, Lines, Pruning
 from se2cuda.backends.recording import eager_only
 from se2cuda.geometry.half_angle import HalfAngle
 
@@ -133,12 +133,15 @@ def _route(
     return _lattice_route(cost, height, width, accuracy, depth)
 
 
-def gibbs(backend: Backend, field: Tensor, cost: HalfAngle, depth: float, in_logs: bool) -> Tensor:
+def gibbs(backend: Backend, field: Tensor, cost: HalfAngle, depth: float, in_logs: bool, pruning: Pruning = UNPRUNED) -> Tensor:
     """`Backend.apply` or `log_apply`, by the cheapest route."""
-    direct = backend.log_apply if in_logs else backend.apply
     route = _route(cost, field.shape[2], field.shape[3], field.dtype, depth)
+
+    def direct(field: Tensor, cost: HalfAngle, pruning: Pruning) -> Tensor:
+        return backend.log_apply(field, cost, depth, pruning) if in_logs else backend.apply(field, cost, depth)
+
     if route is None:
-        return direct(field, cost, depth)
+        return direct(field, cost, pruning)
 
     def run(field: Tensor, passes: tuple[Lines | None, ...]) -> Tensor:
         for lines in passes:
@@ -150,4 +153,6 @@ def gibbs(backend: Backend, field: Tensor, cost: HalfAngle, depth: float, in_log
         return field
 
     coarse = run(field, route.down)
-    return run(direct(coarse, route.middle, depth) if route.middle else coarse, route.up)
+    if route.middle:  # whose tiles are not those of the masses
+        coarse = direct(coarse, route.middle, pruning._replace(log_masses=None))
+    return run(coarse, route.up)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from se2cuda import ops
 from se2cuda.backends import wide
-from se2cuda.backends.interface import Backend
+from se2cuda.backends.interface import UNPRUNED, Backend, Pruning
 from se2cuda.geometry.half_angle import HalfAngle
 
 LARGEST_WEIGHT = 1e200  # beyond it, a single step costs more than a float64 can hold
@@ -35,8 +35,8 @@ class Fused(NamedTuple):
     def transport(self, field: Tensor, log_left: Tensor, log_right: Tensor, backend: str) -> Tensor:
         return ops.gibbs_transport(field, log_left, log_right, list(self), backend)
 
-    def smooth(self, fields: Tensor, orientations: int, depth: float, backend: Backend) -> Tensor:
-        return wide.gibbs(backend, fields, HalfAngle(*self, orientations), depth, in_logs=True)
+    def smooth(self, fields: Tensor, orientations: int, depth: float, backend: Backend, pruning: Pruning = UNPRUNED) -> Tensor:
+        return wide.gibbs(backend, fields, HalfAngle(*self, orientations), depth, True, pruning)
 
     def load_for_capture(self, fields: Tensor, orientations: int) -> None:
         """Its tables can be made within one."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from se2cuda import backends, ops
-from se2cuda.backends.interface import Backend
+from se2cuda.backends.interface import UNPRUNED, Backend, Pruning
 from se2cuda.kernels.fused import Fused
 from se2cuda.kernels.tabulated import Tabulated
 
@@ -34,10 +34,14 @@ class KernelOperator:
     def backend(self) -> Backend:
         return backends.load(self._backend_name, self.device)
 
-    def __call__(self, log_field: Tensor, depth: float = math.inf) -> Tensor:
+    def __call__(self, log_field: Tensor, depth: float = math.inf, pruning: Pruning = UNPRUNED) -> Tensor:
         """A finite depth is a quick approximation; see `Backend.log_apply`."""
-        smoothed = self.form.smooth(ops.as_batch(log_field), self.orientations, depth, self.backend)
+        smoothed = self.form.smooth(ops.as_batch(log_field), self.orientations, depth, self.backend, pruning)
         return smoothed.view(log_field.shape)
+
+    @property
+    def prunes(self) -> bool:
+        return isinstance(self.form, Fused)
 
     def blur(self, field: Tensor, depth: float) -> Tensor:
         """K field, without the taps under exp(-depth)."""

@@ -15,7 +15,7 @@ from se2cuda._memory import require_memory
 from se2cuda._traffic import Resident, upload
 from se2cuda._transforms import outside_the_graph
 from se2cuda.backends.in_logs import between_exp_and_log
-from se2cuda.backends.interface import Backend
+from se2cuda.backends.interface import UNPRUNED, Backend, Pruning
 from se2cuda.geometry.table import (
     LARGEST_COST,
     CostTable,
@@ -110,7 +110,7 @@ class Tabulated:
     def transport(self, field: Tensor, log_left: Tensor, log_right: Tensor, backend: str) -> Tensor:
         return ops.table_transport(field, log_left, log_right, *self._table(field), backend)
 
-    def smooth(self, fields: Tensor, orientations: int, depth: float, backend: Backend) -> Tensor:
+    def smooth(self, fields: Tensor, orientations: int, depth: float, backend: Backend, pruning: Pruning = UNPRUNED) -> Tensor:
         if math.isfinite(depth):
             bank, least_tap = self._bank(fields, orientations, depth)
             return between_exp_and_log(lambda f: backend.convolve(f, bank), fields, least_tap)

@@ -17,6 +17,7 @@ class LogSumTask {
   using S = Square<T>;
   static constexpr T kLogEpsilon = T(-Number<T>::mantissa * kLn2);
   static constexpr T kUsualCut = kLogEpsilon + 1, kMostSkipped = 64 * Number<T>::epsilon;
+  static constexpr double kCellsThatCount = 3;  // the log of about how many lie near a largest term
   static constexpr int kBlocksPerRound = 64;  // before the floor is raised
   static constexpr int kInterleaved = S::parts == 1 ? 4 : 1;
   static_assert(kBlocksPerRound % kInterleaved == 0 && kInterleaved <= kQueueSlack);
@@ -35,16 +36,22 @@ class LogSumTask {
   }
 
   // `step` is how the tile moved since the latest call.
-  S tile(int64_t x, int64_t y, int step_x, int step_y) {
+  S tile(int64_t x, int64_t y, int step_x, int step_y, T log_mass) {
+    step_x_ += step_x, step_y_ += step_y;
+    if (log_mass == -kInfinity<T>) return log_mass;
+    const T cut = smaller(job_.cut - log_mass, job_.loosest);
     x_ = T(4 * x + 2), y_ = T(4 * y + 2);
     floor_ = {};
-    if (!sum_.best().link) find_seed();
-    floor_ = sum_seeds(step_x, step_y);
-    if (!search(kUsualCut)) {
+    if (!sum_.best().link) find_seed(), step_x_ = step_y_ = 0;
+    floor_ = sum_seeds(step_x_, step_y_);
+    step_x_ = step_y_ = 0;
+    if (cut > kUsualCut) {
+      search<false>(cut);
+    } else if (!search<true>(kUsualCut)) {
       sum_.value();
       sum_.clear();
       seed_link_ = nullptr;
-      search(safe_cut_);
+      search<true>(safe_cut_);
     }
     return sum_.value();
   }
@@ -94,8 +101,9 @@ class LogSumTask {
     seed_link_ = link;
     if (!link) return {};
     const Block<T>& best = item_.blocks[tile >> 4];
-    const int32_t x = (int32_t(best.x) >> 2) - 2 + (tile & 3) + step_x;
-    const int32_t y = (int32_t(best.y) >> 2) - 2 + (tile >> 2 & 3) + step_y;
+    const auto near = [](int32_t place, int64_t cells) { return larger(smaller(place, int32_t(ceil_div(cells, 4))), -1); };
+    const int32_t x = near((int32_t(best.x) >> 2) - 2 + (tile & 3) + step_x, job_.grid.width);
+    const int32_t y = near((int32_t(best.y) >> 2) - 2 + (tile >> 2 & 3) + step_y, job_.grid.height);
     seed_x_ = T(4 * x + 2), seed_y_ = T(4 * y + 2);
     const int32_t row = int32_t(shape_.blocks_x[0]), last_x = smaller((x + 1) / 4, row - 1);
     const int32_t last_y = smaller((y + 1) / 4, int32_t(shape_.blocks_y[0] - 1));
@@ -113,6 +121,7 @@ class LogSumTask {
 
   // Lists the nodes that may matter in the frontier's blocks [first, last), and returns the number
   // of blocks that have any. Adds a bound on the others to `skipped`.
+  template <bool audited>
   __attribute__((noinline)) int select(int level, int64_t first, int64_t last, T cut,
                                        Nodes<T>* kept, S& skipped) const {
     const Excess<T, kInterleaved> excess(level, x_, y_, floor_);
@@ -130,7 +139,7 @@ class LogSumTask {
       SE2_UNROLL
       for (int k = 0; k < kInterleaved; ++k) {
         const S bound = bounds.template split<16>(k);
-        shares += if_below(bound, S(cut), exp_from_above(bound), S(0));
+        if constexpr (audited) shares += if_below(bound, S(cut), exp_from_above(bound), S(0));
         const unsigned bits = ~lanes_below(bound, S(cut)) & blocks[k]->occupied;
         *end = {links[k], frontier.block(first + k), bits};
         end += (bits != 0) & (!k || first + k < last);
@@ -140,11 +149,13 @@ class LogSumTask {
     return int(end - kept);
   }
 
-  // Adds all but the seeds. Returns whether what it skipped is negligible.
+  // Adds all but the seeds. If audited, returns whether what it skipped is negligible.
+  template <bool audited>
   bool search(T cut) {
     const T lowest = floor_.values().lowest().first();
-    int level = first_level(peak_ - lowest - safe_cut_);
-    frontier_.start(level, x_, y_, lowest, safe_cut_);
+    const T cell_cut = audited ? safe_cut_ : cut - T(kCellsThatCount);
+    int level = first_level(peak_ - lowest - cell_cut);
+    frontier_.start(level, x_, y_, lowest, cell_cut);
 
     Skipped<T> skipped;
     for (; frontier_.size(); --level, frontier_.descend()) {
@@ -153,7 +164,7 @@ class LogSumTask {
         if (first && !level) raise_floor(skipped);
         const int64_t last = smaller(first + kBlocksPerRound, frontier_.size());
         Nodes<T> kept[kBlocksPerRound];
-        const int count = select(level, first, last, cut, kept, skipped.shares);
+        const int count = select<audited>(level, first, last, cut, kept, skipped.shares);
         if (level) {
           frontier_.open(level, kept, count);
         } else {
@@ -163,7 +174,7 @@ class LogSumTask {
         }
       }
     }
-    return skipped.at_most(kMostSkipped, floor_, [this] { return sum_.value(); });
+    return !audited || skipped.at_most(kMostSkipped, floor_, [this] { return sum_.value(); });
   }
 
   SE2_INLINE void raise_floor(Skipped<T>& skipped) {
@@ -179,6 +190,7 @@ class LogSumTask {
   const T safe_cut_;
   T peak_ = -kInfinity<T>;
   T x_ = 0, y_ = 0;  // the centre of the output tile
+  int step_x_ = 0, step_y_ = 0;  // from the latest tile that was summed
   const Link<T>* seed_link_ = nullptr;
   T seed_x_ = 0, seed_y_ = 0;
   Floor<T> floor_;
@@ -190,9 +202,10 @@ template <class T>
 void log_sum(const LogJob<T>& job, int64_t item_slice, int64_t first_tile_row, int64_t tile_rows,
              int32_t* queues, T* ceilings) {
   LogSumTask<T> task(job, item_slice, queues, ceilings);
+  const int64_t across = ceil_div(job.grid.width, 4), first = item_slice * ceil_div(job.grid.height, 4);
   walk_tiles<T>(job, item_slice, first_tile_row, tile_rows,
                 [&](int64_t x, int64_t y, int step_x, int step_y) {
-                  return task.tile(x, y, step_x, step_y);
+                  return task.tile(x, y, step_x, step_y, job.log_masses ? job.log_masses[(first + y) * across + x] : 0);
                 });
 }
 

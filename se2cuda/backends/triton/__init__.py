@@ -9,7 +9,7 @@ from torch import Tensor
 from triton import cdiv
 
 from se2cuda.backends.in_logs import between_exp_and_log
-from se2cuda.backends.interface import Lines, Rescaling
+from se2cuda.backends.interface import UNPRUNED, Lines, Pruning, Rescaling
 from se2cuda.backends.triton import bounds, forms, rescale
 from se2cuda.backends.triton.launch import KERNELS, bits
 from se2cuda.backends.triton.shear_plan import shear_pays, sheared
@@ -86,7 +86,7 @@ class TritonBackend:
     def apply(self, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
         return _gibbs(field, cost, depth, in_logs=False)
 
-    def log_apply(self, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
+    def log_apply(self, field: Tensor, cost: HalfAngle, depth: float, pruning: Pruning = UNPRUNED) -> Tensor:
         if math.isfinite(depth):
             return _gibbs(field, cost, depth, in_logs=True)
         table, (peaks, parts) = forms_of(cost, field), _peaks(field)

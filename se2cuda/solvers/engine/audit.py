@@ -6,7 +6,7 @@ from torch import Tensor
 from se2cuda._inputs import widest
 from se2cuda.solvers.engine.marginals import LARGEST_LOG_MASS, members, totals
 from se2cuda.solvers.engine.state import Plans
-from se2cuda.solvers.engine.truncation import SKIPPED
+from se2cuda.solvers.engine.truncation import SKIPPED, plans_at
 
 
 def audit(
@@ -52,13 +52,13 @@ def _mass(plans: Plans, rungs: np.ndarray) -> Tensor:
     """That each plan holds within its rung."""
 
     def of_chunk(chunk: slice) -> Tensor:
-        logs = [members(log, chunk).flatten(0, 1) for log in (plans.log_u, plans.log_v)]
-        masses = logs[0].new_zeros(len(logs[0]), dtype=widest(logs[0]))
-        for depth, index in plans.truncation.by_depth(rungs[:, chunk], masses.device):
-            log_u, log_v = (
-                logs if len(index) == len(masses) else (log.index_select(0, index) for log in logs)
-            )
-            log_mass = plans.operator(log_v, depth).add_(log_u)
+        log_u, log_v = members(plans.log_u, chunk), members(plans.log_v, chunk)
+        masses = log_u.new_zeros(log_u.shape[:2].numel(), dtype=widest(log_u))
+        for rung, index in plans.truncation.by_rung(rungs[:, chunk], masses.device):
+            tiles = plans.tile_masses(True, chunk, np.array(rung))
+            tiles = None if tiles is None else plans_at(tiles, index)
+            smoothed = plans.truncation.at(rung, plans.operator, plans_at(log_v, index), tiles)
+            log_mass = smoothed.add_(plans_at(log_u, index))
             log_mass.clamp_(-LARGEST_LOG_MASS, LARGEST_LOG_MASS)  # exp is slow to underflow
             masses.index_copy_(0, index, totals(log_mass.exp_()))
         return masses.view(len(plans), -1)

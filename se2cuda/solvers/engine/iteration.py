@@ -64,6 +64,8 @@ class Iteration:
         plans, courses, truncation = self.plans, self.courses, self.plans.truncation
         proving = [course.stopping.wants_proof for course in courses]
         rungs = earlier_rungs = truncation.rungs
+        truncation.follow(min(course.stopping.error for course in courses))
+        plans.reweigh_tiles()
         if any(proving):
             rungs = np.where(np.array(proving)[:, None], truncation.whole, rungs)
         omegas, ending = self._schedule(proving)
@@ -83,14 +85,14 @@ class Iteration:
             moved = self._correct(defect, correctable, [self._foreseen(c) for c in courses])
         if checked and not (checked() < math.inf).all():
             raise ValueError("the energy's proximal map returned NaN or +inf")
-        stencils = self._observe((first(), second()), rungs, omegas[-1], proving, moved, rounding)
+        self._observe((first(), second()), rungs, omegas[-1], proving, moved, rounding)
         if defect and smooth:
             for course, size in zip(courses, smooth().tolist(), strict=True):
                 course.smooth_share = size / max(course.stopping.error, math.ulp(0))
             if self._reads_freely:
                 self._correct(defect, correctable, [c.stopping.error for c in courses])
         self._audit(np.maximum(rungs, truncation.rungs), proving, due, ending)
-        self._note_changes((truncation.rungs != earlier_rungs).any(1), stencils)
+        self._note_changes((truncation.rungs != earlier_rungs).any(1))
 
     def _schedule(self, proving: list[bool]) -> tuple[list[Omega], list[bool]]:
         """Each iteration's omegas up to the look, and whose cycles the last one ends."""
@@ -115,16 +117,13 @@ class Iteration:
         proving: list[bool],
         moved: list[int],
         rounding: Pending | None,
-    ) -> list[float]:
-        """Returns how many stencils each problem used.
-
-        A plan whose stencil fell short makes the error infinite, and gets the whole kernel.
-        """
+    ) -> None:
+        """A plan whose stencil fell short makes the error infinite, and leaves the stencils."""
         plans, lost = self.plans, ~np.isfinite(sides[0] + sides[1])
         plans.truncation.leave_stencils(lost)
         weighted = np.where(lost, 0, sides[0]) * self._weights()
         tallies = np.stack([np.where(lost, math.inf, weighted), rungs < plans.truncation.whole])
-        errors, stencils = plans.ranks.total(tallies.sum(2), plans.log_v.device).tolist()
+        errors, inexact = plans.ranks.total(tallies.sum(2), plans.log_v.device).tolist()
         factors = np.broadcast_to(omega, len(plans)).tolist()
 
         # An iteration that happens to be plain and whole is a proof too, if nothing came after it.
@@ -132,7 +131,7 @@ class Iteration:
             proving[k]
             or (
                 factors[k] == 1
-                and not stencils[k]
+                and not inexact[k]
                 and k not in moved
                 and errors[k] <= course.stopping.tol
             )
@@ -149,7 +148,6 @@ class Iteration:
                 errors[k], factors[k], cycle.length, proved=proved[k], can_promote=can_promote
             )
             cycle.observe(errors[k])
-        return list(stencils)
 
     @staticmethod
     def _foreseen(course: Course) -> float:
@@ -198,7 +196,8 @@ class Iteration:
                     cycle.rate > parameters.STUCK_RATE and stopping.n_iter > parameters.FIRST_AUDIT
                 )
                 doubt = proving[k] or stuck
-                reach[k] = truncation.whole if doubt else truncation.rungs[k] + 1
+                farthest = np.maximum(truncation.rungs[k] + 1, truncation.pruned)
+                reach[k] = farthest if doubt else np.minimum(truncation.rungs[k] + 1, truncation.pruned)
                 allowed[k] = max(
                     parameters.UNSEEN_SHARE_OF_TOL * stopping.tol,
                     parameters.UNSEEN_SHARE_OF_ERROR * stopping.error,
@@ -209,12 +208,14 @@ class Iteration:
         elif (missed := audit.unseen(self.plans, reach)) is not None:
             self._unseen = self.plans.readout.later(missed), allowed
 
-    def _note_changes(self, deepened: np.ndarray, stencils: list[float]) -> None:
-        changed = self.plans.ranks.total(deepened.astype(np.int64), self.plans.log_v.device)
-        for course, is_changed, on_stencils in zip(self.courses, changed, stencils, strict=True):
+    def _note_changes(self, deepened: np.ndarray) -> None:
+        plans, truncation = self.plans, self.plans.truncation
+        tallies = np.stack([deepened, (truncation.rungs < truncation.pruned).sum(1)])
+        changed, stencils = plans.ranks.total(tallies, plans.log_v.device)
+        for course, is_changed, on_stencils in zip(self.courses, changed, stencils > 0, strict=True):
             # On the CPU a stencil costs little more in float64, whose range may spare the whole
             # kernel. Many GPUs run that type at 1/64 of the rate, so there it comes last.
-            early = self._reads_freely and on_stencils > 0
+            early = self._reads_freely and on_stencils
             course.needs_float64 = course.stopping.wants_precision(early) and self._can_promote()
             if is_changed:
                 course.forget()

@@ -44,7 +44,7 @@ def solve(
 ) -> Outcome:
     """Iterate from plans.log_v. With tol = 0, exactly max_iter times."""
     resolution = torch.finfo(plans.first.measures.dtype).eps
-    plans.truncation = Truncation(plans.log_v.shape, max(tol, 8 * resolution))
+    plans.truncation = Truncation(plans.log_v.shape, max(tol, 8 * resolution), plans.operator.prunes)
     if capturing(plans.log_v):
         return _solve_unseen(plans, max_iter)
     used = 0
@@ -64,7 +64,7 @@ def solve(
 
 def _solve_unseen(plans: Plans, count: int) -> Outcome:
     """With no value read back there is nothing to steer by, so each step is plain and whole."""
-    plans.truncation.leave_stencils(np.array(True))
+    plans.truncation.rungs = np.full_like(plans.truncation.rungs, plans.truncation.whole)
     errors = plans.run([HalfStep(True), *iterations([1.0] * count)])[-1]
     residual = torch.maximum(plans.mean(errors.sum(2)), plans.rounding())
     return Outcome(residual, count, [Status.MAX_ITER] * len(plans))
@@ -90,9 +90,9 @@ def _converge(
 ) -> int:
     """On this grid alone, and then with coarser ones for the problems that prove slow."""
     if warm:  # a stencil that is too short would spoil the start
-        whole = np.full_like(plans.truncation.rungs, plans.truncation.whole)
-        plans.step_u(whole)
-        audit(plans, whole, whole, parameters.UNSEEN_AT_START)
+        far = np.maximum(plans.truncation.rungs, plans.truncation.pruned)
+        plans.step_u(far)
+        audit(plans, far, far, parameters.UNSEEN_AT_START)
     else:
         plans.restart_u()
 
@@ -158,7 +158,8 @@ def _converge_by_multigrid(
         multigrid.settle(coarse)
         restarted = multigrid.start_from(level, plans, [stop.error for stop in stops])
     plans.restart_u()
-    audit(plans, plans.truncation.rungs, plans.truncation.rungs + 1, parameters.UNSEEN_AT_START)
+    rungs = plans.truncation.rungs
+    audit(plans, rungs, np.minimum(rungs + 1, plans.truncation.pruned), parameters.UNSEEN_AT_START)
     if continuation and restarted:
         continuation.refine(plans)
     for stop in stops:

@@ -16,6 +16,7 @@ from se2cuda.solvers.engine.per_problem import PerProblem
 from se2cuda.solvers.engine.transfers import new_coarse, restrict
 
 LARGEST_LOG_MASS = 60  # keeps a wild first guess from overflowing float32, as the backends do
+FAINTEST_NEED = 1e-30
 EVERY_MEMBER = slice(None)
 
 
@@ -36,6 +37,7 @@ class Constraint(PerProblem, ABC):
     longest_cycle = math.inf  # that over-relaxation may take
     takes_chunks = True  # or else all members at once
     leaves_holes = False  # whether it just wants no mass where a stencil does not reach
+    is_fixed = False
     is_one_launch = False  # for all members at once, with no torch operation; it can be recorded
 
     @abstractmethod
@@ -54,6 +56,11 @@ class Constraint(PerProblem, ABC):
     @abstractmethod
     def coarsened(self, eps_ratio: float, chunks: list[slice]) -> "Constraint":
         """The same demand on the grid of twice the spacing, where eps is this many times ours."""
+
+    def where_needed(self, chunk: slice) -> Tensor:
+        """The marginal on any scale, but zero only where no step can want mass."""
+        masses = self.marginal(chunk)
+        return masses.clamp_min(FAINTEST_NEED)
 
     def coarsens(self) -> bool:
         return True
@@ -94,7 +101,7 @@ class Constraint(PerProblem, ABC):
 class FixedMarginal(Constraint):
     """The marginal is the given measure, scaled to mass 1 if `normalised`."""
 
-    is_one_launch = True
+    is_fixed = is_one_launch = True
 
     def __init__(self, backend: Backend, measures: Tensor, normalised: bool = True) -> None:
         self.backend, self.measures, self.normalised = backend, measures, normalised
@@ -140,6 +147,10 @@ class FixedMarginal(Constraint):
     def marginal(self, chunk: slice = EVERY_MEMBER) -> Tensor:
         return self.masses(chunk)
 
+    def where_needed(self, chunk: slice) -> Tensor:
+        measures = members(self.measures, chunk)
+        return measures if self.is_fixed else super().where_needed(chunk) * (measures > 0)
+
     def coarsened(self, eps_ratio: float, chunks: list[slice]) -> "FixedMarginal":
         coarse = new_coarse(self.measures)
         for chunk in chunks:
@@ -153,7 +164,7 @@ class FixedMarginal(Constraint):
 class PenalisedMarginal(FixedMarginal):
     """The marginal pays rho KL(marginal | measure). softness is eps / rho."""
 
-    is_one_launch = False
+    is_fixed = is_one_launch = False
 
     def __init__(self, backend: Backend, measures: Tensor, softness: float) -> None:
         super().__init__(backend, measures, normalised=False)

@@ -55,7 +55,7 @@ def coarsened(plans: Plans) -> tuple[Plans, float]:
     second = plans.second.coarsened(eps_ratio, plans.chunks)
     log_v = new_coarse(plans.log_v).add_(second.first_guess(operator, first.measures))
     coarse = Plans(operator, first, second, plans.residual_weights, log_v, plans.ranks)
-    coarse.truncation = Truncation(log_v.shape, plans.truncation.tol)
+    coarse.truncation = Truncation(log_v.shape, plans.truncation.tol, operator.prunes)
     coarse.truncation.leave_stencils(np.array(second.leaves_holes))  # they cannot be interpolated
     return coarse, eps_ratio
 
@@ -68,6 +68,8 @@ def settle(plans: Plans) -> None:
         lacking = defect.div_(plans.first.marginal(chunk)).nan_to_num_(0)
         measures[:, chunk] *= lacking.neg_().add_(1).clamp_(1 / math.e, math.e)
 
+    plans.truncation.cut = parameters.LEVEL_CUT
+    plans.reweigh_tiles()
     plans.run(iterations([1.0], absorb))
     plans.first = plans.first.on(measures)
     plans.drop_u()

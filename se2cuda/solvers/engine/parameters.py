@@ -16,6 +16,9 @@ UNSEEN_SHARE_OF_TOL = 1 / 4  # and at the end
 FIRST_AUDIT = 6  # the iteration; audits then come half as often each time
 STUCK_RATE = 0.7  # a later cycle that leaves this share of the error may be blind to a long move
 
+PRUNED_SHARE_OF_TOL, PRUNED_SHARE_OF_ERROR, LARGEST_PRUNED_SHARE = 0.1, 0.01, 3e-3
+LOOSEST_CUT, LEVEL_CUT = -2.0, -8
+
 # Relaxation. The omega of a cycle leaves `DAMPING` of the fastest modes, and is the best for those
 # that need about a cycle to fade. A cycle is slow if it leaves over `SLOW_RATE` of its error; one
 # of twice the length then does as well. Each pair is without and with coarse corrections, which

@@ -28,7 +28,7 @@ def suits_multigrid(plans: Plans, stiffest: float = parameters.STIFF) -> bool:
 def _works(plans: Plans) -> tuple[float, float]:
     """Of one iteration, and of all the calls on coarser grids."""
     truncation = plans.truncation
-    fields = np.where(truncation.rungs < truncation.whole, 1, parameters.WHOLE_KERNEL_WORK)
+    fields = np.where(truncation.rungs < truncation.pruned, 1, parameters.WHOLE_KERNEL_WORK)
     cells = plans.ranks.total(fields.sum(keepdims=True), plans.log_v.device).item()
     cells *= plans.log_v.shape[2:].numel()
     levels = math.ceil(math.log2(max(plans.size) / parameters.COARSEST_SIDE))

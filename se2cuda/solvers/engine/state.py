@@ -13,6 +13,7 @@ from torch import Tensor
 from se2cuda._memory import require_memory
 from se2cuda._traffic import Readout, resident
 from se2cuda.backends import recording
+from se2cuda.backends.interface import TILE
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers.distributed import Ranks
 from se2cuda.solvers.engine.marginals import (
@@ -24,7 +25,7 @@ from se2cuda.solvers.engine.marginals import (
     totals,
 )
 from se2cuda.solvers.engine.per_problem import PerProblem
-from se2cuda.solvers.engine.truncation import Truncation
+from se2cuda.solvers.engine.truncation import Truncation, tile_masses
 
 Omega = float | tuple[float, ...]  # for all problems, or for each
 # Gets a chunk, and what its first marginals lacked before the step. It may overwrite that.
@@ -73,6 +74,8 @@ class Plans(PerProblem):
         if problems == 1 and count > size and second.takes_chunks:
             self.chunks = [slice(start, start + size) for start in range(0, count, size)]
         self.log_u, self.readout = log_v.new_empty(problems, 0), Readout()
+        # Of u and of v. Another tensor of weights means other problems.
+        self._tiles: dict[bool, tuple[Tensor, Tensor]] = {}
         self._recorded_for: tuple[object, ...] = ()
         self._recordings: dict[tuple[object, ...], recording.Recording | None] = {}
 
@@ -92,6 +95,29 @@ class Plans(PerProblem):
         """One for each problem, on the device. They must not be changed."""
         dtype = np.float32 if self.log_v.dtype == torch.float32 else np.float64
         return resident(np.full(len(self), values, dtype), self.log_v.device)
+
+    def tile_masses(self, of_u: bool, chunk: slice, rungs: np.ndarray) -> Tensor | None:
+        """On one side, if any of these rungs can use them."""
+        if not self.operator.prunes or rungs.max(initial=0) < self.truncation.pruned:
+            return None
+        owner, tiles = self._tiles.get(of_u, (None, None))
+        if tiles is None or owner is not self.residual_weights or tiles.dtype != self.log_v.dtype:
+            sides = (-(-side // TILE) for side in self.size)
+            tiles = self.log_v.new_empty(*self.log_v.shape[:3], *sides)
+            self._tiles = self._tiles | {of_u: (self.residual_weights, tiles)}
+            self._weigh_tiles(of_u)
+        return members(tiles, chunk)
+
+    def reweigh_tiles(self) -> None:
+        """Of a marginal that is free to move. It is done in place, for the recordings."""
+        for of_u, (owner, _) in self._tiles.items():
+            if owner is self.residual_weights and not (self.first if of_u else self.second).is_fixed:
+                self._weigh_tiles(of_u)
+
+    def _weigh_tiles(self, of_u: bool) -> None:
+        side, tiles = self.first if of_u else self.second, self._tiles[of_u][1]
+        for chunk in self.chunks:
+            tiles[:, chunk] = tile_masses(side.where_needed(chunk).expand(-1, -1, *self.log_v.shape[2:]))
 
     def drop_u(self) -> None:
         """Makes room for the coarser grids. A plain step of u brings it back."""
@@ -135,26 +161,26 @@ class Plans(PerProblem):
     def restart_u(self) -> None:
         """A plain step of u after a jump of v, which some stencils may no longer reach."""
         errors, truncation = self.step_u(), self.truncation
-        on_stencils = (truncation.rungs < truncation.whole).any()
+        on_stencils = (truncation.rungs < truncation.pruned).any()
         if on_stencils and (lost := self.readout.now(errors) == math.inf).any():
             truncation.leave_stencils(lost)
             self.step_u()
 
     def _recorded(self, steps: Sequence[HalfStep], rungs: np.ndarray) -> list[recording.Recording]:
         """Of each step; or of none, if they need torch or gain nothing."""
-        depth = self.truncation.common_depth(rungs)
+        rung = self.truncation.common(rungs)
         if (
-            depth is None
+            rung is None
             or not (self.is_small and self.first.is_one_launch and self.second.is_one_launch)
             or len(self.chunks) > 1
         ):
             return []
-        operands = self.operator, self.first, self.second, self.log_u, self.log_v
+        operands = self.operator, self.residual_weights, self.first, self.second, self.log_u, self.log_v
         if [*map(id, operands)] != [*map(id, self._recorded_for)]:
             self._recorded_for, self._recordings = operands, {}
         recordings = []
         for step in steps:
-            key = depth, step.of_u, step.omega, step.watcher is None
+            key = rung, self.truncation.cut * (rung >= self.truncation.pruned), step.of_u, step.omega, step.watcher is None
             if key not in self._recordings:
                 work = functools.partial(self._rescale, step, rungs, EVERY_MEMBER)
                 self._recordings[key] = recording.record(work)
@@ -177,7 +203,8 @@ class Plans(PerProblem):
     def _rescale(self, step: HalfStep, rungs: np.ndarray, chunk: slice) -> tuple[Tensor, Tensor]:
         """Returns the error, and the defect if the step is watched."""
         own, other = (self.log_u, self.log_v) if step.of_u else (self.log_v, self.log_u)
-        smoothed = self.truncation.smooth(self.operator, members(other, chunk), rungs[:, chunk])
+        tiles = self.tile_masses(step.of_u, chunk, rungs[:, chunk])
+        smoothed = self.truncation.smooth(self.operator, members(other, chunk), rungs[:, chunk], tiles)
         operands = chunk, members(own, chunk), smoothed, self.numbers(step.omega)
         if step.of_u:
             return self.first.rescale(*operands, step.watcher is not None), smoothed

@@ -1,4 +1,4 @@
-"""Which kernel each plan may use: a stencil of some depth, or the whole."""
+"""Which kernel each plan may use: a stencil of some depth, the whole one pruned, or the whole."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -8,50 +8,83 @@ import torch
 from torch import Tensor
 
 from se2cuda._traffic import resident
+from se2cuda.backends.interface import TILE, Pruning
+from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers.engine import parameters
 from se2cuda.solvers.engine.per_problem import PerProblem
 
 SKIPPED = -1  # in place of a rung
 
 
+def tile_masses(masses: Tensor) -> Tensor:
+    """The log of each tile's mass over the mean of its field's, as `Pruning` takes it."""
+    tiles = torch.nn.functional.avg_pool2d(masses.flatten(0, -4), TILE, ceil_mode=True, divisor_override=1)
+    logs = tiles.log().sub_(tiles.mean((1, 2, 3), keepdim=True).log_()).nan_to_num_(0, 0, -math.inf)
+    return logs.unflatten(0, masses.shape[:-3])
+
+
+def plans_at(fields: Tensor, index: Tensor) -> Tensor:
+    """Of [problems, members, ...], by a flat index."""
+    flat = fields.flatten(0, 1)
+    return flat if len(index) == len(flat) else flat.index_select(0, index)
+
+
 class Truncation(PerProblem):
-    """Each plan is on a rung of one ladder of depths, and only ever climbs.
+    """Each plan is on a rung of one ladder, and only ever climbs.
 
     `rungs` is replaced and never changed, so that an earlier one can be held against it.
     """
 
-    def __init__(self, scalings: torch.Size, tol: float) -> None:
+    def __init__(self, scalings: torch.Size, tol: float, prunes: bool) -> None:
         visible = -math.log(min(tol, parameters.LOOSEST_STENCIL_TOL))
-        self.tol, self.whole = tol, len(parameters.STENCIL_DEPTHS)
-        self.depths = [visible + depth for depth in parameters.STENCIL_DEPTHS] + [math.inf]
+        self.depths = [visible + depth for depth in parameters.STENCIL_DEPTHS]
+        self.tol, self.pruned = tol, len(self.depths)  # the first rung past the stencils
+        self.whole = self.pruned + prunes
+        self.depths += [math.inf] * (1 + prunes)
         self.rungs = np.zeros(scalings[:2], np.int64)  # [problems, members]
         self._in_step = scalings[1:].numel() <= parameters.CELLS_ON_ONE_STENCIL
+        self.follow(math.inf)
 
-    def by_depth(self, rungs: np.ndarray, device: torch.device) -> Iterator[tuple[float, Tensor]]:
-        """Each depth, with a flat index of the plans that take it."""
+    def follow(self, error: float) -> None:
+        """Sets the cut for this error. It is a whole number, so that it seldom changes."""
+        least = parameters.PRUNED_SHARE_OF_TOL * self.tol
+        share = min(parameters.PRUNED_SHARE_OF_ERROR * error, parameters.LARGEST_PRUNED_SHARE)
+        self.cut = math.floor(math.log(max(least, share)))
+
+    def by_rung(self, rungs: np.ndarray, device: torch.device) -> Iterator[tuple[int, Tensor]]:
+        """Each rung, with a flat index of the plans that take it."""
         for rung in sorted(set(rungs.ravel().tolist()) - {SKIPPED}):
-            yield self.depths[rung], resident(np.flatnonzero(rungs == rung), device)
+            yield rung, resident(np.flatnonzero(rungs == rung), device)
 
-    def common_depth(self, rungs: np.ndarray) -> float | None:
-        """If all of these plans take one."""
+    @staticmethod
+    def common(rungs: np.ndarray) -> int | None:
+        """The rung that all of these plans take, if there is one."""
         taken = set(rungs.ravel().tolist())
-        return self.depths[max(taken, default=0)] if len(taken) < 2 else None
+        return max(taken, default=0) if len(taken) < 2 else None
+
+    def at(self, rung: int, operator: KernelOperator, log_fields: Tensor, log_masses: Tensor | None) -> Tensor:
+        if rung < self.pruned:
+            return operator(log_fields, self.depths[rung])
+        cut = self.cut if rung < self.whole else -math.inf
+        return operator(log_fields, math.inf, Pruning(cut, parameters.LOOSEST_CUT, log_masses))
 
     def smooth(
-        self, operator: Callable[[Tensor, float], Tensor], log_fields: Tensor, rungs: np.ndarray
+        self, operator: KernelOperator, log_fields: Tensor, rungs: np.ndarray, log_masses: Tensor | None = None
     ) -> Tensor:
-        """log K exp of each field, at the depth of its own rung."""
-        if (depth := self.common_depth(rungs)) is not None:
-            return operator(log_fields, depth)
-        fields = log_fields.flatten(0, 1)
-        smoothed = torch.empty_like(fields)
-        for depth, index in self.by_depth(rungs, fields.device):
-            smoothed.index_copy_(0, index, operator(fields.index_select(0, index), depth))
-        return smoothed.view_as(log_fields)
+        """log K exp of each field, on its own rung."""
+        if (rung := self.common(rungs)) is not None:
+            return self.at(rung, operator, log_fields, log_masses)
+        smoothed = torch.empty_like(log_fields, memory_format=torch.contiguous_format)
+        for rung, index in self.by_rung(rungs, smoothed.device):
+            found = self.at(rung, operator, plans_at(log_fields, index), None if log_masses is None else plans_at(log_masses, index))
+            smoothed.flatten(0, 1).index_copy_(0, index, found)
+        return smoothed
 
     def leave_stencils(self, plans: np.ndarray) -> None:
+        """Those that have left them already get the whole kernel."""
         if plans.any():
-            self._climb_to(np.where(plans, self.whole, self.rungs))
+            following = np.clip(self.rungs + 1, self.pruned, self.whole)
+            self._climb_to(np.where(plans, following, self.rungs))
 
     def deepen(
         self,
@@ -63,11 +96,11 @@ class Truncation(PerProblem):
 
         A plan that climbs to its reach is then held against the next rung.
         """
-        rungs, suspect = self.rungs, self.rungs < reach
+        rungs, suspect, farthest = self.rungs, self.rungs < reach, reach
         wanted, seen = (mass(np.where(suspect, these, SKIPPED)) for these in (reach, rungs))
         while (suspect := suspect & ~(wanted - seen <= allowed)).any():
             rungs = rungs + suspect
-            suspect &= rungs < self.whole
+            suspect &= rungs < np.maximum(self.pruned, farthest)
             arrived = suspect & (rungs == reach)
             reach = reach + arrived
             found = mass(np.where(suspect, rungs + arrived, SKIPPED))
