@@ -82,8 +82,9 @@ void register_operations(py::module_& module) {
                             at(output));
     };
   };
-  module.def("smooth", [](Grid grid, Gibbs gibbs, double depth, bool in_logs, double cut, double loosest, Address log_masses, Address tables,
-                          Address input, Address output) {
+  module.def("smooth", [](Grid grid, Gibbs gibbs, double depth, bool in_logs, double cut,
+                          double loosest, Address log_masses, Address tables, Address input,
+                          Address output) {
     const Smoothing how{unpack(gibbs), depth, in_logs, at(tables), {cut, loosest, at(log_masses)}};
     return bound<Context>([](auto... all) { return smooth(all...); }, grid, how, at(input),
                           at(output));

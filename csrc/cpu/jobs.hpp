@@ -150,7 +150,7 @@ struct LogJob : TreeJob<T> {
   T flattest;            // Q(d) is at least this times |d|^2
   T most_amplitude;      // of a separable sum
   int64_t queue_length;  // orientations * blocks of level 0 + kQueueSlack
-  T cut, loosest;  // as in Pruning
+  T cut, loosest;        // as in Pruning
   const T* log_masses;
 };
 

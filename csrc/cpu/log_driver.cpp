@@ -36,11 +36,13 @@ Form<T> make_form(const se2cuda_gibbs& kernel, int64_t mid_angle) {
 }
 
 // Planes that fit give log-amplitudes up to about the cost across a tile. Larger ones come of rough
-// input, and their rounding would show. In any case, underflow beside them must stay negligible.
+// input, and their rounding would show, unless the sum is pruned. In any case, underflow beside
+// them must stay negligible.
 template <class T>
-T amplitude_limit(const se2cuda_gibbs& kernel, Factoring factoring) {
-  if (factoring == Factoring::kInDouble) return 660;
-  return T(smaller(cost_across_tile(kernel) + 12, sizeof(T) == 4 ? 64.0 : 660.0));
+T amplitude_limit(const se2cuda_gibbs& kernel, Factoring factoring, bool to_rounding) {
+  const double range = sizeof(T) == 4 && factoring != Factoring::kInDouble ? 64 : 660;
+  if (factoring == Factoring::kInDouble || !to_rounding) return T(range);
+  return T(smaller(cost_across_tile(kernel) + 12, range));
 }
 
 template <class T>
@@ -49,7 +51,7 @@ struct LogPlan {
   std::vector<Form<double>> forms_in_double;
   std::vector<Link<T>> links;
   Factoring factoring;
-  T most_amplitude;
+  T most_amplitude, most_pruned_amplitude;
 
   LogPlan(LogPlan&&) = default;  // a copy would point into the forms of the original
 
@@ -57,7 +59,8 @@ struct LogPlan {
       : factoring(factors_over_tiles<T>(kernel)        ? Factoring::kInOwnType
                   : factors_over_tiles<double>(kernel) ? Factoring::kInDouble
                                                        : Factoring::kNone),
-        most_amplitude(amplitude_limit<T>(kernel, factoring)) {
+        most_amplitude(amplitude_limit<T>(kernel, factoring, true)),
+        most_pruned_amplitude(amplitude_limit<T>(kernel, factoring, false)) {
     const int64_t n = kernel.orientations;
     for (int64_t m = 0; m < n; ++m) forms.push_back(make_form<T>(kernel, m));
     if (factoring == Factoring::kInDouble) {
@@ -168,12 +171,16 @@ void run_log_sum(const se2cuda_grid& grid, const Smoothing& how, const T* input,
   forest.run(steepest_slope<T>(grid, kernel), plan->factoring, input, output,
              [&](const TreeJob<T>& trees, int64_t slice, int64_t first, int64_t rows, int member) {
                const int64_t earlier = (trees.input - input) / (grid.height * grid.width) * tiles;
-               const LogJob<T> job{trees,
-                                   kernel.orientations,
-                                   plan->links.data(),
-                                   flattest_curvature<T>(kernel),
-                                   plan->most_amplitude,
-                                   queue_length, T(how.pruning.cut), T(how.pruning.loosest), log_masses ? log_masses + earlier : nullptr};
+               const LogJob<T> job{
+                   trees,
+                   kernel.orientations,
+                   plan->links.data(),
+                   flattest_curvature<T>(kernel),
+                   std::isinf(how.pruning.cut) ? plan->most_amplitude : plan->most_pruned_amplitude,
+                   queue_length,
+                   T(how.pruning.cut),
+                   T(how.pruning.loosest),
+                   log_masses ? log_masses + earlier : nullptr};
                log_sum(job, slice, first, rows, queues.of(member), ceilings.of(member));
              });
 }

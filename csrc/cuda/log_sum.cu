@@ -38,6 +38,8 @@ void run_log_sum(const se2cuda_grid& grid, const Smoothing& how, const T* input,
   job.forms = forms, job.orientations = int(kernel.orientations);
   job.safe_cut = T(std::log(Number<T>::epsilon / double(kernel.orientations * job.nodes)));
   job.cell_cut = job.safe_cut - T(std::log(16.0));
+  job.cut = T(how.pruning.cut), job.loosest = T(how.pruning.loosest);
+  job.log_masses = static_cast<const T*>(how.pruning.log_masses);
   job.flattest = flattest_curvature<T>(kernel);
   for (job.building = 2; job.building <= job.root_level; ++job.building) {
     const int64_t nodes = job.item_slices * job.nodes_on(job.building);

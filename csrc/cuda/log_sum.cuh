@@ -4,7 +4,7 @@
 // answer. Then it walks the trees of all input slices, testing two blocks of nodes at a time
 // against that floor. Tiles that may matter are compacted into a queue, and summed 32 at a time.
 // The bounds of skipped nodes are added up; if together they could matter, the walk is done again
-// with a cut that makes this impossible.
+// with a cut that makes this impossible. A pruned tile has a higher cut, and no second walk.
 #pragma once
 
 #include "cuda/bounds.cuh"
@@ -64,7 +64,8 @@ class TileWalk {
         orientations_(job.orientations) {}
 
   // Of cell lane % 16.
-  SE2_DEVICE T value() {
+  SE2_DEVICE T value(T log_mass) {
+    if (any_lane(log_mass == -Number<T>::infinity)) return log_mass;
     T peak = -Number<T>::infinity;
     for (int slice = lane_; slice < job_.slices; slice += 32)
       peak = max_keeping_nan(peak, job_.plane(first_slice_ + slice, job_.root_level, 0, 0).peak);
@@ -73,13 +74,14 @@ class TileWalk {
     if (any_lane(!(fabs(peak) < Number<T>::infinity))) return peak;
 
     constexpr T usual_cut = T(sizeof(T) == 4 ? -23 * kLn2 + 1 : -52 * kLn2 + 1);
+    const T first_cut = fmax(fmin(job_.cut - log_mass, job_.loosest), usual_cut);
     T answer = 0;
     enqueue_seeds();
     // One loop for the seeds and both walks, so that the long code of the sum exists once.
 #pragma unroll 1
     for (int pass = 0; pass < 3; ++pass) {
       storage_.sum.clear(lane_);
-      const T cut = pass == 1 ? usual_cut : job_.safe_cut;
+      const T cut = pass == 1 ? first_cut : job_.safe_cut;
       next_root_ = pass ? 0 : orientations_;
       first_level_ = first_level(peak);
       float settled = skipped_ = 0;  // of this lane's cell, as a share of the floor
@@ -97,7 +99,7 @@ class TileWalk {
       }
       const float share =
           (settled + warp_sum(skipped_)) * fast_exp(float(at_cell(floor_) - answer));
-      if (pass && !any_lane(!(share <= 64 * Number<T>::epsilon))) break;
+      if (pass && !any_lane(first_cut == usual_cut && !(share <= 64 * Number<T>::epsilon))) break;
     }
     return answer;
   }
@@ -233,9 +235,10 @@ __global__ void __launch_bounds__(32 * kLogWarps<T>, 3)
   auto& storage = shared_memory<LogStorage<T>[kLogWarps<T>]>()[threadIdx.x / 32];
   int64_t item = (first_block + blockIdx.x) * kLogWarps<T> + threadIdx.x / 32;
   if (item >= job.item_slices * job.nodes_on(0)) return;
+  const T log_mass = job.log_masses ? job.log_masses[item] : 0;
   const int tile_x = take_digit(item, job.nodes_x(0)), tile_y = take_digit(item, job.nodes_y(0));
   const int output = take_digit(item, job.slices);
-  const T value = TileWalk<T, factored>(job, storage, item, output, tile_x, tile_y).value();
+  const T value = TileWalk<T, factored>(job, storage, item, output, tile_x, tile_y).value(log_mass);
   const int lane = threadIdx.x % 32, y = 4 * tile_y + lane / 4, x = 4 * tile_x + lane % 4;
   if (lane < 16 && y < job.height && x < job.width)
     job.output[((item * job.slices + output) * job.height + y) * job.width + x] = value;

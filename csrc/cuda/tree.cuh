@@ -29,7 +29,8 @@ struct LogJob {
   T steepest, flattest;
   // All nodes, or all cells, this far under a sum add up to less than its rounding.
   T safe_cut, cell_cut;
-  const T* input;
+  T cut, loosest;  // as in Pruning
+  const T *log_masses, *input;
   T* output;
   const Form<T>* forms;
   Tile<T>* tiles;    // [batch, slices, tiles]

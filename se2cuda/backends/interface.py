@@ -70,7 +70,9 @@ class Backend(Protocol):
     def apply(self, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
         """K field, with each tap right to about exp(-depth). Smaller ones may be dropped."""
 
-    def log_apply(self, field: Tensor, cost: HalfAngle, depth: float, pruning: Pruning = UNPRUNED) -> Tensor:
+    def log_apply(
+        self, field: Tensor, cost: HalfAngle, depth: float, pruning: Pruning = UNPRUNED
+    ) -> Tensor:
         """log(K exp field), for the whole kernel if depth is infinite.
 
         A finite depth gives the K of `apply`, and -inf where the sum is too small beside the

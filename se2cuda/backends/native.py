@@ -37,7 +37,9 @@ class NativeBackend(ABC):
     def apply(self, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
         return self._smooth(field, cost, depth, False, UNPRUNED)
 
-    def log_apply(self, field: Tensor, cost: HalfAngle, depth: float, pruning: Pruning = UNPRUNED) -> Tensor:
+    def log_apply(
+        self, field: Tensor, cost: HalfAngle, depth: float, pruning: Pruning = UNPRUNED
+    ) -> Tensor:
         return self._smooth(field, cost, depth, True, pruning)
 
     def table_log_apply(self, field: Tensor, table: CostTable) -> Tensor:
@@ -76,10 +78,14 @@ class NativeBackend(ABC):
         sizes = grid_of(step.log_scaling), step.target_strides()
         return self._call("rescale", sizes, *step, step.new_error())
 
-    def _smooth(self, field: Tensor, cost: HalfAngle, depth: float, in_logs: bool, pruning: Pruning) -> Tensor:
+    def _smooth(
+        self, field: Tensor, cost: HalfAngle, depth: float, in_logs: bool, pruning: Pruning
+    ) -> Tensor:
         sizes = grid_of(field), cost, depth, in_logs, pruning.cut, pruning.loosest
         tables = self.tables(field, cost, depth, in_logs)
-        return self._call("smooth", sizes, pruning.log_masses, tables, field, torch.empty_like(field))
+        return self._call(
+            "smooth", sizes, pruning.log_masses, tables, field, torch.empty_like(field)
+        )
 
     def _bank(
         self, operation: str, shape: Sequence[int], first: Tensor, field: Tensor, output: Tensor

@@ -90,7 +90,9 @@ class ReferenceBackend:
                 output += row
         return output
 
-    def log_apply(self, field: Tensor, cost: HalfAngle, depth: float, pruning: Pruning = UNPRUNED) -> Tensor:
+    def log_apply(
+        self, field: Tensor, cost: HalfAngle, depth: float, pruning: Pruning = UNPRUNED
+    ) -> Tensor:
         eager_only()
         if math.isinf(depth):
             return _log_sum(field, lambda i: _gains(field, cost, i))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from se2cuda.backends import recording
-from se2cuda.backends.interface import Backend, Lines, Rescaling
+from se2cuda.backends.interface import TILE, Backend, Lines, Pruning, Rescaling
 from se2cuda.backends.reference import ReferenceBackend
 from se2cuda.geometry.half_angle import HalfAngle
 from se2cuda.geometry.table import CostTable
@@ -54,6 +54,13 @@ def _replayed(backend: Backend, f: Tensor) -> Tensor:
     return torch.cat([scaling[0], defect.flatten(1)], 1)
 
 
+def _where_wanted(backend: Backend, f: Tensor) -> Tensor:
+    """The first row of tiles is not."""
+    tiles = f[..., ::TILE, ::TILE].contiguous()
+    tiles[..., 0, :] = -math.inf
+    return backend.log_apply(9 * f, SMOOTH, math.inf, Pruning(log_masses=tiles))[..., TILE:, :]
+
+
 def _table_sum(backend: Backend, f: Tensor) -> Tensor:
     """On a corner of the field, with a cost that grows linearly."""
     steps = torch.arange(-7, 8, dtype=torch.float64, device="cpu")
@@ -81,6 +88,7 @@ OPERATIONS: dict[str, Callable[[Backend, Tensor], Tensor]] = {
     "apply": lambda b, f: b.apply(f, SMOOTH, 16.6),
     "log stencil": lambda b, f: b.log_apply(9 * f, SMOOTH, 16.6),
     "log_apply": lambda b, f: b.log_apply(f.clamp_min(0).log() * 40, SMOOTH, math.inf),
+    "pruned log_apply": _where_wanted,
     "narrow log_apply": lambda b, f: b.log_apply(40 * f, SHARP, math.inf),
     "plane": lambda b, f: b.apply(f[:, :1].contiguous(), PLANE, 16.6),
     "sheared passes": lambda b, f: b.apply(f.abs().repeat(1, 1, 2, 2), THIN, 37.0),

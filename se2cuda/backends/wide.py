@@ -133,12 +133,23 @@ def _route(
     return _lattice_route(cost, height, width, accuracy, depth)
 
 
-def gibbs(backend: Backend, field: Tensor, cost: HalfAngle, depth: float, in_logs: bool, pruning: Pruning = UNPRUNED) -> Tensor:
+def gibbs(
+    backend: Backend,
+    field: Tensor,
+    cost: HalfAngle,
+    depth: float,
+    in_logs: bool,
+    pruning: Pruning = UNPRUNED,
+) -> Tensor:
     """`Backend.apply` or `log_apply`, by the cheapest route."""
     route = _route(cost, field.shape[2], field.shape[3], field.dtype, depth)
 
     def direct(field: Tensor, cost: HalfAngle, pruning: Pruning) -> Tensor:
-        return backend.log_apply(field, cost, depth, pruning) if in_logs else backend.apply(field, cost, depth)
+        return (
+            backend.log_apply(field, cost, depth, pruning)
+            if in_logs
+            else backend.apply(field, cost, depth)
+        )
 
     if route is None:
         return direct(field, cost, pruning)

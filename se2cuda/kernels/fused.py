@@ -35,7 +35,14 @@ class Fused(NamedTuple):
     def transport(self, field: Tensor, log_left: Tensor, log_right: Tensor, backend: str) -> Tensor:
         return ops.gibbs_transport(field, log_left, log_right, list(self), backend)
 
-    def smooth(self, fields: Tensor, orientations: int, depth: float, backend: Backend, pruning: Pruning = UNPRUNED) -> Tensor:
+    def smooth(
+        self,
+        fields: Tensor,
+        orientations: int,
+        depth: float,
+        backend: Backend,
+        pruning: Pruning = UNPRUNED,
+    ) -> Tensor:
         return wide.gibbs(backend, fields, HalfAngle(*self, orientations), depth, True, pruning)
 
     def load_for_capture(self, fields: Tensor, orientations: int) -> None:

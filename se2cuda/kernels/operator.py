@@ -34,9 +34,13 @@ class KernelOperator:
     def backend(self) -> Backend:
         return backends.load(self._backend_name, self.device)
 
-    def __call__(self, log_field: Tensor, depth: float = math.inf, pruning: Pruning = UNPRUNED) -> Tensor:
+    def __call__(
+        self, log_field: Tensor, depth: float = math.inf, pruning: Pruning = UNPRUNED
+    ) -> Tensor:
         """A finite depth is a quick approximation; see `Backend.log_apply`."""
-        smoothed = self.form.smooth(ops.as_batch(log_field), self.orientations, depth, self.backend, pruning)
+        smoothed = self.form.smooth(
+            ops.as_batch(log_field), self.orientations, depth, self.backend, pruning
+        )
         return smoothed.view(log_field.shape)
 
     @property

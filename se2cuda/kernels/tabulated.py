@@ -110,7 +110,14 @@ class Tabulated:
     def transport(self, field: Tensor, log_left: Tensor, log_right: Tensor, backend: str) -> Tensor:
         return ops.table_transport(field, log_left, log_right, *self._table(field), backend)
 
-    def smooth(self, fields: Tensor, orientations: int, depth: float, backend: Backend, pruning: Pruning = UNPRUNED) -> Tensor:
+    def smooth(
+        self,
+        fields: Tensor,
+        orientations: int,
+        depth: float,
+        backend: Backend,
+        pruning: Pruning = UNPRUNED,
+    ) -> Tensor:
         if math.isfinite(depth):
             bank, least_tap = self._bank(fields, orientations, depth)
             return between_exp_and_log(lambda f: backend.convolve(f, bank), fields, least_tap)

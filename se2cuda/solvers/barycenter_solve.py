@@ -80,6 +80,8 @@ class Barycenters:
         second = (DebiasedMarginal if self.debias else SharedMarginal)(
             self.operator.backend, weights, given, self.ranks
         )
+        # A gradient or a colour needs the plans in their faintest cells too.
+        second.is_proved_by_mass = not (self.debias or self.kept is not None or self.on_solved)
         residual_weights = weights.clamp_min(self.least_residual_weight)
         plans = Plans(
             self.operator, first, second, residual_weights, given.new_zeros(given.shape), self.ranks

@@ -3,7 +3,8 @@
 // For each output tile: sum a few input tiles near the best one of the previous tile, which puts a
 // floor under the answer; walk down the trees of all input slices, skipping nodes that stay far
 // under that floor; sum the tiles that are left. The bounds of skipped nodes are added up, and if
-// together they could matter, the tile is done again with a cut that makes this impossible.
+// together they could matter, the tile is done again with a cut that makes this impossible. A
+// pruned tile has a higher cut, and no such audit.
 #pragma once
 
 #include "cpu/kernels/bounds.hpp"
@@ -18,7 +19,7 @@ class LogSumTask {
   static constexpr T kLogEpsilon = T(-Number<T>::mantissa * kLn2);
   static constexpr T kUsualCut = kLogEpsilon + 1, kMostSkipped = 64 * Number<T>::epsilon;
   static constexpr double kCellsThatCount = 3;  // the log of about how many lie near a largest term
-  static constexpr int kBlocksPerRound = 64;  // before the floor is raised
+  static constexpr int kBlocksPerRound = 64;    // before the floor is raised
   static constexpr int kInterleaved = S::parts == 1 ? 4 : 1;
   static_assert(kBlocksPerRound % kInterleaved == 0 && kInterleaved <= kQueueSlack);
 
@@ -101,7 +102,9 @@ class LogSumTask {
     seed_link_ = link;
     if (!link) return {};
     const Block<T>& best = item_.blocks[tile >> 4];
-    const auto near = [](int32_t place, int64_t cells) { return larger(smaller(place, int32_t(ceil_div(cells, 4))), -1); };
+    const auto near = [](int32_t place, int64_t cells) {
+      return larger(smaller(place, int32_t(ceil_div(cells, 4))), -1);
+    };
     const int32_t x = near((int32_t(best.x) >> 2) - 2 + (tile & 3) + step_x, job_.grid.width);
     const int32_t y = near((int32_t(best.y) >> 2) - 2 + (tile >> 2 & 3) + step_y, job_.grid.height);
     seed_x_ = T(4 * x + 2), seed_y_ = T(4 * y + 2);
@@ -189,7 +192,7 @@ class LogSumTask {
   const SliceTree<T> item_;  // of the item's first slice; the others follow it in memory
   const T safe_cut_;
   T peak_ = -kInfinity<T>;
-  T x_ = 0, y_ = 0;  // the centre of the output tile
+  T x_ = 0, y_ = 0;              // the centre of the output tile
   int step_x_ = 0, step_y_ = 0;  // from the latest tile that was summed
   const Link<T>* seed_link_ = nullptr;
   T seed_x_ = 0, seed_y_ = 0;
@@ -202,10 +205,12 @@ template <class T>
 void log_sum(const LogJob<T>& job, int64_t item_slice, int64_t first_tile_row, int64_t tile_rows,
              int32_t* queues, T* ceilings) {
   LogSumTask<T> task(job, item_slice, queues, ceilings);
-  const int64_t across = ceil_div(job.grid.width, 4), first = item_slice * ceil_div(job.grid.height, 4);
+  const int64_t across = ceil_div(job.grid.width, 4),
+                first = item_slice * ceil_div(job.grid.height, 4);
   walk_tiles<T>(job, item_slice, first_tile_row, tile_rows,
                 [&](int64_t x, int64_t y, int step_x, int step_y) {
-                  return task.tile(x, y, step_x, step_y, job.log_masses ? job.log_masses[(first + y) * across + x] : 0);
+                  return task.tile(x, y, step_x, step_y,
+                                   job.log_masses ? job.log_masses[(first + y) * across + x] : 0);
                 });
 }
 

@@ -86,7 +86,9 @@ class TritonBackend:
     def apply(self, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
         return _gibbs(field, cost, depth, in_logs=False)
 
-    def log_apply(self, field: Tensor, cost: HalfAngle, depth: float, pruning: Pruning = UNPRUNED) -> Tensor:
+    def log_apply(
+        self, field: Tensor, cost: HalfAngle, depth: float, pruning: Pruning = UNPRUNED
+    ) -> Tensor:
         if math.isfinite(depth):
             return _gibbs(field, cost, depth, in_logs=True)
         table, (peaks, parts) = forms_of(cost, field), _peaks(field)
@@ -101,7 +103,9 @@ class TritonBackend:
         cut = math.log(torch.finfo(field.dtype).eps / (cost.orientations * height * width))
         sizes = slices, height, width, cost.orientations, parts, steepest, flattest, cut
         kernel = KERNELS["log_sum" if factored else "log_sum_direct"]
-        kernel(len(leaves), (table, peaks, leaves, output), *sizes)
+        masses = peaks if pruning.log_masses is None else pruning.log_masses
+        cuts = float(pruning.cut), float(pruning.loosest), int(pruning.log_masses is not None)
+        kernel(len(leaves), (table, peaks, leaves, masses, output), *sizes, *cuts)
         return output
 
     def table_log_apply(self, field: Tensor, table: CostTable) -> Tensor:

@@ -11,6 +11,8 @@ so a step is two exponentials, one product with a fixed 16 x 16 matrix, and a ru
 shape of flash attention. If that matrix would underflow, each term gets its own exponential.
 """
 
+import math
+
 import triton
 import triton.language as tl
 
@@ -33,7 +35,7 @@ from se2cuda.backends.triton.forms import (
     project,
 )
 
-FAR = tl.constexpr(1 << 28)
+FAR, LOG_16 = tl.constexpr(1 << 28), tl.constexpr(math.log(16))
 
 
 @triton.jit
@@ -98,7 +100,9 @@ def _likely_box(leaves, across, down, form, x, y, zero):
 
 
 @triton.jit
-def _needed_box(leaves, across, down, form, x, y, level, floor_x, floor_y, cut, radius):
+def _needed_box(
+    leaves, across, down, form, x, y, level, floor_x, floor_y, leaf_cut, tile_cut, radius
+):
     """The box of the tiles whose bound reaches the cut. None is more than `radius` leaves away."""
     own_x, own_y = tl.min(x) // 4, tl.min(y) // 4
     left, top = tl.zeros_like(x) + FAR, tl.zeros_like(x) + FAR
@@ -121,7 +125,7 @@ def _needed_box(leaves, across, down, form, x, y, level, floor_x, floor_y, cut, 
                 x,
                 y,
             )
-            needed = tl.max(tl.where(bounds > cut, 1, 0), 0, keep_dims=True)
+            needed = tl.max(tl.where(bounds > leaf_cut, 1, 0), 0, keep_dims=True)
             pending = tl.sum(needed << k)
             for lane in range(16):
                 if pending >> lane & 1:
@@ -138,7 +142,7 @@ def _needed_box(leaves, across, down, form, x, y, level, floor_x, floor_y, cut, 
                         x,
                         y,
                     )
-                    kept = bounds > cut
+                    kept = bounds > tile_cut
                     left = tl.minimum(left, tl.min(tl.where(kept, tile_x, FAR), 1, keep_dims=True))
                     top = tl.minimum(top, tl.min(tl.where(kept, tile_y, FAR), 1, keep_dims=True))
                     right = tl.maximum(
@@ -217,6 +221,7 @@ def log_sum(
     forms,
     peaks,  # [batch, parts]
     leaves,  # [batch, slices, leaves down, leaves across, LEAF_SIZE]
+    log_masses,  # [batch, slices, tiles down, tiles across]
     output,  # [batch, slices, height, width]
     first_program,
     slices,
@@ -227,6 +232,9 @@ def log_sum(
     steepest: tl.float32,
     flattest: tl.float32,
     cut: tl.float32,  # all terms this far under the sum add up to less than its rounding
+    pruning_cut: tl.float32,
+    loosest: tl.float32,
+    has_masses,
     FACTORED: tl.constexpr,
 ):
     program = first_program.to(tl.int64) + tl.program_id(0)
@@ -236,6 +244,17 @@ def log_sum(
     tile = tl.arange(0, 16)[:, None]
     x = (program % across).to(tl.int32) * 4 + tile % 4
     y = (program // across % down).to(tl.int32) * 4 + tile // 4
+
+    tiles_x, tiles_y = tl.cdiv(width, 4), tl.cdiv(height, 4)
+    log_mass = tl.load(
+        log_masses + (item_slice * tiles_y + y) * tiles_x + x,
+        (x < tiles_x) & (y < tiles_y) & (has_masses != 0),
+        0,
+    ).to(tl.float32)
+    wanted = (x < tiles_x) & (y < tiles_y) & (log_mass != -INF)
+    # A bound is on the mean of a node's terms, and the pruning is by their sum.
+    share = tl.where(wanted, tl.minimum(pruning_cut - log_mass, loosest), INF)
+    leaf_cut, tile_cut = tl.maximum(share - 2 * LOG_16, cut), tl.maximum(share - LOG_16, cut)
 
     peak = peak_of(peaks + item * parts, parts, 32)
     zero = tl.zeros((16, 1), peak.dtype)
@@ -255,12 +274,23 @@ def log_sum(
         if step < 0:
             left, top, right, bottom = _likely_box(own_leaves, across, down, form, x, y, zero)
         else:
-            room = tl.maximum(peak - tl.min(known) - cost - cut, 0).to(tl.float32)
+            room = tl.maximum(peak - tl.min(known) - cost - tl.min(leaf_cut), 0).to(tl.float32)
             leaves_away = tl.sqrt(room) / (16 * flattest) + 1
             radius = tl.where(leaves_away < across + down, leaves_away, across + down).to(tl.int32)
             level, floor_x, floor_y = fit_floor(known, steepest)
             left, top, right, bottom = _needed_box(
-                own_leaves, across, down, form, x, y, level, floor_x, floor_y, cut + cost, radius
+                own_leaves,
+                across,
+                down,
+                form,
+                x,
+                y,
+                level,
+                floor_x,
+                floor_y,
+                leaf_cut + cost,
+                tile_cut + cost,
+                radius,
             )
         reference, scaled = _sum_box(
             own_leaves,

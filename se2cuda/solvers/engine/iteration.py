@@ -9,13 +9,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from torch import Tensor
 
 from se2cuda._inputs import widest
 from se2cuda._traffic import reads_are_free
 from se2cuda.solvers.engine import audit, multigrid, parameters
+from se2cuda.solvers.engine.marginals import totals
 from se2cuda.solvers.engine.multigrid import Defect, Level
 from se2cuda.solvers.engine.relaxation import Relaxation
-from se2cuda.solvers.engine.state import Omega, Plans, iterations
+from se2cuda.solvers.engine.state import HalfStep, Omega, Plans, iterations
 from se2cuda.solvers.engine.stopping import Stopping
 
 Pending = Callable[[], np.ndarray]
@@ -46,7 +48,8 @@ class Course:
             return cycle.lacks_a_start or cycle.position % parameters.LOOK_EVERY_ON_A_GPU == 0
         near = stopping.error < parameters.NEAR_END * stopping.tol
         every = parameters.LOOK_EVERY_NEAR_END if near else parameters.LOOK_EVERY
-        return cycle.plain or cycle.position % every == 0
+        # The last iteration of a cycle can be the proof, if the one before it is looked at.
+        return cycle.plain or cycle.position % every == 0 or (near and cycle.ending)
 
     def forget(self) -> None:
         self.stopping.forget()
@@ -72,7 +75,10 @@ class Iteration:
         correctable = [e and not p for e, p in zip(ending, proving, strict=True)]
         defect = Defect(plans) if self.level and any(correctable) else None
 
-        sides = plans.run(iterations(omegas, defect.watch if defect else None), rungs)
+        if any(proving) and plans.second.is_proved_by_mass and not defect:
+            sides = self._prove_by_mass(omegas[0], rungs, proving)
+        else:
+            sides = plans.run(iterations(omegas, defect.watch if defect else None), rungs)
 
         due = [e and c.stopping.n_iter >= c.audit_at for c, e in zip(courses, ending, strict=True)]
         second, first = (plans.readout.later(side.sum(2)) for side in sides)
@@ -104,6 +110,23 @@ class Iteration:
             omegas.append(own if len(set(own)) > 1 else own[0])
             if any([course.advance(self._reads_freely) for course in self.courses] + proving):
                 return omegas, ending
+
+    def _prove_by_mass(self, omega: Omega, rungs: np.ndarray, proving: list[bool]) -> list[Tensor]:
+        """Only the step of u takes the whole kernel.
+
+        That adds mass to a plan and takes none. So the second marginal, which the step of v has made
+        exact, is then off by just the mass that was added.
+        """
+        plans = self.plans
+        lacking = plans.log_v.new_empty(plans.log_v.shape[:2], dtype=widest(plans.log_v))
+
+        def watch(chunk: slice, defect: Tensor) -> None:
+            lacking[:, chunk] = totals(defect)
+
+        (second,) = plans.run([HalfStep(False, omega)])
+        (first,) = plans.run([HalfStep(True, omega, watch)], rungs)
+        added = (1 - lacking - plans.second.mass()).abs() * plans.numbers(proving)[:, None]
+        return [second, (first.sum(2) + added)[..., None]]
 
     def _can_promote(self) -> bool:
         log_v = self.plans.log_v
@@ -197,7 +220,9 @@ class Iteration:
                 )
                 doubt = proving[k] or stuck
                 farthest = np.maximum(truncation.rungs[k] + 1, truncation.pruned)
-                reach[k] = farthest if doubt else np.minimum(truncation.rungs[k] + 1, truncation.pruned)
+                reach[k] = (
+                    farthest if doubt else np.minimum(truncation.rungs[k] + 1, truncation.pruned)
+                )
                 allowed[k] = max(
                     parameters.UNSEEN_SHARE_OF_TOL * stopping.tol,
                     parameters.UNSEEN_SHARE_OF_ERROR * stopping.error,
@@ -212,7 +237,9 @@ class Iteration:
         plans, truncation = self.plans, self.plans.truncation
         tallies = np.stack([deepened, (truncation.rungs < truncation.pruned).sum(1)])
         changed, stencils = plans.ranks.total(tallies, plans.log_v.device)
-        for course, is_changed, on_stencils in zip(self.courses, changed, stencils > 0, strict=True):
+        for course, is_changed, on_stencils in zip(
+            self.courses, changed, stencils > 0, strict=True
+        ):
             # On the CPU a stencil costs little more in float64, whose range may spare the whole
             # kernel. Many GPUs run that type at 1/64 of the rate, so there it comes last.
             early = self._reads_freely and on_stencils

@@ -44,7 +44,9 @@ def solve(
 ) -> Outcome:
     """Iterate from plans.log_v. With tol = 0, exactly max_iter times."""
     resolution = torch.finfo(plans.first.measures.dtype).eps
-    plans.truncation = Truncation(plans.log_v.shape, max(tol, 8 * resolution), plans.operator.prunes)
+    plans.truncation = Truncation(
+        plans.log_v.shape, max(tol, 8 * resolution), plans.operator.prunes
+    )
     if capturing(plans.log_v):
         return _solve_unseen(plans, max_iter)
     used = 0

@@ -38,6 +38,7 @@ class Constraint(PerProblem, ABC):
     takes_chunks = True  # or else all members at once
     leaves_holes = False  # whether it just wants no mass where a stencil does not reach
     is_fixed = False
+    is_proved_by_mass = False  # whether its last step may use a stencil; see `Iteration`
     is_one_launch = False  # for all members at once, with no torch operation; it can be recorded
 
     @abstractmethod
@@ -61,6 +62,10 @@ class Constraint(PerProblem, ABC):
         """The marginal on any scale, but zero only where no step can want mass."""
         masses = self.marginal(chunk)
         return masses.clamp_min(FAINTEST_NEED)
+
+    def mass(self) -> Tensor:
+        """That the latest step aimed at, [problems, 1 or members]."""
+        return totals(self.marginal())
 
     def coarsens(self) -> bool:
         return True

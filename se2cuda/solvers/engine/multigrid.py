@@ -55,7 +55,9 @@ def coarsened(plans: Plans) -> tuple[Plans, float]:
     second = plans.second.coarsened(eps_ratio, plans.chunks)
     log_v = new_coarse(plans.log_v).add_(second.first_guess(operator, first.measures))
     coarse = Plans(operator, first, second, plans.residual_weights, log_v, plans.ranks)
-    coarse.truncation = Truncation(log_v.shape, plans.truncation.tol, operator.prunes)
+    coarse.truncation = Truncation(
+        log_v.shape, plans.truncation.tol, operator.prunes, is_level=True
+    )
     coarse.truncation.leave_stencils(np.array(second.leaves_holes))  # they cannot be interpolated
     return coarse, eps_ratio
 
@@ -133,7 +135,9 @@ def correct(plans: Plans, level: Level, defect: Defect, errors: list[float]) -> 
     plans.drop_u()
     lifts = [max(parameters.SMALLEST_DEFECT / max(error, 1e-30), 1) for error in errors]
     lift = _per_problem(lifts, plans)
-    change = _response(level, defect, lift).to(torch.float16 if _crowded(plans) else lift.dtype)
+    change = _response(level, defect, lift, False).to(
+        torch.float16 if _crowded(plans) else lift.dtype
+    )
     gain, taken, trying = noise - before, 0.0, [True] * len(plans)
     for length in (*parameters.STEP_LENGTHS, 0.0):
         further = _per_problem([(length - taken) * still for still in trying], plans) / lift
@@ -147,8 +151,11 @@ def correct(plans: Plans, level: Level, defect: Defect, errors: list[float]) -> 
             return
 
 
-def _response(level: Level, defect: Defect, lift: Tensor | float = 1.0) -> Tensor:
-    """The level's answer to lift times the defect: a change of log v below, on its own grid."""
+def _response(level: Level, defect: Defect, lift: Tensor | float, deep: bool) -> Tensor:
+    """The level's answer to lift times the defect: a change of log v below, on its own grid.
+
+    It is deep if that is not the grid being solved.
+    """
     solved = level.plans
     measures = defect.take().to(solved.log_v.dtype).mul_(lift)
     for chunk in solved.chunks:
@@ -158,7 +165,7 @@ def _response(level: Level, defect: Defect, lift: Tensor | float = 1.0) -> Tenso
     plans = copy.copy(solved)
     plans.first, plans.second = solved.first.on(measures), copy.copy(solved.second)
     plans.log_v = solved.log_v.clone()
-    _v_cycle(plans, level.coarser)
+    _v_cycle(plans, level.coarser, deep)
     change = plans.log_v.sub_(solved.log_v).nan_to_num_(0, 0, 0)
     change.mul_(min(level.eps_ratio, parameters.LARGEST_GAIN))
     change.clamp_(-parameters.LARGEST_CORRECTION, parameters.LARGEST_CORRECTION)
@@ -166,10 +173,10 @@ def _response(level: Level, defect: Defect, lift: Tensor | float = 1.0) -> Tenso
     return change
 
 
-def _v_cycle(plans: Plans, coarser: Level | None) -> None:
+def _v_cycle(plans: Plans, coarser: Level | None, deep: bool) -> None:
     sweeps, factor = parameters.SWEEPS, parameters.SWEEP_OMEGA
     if coarser is None:
-        sweeps, factor = parameters.COARSEST_SWEEPS, parameters.COARSEST_OMEGA
+        sweeps, factor = parameters.COARSEST_SWEEPS[deep], parameters.COARSEST_OMEGA
     u, v = HalfStep(True), HalfStep(False)
     steps = [u, *iterations([factor] * (sweeps - 1)), v]
     if coarser is None:
@@ -178,7 +185,7 @@ def _v_cycle(plans: Plans, coarser: Level | None) -> None:
     defect = Defect(plans)
     plans.run([*steps, HalfStep(True, 1.0, defect.watch)])
     plans.drop_u()
-    change = _response(coarser, defect)
+    change = _response(coarser, defect, 1.0, True)
     for chunk in plans.chunks:
         plans.log_v[:, chunk] += prolong(change[:, chunk], *plans.size)
     plans.run([u, v])

@@ -8,6 +8,7 @@ two CPU cores. None of these can make a residual untrue; they only set how soon 
 # At the first, a plan that moves mass by a kernel width or two loses a small part of tol. Each next
 # one costs about 1.7 times as much, and past the last the whole kernel is no dearer.
 STENCIL_DEPTHS = (14.3, 24.3, 36.3, 52.3)
+LEVEL_DEPTHS = (14.0, 21.0, 31.0, 43.0, 59.0)  # on a coarser grid, whose answers need two digits
 LOOSEST_STENCIL_TOL = 1e-2  # a shallower stencil would save little, and soon be outgrown
 CELLS_ON_ONE_STENCIL = 1 << 15  # in a smaller problem, a second call costs more than it saves
 UNSEEN_AT_START = 1e-3  # the share of the mass that a stencil may miss without spoiling a start,
@@ -16,15 +17,18 @@ UNSEEN_SHARE_OF_TOL = 1 / 4  # and at the end
 FIRST_AUDIT = 6  # the iteration; audits then come half as often each time
 STUCK_RATE = 0.7  # a later cycle that leaves this share of the error may be blind to a long move
 
-PRUNED_SHARE_OF_TOL, PRUNED_SHARE_OF_ERROR, LARGEST_PRUNED_SHARE = 0.1, 0.01, 3e-3
-LOOSEST_CUT, LEVEL_CUT = -2.0, -8
+# Past the stencils, the whole kernel is pruned. Its cut is the log of these shares of tol or of the
+# error, up to the third; all that is cut then adds up to about 1/45 of that share. Measured.
+PRUNED_SHARE_OF_TOL, PRUNED_SHARE_OF_ERROR, LARGEST_PRUNED_SHARE = 1.0, 0.1, 3e-2
+LOOSEST_CUT = -3.0  # in a faint tile; a looser one saves no more
+LEVEL_CUT = -6  # of a solved level, which must stay the same from one correction to the next
 
 # Relaxation. The omega of a cycle leaves `DAMPING` of the fastest modes, and is the best for those
 # that need about a cycle to fade. A cycle is slow if it leaves over `SLOW_RATE` of its error; one
 # of twice the length then does as well. Each pair is without and with coarse corrections, which
 # reward a shorter cycle. All measured.
 CYCLE_LENGTHS = (3, 6, 12, 24, 48, 96, 192, 384)
-DAMPING = (0.05, 0.2)
+DAMPING = (0.05, 0.3)
 SLOW_RATE = (0.2, 0.45)
 SLOW_PLAIN_RATE = 0.1  # what the first omega would leave
 FAST_RATE = 0.03  # a cycle that leaves less is held back by its own omega
@@ -59,7 +63,10 @@ FAILED_LEVEL_ERROR = 0.2  # a level that is left with more has nothing to tell
 
 # A correction. The V-cycle takes these iterations and omega on a level, and on the coarsest.
 SWEEPS, SWEEP_OMEGA = 2, 1.6
-COARSEST_SWEEPS, COARSEST_OMEGA = 8, 1.6
+COARSEST_SWEEPS, COARSEST_OMEGA = (
+    (8, 16),
+    1.6,
+)  # the second under other levels, where they are cheap
 SMOOTH_SHARE = 0.1  # of the error, that must survive restriction for a correction to be tried
 LARGEST_DEFECT = 0.5  # as a share of each coarse cell's mass, which must stay positive
 SMALLEST_DEFECT = 1e-3  # a smaller one is scaled up, to stand clear of the levels' rounding

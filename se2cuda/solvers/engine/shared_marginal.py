@@ -11,7 +11,7 @@ from se2cuda._inputs import GRID
 from se2cuda.backends.interface import Backend, Rescaling
 from se2cuda.solvers.distributed import Ranks
 from se2cuda.solvers.engine import parameters
-from se2cuda.solvers.engine.marginals import EVERY_MEMBER, LARGEST_LOG_MASS, Constraint, aim
+from se2cuda.solvers.engine.marginals import EVERY_MEMBER, LARGEST_LOG_MASS, Constraint, aim, totals
 from se2cuda.solvers.engine.transfers import new_coarse
 
 
@@ -58,6 +58,9 @@ class SharedMarginal(Constraint):
 
     def marginal(self, chunk: slice = EVERY_MEMBER) -> Tensor:
         return self.log_centre.flatten(2).softmax(2).view_as(self.log_centre)
+
+    def mass(self) -> Tensor:
+        return totals(self.log_centre.exp())
 
     def coarsened(self, eps_ratio: float, chunks: list[slice]) -> "SharedMarginal":
         """Never debiased: the smooth errors that a coarser grid mends are the same either way."""

@@ -13,7 +13,6 @@ from torch import Tensor
 from se2cuda._memory import require_memory
 from se2cuda._traffic import Readout, resident
 from se2cuda.backends import recording
-from se2cuda.backends.interface import TILE
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers.distributed import Ranks
 from se2cuda.solvers.engine.marginals import (
@@ -40,7 +39,7 @@ class HalfStep(NamedTuple):
 
 def iterations(omegas: Sequence[Omega], watcher: Watcher | None = None) -> list[HalfStep]:
     steps = [HalfStep(of_u, omega) for omega in omegas for of_u in (False, True)]
-    return [*steps[:-1], steps[-1]._replace(watcher=watcher)]
+    return [*steps[:-1], steps[-1]._replace(watcher=watcher)] if watcher else steps
 
 
 def fields_at_once(field_shape: torch.Size, device: torch.device) -> int:
@@ -100,24 +99,27 @@ class Plans(PerProblem):
         """On one side, if any of these rungs can use them."""
         if not self.operator.prunes or rungs.max(initial=0) < self.truncation.pruned:
             return None
+        if len(self.chunks) > 1:  # too many to keep
+            return self._weighed(of_u, chunk)
         owner, tiles = self._tiles.get(of_u, (None, None))
         if tiles is None or owner is not self.residual_weights or tiles.dtype != self.log_v.dtype:
-            sides = (-(-side // TILE) for side in self.size)
-            tiles = self.log_v.new_empty(*self.log_v.shape[:3], *sides)
+            tiles = self._weighed(of_u, chunk)
             self._tiles = self._tiles | {of_u: (self.residual_weights, tiles)}
-            self._weigh_tiles(of_u)
-        return members(tiles, chunk)
+        return tiles
 
     def reweigh_tiles(self) -> None:
         """Of a marginal that is free to move. It is done in place, for the recordings."""
-        for of_u, (owner, _) in self._tiles.items():
-            if owner is self.residual_weights and not (self.first if of_u else self.second).is_fixed:
-                self._weigh_tiles(of_u)
+        for of_u, (owner, tiles) in self._tiles.items():
+            if (
+                owner is self.residual_weights
+                and not (self.first if of_u else self.second).is_fixed
+            ):
+                tiles.copy_(self._weighed(of_u, EVERY_MEMBER))
 
-    def _weigh_tiles(self, of_u: bool) -> None:
-        side, tiles = self.first if of_u else self.second, self._tiles[of_u][1]
-        for chunk in self.chunks:
-            tiles[:, chunk] = tile_masses(side.where_needed(chunk).expand(-1, -1, *self.log_v.shape[2:]))
+    def _weighed(self, of_u: bool, chunk: slice) -> Tensor:
+        like, side = members(self.log_v, chunk), self.first if of_u else self.second
+        tiles = tile_masses(side.where_needed(chunk).expand(-1, -1, *like.shape[2:]))
+        return tiles.to(like.dtype).expand(*like.shape[:2], -1, -1, -1).contiguous()
 
     def drop_u(self) -> None:
         """Makes room for the coarser grids. A plain step of u brings it back."""
@@ -175,12 +177,25 @@ class Plans(PerProblem):
             or len(self.chunks) > 1
         ):
             return []
-        operands = self.operator, self.residual_weights, self.first, self.second, self.log_u, self.log_v
+        operands = (
+            self.operator,
+            self.residual_weights,
+            self.first,
+            self.second,
+            self.log_u,
+            self.log_v,
+        )
         if [*map(id, operands)] != [*map(id, self._recorded_for)]:
             self._recorded_for, self._recordings = operands, {}
         recordings = []
         for step in steps:
-            key = rung, self.truncation.cut * (rung >= self.truncation.pruned), step.of_u, step.omega, step.watcher is None
+            key = (
+                rung,
+                self.truncation.cut * (rung >= self.truncation.pruned),
+                step.of_u,
+                step.omega,
+                step.watcher is None,
+            )
             if key not in self._recordings:
                 work = functools.partial(self._rescale, step, rungs, EVERY_MEMBER)
                 self._recordings[key] = recording.record(work)
@@ -204,7 +219,9 @@ class Plans(PerProblem):
         """Returns the error, and the defect if the step is watched."""
         own, other = (self.log_u, self.log_v) if step.of_u else (self.log_v, self.log_u)
         tiles = self.tile_masses(step.of_u, chunk, rungs[:, chunk])
-        smoothed = self.truncation.smooth(self.operator, members(other, chunk), rungs[:, chunk], tiles)
+        smoothed = self.truncation.smooth(
+            self.operator, members(other, chunk), rungs[:, chunk], tiles
+        )
         operands = chunk, members(own, chunk), smoothed, self.numbers(step.omega)
         if step.of_u:
             return self.first.rescale(*operands, step.watcher is not None), smoothed

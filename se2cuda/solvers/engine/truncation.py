@@ -18,7 +18,9 @@ SKIPPED = -1  # in place of a rung
 
 def tile_masses(masses: Tensor) -> Tensor:
     """The log of each tile's mass over the mean of its field's, as `Pruning` takes it."""
-    tiles = torch.nn.functional.avg_pool2d(masses.flatten(0, -4), TILE, ceil_mode=True, divisor_override=1)
+    tiles = torch.nn.functional.avg_pool2d(
+        masses.flatten(0, -4), TILE, ceil_mode=True, divisor_override=1
+    )
     logs = tiles.log().sub_(tiles.mean((1, 2, 3), keepdim=True).log_()).nan_to_num_(0, 0, -math.inf)
     return logs.unflatten(0, masses.shape[:-3])
 
@@ -35,9 +37,12 @@ class Truncation(PerProblem):
     `rungs` is replaced and never changed, so that an earlier one can be held against it.
     """
 
-    def __init__(self, scalings: torch.Size, tol: float, prunes: bool) -> None:
+    def __init__(
+        self, scalings: torch.Size, tol: float, prunes: bool, is_level: bool = False
+    ) -> None:
         visible = -math.log(min(tol, parameters.LOOSEST_STENCIL_TOL))
-        self.depths = [visible + depth for depth in parameters.STENCIL_DEPTHS]
+        own = [visible + depth for depth in parameters.STENCIL_DEPTHS]
+        self.depths = [*parameters.LEVEL_DEPTHS] if is_level else own
         self.tol, self.pruned = tol, len(self.depths)  # the first rung past the stencils
         self.whole = self.pruned + prunes
         self.depths += [math.inf] * (1 + prunes)
@@ -62,21 +67,32 @@ class Truncation(PerProblem):
         taken = set(rungs.ravel().tolist())
         return max(taken, default=0) if len(taken) < 2 else None
 
-    def at(self, rung: int, operator: KernelOperator, log_fields: Tensor, log_masses: Tensor | None) -> Tensor:
+    def at(
+        self, rung: int, operator: KernelOperator, log_fields: Tensor, log_masses: Tensor | None
+    ) -> Tensor:
         if rung < self.pruned:
             return operator(log_fields, self.depths[rung])
         cut = self.cut if rung < self.whole else -math.inf
         return operator(log_fields, math.inf, Pruning(cut, parameters.LOOSEST_CUT, log_masses))
 
     def smooth(
-        self, operator: KernelOperator, log_fields: Tensor, rungs: np.ndarray, log_masses: Tensor | None = None
+        self,
+        operator: KernelOperator,
+        log_fields: Tensor,
+        rungs: np.ndarray,
+        log_masses: Tensor | None = None,
     ) -> Tensor:
         """log K exp of each field, on its own rung."""
         if (rung := self.common(rungs)) is not None:
             return self.at(rung, operator, log_fields, log_masses)
         smoothed = torch.empty_like(log_fields, memory_format=torch.contiguous_format)
         for rung, index in self.by_rung(rungs, smoothed.device):
-            found = self.at(rung, operator, plans_at(log_fields, index), None if log_masses is None else plans_at(log_masses, index))
+            found = self.at(
+                rung,
+                operator,
+                plans_at(log_fields, index),
+                None if log_masses is None else plans_at(log_masses, index),
+            )
             smoothed.flatten(0, 1).index_copy_(0, index, found)
         return smoothed
 
