@@ -75,7 +75,7 @@ def depths(steps):
 def test_near_measures_need_only_the_first_stencil(steps):
     assert solve_and_check(steps, measures(2, 4, 6, 7), KERNEL).converged
     assert len(depths(steps)) == 2
-    assert sum(step.depth == math.inf for step in steps) == 2
+    assert sum(step.depth == math.inf for step in steps) == 1
 
 
 def test_the_stencil_deepens_as_the_plan_spreads(steps):

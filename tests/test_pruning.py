@@ -5,7 +5,7 @@ import math
 import dense
 import pytest
 import torch
-from samples import DTYPES, METRIC, assert_logs_agree, islands, l1
+from samples import DTYPES, METRIC, assert_logs_agree, l1, measures, normalised
 
 import se2cuda
 from se2cuda import backends
@@ -44,7 +44,9 @@ def test_no_more_is_lost_than_the_cut_allows(target, shape, cut, dtype):
 def test_a_pruned_solve_ends_at_the_dense_answer(monkeypatch, solver, share):
     monkeypatch.setattr(parameters, "STENCIL_DEPTHS", ())
     monkeypatch.setattr(parameters, "PRUNED_SHARE_OF_TOL", share)
-    given = islands(2, (2, 14, 18)).double()
+    given = measures(2, 2, 10, 14)
+    given[0, :, :4, :4] = 0
+    given = normalised(given)
     if solver == "barycenter":
         result = se2cuda.barycenter(given, KERNEL, tol=1e-6)
         assert l1(result.measure, dense.barycenter(KERNEL, given, [0.5, 0.5])) < 3e-5
