@@ -83,6 +83,14 @@ SE2_ANYWHERE static bool holds_all(int level, T flattest, T rise) {
   return rise < T(0.99) * flattest * reach * reach;
 }
 
+// Of a first search. The nodes under it seldom add up to 64 roundings, though they grow in number
+// with the orientations.
+template <class T>
+static T usual_cut(int64_t orientations) {
+  const double crowding = larger(double(orientations) / 16, 1.0);
+  return T(__builtin_log((sizeof(T) == 4 ? 0x1p-23 : 0x1p-52) / crowding) + 1);
+}
+
 // The k-th nearest turn: 0, 1, -1, 2, ...
 template <class Int>
 SE2_ANYWHERE constexpr Int nearest_turn(Int k) {

@@ -40,6 +40,7 @@ void run_log_sum(const se2cuda_grid& grid, const Smoothing& how, const T* input,
   job.cell_cut = job.safe_cut - T(std::log(16.0));
   job.cut = T(how.pruning.cut), job.loosest = T(how.pruning.loosest);
   job.log_masses = static_cast<const T*>(how.pruning.log_masses);
+  job.usual_cut = usual_cut<T>(kernel.orientations);
   job.flattest = flattest_curvature<T>(kernel);
   for (job.building = 2; job.building <= job.root_level; ++job.building) {
     const int64_t nodes = job.item_slices * job.nodes_on(job.building);

@@ -73,8 +73,7 @@ class TileWalk {
     // Every cell reaches every other, so one NaN or +inf decides the whole field.
     if (any_lane(!(fabs(peak) < Number<T>::infinity))) return peak;
 
-    constexpr T usual_cut = T(sizeof(T) == 4 ? -23 * kLn2 + 1 : -52 * kLn2 + 1);
-    const T first_cut = fmax(fmin(job_.cut - log_mass, job_.loosest), usual_cut);
+    const T first_cut = fmax(fmin(job_.cut - log_mass, job_.loosest), job_.usual_cut);
     T answer = 0;
     enqueue_seeds();
     // One loop for the seeds and both walks, so that the long code of the sum exists once.
@@ -99,7 +98,8 @@ class TileWalk {
       }
       const float share =
           (settled + warp_sum(skipped_)) * fast_exp(float(at_cell(floor_) - answer));
-      if (pass && !any_lane(first_cut == usual_cut && !(share <= 64 * Number<T>::epsilon))) break;
+      if (pass && !any_lane(first_cut == job_.usual_cut && !(share <= 64 * Number<T>::epsilon)))
+        break;
     }
     return answer;
   }

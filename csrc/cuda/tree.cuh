@@ -28,7 +28,7 @@ struct LogJob {
   int64_t first_node[kMaxLevels], nodes, item_slices;
   T steepest, flattest;
   // All nodes, or all cells, this far under a sum add up to less than its rounding.
-  T safe_cut, cell_cut;
+  T safe_cut, cell_cut, usual_cut;
   T cut, loosest;  // as in Pruning
   const T *log_masses, *input;
   T* output;

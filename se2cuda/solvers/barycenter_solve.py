@@ -86,7 +86,7 @@ class Barycenters:
         plans = Plans(
             self.operator, first, second, residual_weights, given.new_zeros(given.shape), self.ranks
         )
-        residual = self.job.solve(plans, continuation=continuation)
+        residual = self.job.solve(plans, continuation=continuation).residual
         centre = second.marginal()
         log_d = second.log_d if isinstance(second, DebiasedMarginal) else None
         point = FixedPoint(weights, centre, plans.log_u, plans.log_v, log_d)
@@ -114,7 +114,7 @@ class Barycenters:
         plans = Plans(
             self.operator, first, second, residual_weights, given.new_zeros(given.shape), ranks
         )
-        residual = self.job.solve(plans)
+        residual = self.job.solve(plans).residual
         if self.kept is not None:
             log_mass = second.log_centre.logsumexp(GRID, keepdim=True)
             unit = (second.log_centre - log_mass).exp()

@@ -16,6 +16,7 @@ from se2cuda._memory import require_memory
 from se2cuda._transforms import undifferentiated
 from se2cuda.kernels.base import Kernel, operator_for
 from se2cuda.solvers.energies import Energy
+from se2cuda.solvers.engine.loop import Precedent
 from se2cuda.solvers.engine.marginals import FixedMarginal, ProximalMarginal
 from se2cuda.solvers.engine.memory import loop_memory, scaling_size
 from se2cuda.solvers.engine.state import Plans
@@ -75,7 +76,7 @@ class _Flow:
         self.current = stored.reshape(-1, 1, *stored.shape[-3:])
         self.masses = self.current.sum(GRID, keepdim=True)
         self.groups = list(job.groups(mu.shape[:-3], stored, 1))
-        self.log_v: dict[int, Tensor] = {}  # of each group, from the step before
+        self.before: dict[int, tuple[Tensor, Precedent | None]] = {}  # of each group, with log v
 
     def step(self) -> tuple[Tensor, Tensor]:
         """The next measure, and its residual."""
@@ -89,11 +90,18 @@ class _Flow:
             # Not normalised, so that a coarser grid sees a defect in the total mass too.
             first = FixedMarginal(self.operator.backend, given, normalised=False)
             second = ProximalMarginal(self.operator, self.energy, self.strength, mass.log())
-            warm = group.start in self.log_v
-            log_v = self.log_v[group.start] if warm else second.first_guess(self.operator, given)
+            warm = group.start in self.before
+            log_v, precedent = (
+                self.before.pop(group.start)
+                if warm
+                else (second.first_guess(self.operator, given), None)
+            )
             plans = Plans(self.operator, first, second, torch.ones_like(first.factor), log_v)
-            residual[group] = self.job.solve(plans, warm=warm)
-            self.log_v[group.start] = plans.log_v
+            outcome = self.job.solve(plans, warm=warm, precedent=precedent)
+            residual[group], self.before[group.start] = (
+                outcome.residual,
+                (plans.log_v, outcome.precedent),
+            )
             following[group] = second.marginal() * mass
         self.current = following
         measure = unfolded(following, self.start.shape[-3]).reshape(self.start.shape)

@@ -64,9 +64,13 @@ class Job:
         self.n_iter, self._statuses = 0, set[Status]()
 
     def solve(
-        self, plans: Plans, *, warm: bool = False, continuation: Continuation | None = None
-    ) -> Tensor:
-        """Run the loop, and return the residuals."""
+        self,
+        plans: Plans,
+        *,
+        warm: bool = False,
+        continuation: Continuation | None = None,
+        precedent: loop.Precedent | None = None,
+    ) -> loop.Outcome:
         if self.tol and capturing(plans.log_v):
             raise ValueError("tol must be 0 while a CUDA graph is captured; max_iter sets the work")
 
@@ -77,7 +81,13 @@ class Job:
                 self._bar.report(len(plans), iterations, error)
 
         outcome = loop.solve(
-            plans, self.tol, self.max_iter, report, warm=warm, continuation=continuation
+            plans,
+            self.tol,
+            self.max_iter,
+            report,
+            warm=warm,
+            continuation=continuation,
+            precedent=precedent,
         )
         if not self.tol and plans.log_v.device.type != "cpu":
             plans.operator.form.load_for_capture(plans.first.measures, plans.operator.orientations)
@@ -85,7 +95,7 @@ class Job:
             self._bar.finish(len(plans), outcome.n_iter)
         self.n_iter = max(self.n_iter, outcome.n_iter)
         self._statuses.update(outcome.statuses)
-        return outcome.residual
+        return outcome
 
     def converged(self, residual: Tensor, explain: Callable[[], str] = str) -> Tensor:
         """Warns if any solve stopped short. `explain` adds why iterations may not have sufficed."""

@@ -17,7 +17,7 @@ template <class T>
 class LogSumTask {
   using S = Square<T>;
   static constexpr T kLogEpsilon = T(-Number<T>::mantissa * kLn2);
-  static constexpr T kUsualCut = kLogEpsilon + 1, kMostSkipped = 64 * Number<T>::epsilon;
+  static constexpr T kMostSkipped = 64 * Number<T>::epsilon;
   static constexpr double kCellsThatCount = 3;  // the log of about how many lie near a largest term
   static constexpr int kBlocksPerRound = 64;    // before the floor is raised
   static constexpr int kInterleaved = S::parts == 1 ? 4 : 1;
@@ -30,6 +30,7 @@ class LogSumTask {
         item_(job, item_slice - item_slice % job.grid.slices),
         safe_cut_(kLogEpsilon - T(__builtin_log(256.0 * job.orientations * shape_.blocks_x[0] *
                                                 shape_.blocks_y[0]))),
+        usual_cut_(usual_cut<T>(job.orientations)),
         frontier_(job, item_slice, queues, ceilings),
         sum_(job, item_, floor_, safe_cut_) {
     const T* peaks = job.peaks + item_slice - item_slice % job.grid.slices;
@@ -46,9 +47,9 @@ class LogSumTask {
     if (!sum_.best().link) find_seed(), step_x_ = step_y_ = 0;
     floor_ = sum_seeds(step_x_, step_y_);
     step_x_ = step_y_ = 0;
-    if (cut > kUsualCut) {
+    if (cut > usual_cut_) {
       search<false>(cut);
-    } else if (!search<true>(kUsualCut)) {
+    } else if (!search<true>(usual_cut_)) {
       sum_.value();
       sum_.clear();
       seed_link_ = nullptr;
@@ -190,7 +191,7 @@ class LogSumTask {
   const LogJob<T>& job_;
   const TreeShape& shape_;
   const SliceTree<T> item_;  // of the item's first slice; the others follow it in memory
-  const T safe_cut_;
+  const T safe_cut_, usual_cut_;
   T peak_ = -kInfinity<T>;
   T x_ = 0, y_ = 0;              // the centre of the output tile
   int step_x_ = 0, step_y_ = 0;  // from the latest tile that was summed

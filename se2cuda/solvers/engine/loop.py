@@ -6,6 +6,7 @@ float32. Each problem of a batch takes its own, and leaves the batch when it end
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -26,11 +27,19 @@ from se2cuda.solvers.engine.truncation import Truncation
 Report = Callable[[int, float], None]  # the iterations so far, and the worst error
 
 
+class Precedent(NamedTuple):
+    """What a solve tells the next, where that is much the same, as the steps of a flow are."""
+
+    rungs: np.ndarray
+    first_rates: list[float]
+
+
 @dataclass(frozen=True)
 class Outcome:
     residual: Tensor  # [problems]
     n_iter: int  # of the slowest, on the finest grid
     statuses: list[Status]
+    precedent: Precedent | None = None
 
 
 def solve(
@@ -41,6 +50,7 @@ def solve(
     *,
     warm: bool = False,
     continuation: Continuation | None = None,
+    precedent: Precedent | None = None,
 ) -> Outcome:
     """Iterate from plans.log_v. With tol = 0, exactly max_iter times."""
     resolution = torch.finfo(plans.first.measures.dtype).eps
@@ -56,12 +66,21 @@ def solve(
     # Results are rounded to the type of the input, however they were computed.
     aim = max(tol, resolution) if tol else 0
     stops = [Stopping(aim, max_iter, needs_proof=True, n_iter=used) for _ in range(len(plans))]
+    if precedent:  # its stencils have been audited on nearly these plans
+        plans.truncation.rungs, warm = precedent.rungs, False
+        for stop, rate in zip(stops, precedent.first_rates, strict=True):
+            stop.first_rate = rate
     n_iter = _converge(plans, stops, report, warm or used > 0, continuation)
     if continuation:
         continuation.remember(plans)
     errors = [max(stop.error, resolution / 4) for stop in stops]
     residual = upload(errors, plans.log_v.device, plans.log_v.dtype)
-    return Outcome(residual, n_iter, [stop.status for stop in stops])
+    return Outcome(
+        residual,
+        n_iter,
+        [stop.status for stop in stops],
+        Precedent(plans.truncation.rungs, [stop.first_rate for stop in stops]),
+    )
 
 
 def _solve_unseen(plans: Plans, count: int) -> Outcome:

@@ -37,7 +37,7 @@ class Constraint(PerProblem, ABC):
     longest_cycle = math.inf  # that over-relaxation may take
     takes_chunks = True  # or else all members at once
     leaves_holes = False  # whether it just wants no mass where a stencil does not reach
-    is_fixed = False
+    is_fixed = may_be_empty = False
     is_proved_by_mass = False  # whether its last step may use a stencil; see `Iteration`
     is_one_launch = False  # for all members at once, with no torch operation; it can be recorded
 
@@ -106,7 +106,7 @@ class Constraint(PerProblem, ABC):
 class FixedMarginal(Constraint):
     """The marginal is the given measure, scaled to mass 1 if `normalised`."""
 
-    is_fixed = is_one_launch = True
+    is_fixed = may_be_empty = is_one_launch = True
 
     def __init__(self, backend: Backend, measures: Tensor, normalised: bool = True) -> None:
         self.backend, self.measures, self.normalised = backend, measures, normalised

@@ -99,6 +99,11 @@ class Plans(PerProblem):
         """On one side, if any of these rungs can use them."""
         if not self.operator.prunes or rungs.max(initial=0) < self.truncation.pruned:
             return None
+        if (
+            rungs.min() == self.truncation.whole
+            and not (self.first if of_u else self.second).may_be_empty
+        ):
+            return None
         if len(self.chunks) > 1:  # too many to keep
             return self._weighed(of_u, chunk)
         owner, tiles = self._tiles.get(of_u, (None, None))

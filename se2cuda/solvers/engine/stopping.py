@@ -25,6 +25,7 @@ class Stopping:
         self.status, self.n_iter = Status.RUNNING, n_iter
         self.error = math.inf
         self.rounding = 0.0  # the error that rounding alone leaves, as last measured
+        self.first_rate = 1.0  # the share of its first error that the second iteration leaves
         self.stalled = False  # the error is near that, and has long stopped falling
         self._prove_at = parameters.PROVE_AT * tol
         self._hope: float | None = None  # the estimate that has called for a proof
@@ -62,6 +63,8 @@ class Stopping:
         self, error: float, omega: float, cycle: int, *, proved: bool, can_promote: bool
     ) -> None:
         """Takes the error of an iteration with this omega, in a cycle of this length."""
+        if self.n_iter == 2 and 0 < self.error < math.inf:
+            self.first_rate = min(error / self.error, 1)
         self.error = max(error, self.rounding) if proved else error
         if error < parameters.PROGRESS * self._lowest:
             self._lowest, self._lowest_at = error, self.n_iter
@@ -72,6 +75,8 @@ class Stopping:
             missed_by = (error + self.rounding) / (parameters.PROGRESS * self.tol)
             self._prove_at = min(self._prove_at, self._hope / max(missed_by, 1))
         estimate = error * max(2 - omega, parameters.LEAST_PLAIN_SHARE)
+        if self.n_iter == 1:
+            estimate *= self.first_rate
         near = estimate <= self._prove_at
         self._hope = estimate if self.tol and not proved and (near or self.stalled) else None
 
