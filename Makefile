@@ -11,7 +11,7 @@ BIN := $(VENV)/bin
 NATIVE := $(shell find csrc -type f) CMakeLists.txt setup.py pyproject.toml
 CXX_SOURCES := $(shell find csrc tests examples bench -name '*.[ch]pp' -o -name '*.[ch]' -o -name '*.cu' -o -name '*.cuh')
 
-.PHONY: demo example gallery test test-oldest bench bench-quick lint format sanitize gpu-report packages install
+.PHONY: docs demo example gallery test test-oldest bench bench-quick lint format sanitize gpu-report packages install
 
 demo: install
 	$(BIN)/python examples/demo.py
@@ -19,8 +19,11 @@ demo: install
 example: install
 	$(BIN)/python examples/$(NAME).py
 
+docs: install
+	$(BIN)/python tools/api_reference.py
+
 gallery: install
-	for name in geodesic_paths class_averages four_corners orientation_fields line_completion learned_metric pde_network; do \
+	for name in geodesic_paths class_averages four_corners orientation_fields line_completion learned_metric pde_network eps_and_metric; do \
 	  $(BIN)/python examples/$$name.py || exit; done
 
 # Test processes share the cores, so each takes one thread, and any more sleep rather than spin.
@@ -34,7 +37,7 @@ test-oldest: install $(OLDEST)/.tools
 	PYTHONPATH=$(CURDIR) $(OLDEST)/bin/python tools/gpu_report.py --old-triton --triton 75 86 90
 	PYTHONPATH=$(CURDIR) OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(OLDEST)/bin/pytest -q -n auto --maxprocesses 4
 
-# This torch brings the oldest Triton that we declare.
+# This torch brings the oldest Triton that we declare. Its kernels are compiled, but not run.
 $(OLDEST)/.tools: requirements-dev.txt
 	$(PYTHON) -m venv $(OLDEST)
 	sed -e 's/^torch==.*/torch==2.6.0/' -e '/^triton/d' requirements-dev.txt > $(OLDEST)/requirements.txt
@@ -50,7 +53,9 @@ bench-quick: install
 	$(BENCH) -m quick $(ARGS)
 
 $(VENV)/.bench: $(VENV)/.tools
-	$(BIN)/pip install -q pykeops || echo "KeOps will be skipped"
+	$(BIN)/pip install -q pykeops geomloss || echo "KeOps and GeomLoss will be skipped"
+	PATH=/usr/bin:/bin CMAKE_POLICY_VERSION_MINIMUM=3.5 $(BIN)/pip install -q MultiScaleOT || \
+	  echo "MultiScaleOT will be skipped; it needs the system's CMake and Eigen"
 	touch $@
 
 lint: $(VENV)/.tools

@@ -48,7 +48,7 @@ def test_64_digits(against):
         lambda: se2cuda.barycenter(measures, KERNEL),
         lambda: theirs.append(baselines.papers_barycenter(KERNEL, measures)),
         "the paper's loop on conv2d",
-        rounds=1,
+        rounds=3,
     )
     assert result.converged and l1(result.measure, theirs[0]) < 3e-3
 
@@ -79,21 +79,37 @@ def test_lietorch(against, channels, size, passes):
         lambda: run(lietorch),
         lambda: run(lietorch_m2()),
         "LieTorch",
-        9 if passes == "forward" else 1,
+        9 if passes == "forward" else 3,
     )
 
 
-@pytest.mark.parametrize("side", [64, 256])
-def test_debiased_pot(against, side):
+@pytest.mark.parametrize(("side", "reg"), [(64, 4e-3), (256, 4e-3), (64, 4e-2)])
+def test_debiased_pot(against, side, reg):
     theirs, images = (
         pytest.importorskip("ot").bregman.convolutional_barycenter2d_debiased,
         enlarged_digits(side),
     )
     ours, answers = pot.convolutional_barycenter2d_debiased, []
     found = against(
-        lambda: ours(images, 4e-3), lambda: answers.append(theirs(images, 4e-3)), "POT", 1
+        lambda: ours(images, reg), lambda: answers.append(theirs(images, reg)), "POT", 3
     )
-    assert l1(found, answers[0]) < 0.05
+    assert l1(found, answers[0]) < (0.05 if reg < 0.01 else 0.3)  # POT stops further from the limit
+
+
+def test_scipy_against_its_dense_matrix(against):
+    from se2cuda.compat.scipy import kernel_operator
+
+    grid = (16, 20, 20)
+    ours, matrix = kernel_operator(KERNEL, grid), (-KERNEL.cost_matrix(grid) / KERNEL.eps).exp()
+    matrix, vector = matrix.clamp_min(1e-100), torch.rand(len(matrix)).double()
+    assert abs(ours @ vector.numpy() - (matrix @ vector).numpy()).max() < 1e-12
+    against(lambda: ours @ vector.numpy(), lambda: matrix @ vector, "the dense matrix", 31)
+
+
+@pytest.mark.parametrize("orientations", [64, 128])
+def test_log_apply_on_more_orientations(against, orientations):
+    many, few = (waves((1, n, 64, 64)).float() for n in (orientations, 16))
+    against(lambda: KERNEL.log_apply(many), lambda: KERNEL.log_apply(few), "16 orientations", 5)
 
 
 def test_ott_against_its_dense_geometry(against):

@@ -47,7 +47,8 @@ def rows():
 @pytest.mark.parametrize(("device", "index", "name"), list(rows()))
 def test_contender(benchmark, record, device, index, name):
     case = CASES[index]
-    row = record(device=device.type, case=str(case), contender=name)
+    row = record(device=device.type, case=str(case), contender=name, side=case.side)
+    ours = name.startswith("se2cuda")
     with measure.threads(case.threads):
         given, judge, least = prepared(index, device)
         try:
@@ -68,10 +69,8 @@ def test_contender(benchmark, record, device, index, name):
         except Exception as raised:
             error, row["reason"] = math.nan, f"{type(raised).__name__}: {raised}"[:200]
         row.update(status="FAILED", error=error if math.isfinite(error) else None)
-        if not error <= case.tolerance:
-            (pytest.fail if name.startswith("se2cuda") else pytest.xfail)(
-                row.get("reason", f"error {error:.1e}")
-            )
+        if not error <= (case.tolerance if ours else case.tolerance_of_peers or case.tolerance):
+            (pytest.fail if ours else pytest.xfail)(row.get("reason", f"error {error:.1e}"))
 
         if first > 5 * SECONDS_A_ROW:  # one more run must give both time and memory
             memory = benchmark.pedantic(lambda: measure.with_peak_memory(job, device)[1])

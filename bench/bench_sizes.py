@@ -15,7 +15,7 @@ SOLVES = {
 
 @pytest.mark.parametrize("side", [64, 128, 256, 512])
 @pytest.mark.parametrize("work", SOLVES)
-def test_size(against, benchmark, note, sixteen_units, work, side):
+def test_size(against, benchmark, note, record, sixteen_units, work, side):
     measures, areas = doodles(side), (side / 64) ** 2
     result = against(
         lambda: SOLVES[work](measures), sixteen_units, f"{UNIT}, for each 64 x 64", 3, 16 / areas
@@ -23,6 +23,11 @@ def test_size(against, benchmark, note, sixteen_units, work, side):
     assert result.converged
     if benchmark.stats:
         note(f"{benchmark.stats.stats.median:.1f} s, {result.n_iter} iterations")
+        stats, case = benchmark.stats.stats, f"{work} on SE(2): {side} x {side}"
+        row = record(device="cpu", case=case, contender="se2cuda", side=side)
+        row.update(
+            status="ok", seconds=stats.median, quartiles=[stats.q1, stats.q3], rounds=stats.rounds
+        )
 
 
 def test_path(against, benchmark, note):
@@ -32,7 +37,7 @@ def test_path(against, benchmark, note):
         lambda: se2cuda.image_barycenter(images, path),
         lambda: [se2cuda.image_barycenter(images, weights) for weights in path],
         "each frame by itself",
-        2,
+        3,
     )
     assert (frames[4] - se2cuda.image_barycenter(images, path[4])).abs().sum() < 1e-2
     if benchmark.stats:

@@ -3,7 +3,7 @@
 import dense
 import torch
 from harness import Case
-from samples import digits, l1, lifted
+from samples import digits, l1, lifted, normalised
 from workloads import KERNEL, doodles, enlarged_digits, potentials, waves
 
 import se2cuda
@@ -41,6 +41,12 @@ def solve(case, given, kernel, tol):
         return se2cuda.sinkhorn(*given, kernel, tol=tol).value
     if case.work == "flow":
         return se2cuda.gradient_flow(given, kernel, tol=tol, **FLOW).measures[-1]
+    if case.work == "plane distance":
+        return se2cuda.sinkhorn(*given[:, None], kernel, tol=tol).value_linear
+    if case.work == "plane debiased":  # a deconvolution, which takes very long to go any further
+        return se2cuda.barycenter(given[:, None], kernel, tol=max(tol, 2e-4), debias=True).measure[
+            0
+        ]
     if case.work == "plane":
         return convolutional_barycenter2d(given, kernel.eps, stopThr=tol / 10)
     return se2cuda.barycenter(given, kernel, tol=tol).measure
@@ -73,6 +79,28 @@ def convolutions(name, shape, kernel=KERNEL, dtype=torch.float32, **options):
 
 def solves(work, name, make_input, kernel=KERNEL, **options):
     yield Case(work, name, kernel, make_input, tighter_solve, 5e-3, **options)
+
+
+def on_the_plane(side):
+    """A faint ground, since neither multiscale peer takes empty cells. They stop by other rules.
+
+    A debiased answer goes on sharpening as tol falls, so all are some way from the tighter one.
+    """
+    name, options = f"{side} x {side}", {"side": side, "tolerance_of_peers": 0.5}
+
+    def images():
+        return normalised(enlarged_digits(side)[:, None] + 1e-6 / side**2)[:, 0]
+
+    yield from solves("plane distance", name, images, GibbsKernel(0.5), **options)
+    yield Case(
+        "plane debiased",
+        name,
+        GibbsKernel(8.0),
+        lambda: images().float(),
+        tighter_solve,
+        0.2,
+        **options,
+    )
 
 
 BASE = (16, 16, 64, 64)
@@ -108,4 +136,6 @@ CASES = [
     *solves("plane", "256 x 256", lambda: enlarged_digits(256), GibbsKernel(4e-3)),
     *solves("plane", "512 x 512", lambda: enlarged_digits(512), GibbsKernel(4e-3)),
     *solves("plane", "64 x 64, reg 2e-4", lambda: enlarged_digits(64), GibbsKernel(2e-4)),
+    *on_the_plane(128),
+    *on_the_plane(256),
 ]

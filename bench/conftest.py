@@ -54,7 +54,7 @@ def against(benchmark, note):
 
     def run(job, baseline, name, rounds=9, scale=1.0):
         theirs = []
-        job()
+        job(), baseline()  # neither is timed cold
         result = benchmark.pedantic(
             job, setup=lambda: theirs.append(seconds(baseline)), rounds=rounds
         )
@@ -82,4 +82,4 @@ def pytest_terminal_summary(terminalreporter, config):
         terminalreporter.line(
             f"peak of the {device}: {peak / 1e9:.0f} billion float32 multiply-adds a second"
         )
-    terminalreporter.line(f"wrote {path} and {path.with_suffix('.png')}")
+    terminalreporter.line(f"wrote {path}, and its plots beside it")

@@ -12,7 +12,7 @@ CONTENDERS = defaultdict(dict)
 
 @dataclass
 class Case:
-    work: str  # apply, log_apply, distance, barycenter, flow or plane
+    work: str  # apply, log_apply, distance, barycenter, flow, or one on the plane
     name: str
     kernel: Any
     make_input: Callable[[], torch.Tensor]
@@ -20,6 +20,8 @@ class Case:
     tolerance: float
     quick: bool = False
     threads: int | None = None
+    tolerance_of_peers: float | None = None  # if they cannot be told how far to go
+    side: int | None = None  # for the plot of time against side
 
     def __str__(self):
         return f"{self.work}: {self.name}"

@@ -10,7 +10,17 @@ from itertools import groupby
 from pathlib import Path
 
 OURS = "se2cuda"
-PACKAGES = (OURS, "torch", "triton", "numpy", "pot", "pykeops", "pytest-benchmark")
+PACKAGES = (
+    OURS,
+    "torch",
+    "triton",
+    "numpy",
+    "pot",
+    "pykeops",
+    "geomloss",
+    "multiscaleot",
+    "pytest-benchmark",
+)
 
 
 def machine():
@@ -99,12 +109,36 @@ def plot(rows, path):
     figure.savefig(path, dpi=100)
 
 
+def plot_sides(rows, path):
+    from matplotlib.figure import Figure
+
+    curves = {}
+    for row in rows:
+        if row.get("side") and "seconds" in row:
+            name = f"{row['case'].split(':')[0]}, {row['contender']} ({row['device']})"
+            curves.setdefault(name, []).append((row["side"], row["seconds"]))
+    if not curves:
+        return
+    figure = Figure(figsize=(9, 4.6), layout="constrained")
+    axis = figure.subplots()
+    for name, points in curves.items():
+        axis.loglog(*zip(*points, strict=True), "o-" if OURS in name else "s--", label=name)
+    sides = sorted({side for points in curves.values() for side, _ in points})
+    axis.set(xlabel="pixels a side", ylabel="seconds")
+    axis.set_xticks([], minor=True)
+    axis.set_xticks(sides, map(str, sides))
+    axis.grid(alpha=0.3)
+    figure.legend(loc="outside right upper", frameon=False)
+    figure.savefig(path, dpi=100)
+
+
 def save(rows, notes, path):
-    """The JSON at the path, and the plot beside it."""
+    """The JSON at the path, and the plots beside it."""
     path.parent.mkdir(parents=True, exist_ok=True)
     run = {"machine": machine(), "rows": rows, "ratios": notes}
     path.write_text(json.dumps(run, indent=1, allow_nan=False))
     plot(rows, path.with_suffix(".png"))
+    plot_sides(rows, path.with_name(f"{path.stem}-sides.png"))
     return run["machine"]
 
 

@@ -6,6 +6,7 @@ from se2cuda.images.barycenter import image_barycenter
 from se2cuda.images.completion import complete_lines
 from se2cuda.images.divergences import pairwise_divergences
 from se2cuda.images.loss import SinkhornLoss
+from se2cuda.kernels.base import Kernel
 from se2cuda.kernels.convolution import group_convolution
 from se2cuda.kernels.gibbs import GibbsKernel
 from se2cuda.kernels.heat import HeatKernel
@@ -40,6 +41,7 @@ __all__ = [
     "FlowStep",
     "GibbsKernel",
     "HeatKernel",
+    "Kernel",
     "PorousMedium",
     "Potential",
     "ProximalMap",

@@ -74,6 +74,7 @@ def triton(monkeypatch):
     pytest.importorskip("triton")
     if GPU:
         return
+    pytest.importorskip("triton", "3.7", "the interpreter of an older Triton has faults of its own")
     from triton.runtime import interpreter
 
     # The interpreter patches Triton's language anew at every nested call, which is most of its

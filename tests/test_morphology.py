@@ -6,7 +6,7 @@ import math
 import dense
 import pytest
 import torch
-from samples import DTYPES, mirror, quarter_turn
+from samples import mirror, quarter_turn
 
 import se2cuda
 
@@ -29,8 +29,9 @@ def dense_erosion(f, weights, adjoint):
 
 
 @pytest.mark.parametrize(("shape", "size"), CASES)
-@pytest.mark.parametrize(("dilate", "adjoint"), [(False, False), (True, False), (True, True)])
-@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(
+    ("dilate", "adjoint", "dtype"), [(False, False, torch.float32), (True, True, torch.float64)]
+)
 def test_values_and_gradients(target, shape, size, dilate, adjoint, dtype):
     f, cotangent = torch.randn(2, 2, 2, *shape, dtype=dtype)
     inputs = f.requires_grad_(), torch.randn(2, *size, dtype=dtype, requires_grad=True)

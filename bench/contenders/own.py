@@ -18,7 +18,7 @@ def prepare(case, given, backend="auto"):
     return lambda: solve(case, given, kernel, 1e-3)
 
 
-contender("se2cuda", *WORKS, "plane")(prepare)
+contender("se2cuda", *WORKS, "plane", "plane distance", "plane debiased")(prepare)
 
 
 @contender("se2cuda, Triton", *WORKS)

@@ -160,6 +160,8 @@ def convolutional_barycenter2d(
             longer axis scaled to [0, 1].
         reg: eps, in those units.
         method: both are the same stable solver. With "sinkhorn", the log has U and V.
+        numItermax: the most iterations.
+        verbose, warn: print the error as it falls; warn if it does not reach stopThr.
         stopThr: the L1 error of the marginals to reach, for the whole kernel.
         log: also return a dict with "err", for about every tenth iteration and the last, and
             "niter".
@@ -183,5 +185,9 @@ def convolutional_barycenter2d_debiased(
     stabThr: float | None = None,
     metric: Sequence[float] | None = None,
 ) -> Any:
-    """`convolutional_barycenter2d` without the blur that reg adds."""
+    """`convolutional_barycenter2d` without the blur that reg adds.
+
+    Args:
+        A, reg, weights, method, numItermax, stopThr, verbose, log, warn, stabThr, metric: as there.
+    """
     return _solve(A, reg, weights, method, numItermax, stopThr, verbose, log, warn, metric, True)

@@ -45,14 +45,22 @@ def kernel_operator(
     dtype: Any = np.float64,
     device: torch.device | str = "cpu",
 ) -> LinearOperator:
-    """K on a grid (N, H, W), with the accuracy of `kernel.apply`. It is symmetric."""
+    """K on a grid (N, H, W), with the accuracy of `kernel.apply`. It is symmetric.
+
+    Args:
+        dtype: the least type that it computes in.
+        device: where it does so.
+    """
     check_kernel(kernel)
     like = as_tensor(np.empty(0, dtype), "dtype").to(device)
     return _operator(kernel.apply, kernel.apply, as_grid_shape(grid), like)
 
 
 def plan_operator(result: SinkhornResult) -> LinearOperator:
-    """The plan of one solved problem, with a row for each cell of a and a column for each of b."""
+    """The plan of a `sinkhorn` result, with a row for each cell of a and a column for each of b.
+
+    It must hold one problem.
+    """
     if not isinstance(result, SinkhornResult):
         raise TypeError(f"result must come from sinkhorn, not be a {type(result).__name__}")
     plan, like = result.plan_operator, result.potential_a

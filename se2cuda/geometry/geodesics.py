@@ -40,6 +40,12 @@ def geodesic(
     """A shortest path between the poses g and h, [..., 3].
 
     With metric[1] = math.inf it is sub-Riemannian: it never slips sideways, but may reverse.
+
+    Args:
+        points: how many poses to give along it, both ends included.
+
+    Returns:
+        A `Geodesic`.
     """
     weights, points = as_metric(metric, sub_riemannian=True), count(points, "points", 2)
     move = between(g, h).detach()

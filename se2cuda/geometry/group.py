@@ -69,7 +69,7 @@ def between(g: Any, h: Any) -> Tensor:
 
 
 def half_angle_coordinates(g: Any) -> Tensor:
-    """(b1, b2, b3): the position in the frame that is turned by half the angle, and the angle."""
+    """(b1, b2, b3): g's position in the frame that is turned by half its angle, and the angle."""
     x, y, theta = as_coordinates(g, "g").unbind(-1)
     theta = wrapped(theta)
     return torch.stack([*rotated(x, y, -theta / 2), theta], -1)

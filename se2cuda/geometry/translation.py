@@ -57,6 +57,9 @@ def left_translate(field: Any, g: Any, *, spacing: float = 1.0) -> Tensor:
     """(L_g f)(h) = f(g^-1 h): turns a field [..., N, H, W] about cell (0, 0), then moves it.
 
     It is read trilinearly, with zeros outside the grid. Differentiable by the field.
+
+    Args:
+        spacing: the length of a pixel, in the unit of g.
     """
     return _pulled(field, g, spacing, lambda cells, back: product(back, cells))
 
@@ -64,6 +67,7 @@ def left_translate(field: Any, g: Any, *, spacing: float = 1.0) -> Tensor:
 def right_translate(field: Any, g: Any, *, spacing: float = 1.0) -> Tensor:
     """(R_g f)(h) = f(h g^-1): what was at the pose h goes to h g, a move in its own frame.
 
-    It is read as for `left_translate`.
+    Args:
+        field, g, spacing: as for `left_translate`, and it is read in the same way.
     """
     return _pulled(field, g, spacing, product)

@@ -57,6 +57,7 @@ def read_npy(path: PathLike, *, limit: int | None = None, axes: str | None = Non
     """An array as [n, H, W]: grey in its own type, and colour as brightness. Never unpickles.
 
     Args:
+        path: the file.
         limit: keep at most this many images.
         axes: as for `read_images`.
     """
@@ -105,6 +106,7 @@ def read_idx(
     """The images [n, H, W] of an IDX file, gzipped or not, in their own type.
 
     Args:
+        path: the file.
         label: keep only the images with this label.
         labels: the IDX file of labels. By default it is found by its name, as in MNIST.
         limit: keep at most this many.

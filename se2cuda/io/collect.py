@@ -85,6 +85,10 @@ def read_picture(path: PathLike, *, limit: int | None = None) -> np.ndarray:
     """The brightness of each page or frame, float32 [n, H, W], with white at 1.
 
     It is turned as its EXIF data says, and laid on white where it is transparent.
+
+    Args:
+        path: the file.
+        limit: keep at most this many.
     """
     kind = Format.TIFF if format_of(path) is Format.TIFF else Format.PICTURE
     rasters = _rasters(path, kind, Reading(limit=limit))
@@ -215,6 +219,7 @@ def read_images(
     argument as the command's flag. A blank image among others of a file or a folder is left out.
 
     Args:
+        paths: one file or folder, or a list of them.
         ink: "dark", "light", "alpha" for the opacity, or "auto" to tell for each file.
         ground: "flatten" sets paper or a board to 0 under any light, "keep" only stretches each
             image from its least value to its greatest, and "auto" tells for each file.

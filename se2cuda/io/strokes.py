@@ -56,6 +56,10 @@ def read_ndjson(
     """Raw or simplified drawings as float32 [n, size, size], with ink at 1.
 
     Each is centred, and scaled to fill the square.
+
+    Args:
+        path: a file of Quick, Draw!, with a drawing on each line.
+        limit: keep at most this many.
     """
     check_count(limit, "limit")
     check_count(size, "size")

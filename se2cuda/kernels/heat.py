@@ -64,6 +64,9 @@ class HeatKernel(Kernel):
 
     It blurs as much as the `GibbsKernel` of the same arguments, and serves the same solvers, with
     the cost -eps log K. It conserves mass, but for what ends up outside the grid.
+
+    Args:
+        eps, metric, spacing, backend: as for `GibbsKernel`, but they cannot be learned.
     """
 
     def __init__(

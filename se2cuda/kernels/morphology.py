@@ -38,7 +38,12 @@ def group_erosion(f: Any, weights: Any, *, adjoint: bool = False, backend: str =
 def group_dilation(f: Any, weights: Any, *, adjoint: bool = False, backend: str = "auto") -> Tensor:
     """The maximum over h of f(h) - weights(h^-1 g), which is `-group_erosion(-f, weights)`.
 
-    The arguments and the result are those of `group_erosion`. With `adjoint=True` after an erosion,
-    it makes an opening.
+    With `adjoint=True` after an erosion, it makes an opening.
+
+    Args:
+        f, weights, adjoint, backend: as for `group_erosion`.
+
+    Returns:
+        A field like f.
     """
     return _min_plus(f, weights, adjoint, backend, dilate=True)

@@ -14,8 +14,8 @@ from se2cuda.lifting.scores import distinct_scores, distinct_slices, scores_adjo
 def score_stability(orientations: int = 16) -> tuple[float, float]:
     """(low, high), with low |f|^2 <= |lift_image(f)|^2 <= high |f|^2 for every image f.
 
-    They are the extremes of M, the sum of the wavelets' squared spectra. So noise n on a score
-    moves the result of `invert_score` by at most |n| / sqrt(low).
+    They are the extremes of M, the sum of the squared spectra of this many orientations. So
+    noise n on a score moves the result of `invert_score` by at most |n| / sqrt(low).
     """
     n = count(orientations, "orientations")
     return 1 / n, outside_the_graph(made_plainly)(lambda: _largest_response(n))

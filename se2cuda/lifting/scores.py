@@ -114,6 +114,9 @@ def lift_image(image: Any, orientations: int = 16) -> Tensor:
 
     Slice k responds to lines along theta = 2 pi k / N. For even N the second half of the slices
     repeats the first bit for bit, which lets the solvers do half of the work.
+
+    Args:
+        orientations: N.
     """
     image, orientations = as_grid(image, "image", ("H", "W")), count(orientations, "orientations")
     check_values(image, "image", signed=True)
@@ -122,5 +125,5 @@ def lift_image(image: Any, orientations: int = 16) -> Tensor:
 
 
 def project(score: Any) -> Tensor:
-    """The sum over orientations, [..., N, H, W] to [..., H, W]. It undoes `lift_image`."""
+    """The sum of a score [..., N, H, W] over its orientations. It undoes `lift_image`."""
     return as_grid(score, "score").sum(-3)

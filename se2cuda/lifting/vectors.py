@@ -21,10 +21,13 @@ def _reach(degree: int, orientations: int) -> int:
 
 
 def lift_vectors(vectors: Any, orientations: int = 16, *, degree: int = 0) -> Tensor:
-    """A field [..., 2, H, W] of (x, y) as masses [..., N, H, W] that sum to each vector's length.
+    """Vectors as masses [..., N, H, W] that sum to each one's length.
 
-    Degree 0 puts it all in the nearest orientation. Degrees 1 to 3 share it among the neighbours
-    by that B-spline, which keeps the exact direction.
+    Args:
+        vectors: a field [..., 2, H, W] of (x, y).
+        orientations: N.
+        degree: 0 puts all of a length in the nearest orientation. 1 to 3 share it among the
+            neighbours by that B-spline, which keeps the exact direction.
     """
     vectors, n = as_grid(vectors, "vectors", ("2", "H", "W")), count(orientations, "orientations")
     if vectors.shape[-3] != 2:
@@ -44,7 +47,7 @@ def lift_vectors(vectors: Any, orientations: int = 16, *, degree: int = 0) -> Te
 
 
 def project_vectors(measure: Any, *, degree: int = 0) -> Tensor:
-    """Masses [..., N, H, W] as vectors [..., 2, H, W]. It undoes `lift_vectors` of that degree.
+    """A measure [..., N, H, W] as vectors [..., 2, H, W]; undoes `lift_vectors` of that degree.
 
     A vector is as long as the mass at its place. At degree 0 it points along the heaviest
     orientation, and otherwise along the mean of the orientations near that one.

@@ -133,7 +133,7 @@ def barycenter(
         kernel: the geometry and eps.
         weights: [..., n], not negative; they are scaled to sum to 1. Equal by default. Their batch
             axes broadcast with those of the measures, so [T, n] gives a whole path.
-        tol: the residual to reach. 0 asks for exactly max_iter iterations.
+        tol: the residual to reach. 0 asks for exactly max_iter iterations, and then warns.
         max_iter: a solve that stops here warns with `ConvergenceWarning`.
         debias: minimise Sinkhorn divergences instead, which takes out the blur that eps adds.
         marginal_penalty: rho. Both marginals of each plan may then stray at the price rho KL, as in
@@ -142,7 +142,9 @@ def barycenter(
             shard of the measures and their weights. A shard may be empty. All get the same result.
         progress: show a progress bar.
 
-    The barycenter is differentiable by the measures, the weights and a learned kernel, once.
+    Returns:
+        A `BarycenterResult`. Its measure is differentiable once, by the measures, the weights and
+        a learned kernel.
     """
     options: dict[str, Any] = {
         "debias": debias,

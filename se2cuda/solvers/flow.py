@@ -29,7 +29,14 @@ MEASURES = 5  # the present and the next, as stored, unfolded and returned
 
 @dataclass(frozen=True)
 class FlowStep:
-    """The measure [..., N, H, W] after a step, and its verdict. Not differentiable."""
+    """One step of a flow. Not differentiable.
+
+    Attributes:
+        measure: after the step, [..., N, H, W].
+        residual: the L1 error of the step's plan, as a share of the mass, [...].
+        n_iter: the iterations that the slowest problem took.
+        converged: residual <= tol, [...].
+    """
 
     measure: Tensor
     residual: Tensor
@@ -126,7 +133,15 @@ def flow_steps(
     tol: float = 1e-4,
     max_iter: int = MAX_ITER,
 ) -> Iterator[FlowStep]:
-    """The steps of `gradient_flow` one at a time, in constant memory; endless if steps is None."""
+    """The steps of `gradient_flow` one at a time, in constant memory.
+
+    Args:
+        mu, kernel, energy, tau, tol, max_iter: as for `gradient_flow`.
+        steps: how many to give; endless if it is None.
+
+    Returns:
+        An iterator of `FlowStep`. Each step starts from the scalings of the last.
+    """
     flow = _Flow(Job("a JKO step", tol, max_iter, False), mu, kernel, energy, tau, kept=0)
     turns = itertools.count() if steps is None else range(count(steps, "steps", 0))
     return (_step(flow) for _ in turns)
@@ -142,7 +157,17 @@ def jko_step(
     tol: float = 1e-4,
     max_iter: int = MAX_ITER,
 ) -> FlowStep:
-    """One step of `gradient_flow`."""
+    """The second marginal of the plan P from mu that has the least of
+
+        <C, P> + eps sum P (log P - 1) + 2 tau F(P^T 1).
+
+    Args:
+        mu, kernel, energy, tau, tol, max_iter: as for `gradient_flow`, which is quicker for many
+            steps.
+
+    Returns:
+        A `FlowStep`.
+    """
     flow = _Flow(Job("jko_step", tol, max_iter, False), mu, kernel, energy, tau, kept=0)
     return _step(flow)
 
@@ -159,13 +184,19 @@ def gradient_flow(
     max_iter: int = MAX_ITER,
     progress: bool = False,
 ) -> FlowResult:
-    """The Wasserstein gradient flow of an energy, from mu [..., N, H, W]. Mass is conserved.
+    """The Wasserstein gradient flow of an energy. Mass is conserved.
 
     Args:
+        mu: the start, [..., N, H, W] of masses per cell.
+        kernel: the geometry and eps.
+        energy: F, an `Energy` or a sum of them.
         tau: the time step. Each step also diffuses as the heat equation does in a time eps / 4.
         steps: how many to take.
         tol, max_iter: for each step, as for `barycenter`.
         progress: show a progress bar.
+
+    Returns:
+        A `FlowResult`.
     """
     job, steps = Job("gradient_flow", tol, max_iter, progress), count(steps, "steps", 0)
     flow = _Flow(job, mu, kernel, energy, tau, kept=steps + 1)

@@ -89,6 +89,9 @@ def sinkhorn(
             total masses must be equal. A measure may be blank if the other has a penalty.
         init: an earlier result, or its `potential_b`, to start from; it may be for another eps.
         tol, max_iter, progress: as for `barycenter`.
+
+    Returns:
+        A `SinkhornResult`.
     """
     arguments = _arguments(a, b, kernel, _penalties(marginal_penalty), tol, max_iter, progress)
     a, b, geometry = arguments[:3]
@@ -127,9 +130,12 @@ def sinkhorn_divergence(
 ) -> Tensor:
     """value(a, b) - (value(a, a) + value(b, b)) / 2, as a tensor [...]. Differentiable once.
 
-    It is zero for a = b, and not negative if the kernel is positive definite. With a marginal
-    penalty, which is then the same on both sides, eps (|a| - |b|)^2 / 2 is added to keep that so.
-    The arguments are those of `sinkhorn`.
+    It is zero for a = b, and not negative if the kernel is positive definite.
+
+    Args:
+        a, b, kernel, tol, max_iter, progress: as for `sinkhorn`.
+        marginal_penalty: rho, for both sides. eps (|a| - |b|)^2 / 2 is then added, to keep the
+            divergence from being negative.
     """
     penalties = _penalties(marginal_penalty)
     if penalties[0] != penalties[1]:

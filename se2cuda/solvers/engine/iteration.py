@@ -114,8 +114,8 @@ class Iteration:
     def _prove_by_mass(self, omega: Omega, rungs: np.ndarray, proving: list[bool]) -> list[Tensor]:
         """Only the step of u takes the whole kernel.
 
-        That adds mass to a plan and takes none. So the second marginal, which the step of v has made
-        exact, is then off by just the mass that was added.
+        That adds mass to a plan and takes none. So the second marginal, which the step of v has
+        made exact, is then off by just the mass that was added.
         """
         plans = self.plans
         lacking = plans.log_v.new_empty(plans.log_v.shape[:2], dtype=widest(plans.log_v))
