@@ -80,7 +80,13 @@ def resident(numbers: np.ndarray, device: torch.device) -> Tensor:
     if device.type == "cpu":
         return torch.from_numpy(numbers)
     key = numbers.tobytes(), numbers.shape, numbers.dtype
-    return _uploads.get(key, device, lambda: upload(numbers, device))
+
+    def make() -> Tensor:
+        if numbers.size and numbers.min() == numbers.max():  # a fill can be captured
+            return torch.full_like(torch.from_numpy(numbers), numbers.flat[0].item(), device=device)
+        return upload(numbers, device)
+
+    return _uploads.get(key, device, make)
 
 
 class Readout:

@@ -1,7 +1,7 @@
+import importlib
 import os
 from dataclasses import dataclass
 
-import numpy as np
 import pytest
 import torch
 from emulator import BUILT, EmulatedCuda
@@ -75,33 +75,7 @@ def triton(monkeypatch):
     if GPU:
         return
     pytest.importorskip("triton", "3.7", "the interpreter of an older Triton has faults of its own")
-    from triton.runtime import interpreter
-
-    # The interpreter patches Triton's language anew at every nested call, which is most of its
-    # time. Once for each launch is enough.
-    call, launch, patched = (
-        interpreter.InterpretedFunction.__call__,
-        interpreter.GridExecutor.__call__,
-        set(),
-    )
-
-    def quick_call(self, *arguments, **keywords):
-        if self in patched:
-            return self.rewrite()(*arguments, **keywords)
-        patched.add(self)
-        return call(self, *arguments, **keywords)
-
-    monkeypatch.setattr(interpreter.InterpretedFunction, "__call__", quick_call)
-    monkeypatch.setattr(
-        interpreter.GridExecutor, "__call__", lambda *a, **k: patched.clear() or launch(*a, **k)
-    )
-    # Compiled, these drop a NaN, which the interpreter would keep.
-    for name, function in (("create_minnumf", np.fmin), ("create_maxnumf", np.fmax)):
-        monkeypatch.setattr(
-            interpreter.InterpreterBuilder,
-            name,
-            lambda self, a, b, f=function: self.binary_op(a, b, f),
-        )
+    importlib.import_module("triton_interpreter").patch(monkeypatch)
     # So that small cases reach the tiling for large ones too.
     monkeypatch.setattr("se2cuda.backends.triton.PROGRAMS_TO_FILL", 4)
 

@@ -1,24 +1,31 @@
-"""Runs the examples of the manual."""
+"""Runs the Python of the README and of every page, and checks the API reference."""
 
+import dataclasses
+import inspect
 import re
+import shutil
+import sys
 from pathlib import Path
 
 import numpy
 import pytest
 import torch
+from PIL import Image
 from samples import METRIC, digits, lifted
 
 import se2cuda
 
-DOCS = Path(__file__).parents[1] / "docs"
-BLOCKS = [
-    pytest.param(block, id=f"{page} {number}")
-    for page in ("libraries.md", "lietorch.md", "geometry.md", "training.md", "images.md")
-    for number, block in enumerate(
-        re.findall(r"```python\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)
-    )
-    if page != "images.md" or "lift_poses" in block
-]
+ROOT = Path(__file__).parents[1]
+sys.path += [str(ROOT / "tools"), str(ROOT / "bench")]
+import api_reference  # noqa: E402
+
+PAGES = {
+    path.name: blocks
+    for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
+    if (blocks := re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL))
+}
+AS_PASTED = ("README.md", "tutorial.md")  # the others may use the names of `given`
+# What must hold after each block that has the word.
 EXPECTED = {
     "eps.grad": lambda n: n["eps"].grad != 0 and (n["metric"].grad > 0).all(),
     "lift_poses": lambda n: (
@@ -33,26 +40,77 @@ EXPECTED = {
         float(n["cost"])
         == pytest.approx(se2cuda.sinkhorn(*n["measures"], n["kernel"]).value.item(), 0.02)
     ),
-    "plan_operator": lambda n: (
-        numpy.abs(n["marginal"] - n["measures"][1].flatten().numpy()).sum() < 1e-3
-    ),
+    "eigsh": lambda n: numpy.abs(n["marginal"] - n["measures"][1].flatten().numpy()).sum() < 1e-3,
     "geodesic": lambda n: (
         (n["rough"].item(), n["path"].length.item()) == pytest.approx((23.8, 24.4), abs=0.05)
     ),
+    "middle = se2cuda.image_barycenter": lambda n: (
+        n["middle"].sum().item() == pytest.approx(1, 1e-4)
+    ),
+    "image = se2cuda.project": lambda n: torch.allclose(n["image"], n["images"][0], atol=1e-6),
+    "pairwise_divergences": lambda n: n["table"][0, 1] > 0 and n["frames"].shape == (7, 14, 14),
+    "lift_vectors": lambda n: n["middle"].shape == (2, 14, 14),
+    "read_images": lambda n: n["images"].shape == (3, 256, 256),
+    "warm start": lambda n: n["again"].converged and n["loose"].converged,
+    "flow_steps": lambda n: torch.allclose(n["shown"][19], n["measures"][20], atol=1e-6),
+    "@contender": lambda n: "mine" in sys.modules["harness"].CONTENDERS["apply"],
 }
 
 
-@pytest.mark.parametrize("block", BLOCKS)
-def test_example(block):
+def given():
     images = digits(3, 2)[:, ::2, ::2]
-    names = {
-        "numpy": numpy,
-        "torch": torch,
-        "se2cuda": se2cuda,
-        "images": images / images.sum((1, 2), keepdim=True),
-        "measures": lifted(images, 4),
-        "kernel": se2cuda.GibbsKernel(2.0, METRIC),
+    measures, shown = lifted(images, 4), []
+    images = images / images.sum((1, 2), keepdim=True)
+    return {
+        **{"numpy": numpy, "torch": torch, "se2cuda": se2cuda},
+        **{"images": images, "image": images[0], "vectors": torch.randn(2, 2, 14, 14)},
+        **{"measures": measures, "a": measures[0], "b": measures[1], "other": measures[1].mT},
+        **dict.fromkeys(("f", "field", "mu", "values"), measures[0]),
+        **{"kernel": se2cuda.GibbsKernel(2.0, METRIC), "weights": torch.rand(3, 3, 3)},
+        **{"show": shown.append, "shown": shown},
     }
-    exec(block, names)
-    (holds,) = (check for name, check in EXPECTED.items() if name in block)
-    assert holds(names)
+
+
+@pytest.mark.filterwarnings("error::se2cuda.ConvergenceWarning")
+@pytest.mark.parametrize("page", PAGES)
+def test_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("sketches").mkdir()
+    Image.fromarray(digits(3, 1)[0].byte().numpy()).save("scan.jpg")
+    for name in "ab":
+        shutil.copy("scan.jpg", f"sketches/{name}.jpg")
+    names = {}
+    for block in PAGES[page]:
+        names = names if page in AS_PASTED else given()
+        exec(block, names)
+        assert all(holds(names) for word, holds in EXPECTED.items() if word in block), block
+
+
+def test_each_expectation_has_its_example():
+    code = "".join(block for blocks in PAGES.values() for block in blocks)
+    assert all(word in code for word in EXPECTED)
+
+
+def test_each_link_leads_somewhere():
+    for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+        for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", path.read_text()):
+            there = path.parent / target if target else path
+            assert there.exists(), (path, target)
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", there.read_text().lower(), re.MULTILINE)
+                assert anchor in {re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles}, (
+                    anchor
+                )
+
+
+def test_the_api_reference_is_current():
+    assert api_reference.PAGE.read_text() == api_reference.reference(), "run `make docs`"
+
+
+def test_each_docstring_names_its_arguments_and_results():
+    for module, name, thing in api_reference.public():
+        if module != "se2cuda.compat.lietorch":  # whose arguments are those of its namesake
+            words = set(re.findall(r"\w+", inspect.getdoc(thing)))
+            names = {each.name for each in api_reference.parameters(thing)}
+            assert names <= words, (name, names - words)
+            assert not dataclasses.is_dataclass(thing) or "Attributes" in words, name

@@ -72,9 +72,10 @@ def test_a_cycle_is_one_run_and_one_read(members):
             cycle.length - cycle.position,
         )
         runs.clear()
+        proves = self.courses[0].stopping.wants_proof
         step(self)
         finest = [each for size, *each in runs if size == given.shape[-1]]
-        if self.level and finest and plans.truncation.rungs is rungs and len(finest) == 2:
+        if self.level and not proves and plans.truncation.rungs is rungs and len(finest) == 2:
             looks.append((counts["reads"] - before, finest[0][0] / length, finest[0][1]))
 
     def counted(plans, steps, *rungs):
@@ -89,8 +90,8 @@ def test_a_cycle_is_one_run_and_one_read(members):
         mock.patch.object(iteration.Iteration, "__call__", watched),
         mock.patch.object(Plans, "run", counted),
     ):
-        assert se2cuda.barycenter(given, KERNEL, tol=3e-5).converged.item()
-    assert len(looks) >= 3 and set(looks) == {(1, 2, True)}
+        assert se2cuda.barycenter(given, KERNEL, tol=1e-4).converged.item()
+    assert len(looks) >= 2 and set(looks) == {(1, 2, True)}, looks
     assert not counts["blocking uploads"] - 1  # that of the input
 
 

@@ -22,8 +22,8 @@ from se2cuda.kernels.tabulated import Tabulated
 class Kernel:
     """A symmetric, left-invariant, positive matrix K over the cells of any grid [N, H, W].
 
-    It is the type of a `GibbsKernel` and of a `HeatKernel`, for annotations; make one of those. Each
-    has its eps, metric, spacing and backend as attributes.
+    It is the type of a `GibbsKernel` and of a `HeatKernel`, for annotations; make one of those.
+    Each has its eps, metric, spacing and backend as attributes.
     """
 
     _form: Fused | Tabulated

@@ -203,9 +203,11 @@ class Iteration:
         was missed, the audit is done then.
         """
         truncation, at_once = self.plans.truncation, self._reads_freely or any(proving)
+        missing = []
         if self._unseen is not None:
             (unseen, limit), self._unseen = self._unseen, None
-            for k in np.flatnonzero(~(unseen() <= limit).all(1)).tolist():
+            missing = np.flatnonzero(~(unseen() <= limit).all(1)).tolist()
+            for k in missing:
                 self.courses[k].audit_at, due[k], at_once = 0, ending[k], True
         if not any(proving + due):
             return
@@ -214,7 +216,9 @@ class Iteration:
             stopping, cycle = course.stopping, course.relaxation
             if due[k]:
                 course.audit_at = 2 * stopping.n_iter
-            if stopping.running and (proving[k] or (due[k] and not stopping.wants_proof)):
+            if stopping.running and (
+                proving[k] or (due[k] and (k in missing or not stopping.wants_proof))
+            ):
                 stuck = (
                     cycle.rate > parameters.STUCK_RATE and stopping.n_iter > parameters.FIRST_AUDIT
                 )

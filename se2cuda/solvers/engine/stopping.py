@@ -27,12 +27,12 @@ class Stopping:
         self.rounding = 0.0  # the error that rounding alone leaves, as last measured
         self.first_rate = 1.0  # the share of its first error that the second iteration leaves
         self.stalled = False  # the error is near that, and has long stopped falling
-        self._prove_at = parameters.PROVE_AT * tol
-        self._hope: float | None = None  # the estimate that has called for a proof
         self.forget()
 
     def forget(self) -> None:
-        """The kernel or the type has changed, so the error may fall anew."""
+        """The kernel or the type has changed, so the error may fall anew, and prove otherwise."""
+        self._prove_at = parameters.PROVE_AT * self.tol
+        self._hope: float | None = None  # the estimate that has called for a proof
         self._lowest, self._lowest_at = math.inf, self.n_iter
 
     @property
