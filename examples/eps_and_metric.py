@@ -5,7 +5,7 @@ from pictures import command_line, digits, each_to_its_peak, mosaic, save
 
 import se2cuda
 
-KERNELS = {
+KERNELS: dict[str, list[tuple[float, tuple[float, ...]]]] = {
     "eps": [(eps, (1, 1.5, 3)) for eps in (0.5, 2, 6, 18)],
     "w2, sideways": [(2, (1, w2, 3)) for w2 in (1, 1.5, 3, 5)],
     "w3, turning": [(2, (1, 1.5, w3)) for w3 in (0.5, 3, 8, 20)],

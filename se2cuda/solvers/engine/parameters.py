@@ -28,7 +28,7 @@ LEVEL_CUT = -6  # of a solved level, which must stay the same from one correctio
 # of twice the length then does as well. Each pair is without and with coarse corrections, which
 # reward a shorter cycle. All measured.
 CYCLE_LENGTHS = (3, 6, 12, 24, 48, 96, 192, 384)
-DAMPING = (0.05, 0.3)
+DAMPING = (0.05, 0.2)
 SLOW_RATE = (0.2, 0.45)
 SLOW_PLAIN_RATE = 0.1  # what the first omega would leave
 FAST_RATE = 0.03  # a cycle that leaves less is held back by its own omega
