@@ -35,12 +35,10 @@ def as_weights(weights: Any, members: int, like: Tensor, name: str) -> Tensor:
             f"not {list(weights.shape)}"
         )
     check_values(weights, "weights")
+    if weights.device == like.device or weights.requires_grad or not weights.is_cpu:
+        return weights.to(like.device)
     # A capture can upload nothing, but finds what the call before it has.
-    return (
-        weights
-        if weights.device == like.device
-        else resident(weights.cpu().numpy(), like.device).to(like.device)
-    )
+    return resident(weights.numpy(), like.device)
 
 
 def weight_total(weights: Tensor, ranks: Ranks) -> Tensor:

@@ -30,7 +30,7 @@ Report = Callable[[int, float], None]  # the iterations so far, and the worst er
 class Precedent(NamedTuple):
     """What a solve tells the next, where that is much the same, as the steps of a flow are."""
 
-    rungs: np.ndarray
+    kept_first_stencil: bool
     first_rates: list[float]
 
 
@@ -66,8 +66,8 @@ def solve(
     # Results are rounded to the type of the input, however they were computed.
     aim = max(tol, resolution) if tol else 0
     stops = [Stopping(aim, max_iter, needs_proof=True, n_iter=used) for _ in range(len(plans))]
-    if precedent:  # its stencils have been audited on nearly these plans
-        plans.truncation.rungs, warm = precedent.rungs, False
+    if precedent:
+        warm = not precedent.kept_first_stencil  # which has then been proved on nearly these plans
         for stop, rate in zip(stops, precedent.first_rates, strict=True):
             stop.first_rate = rate
     n_iter = _converge(plans, stops, report, warm or used > 0, continuation)
@@ -79,7 +79,7 @@ def solve(
         residual,
         n_iter,
         [stop.status for stop in stops],
-        Precedent(plans.truncation.rungs, [stop.first_rate for stop in stops]),
+        Precedent(not plans.truncation.rungs.any(), [stop.first_rate for stop in stops]),
     )
 
 
