@@ -217,6 +217,16 @@ def _sum_box(
     return reference, scaled
 
 
+@triton.jit
+def _pruned_share(log_masses, has_masses, item_slice, height, width, x, y, cut, loosest):
+    """As `Pruning` states it; +inf for a tile that is not wanted."""
+    tiles_x, tiles_y = tl.cdiv(width, 4), tl.cdiv(height, 4)
+    inside = (x < tiles_x) & (y < tiles_y)
+    place = (item_slice * tiles_y + y) * tiles_x + x
+    log_mass = tl.load(log_masses + place, inside & (has_masses != 0), 0).to(tl.float32)
+    return tl.where(inside & (log_mass != -INF), tl.minimum(cut - log_mass, loosest), INF)
+
+
 def log_sum(
     forms,
     peaks,  # [batch, parts]
@@ -245,17 +255,6 @@ def log_sum(
     x = (program % across).to(tl.int32) * 4 + tile % 4
     y = (program // across % down).to(tl.int32) * 4 + tile // 4
 
-    tiles_x, tiles_y = tl.cdiv(width, 4), tl.cdiv(height, 4)
-    log_mass = tl.load(
-        log_masses + (item_slice * tiles_y + y) * tiles_x + x,
-        (x < tiles_x) & (y < tiles_y) & (has_masses != 0),
-        0,
-    ).to(tl.float32)
-    wanted = (x < tiles_x) & (y < tiles_y) & (log_mass != -INF)
-    # A bound is on the mean of a node's terms, and the pruning is by their sum.
-    share = tl.where(wanted, tl.minimum(pruning_cut - log_mass, loosest), INF)
-    leaf_cut, tile_cut = tl.maximum(share - 2 * LOG_16, cut), tl.maximum(share - LOG_16, cut)
-
     peak = peak_of(peaks + item * parts, parts, 32)
     zero = tl.zeros((16, 1), peak.dtype)
     scaled = tl.zeros((16, 16), peak.dtype)
@@ -274,6 +273,15 @@ def log_sum(
         if step < 0:
             left, top, right, bottom = _likely_box(own_leaves, across, down, form, x, y, zero)
         else:
+            # Found anew each time, since float64 has no registers to keep it in.
+            share = _pruned_share(
+                log_masses, has_masses, item_slice, height, width, x, y, pruning_cut, loosest
+            )
+            # A bound is on the mean of a node's terms, and the pruning is by their sum.
+            leaf_cut, tile_cut = (
+                tl.maximum(share - 2 * LOG_16, cut),
+                tl.maximum(share - LOG_16, cut),
+            )
             room = tl.maximum(peak - tl.min(known) - cost - tl.min(leaf_cut), 0).to(tl.float32)
             leaves_away = tl.sqrt(room) / (16 * flattest) + 1
             radius = tl.where(leaves_away < across + down, leaves_away, across + down).to(tl.int32)
