@@ -11,9 +11,8 @@ from samples import METRIC, blobs, digits, diracs, l1, lifted, measures, normali
 
 import se2cuda
 from se2cuda.backends import recording
-from se2cuda.solvers.engine import parameters, state
+from se2cuda.solvers.engine import half_steps, parameters, state
 from se2cuda.solvers.engine.relaxation import Relaxation
-from se2cuda.solvers.engine.state import Plans
 
 KERNEL = se2cuda.GibbsKernel(2.0, METRIC)
 
@@ -34,17 +33,17 @@ class Step:
 @pytest.fixture
 def steps(monkeypatch):
     """A record of each half step, on any level, with the scalings that it found."""
-    record, step = [], Plans._step
+    record, step = [], half_steps._step
 
-    def recorded(self, half_step, rungs):
-        depths = [self.truncation.depths[rung] for rung in rungs.ravel()]
-        before = self.log_u.clone(), self.log_v.clone()
-        omega = self.numbers(half_step.omega).max().item()
-        record.append(Step(depths, omega, self.operator.form, *before))
-        return step(self, half_step, rungs)
+    def recorded(plans, half_step, rungs):
+        depths = [plans.truncation.depths[rung] for rung in rungs.ravel()]
+        before = plans.log_u.clone(), plans.log_v.clone()
+        omega = plans.numbers(half_step.omega).max().item()
+        record.append(Step(depths, omega, plans.operator.form, *before))
+        return step(plans, half_step, rungs)
 
-    monkeypatch.setattr(Plans, "_step", recorded)
-    monkeypatch.setattr(Plans, "_recorded", lambda *_: [])
+    monkeypatch.setattr(half_steps, "_step", recorded)
+    monkeypatch.setattr(half_steps, "_recorded", lambda *_: [])
     return record
 
 
@@ -102,7 +101,7 @@ def test_scalings_out_of_range_go_to_the_whole_kernel(steps, monkeypatch, one_gr
 def test_a_stencil_that_is_never_audited_is_caught_at_the_end(steps, monkeypatch):
     monkeypatch.setattr(parameters, "STENCIL_DEPTHS", (4.1 + math.log(1e-4),))
     monkeypatch.setattr(
-        "se2cuda.solvers.engine.iteration.Course.__init__.__defaults__", (math.inf, 1.0, False)
+        "se2cuda.solvers.engine.course.Course.__init__.__defaults__", (math.inf, 1.0, False)
     )
     assert solve_and_check(steps, measures(2, 4, 6, 7), KERNEL, tol=1e-4).converged
     assert sum(step.depth == math.inf for step in steps) > 2
@@ -228,13 +227,14 @@ def test_chunks_and_groups_do_not_change_the_answer(monkeypatch, always_multigri
 
 @pytest.mark.parametrize("width", [6, 200])
 def test_zero_tolerance_runs_every_iteration(monkeypatch, width):
-    widths, run = [], Plans.run
+    widths, run = [], half_steps.run
 
     def counted(plans, steps, *rungs):
         widths.extend(plans.size[1] for step in steps if not step.of_u)
         return run(plans, steps, *rungs)
 
-    monkeypatch.setattr(Plans, "run", counted)
+    for module in ("iteration", "multigrid"):
+        monkeypatch.setattr(f"se2cuda.solvers.engine.{module}.run", counted)
     with pytest.warns(se2cuda.ConvergenceWarning, match="max_iter=300"):
         result = se2cuda.barycenter(measures(2, 4, 5, width).float(), KERNEL, tol=0, max_iter=300)
     assert result.n_iter == widths.count(width) == 300 and result.residual < 1e-5
@@ -254,7 +254,7 @@ def test_a_replayed_run_has_the_bits_of_single_steps(monkeypatch, always_multigr
     monkeypatch.setattr(recording, "replay", lambda r, d: replays.append(len(r)) or replay(r, d))
     replayed = results()
     assert max(replays) >= (6 if kernel is KERNEL else 2)
-    monkeypatch.setattr(Plans, "_recorded", lambda *_: [])
+    monkeypatch.setattr(half_steps, "_recorded", lambda *_: [])
     assert all(map(torch.equal, replayed, results()))
 
 

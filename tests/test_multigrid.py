@@ -26,7 +26,7 @@ from se2cuda.kernels.base import operator_for
 from se2cuda.solvers import implicit_diff
 from se2cuda.solvers.engine import multigrid, parameters
 from se2cuda.solvers.engine.continuation import Continuation
-from se2cuda.solvers.engine.state import iterations
+from se2cuda.solvers.engine.half_steps import iterations, run
 from se2cuda.solvers.engine.transfers import coarse_size, prolong, restrict
 
 KERNEL, PLANE = GibbsKernel(2.0, METRIC), GibbsKernel(2.0)
@@ -173,7 +173,7 @@ def test_a_frame_starts_from_its_neighbour(monkeypatch, always_multigrid):
             copy.copy(plans.second),
         )
         trial.second.log_centre = plans.second.log_centre.clone()
-        errors.append(trial.run(iterations([1.0]))[1].sum().item())
+        errors.append(run(trial, iterations([1.0]))[1].sum().item())
 
     monkeypatch.setattr(Continuation, "refine", refine_and_measure)
     frames = se2cuda.barycenter(given, PLANE, path, tol=1e-7).measure

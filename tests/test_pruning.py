@@ -12,17 +12,21 @@ from se2cuda import backends
 from se2cuda.backends.interface import Pruning
 from se2cuda.geometry.half_angle import HalfAngle
 from se2cuda.solvers.engine import parameters
-from se2cuda.solvers.engine.truncation import tile_masses
+from se2cuda.solvers.engine.tiles import tile_masses
 
 KERNEL = se2cuda.GibbsKernel(2.0, METRIC)
+
+
+def waves(shape, dtype, phase=0.0):
+    x, y, theta = dense.poses(shape)
+    return (25 * (x / 5 + phase).sin() * (y / 4).cos() + theta.sin()).view(1, *shape).to(dtype)
 
 
 @pytest.mark.parametrize("shape", [(2, 7, 10), pytest.param((4, 19, 23), marks=pytest.mark.heavy)])
 @pytest.mark.parametrize("cut", [-math.inf, -9, -4])
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_no_more_is_lost_than_the_cut_allows(target, shape, cut, dtype):
-    x, y, theta = dense.poses(shape)
-    f = (25 * (x / 5).sin() * (y / 4).cos() + theta.sin()).view(1, *shape).to(dtype)
+    f = waves(shape, dtype)
     masses = (-12 * torch.rand(f.shape, dtype=dtype)).exp()
     masses[..., :4, 4:], masses[:, 1, 4:, :4] = 0, 0
     backend, cost = backends.load(target.name, target(f).device), HalfAngle(*KERNEL._form, shape[0])
@@ -37,6 +41,54 @@ def test_no_more_is_lost_than_the_cut_allows(target, shape, cut, dtype):
     assert lost.min() > -1e-4 and lost.max() < 0.2
     assert (lost * masses[wanted]).sum() / masses.sum() < math.exp(cut) / 4
     assert target.name == "reference" or (found[..., :4, 4:] == -math.inf).all()
+
+
+class Listed:
+    """Pruned sums of one grid that share their pair lists."""
+
+    def __init__(self, target, shape, words=64):
+        tiles = (1, shape[0], *(-(-side // 4) for side in shape[1:]))
+        self.target, self.cost = target, HalfAngle(*KERNEL._form, shape[0])
+        self.lists = target(torch.zeros(*tiles, words, dtype=torch.int32))
+
+    def __call__(self, f, searches, cut=-9.0):
+        backend = backends.load(self.target.name, self.lists.device)
+        pruning = Pruning(cut, -3.0, None, self.lists, searches)
+        return backend.log_apply(self.target(f), self.cost, math.inf, pruning).cpu()
+
+
+def assert_little_is_lost(found, f):
+    lost = -(found - dense.log_apply(KERNEL, f)).expm1()
+    assert lost.min() > -1e-4 and lost.max() < 2e-3
+
+
+@pytest.mark.parametrize("shape", [(2, 7, 22), pytest.param((4, 19, 23), marks=pytest.mark.heavy)])
+@pytest.mark.parametrize("words", [4, 7, 64], ids=["no room", "some overflow", "ample"])
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_kept_pairs_serve_a_field_that_has_hardly_moved(target, shape, words, dtype):
+    listed = Listed(target, shape, words)
+    for phase, lift, searches in [(0, 0, False), (0.01, 3, False), (2, 0, True), (2, -200, False)]:
+        f = waves(shape, dtype, phase) + lift
+        assert_little_is_lost(listed(f, searches), f)
+
+
+def test_kept_pairs_spare_the_search_but_not_for_the_whole_kernel(target):
+    shape = (1, 4, 32)
+    listed, f = Listed(target, shape), torch.zeros(1, *shape)
+    listed(f, True)
+    f[..., 0] = 400  # which reaches far beyond the lists
+    exact = dense.log_apply(KERNEL, f)
+    assert target.name == "reference" or (listed(f, False) < exact - 50).any()
+    assert_logs_agree(listed(f, False, cut=-math.inf), exact, f)
+    assert_little_is_lost(listed(f, True), f)
+
+
+def test_a_listed_tile_may_become_empty(target):
+    shape = (2, 8, 12)
+    listed, f = Listed(target, shape), torch.zeros(1, *shape)
+    listed(f, True, cut=-14.0)
+    f[:, 0, :4, 4:8] = -math.inf
+    assert_little_is_lost(listed(f, False, cut=-14.0), f)
 
 
 @pytest.mark.parametrize("share", [1.0, 1e4], ids=["as tuned", "far too loose"])

@@ -17,8 +17,9 @@ from samples import METRIC, blobs, digits, l1, lifted, measures
 
 import se2cuda
 from se2cuda.kernels import tabulated
-from se2cuda.solvers.engine import iteration
+from se2cuda.solvers.engine import half_steps, iteration
 from se2cuda.solvers.engine.state import Plans
+from se2cuda.solvers.engine.stopping import Stopping
 
 KERNEL = se2cuda.GibbsKernel(2.0, METRIC)
 PAGE = (Path(__file__).parents[1] / "docs/gpu.md").read_text()
@@ -62,7 +63,7 @@ def test_a_solve_keeps_to_the_counts_of_the_manual(name):
 def test_a_cycle_is_one_run_and_one_read(members):
     """On the finest grid, unless a stencil changes or a correction is taken back."""
     given = (two_digits() if members == 2 else lifted(digits(2, members))).to(device())
-    step, run, looks, runs = iteration.Iteration.__call__, Plans.run, [], []
+    step, run, looks, runs = iteration.Iteration.__call__, half_steps.run, [], []
 
     def watched(self):
         plans, cycle = self.plans, self.courses[0].relaxation
@@ -88,7 +89,8 @@ def test_a_cycle_is_one_run_and_one_read(members):
 
     with (
         mock.patch.object(iteration.Iteration, "__call__", watched),
-        mock.patch.object(Plans, "run", counted),
+        mock.patch.object(half_steps, "run", counted),
+        mock.patch.object(iteration, "run", counted),
     ):
         assert se2cuda.barycenter(given, KERNEL, tol=1e-4).converged.item()
     assert len(looks) >= 2 and set(looks) == {(1, 2, True)}, looks
@@ -167,10 +169,10 @@ def test_a_faulty_proximal_map_is_named(fault):
 
 @isolated
 def test_float64_comes_only_once_float32_has_run_out():
-    errors, promote, observe = [], Plans.promote_to_float64, iteration.Stopping.observe
+    errors, promote, observe = [], Plans.promote_to_float64, Stopping.observe
     with (
         mock.patch.object(
-            iteration.Stopping,
+            Stopping,
             "observe",
             lambda s, e, *a, **k: errors.append(e) or observe(s, e, *a, **k),
         ),

@@ -82,13 +82,16 @@ void register_operations(py::module_& module) {
                             at(output));
     };
   };
-  module.def("smooth", [](Grid grid, Gibbs gibbs, double depth, bool in_logs, double cut,
-                          double loosest, Address log_masses, Address tables, Address input,
-                          Address output) {
-    const Smoothing how{unpack(gibbs), depth, in_logs, at(tables), {cut, loosest, at(log_masses)}};
-    return bound<Context>([](auto... all) { return smooth(all...); }, grid, how, at(input),
-                          at(output));
-  });
+  module.def(
+      "smooth", [](Grid grid, Gibbs gibbs, double depth, bool in_logs, double cut, double loosest,
+                   int64_t pair_list_words, bool searches, Address log_masses, Address pair_lists,
+                   Address tables, Address input, Address output) {
+        const Pruning pruning{
+            cut, loosest, at(log_masses), at<int32_t>(pair_lists), pair_list_words, searches};
+        const Smoothing how{unpack(gibbs), depth, in_logs, at(tables), pruning};
+        return bound<Context>([](auto... all) { return smooth(all...); }, grid, how, at(input),
+                              at(output));
+      });
   module.def("table_log_apply", [](Grid grid, int64_t period, double steepest, Address costs,
                                    Address floors, Address input, Address output) {
     const se2cuda_table table{period, steepest, at(costs), at(floors)};

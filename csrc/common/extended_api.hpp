@@ -12,12 +12,18 @@ namespace se2cuda {
 // of the input may be dropped if it gives under exp(min(cut - log_mass, loosest)) of the tile's
 // sums. A tile with log_mass = -inf is not wanted, and may get -inf. With cut = -inf all others are
 // right to rounding.
+//
+// A pruned search may note in a tile's list which input tiles it took. Unless a call `searches`, a
+// tile with a list may sum just those. Lists start as zeros, and serve one grid and one device.
 struct Pruning {
   double cut, loosest;
   const void* log_masses;  // [batch, slices, tiles down, tiles across], or NULL for zeros
+  int32_t* pair_lists;     // pair_list_words, at least 4, for each of those tiles; or NULL
+  int64_t pair_list_words;
+  bool searches;
 };
 
-constexpr Pruning kUnpruned{-INFINITY, 0, nullptr};
+constexpr Pruning kUnpruned{-INFINITY, 0, nullptr, nullptr, 0, true};
 
 struct Smoothing {
   se2cuda_gibbs kernel;

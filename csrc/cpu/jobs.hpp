@@ -152,6 +152,9 @@ struct LogJob : TreeJob<T> {
   int64_t queue_length;  // orientations * blocks of level 0 + kQueueSlack
   T cut, loosest;        // as in Pruning
   const T* log_masses;
+  int32_t* pair_lists;
+  int64_t pair_list_words;
+  bool searches;
 };
 
 // A line pass sums kLineBlock outputs at once, and in logs bounds kLineRun rows at once.

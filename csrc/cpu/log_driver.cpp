@@ -166,6 +166,8 @@ void run_log_sum(const se2cuda_grid& grid, const Smoothing& how, const T* input,
   const Scratch<int32_t> queues(5 * queue_length, forest.members());
   const Scratch<T> ceilings(kernel.orientations + kQueueSlack, forest.members());
   const T* log_masses = static_cast<const T*>(how.pruning.log_masses);
+  const bool links_fit = kernel.orientations <= std::numeric_limits<uint16_t>::max();
+  int32_t* lists = links_fit ? how.pruning.pair_lists : nullptr;
   const int64_t tiles = ceil_div(grid.height, 4) * ceil_div(grid.width, 4);
   const auto log_sum = kernels<T>(context).log_sum;
   forest.run(steepest_slope<T>(grid, kernel), plan->factoring, input, output,
@@ -180,7 +182,10 @@ void run_log_sum(const se2cuda_grid& grid, const Smoothing& how, const T* input,
                    queue_length,
                    T(how.pruning.cut),
                    T(how.pruning.loosest),
-                   log_masses ? log_masses + earlier : nullptr};
+                   log_masses ? log_masses + earlier : nullptr,
+                   lists ? lists + earlier * how.pruning.pair_list_words : nullptr,
+                   how.pruning.pair_list_words,
+                   how.pruning.searches};
                log_sum(job, slice, first, rows, queues.of(member), ceilings.of(member));
              });
 }

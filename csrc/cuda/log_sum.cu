@@ -40,6 +40,9 @@ void run_log_sum(const se2cuda_grid& grid, const Smoothing& how, const T* input,
   job.cell_cut = job.safe_cut - T(std::log(16.0));
   job.cut = T(how.pruning.cut), job.loosest = T(how.pruning.loosest);
   job.log_masses = static_cast<const T*>(how.pruning.log_masses);
+  if (larger(job.orientations, larger(job.nodes_x(1), job.nodes_y(1))) <= kMostInHalfAWord)
+    job.pair_lists = how.pruning.pair_lists;
+  job.pair_list_words = int(how.pruning.pair_list_words), job.searches = how.pruning.searches;
   job.usual_cut = usual_cut<T>(kernel.orientations);
   job.flattest = flattest_curvature<T>(kernel);
   for (job.building = 2; job.building <= job.root_level; ++job.building) {

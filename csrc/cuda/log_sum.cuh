@@ -4,42 +4,18 @@
 // answer. Then it walks the trees of all input slices, testing two blocks of nodes at a time
 // against that floor. Tiles that may matter are compacted into a queue, and summed 32 at a time.
 // The bounds of skipped nodes are added up; if together they could matter, the walk is done again
-// with a cut that makes this impossible. A pruned tile has a higher cut, and no second walk.
+// with a cut that makes this impossible. A pruned tile has a higher cut, and no second walk. It
+// may keep a list of the tiles that it took, whose sum is the next call's floor, or its answer.
 #pragma once
 
 #include "cuda/bounds.cuh"
+#include "cuda/pair_list.cuh"
 #include "cuda/tile_sum.cuh"
 
 namespace se2cuda::cuda {
 
 template <class T>
 constexpr int kLogWarps = sizeof(T) == 4 ? 4 : 2;
-
-struct Node {
-  int level_and_source, x, y;
-
-  static SE2_DEVICE Node at(int level, int source, int x, int y) {
-    return {source << 4 | level, x, y};
-  }
-  SE2_DEVICE int level() const { return level_and_source & 15; }
-  SE2_DEVICE int source() const { return level_and_source >> 4; }
-  SE2_DEVICE Node first_child() const { return {level_and_source - 1, 4 * x, 4 * y}; }
-  // Of the block of 4 x 4 nodes that starts at this one.
-  SE2_DEVICE Node member(int k) const { return {level_and_source, x + k % 4, y + k / 4}; }
-  SE2_DEVICE Node child(int k) const { return first_child().member(k); }
-};
-
-// In 8 bytes, which lets one more block share a multiprocessor.
-struct PackedNode {
-  uint64_t bits;
-
-  SE2_DEVICE void operator=(Node node) {
-    bits = uint64_t(node.level_and_source) << 40 | uint64_t(node.y) << 20 | uint64_t(node.x);
-  }
-  SE2_DEVICE Node unpacked() const {
-    return {int(bits >> 40), int(bits & 0xfffff), int(bits >> 20 & 0xfffff)};
-  }
-};
 
 template <class T>
 struct LogStorage {
@@ -53,7 +29,7 @@ template <class T, bool factored>
 class TileWalk {
  public:
   SE2_DEVICE TileWalk(const LogJob<T>& job, LogStorage<T>& storage, int64_t item, int output, int x,
-                      int y)
+                      int y, PairList pairs)
       : job_(job),
         storage_(storage),
         first_slice_(item * job.slices),
@@ -61,7 +37,8 @@ class TileWalk {
         x_(x),
         y_(y),
         lane_(threadIdx.x % 32),
-        orientations_(job.orientations) {}
+        orientations_(job.orientations),
+        pairs_(pairs) {}
 
   // Of cell lane % 16.
   SE2_DEVICE T value(T log_mass) {
@@ -75,7 +52,10 @@ class TileWalk {
 
     const T first_cut = fmax(fmin(job_.cut - log_mass, job_.loosest), job_.usual_cut);
     T answer = 0;
-    enqueue_seeds();
+    if (first_cut == job_.usual_cut) pairs_.close();
+    const bool listed = pairs_.start_reading();
+    const bool reuses = any_lane(listed && !job_.searches && pairs_.is_complete());
+    if (!listed) enqueue_seeds();
     // One loop for the seeds and both walks, so that the long code of the sum exists once.
 #pragma unroll 1
     for (int pass = 0; pass < 3; ++pass) {
@@ -85,9 +65,10 @@ class TileWalk {
       first_level_ = first_level(peak);
       float settled = skipped_ = 0;  // of this lane's cell, as a share of the floor
       for (bool more = true; more;) {
+        while (queued_ < 32 && pairs_.has_unread()) enqueue_listed();
         while (queued_ < 32 && (stacked_ || push_roots())) expand(cut);
         const bool surprised = sum_queued();
-        more = queued_ || stacked_ || next_root_ < orientations_;
+        more = queued_ || stacked_ || next_root_ < orientations_ || pairs_.has_unread();
         if (more && !surprised) continue;
         answer = storage_.sum.value(lane_);
         const Plane<T> fitted = fit_floor(answer, job_.steepest);
@@ -96,11 +77,13 @@ class TileWalk {
             (settled + warp_sum(skipped_)) * fast_exp(float(at_cell(floor_) - at_cell(fitted)));
         floor_ = fitted, skipped_ = 0;
       }
+      if (!pass && reuses && !any_lane(answer == -Number<T>::infinity)) return answer;
       const float share =
           (settled + warp_sum(skipped_)) * fast_exp(float(at_cell(floor_) - answer));
       if (pass && !any_lane(first_cut == job_.usual_cut && !(share <= 64 * Number<T>::epsilon)))
         break;
     }
+    pairs_.finish_noting(lane_);
     return answer;
   }
 
@@ -180,6 +163,12 @@ class TileWalk {
     append(storage_.queue, queued_, seed, !twice && plane_of(seed).top > -Number<T>::infinity);
   }
 
+  SE2_DEVICE void enqueue_listed() {
+    Node tile{};
+    const bool listed = pairs_.read(lane_, tile);
+    append(storage_.queue, queued_, tile, listed && plane_of(tile).top > -Number<T>::infinity);
+  }
+
   // The nearest orientation ends up on top.
   SE2_DEVICE bool push_roots() {
     const int count = smaller(orientations_ - next_root_, 32);
@@ -202,7 +191,9 @@ class TileWalk {
     const bool negligible = log_share < cut;
     if (occupied && negligible) skipped_ += fast_exp(float(log_share));
     append(storage_.stack, stacked_, node.first_child(), occupied && !negligible && node.level());
-    append(storage_.queue, queued_, node, occupied && !negligible && !node.level());
+    const bool taken = occupied && !negligible && !node.level();
+    append(storage_.queue, queued_, node, taken);
+    pairs_.note(lane_, node, taken);
   }
 
   // Returns whether a term lay so far above the floor that raising it will pay.
@@ -224,6 +215,7 @@ class TileWalk {
   LogStorage<T>& storage_;
   const int64_t first_slice_;
   const int output_, x_, y_, lane_, orientations_;
+  PairList pairs_;
   int stacked_ = 0, queued_ = 0, next_root_ = 0, first_level_ = 0;
   float skipped_ = 0;
   Plane<T> floor_{-Number<T>::huge, 0, 0, 0};
@@ -236,9 +228,12 @@ __global__ void __launch_bounds__(32 * kLogWarps<T>, 3)
   int64_t item = (first_block + blockIdx.x) * kLogWarps<T> + threadIdx.x / 32;
   if (item >= job.item_slices * job.nodes_on(0)) return;
   const T log_mass = job.log_masses ? job.log_masses[item] : 0;
+  const PairList pairs(job.pair_lists ? job.pair_lists + item * job.pair_list_words : nullptr,
+                       job.pair_list_words);
   const int tile_x = take_digit(item, job.nodes_x(0)), tile_y = take_digit(item, job.nodes_y(0));
   const int output = take_digit(item, job.slices);
-  const T value = TileWalk<T, factored>(job, storage, item, output, tile_x, tile_y).value(log_mass);
+  const T value =
+      TileWalk<T, factored>(job, storage, item, output, tile_x, tile_y, pairs).value(log_mass);
   const int lane = threadIdx.x % 32, y = 4 * tile_y + lane / 4, x = 4 * tile_x + lane % 4;
   if (lane < 16 && y < job.height && x < job.width)
     job.output[((item * job.slices + output) * job.height + y) * job.width + x] = value;

@@ -29,7 +29,10 @@ struct LogJob {
   T steepest, flattest;
   // All nodes, or all cells, this far under a sum add up to less than its rounding.
   T safe_cut, cell_cut, usual_cut;
-  T cut, loosest;  // as in Pruning
+  T cut, loosest;  // these six as in Pruning
+  int32_t* pair_lists;
+  int pair_list_words;
+  bool searches;
   const T *log_masses, *input;
   T* output;
   const Form<T>* forms;

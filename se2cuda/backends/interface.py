@@ -33,11 +33,20 @@ class Pruning(NamedTuple):
     For each tile of 4 x 4 cells, a part of the input may be dropped if it gives under
     exp(min(cut - log_mass, loosest)) of the tile's sums. A tile with log_mass = -inf is not wanted,
     and may get -inf. With cut = -inf all others are right to rounding.
+
+    A pruned search may note in a tile's list which input tiles it took. Unless a call `searches`, a
+    tile with a list may sum just those. Lists start as zeros, and serve one grid and one backend.
     """
 
     cut: float = -math.inf
     loosest: float = 0.0
     log_masses: Tensor | None = None  # [batch, slices, tiles down, tiles across], or else zeros
+    pair_lists: Tensor | None = None  # int32, for each of those tiles at least 4 words
+    searches: bool = True
+
+    @property
+    def pair_list_words(self) -> int:
+        return 0 if self.pair_lists is None else self.pair_lists.shape[-1]
 
 
 UNPRUNED = Pruning()

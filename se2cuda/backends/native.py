@@ -81,11 +81,10 @@ class NativeBackend(ABC):
     def _smooth(
         self, field: Tensor, cost: HalfAngle, depth: float, in_logs: bool, pruning: Pruning
     ) -> Tensor:
-        sizes = grid_of(field), cost, depth, in_logs, pruning.cut, pruning.loosest
-        tables = self.tables(field, cost, depth, in_logs)
-        return self._call(
-            "smooth", sizes, pruning.log_masses, tables, field, torch.empty_like(field)
-        )
+        how = pruning.cut, pruning.loosest, pruning.pair_list_words, pruning.searches
+        sizes = grid_of(field), cost, depth, in_logs, *how
+        known = pruning.log_masses, pruning.pair_lists, self.tables(field, cost, depth, in_logs)
+        return self._call("smooth", sizes, *known, field, torch.empty_like(field))
 
     def _bank(
         self, operation: str, shape: Sequence[int], first: Tensor, field: Tensor, output: Tensor

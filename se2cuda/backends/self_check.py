@@ -61,6 +61,14 @@ def _where_wanted(backend: Backend, f: Tensor) -> Tensor:
     return backend.log_apply(9 * f, SMOOTH, math.inf, Pruning(log_masses=tiles))[..., TILE:, :]
 
 
+def _from_kept_pairs(backend: Backend, f: Tensor) -> Tensor:
+    """With a cut that is just high enough for them to be kept."""
+    lists = f.new_zeros(*f[..., ::TILE, ::TILE].shape, 32, dtype=torch.int32)
+    pruning = Pruning(math.log(torch.finfo(f.dtype).eps) + 1.5, pair_lists=lists)
+    backend.log_apply(9 * f, SMOOTH, math.inf, pruning)
+    return backend.log_apply(9 * f + 1, SMOOTH, math.inf, pruning._replace(searches=False))
+
+
 def _table_sum(backend: Backend, f: Tensor) -> Tensor:
     """On a corner of the field, with a cost that grows linearly."""
     steps = torch.arange(-7, 8, dtype=torch.float64, device="cpu")
@@ -89,6 +97,7 @@ OPERATIONS: dict[str, Callable[[Backend, Tensor], Tensor]] = {
     "log stencil": lambda b, f: b.log_apply(9 * f, SMOOTH, 16.6),
     "log_apply": lambda b, f: b.log_apply(f.clamp_min(0).log() * 40, SMOOTH, math.inf),
     "pruned log_apply": _where_wanted,
+    "kept pairs": _from_kept_pairs,
     "narrow log_apply": lambda b, f: b.log_apply(40 * f, SHARP, math.inf),
     "plane": lambda b, f: b.apply(f[:, :1].contiguous(), PLANE, 16.6),
     "sheared passes": lambda b, f: b.apply(f.abs().repeat(1, 1, 2, 2), THIN, 37.0),

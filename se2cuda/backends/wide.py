@@ -16,7 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from se2cuda.backends.interface import UNPRUNED, Backend, Lines, Pruning
+from se2cuda.backends.interface import TILE, UNPRUNED, Backend, Lines, Pruning
 from se2cuda.backends.recording import eager_only
 from se2cuda.geometry.half_angle import HalfAngle
 
@@ -64,9 +64,13 @@ def _plane_axis(size: int, weight: float, accuracy: float) -> tuple[Lines, Lines
     return _there_and_back(size, math.sqrt(2) * weight, spacing, math.sqrt(accuracy / 2), gain)
 
 
-def _plane_route(cost: HalfAngle, height: int, width: int, accuracy: float) -> _Route | None:
-    if min(cost.along, cost.across) > 0.6 or max(cost.along, cost.across) > 1e3:
-        return None
+def takes_only_lines(cost: HalfAngle) -> bool:
+    """The plane does, unless its kernel is narrow."""
+    flattest, sharpest = sorted((cost.along, cost.across))
+    return cost.orientations == 1 and flattest <= 0.6 and sharpest <= 1e3
+
+
+def _plane_route(cost: HalfAngle, height: int, width: int, accuracy: float) -> _Route:
     down, up = zip(
         _plane_axis(height, cost.across, accuracy),
         _plane_axis(width, cost.along, accuracy),
@@ -129,8 +133,17 @@ def _route(
 ) -> _Route | None:
     accuracy = alias_accuracy(depth, dtype)
     if cost.orientations == 1:
-        return _plane_route(cost, height, width, accuracy)
+        return _plane_route(cost, height, width, accuracy) if takes_only_lines(cost) else None
     return _lattice_route(cost, height, width, accuracy, depth)
+
+
+def _on_lattice(pruning: Pruning, lattice: Tensor) -> Pruning:
+    """Its tiles are not those of the masses, but they are fewer, and so find room in the lists."""
+    lists, tiles = pruning.pair_lists, lattice[..., ::TILE, ::TILE].shape
+    if lists is not None:
+        lists = lists.flatten(0, -2)[: tiles.numel()]
+        lists = lists.view(*tiles, -1) if len(lists) == tiles.numel() > 0 else None
+    return pruning._replace(log_masses=None, pair_lists=lists)
 
 
 def gibbs(
@@ -164,6 +177,6 @@ def gibbs(
         return field
 
     coarse = run(field, route.down)
-    if route.middle:  # whose tiles are not those of the masses
-        coarse = direct(coarse, route.middle, pruning._replace(log_masses=None))
+    if route.middle:
+        coarse = direct(coarse, route.middle, _on_lattice(pruning, coarse))
     return run(coarse, route.up)

@@ -15,7 +15,7 @@ LEAST_SIDE, LARGEST_SIDE = 64, 512  # of a default grid, for an image that has a
 # The budget of a default grid. Work is counted in pixels of one image at 16 orientations, each of
 # which takes about 0.1 ms on two cores. So these are 100 seconds and 5 minutes.
 WORK_A_BARYCENTER, WORK_A_CALL = 4 * LARGEST_SIDE**2, 12 * LARGEST_SIDE**2
-MEMORY_A_CALL = 1 << 30
+MEMORY_A_CALL = 5 << 28
 SLICE_WORK = 1 / 12  # at least, for each stored orientation; measured from 1 to 32 of them
 LONE_IMAGE_WORK = 1 / 10  # if one image has all of the weight, two iterations solve it
 

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from se2cuda import backends, ops
 from se2cuda.backends.interface import UNPRUNED, Backend, Pruning
+from se2cuda.backends.wide import takes_only_lines
+from se2cuda.geometry.half_angle import HalfAngle
 from se2cuda.kernels.fused import Fused
 from se2cuda.kernels.tabulated import Tabulated
 
@@ -45,7 +47,9 @@ class KernelOperator:
 
     @property
     def prunes(self) -> bool:
-        return isinstance(self.form, Fused)
+        """Whether the whole kernel is a sum over pairs of tiles."""
+        form = self.form
+        return isinstance(form, Fused) and not takes_only_lines(HalfAngle(*form, self.orientations))
 
     def blur(self, field: Tensor, depth: float) -> Tensor:
         """K field, without the taps under exp(-depth)."""

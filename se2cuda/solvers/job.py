@@ -89,8 +89,6 @@ class Job:
             continuation=continuation,
             precedent=precedent,
         )
-        if not self.tol and plans.log_v.device.type != "cpu":
-            plans.operator.form.load_for_capture(plans.first.measures, plans.operator.orientations)
         if self._bar is not None:
             self._bar.finish(len(plans), outcome.n_iter)
         self.n_iter = max(self.n_iter, outcome.n_iter)

@@ -4,10 +4,12 @@
 // floor under the answer; walk down the trees of all input slices, skipping nodes that stay far
 // under that floor; sum the tiles that are left. The bounds of skipped nodes are added up, and if
 // together they could matter, the tile is done again with a cut that makes this impossible. A
-// pruned tile has a higher cut, and no such audit.
+// pruned tile has a higher cut, and no such audit. It may keep a list of the tiles that it took,
+// whose sum is the next call's floor, or its answer.
 #pragma once
 
 #include "cpu/kernels/bounds.hpp"
+#include "cpu/kernels/pair_list.hpp"
 #include "cpu/kernels/tile_sum.hpp"
 #include "cpu/kernels/tile_walk.hpp"
 
@@ -20,6 +22,7 @@ class LogSumTask {
   static constexpr T kMostSkipped = 64 * Number<T>::epsilon;
   static constexpr double kCellsThatCount = 3;  // the log of about how many lie near a largest term
   static constexpr int kBlocksPerRound = 64;    // before the floor is raised
+  static constexpr T kLargestDrop = 20;  // under a list's plane, before terms could underflow
   static constexpr int kInterleaved = S::parts == 1 ? 4 : 1;
   static_assert(kBlocksPerRound % kInterleaved == 0 && kInterleaved <= kQueueSlack);
 
@@ -32,24 +35,41 @@ class LogSumTask {
                                                 shape_.blocks_y[0]))),
         usual_cut_(usual_cut<T>(job.orientations)),
         frontier_(job, item_slice, queues, ceilings),
+        pairs_(job, item_slice, item_.blocks),
         sum_(job, item_, floor_, safe_cut_) {
     const T* peaks = job.peaks + item_slice - item_slice % job.grid.slices;
     for (int64_t slice = 0; slice < job.grid.slices; ++slice) peak_ = larger(peak_, peaks[slice]);
   }
 
   // `step` is how the tile moved since the latest call.
-  S tile(int64_t x, int64_t y, int step_x, int step_y, T log_mass) {
+  S tile(int64_t x, int64_t y, int step_x, int step_y, T log_mass, int32_t* list) {
     step_x_ += step_x, step_y_ += step_y;
     if (log_mass == -kInfinity<T>) return log_mass;
     const T cut = smaller(job_.cut - log_mass, job_.loosest);
     x_ = T(4 * x + 2), y_ = T(4 * y + 2);
-    floor_ = {};
-    if (!sum_.best().link) find_seed(), step_x_ = step_y_ = 0;
-    floor_ = sum_seeds(step_x_, step_y_);
-    step_x_ = step_y_ = 0;
-    if (cut > usual_cut_) {
+    const bool pruned = cut > usual_cut_;
+    noting_ = list && pruned;
+    S value;
+    const int listed = noting_ ? sum_listed(list, value) : 0;
+    if (listed) {
+      step_x_ = step_y_ = 0;
+      if (!job_.searches) return value;
+      floor_ = {value, job_.steepest};
+      seed_link_ = nullptr;
+    } else {
+      floor_ = {};
+      if (!sum_.best().link) find_seed(), step_x_ = step_y_ = 0;
+      floor_ = sum_seeds(step_x_, step_y_);
+      step_x_ = step_y_ = 0;
+    }
+    if (pruned) {
+      pairs_.start(listed);
       search<false>(cut);
-    } else if (!search<true>(usual_cut_)) {
+      value = sum_.value();
+      if (noting_) pairs_.write(x_, y_, {value, job_.steepest}, cut, list);
+      return value;
+    }
+    if (!search<true>(usual_cut_)) {
       sum_.value();
       sum_.clear();
       seed_link_ = nullptr;
@@ -66,6 +86,16 @@ class LogSumTask {
     int level = smaller(1, shape_.levels - 1);
     while (level < shape_.levels - 1 && !holds_all(level, job_.flattest, rise)) ++level;
     return level;
+  }
+
+  // Returns the number of leaves in the sum, or 0 if that is of no use.
+  int sum_listed(const int32_t* list, S& value) {
+    const int count = pairs_.read(list, floor_);
+    if (!count) return 0;
+    sum_.clear();
+    sum_.add(x_, y_, pairs_.leaves(), count, own_bits);
+    value = sum_.value();
+    return lanes_below(floor_.values() - kLargestDrop, value) == 0xffff ? count : 0;
   }
 
   // With no earlier tile to go by, follow the highest bound down each tree.
@@ -172,9 +202,10 @@ class LogSumTask {
         if (level) {
           frontier_.open(level, kept, count);
         } else {
-          sum_.add(x_, y_, kept, count, [this, seeded = seed_link_](Nodes<T> leaf) SE2_LAMBDA {
-            return leaf.link == seeded ? leaf.bits & ~seeds_in(leaf.block) : leaf.bits;
-          });
+          sum_.add(x_, y_, kept, noting_ ? pairs_.note(kept, count) : count,
+                   [this, seeded = seed_link_](Nodes<T> leaf) SE2_LAMBDA {
+                     return leaf.link == seeded ? leaf.bits & ~seeds_in(leaf.block) : leaf.bits;
+                   });
         }
       }
     }
@@ -195,10 +226,12 @@ class LogSumTask {
   T peak_ = -kInfinity<T>;
   T x_ = 0, y_ = 0;              // the centre of the output tile
   int step_x_ = 0, step_y_ = 0;  // from the latest tile that was summed
+  bool noting_ = false;
   const Link<T>* seed_link_ = nullptr;
   T seed_x_ = 0, seed_y_ = 0;
   Floor<T> floor_;
   Frontier<T> frontier_;
+  PairList<T> pairs_;
   TileSum<T> sum_;
 };
 
@@ -210,8 +243,10 @@ void log_sum(const LogJob<T>& job, int64_t item_slice, int64_t first_tile_row, i
                 first = item_slice * ceil_div(job.grid.height, 4);
   walk_tiles<T>(job, item_slice, first_tile_row, tile_rows,
                 [&](int64_t x, int64_t y, int step_x, int step_y) {
-                  return task.tile(x, y, step_x, step_y,
-                                   job.log_masses ? job.log_masses[(first + y) * across + x] : 0);
+                  const int64_t tile = (first + y) * across + x;
+                  return task.tile(
+                      x, y, step_x, step_y, job.log_masses ? job.log_masses[tile] : 0,
+                      job.pair_lists ? job.pair_lists + tile * job.pair_list_words : nullptr);
                 });
 }
 

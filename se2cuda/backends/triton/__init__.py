@@ -12,6 +12,7 @@ from se2cuda.backends.in_logs import between_exp_and_log
 from se2cuda.backends.interface import UNPRUNED, Lines, Pruning, Rescaling
 from se2cuda.backends.triton import bounds, forms, rescale
 from se2cuda.backends.triton.launch import KERNELS, bits
+from se2cuda.backends.triton.pruning import usable_lists
 from se2cuda.backends.triton.shear_plan import shear_pays, sheared
 from se2cuda.backends.triton.tables import forms_of, weights_of
 from se2cuda.geometry.half_angle import HalfAngle
@@ -105,7 +106,9 @@ class TritonBackend:
         kernel = KERNELS["log_sum" if factored else "log_sum_direct"]
         masses = peaks if pruning.log_masses is None else pruning.log_masses
         cuts = float(pruning.cut), float(pruning.loosest), int(pruning.log_masses is not None)
-        kernel(len(leaves), (table, peaks, leaves, masses, output), *sizes, *cuts)
+        lists, words = usable_lists(pruning, field, cost.orientations)
+        arrays = table, peaks, leaves, masses, lists, output
+        kernel(len(leaves), arrays, *sizes, *cuts, words, int(pruning.searches))
         return output
 
     def table_log_apply(self, field: Tensor, table: CostTable) -> Tensor:

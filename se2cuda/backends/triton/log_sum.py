@@ -9,6 +9,7 @@ positions inside them, and g the gradient of Q at D,
 
 so a step is two exponentials, one product with a fixed 16 x 16 matrix, and a running maximum: the
 shape of flash attention. If that matrix would underflow, each term gets its own exponential.
+A pruned sum in float32 may keep its boxes, for later calls that do not search.
 """
 
 import math
@@ -33,6 +34,13 @@ from se2cuda.backends.triton.forms import (
     lowest,
     peak_of,
     project,
+)
+from se2cuda.backends.triton.pruning import (
+    all_are_filled,
+    load_box,
+    place_of,
+    pruned_share,
+    store_box,
 )
 
 FAR, LOG_16 = tl.constexpr(1 << 28), tl.constexpr(math.log(16))
@@ -217,21 +225,12 @@ def _sum_box(
     return reference, scaled
 
 
-@triton.jit
-def _pruned_share(log_masses, has_masses, item_slice, height, width, x, y, cut, loosest):
-    """As `Pruning` states it; +inf for a tile that is not wanted."""
-    tiles_x, tiles_y = tl.cdiv(width, 4), tl.cdiv(height, 4)
-    inside = (x < tiles_x) & (y < tiles_y)
-    place = (item_slice * tiles_y + y) * tiles_x + x
-    log_mass = tl.load(log_masses + place, inside & (has_masses != 0), 0).to(tl.float32)
-    return tl.where(inside & (log_mass != -INF), tl.minimum(cut - log_mass, loosest), INF)
-
-
 def log_sum(
     forms,
     peaks,  # [batch, parts]
     leaves,  # [batch, slices, leaves down, leaves across, LEAF_SIZE]
     log_masses,  # [batch, slices, tiles down, tiles across]
+    pair_lists,  # the same, and list_words
     output,  # [batch, slices, height, width]
     first_program,
     slices,
@@ -245,6 +244,8 @@ def log_sum(
     pruning_cut: tl.float32,
     loosest: tl.float32,
     has_masses,
+    list_words,  # 0 for no lists
+    searches,
     FACTORED: tl.constexpr,
 ):
     program = first_program.to(tl.int64) + tl.program_id(0)
@@ -261,8 +262,15 @@ def log_sum(
     reference, known = scaled + lowest(peak), scaled - INF  # known: a lower bound on the answer
     # Every cell reaches every other, so one NaN or +inf decides the whole field.
     finite = tl.abs(peak) < INF
+    KEEPS: tl.constexpr = peak.dtype == tl.float32  # float64 has no registers to spare
+    reuses = False
+    if KEEPS:
+        place, inside = place_of(item_slice, height, width, x, y)
+        wanted = pruned_share(log_masses, has_masses, place, inside, pruning_cut, loosest) < INF
+        filled = all_are_filled(pair_lists + place * list_words, wanted & (list_words != 0))
+        reuses = filled & (list_words != 0) & (searches == 0)
     # Step -1 only looks for a floor, in the nearest slice with mass. Each later one sums a slice.
-    step, tried = -1, 0
+    step, tried = tl.where(reuses, 0, -1), 0
     while finite & (step < orientations):
         nearest = tl.where(step < 0, tried, step)
         turn = tl.where(nearest % 2 == 1, (nearest + 1) // 2, orientations - nearest // 2)
@@ -270,13 +278,15 @@ def log_sum(
         form = forms + (own + source) % orientations * COLUMNS
         cost = tl.load(forms + turn % orientations * COLUMNS + TURN_COST)
         own_leaves = leaves + (item * slices + source % slices) * down * across * LEAF_SIZE
+        # Found anew each time, since float64 has no registers to keep them in.
+        place, inside = place_of(item_slice, height, width, x, y)
+        share = pruned_share(log_masses, has_masses, place, inside, pruning_cut, loosest)
+        lists = pair_lists + place * list_words
         if step < 0:
             left, top, right, bottom = _likely_box(own_leaves, across, down, form, x, y, zero)
+        elif KEEPS and reuses:
+            left, top, right, bottom = load_box(lists, step, share < INF)
         else:
-            # Found anew each time, since float64 has no registers to keep it in.
-            share = _pruned_share(
-                log_masses, has_masses, item_slice, height, width, x, y, pruning_cut, loosest
-            )
             # A bound is on the mean of a node's terms, and the pruning is by their sum.
             leaf_cut, tile_cut = (
                 tl.maximum(share - 2 * LOG_16, cut),
@@ -300,6 +310,9 @@ def log_sum(
                 tile_cut + cost,
                 radius,
             )
+            if KEEPS:
+                noted = (share < INF) & (list_words != 0)
+                store_box(lists, step, noted, left, top, right, bottom)
         reference, scaled = _sum_box(
             own_leaves,
             across,

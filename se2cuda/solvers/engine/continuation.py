@@ -8,7 +8,8 @@ along a path. So only that is carried over, like the frozen tau of multigrid con
 from torch import Tensor
 
 from se2cuda.solvers.engine import parameters
-from se2cuda.solvers.engine.state import HalfStep, Plans
+from se2cuda.solvers.engine.half_steps import HalfStep, restart_u, run
+from se2cuda.solvers.engine.state import Plans
 
 
 def _objective(plans: Plans) -> float:
@@ -33,8 +34,8 @@ class Continuation:
             before = _objective(plans)
             plans.log_u += self._correction
             self._correction = None
-            plans.run([HalfStep(False)])
-            plans.restart_u()
+            run(plans, [HalfStep(False)])
+            restart_u(plans)
             self._objectives = before, _objective(plans)
 
     def remember(self, plans: Plans) -> None:

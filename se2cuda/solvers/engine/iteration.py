@@ -6,54 +6,22 @@ and whatever can be queued before that is.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from torch import Tensor
 
 from se2cuda._inputs import widest
 from se2cuda._traffic import reads_are_free
-from se2cuda.solvers.engine import audit, multigrid, parameters
+from se2cuda.solvers.engine import multigrid
+from se2cuda.solvers.engine.audit import Auditor
+from se2cuda.solvers.engine.course import Course
+from se2cuda.solvers.engine.half_steps import HalfStep, Omega, iterations, run
 from se2cuda.solvers.engine.marginals import totals
 from se2cuda.solvers.engine.multigrid import Defect, Level
-from se2cuda.solvers.engine.relaxation import Relaxation
-from se2cuda.solvers.engine.state import HalfStep, Omega, Plans, iterations
-from se2cuda.solvers.engine.stopping import Stopping
+from se2cuda.solvers.engine.shared_marginal import SharedMarginal
+from se2cuda.solvers.engine.state import Plans
 
 Pending = Callable[[], np.ndarray]
-
-
-@dataclass
-class Course:
-    """What steers one problem."""
-
-    stopping: Stopping
-    relaxation: Relaxation
-    audit_at: int = parameters.FIRST_AUDIT
-    smooth_share: float = 1.0  # of the error, that survived the latest restriction
-    needs_float64: bool = False
-
-    @property
-    def leaves(self) -> bool:
-        return self.needs_float64 or not self.stopping.running
-
-    def advance(self, freely: bool) -> bool:
-        """Counts an iteration. Returns whether to look at its error, which may cost nothing."""
-        stopping, cycle = self.stopping, self.relaxation
-        stopping.n_iter += 1
-        cycle.position += 1
-        if cycle.position == cycle.length or stopping.n_iter + 1 >= stopping.max_iter:
-            return True
-        if not freely:
-            return cycle.lacks_a_start or cycle.position % parameters.LOOK_EVERY_ON_A_GPU == 0
-        near = stopping.error < parameters.NEAR_END * stopping.tol
-        every = parameters.LOOK_EVERY_NEAR_END if near else parameters.LOOK_EVERY
-        # The last iteration of a cycle can be the proof, if the one before it is looked at.
-        return cycle.plain or cycle.position % every == 0 or (near and cycle.ending)
-
-    def forget(self) -> None:
-        self.stopping.forget()
-        self.relaxation.forget()
 
 
 class Iteration:
@@ -61,7 +29,7 @@ class Iteration:
         self.plans, self.courses, self.level = plans, courses, level
         self._reads_freely = reads_are_free(plans.log_v.device)
         self._weights = plans.readout.later(plans.residual_weights)
-        self._unseen: tuple[Pending, np.ndarray] | None = None  # and how much of it is allowed
+        self._audit = Auditor(plans, courses)
 
     def __call__(self) -> None:
         plans, courses, truncation = self.plans, self.courses, self.plans.truncation
@@ -75,10 +43,11 @@ class Iteration:
         correctable = [e and not p for e, p in zip(ending, proving, strict=True)]
         defect = Defect(plans) if self.level and any(correctable) else None
 
-        if any(proving) and plans.second.is_proved_by_mass and not defect:
-            sides = self._prove_by_mass(omegas[0], rungs, proving)
+        by_mass = any(proving) and not defect
+        if by_mass and isinstance(plans.second, SharedMarginal) and plans.second.is_proved_by_mass:
+            sides = self._prove_by_mass(plans.second, omegas[0], rungs, proving)
         else:
-            sides = plans.run(iterations(omegas, defect.watch if defect else None), rungs)
+            sides = run(plans, iterations(omegas, defect.watch if defect else None), rungs)
 
         due = [e and c.stopping.n_iter >= c.audit_at for c, e in zip(courses, ending, strict=True)]
         second, first = (plans.readout.later(side.sum(2)) for side in sides)
@@ -88,7 +57,7 @@ class Iteration:
         checked = None if highest is None else plans.readout.later(highest)
         moved: list[int] = []
         if defect and not self._reads_freely:  # its verdict then brings the errors with it
-            moved = self._correct(defect, correctable, [self._foreseen(c) for c in courses])
+            moved = self._correct(defect, correctable, [c.foreseen_error for c in courses])
         if checked and not (checked() < math.inf).all():
             raise ValueError("the energy's proximal map returned NaN or +inf")
         self._observe((first(), second()), rungs, omegas[-1], proving, moved, rounding)
@@ -111,7 +80,9 @@ class Iteration:
             if any([course.advance(self._reads_freely) for course in self.courses] + proving):
                 return omegas, ending
 
-    def _prove_by_mass(self, omega: Omega, rungs: np.ndarray, proving: list[bool]) -> list[Tensor]:
+    def _prove_by_mass(
+        self, centre: SharedMarginal, omega: Omega, rungs: np.ndarray, proving: list[bool]
+    ) -> list[Tensor]:
         """Only the step of u takes the whole kernel.
 
         That adds mass to a plan and takes none. So the second marginal, which the step of v has
@@ -123,9 +94,9 @@ class Iteration:
         def watch(chunk: slice, defect: Tensor) -> None:
             lacking[:, chunk] = totals(defect)
 
-        (second,) = plans.run([HalfStep(False, omega)])
-        (first,) = plans.run([HalfStep(True, omega, watch)], rungs)
-        added = (1 - lacking - plans.second.mass()).abs() * plans.numbers(proving)[:, None]
+        (second,) = run(plans, [HalfStep(False, omega)])
+        (first,) = run(plans, [HalfStep(True, omega, watch)], rungs)
+        added = (1 - lacking - centre.mass()).abs() * plans.numbers(proving)[:, None]
         return [second, (first.sum(2) + added)[..., None]]
 
     def _can_promote(self) -> bool:
@@ -172,70 +143,15 @@ class Iteration:
             )
             cycle.observe(errors[k])
 
-    @staticmethod
-    def _foreseen(course: Course) -> float:
-        """The error of the cycle that has just ended, if that goes like the one before."""
-        return course.stopping.error * min(course.relaxation.rate or 1, 1)
-
     def _correct(self, defect: Defect, ended: list[bool], errors: list[float]) -> list[int]:
         """Returns the problems that it has moved."""
         assert self.level is not None
-        rows = [
-            k
-            for k, course in enumerate(self.courses)
-            if ended[k]
-            and course.stopping.has_far_to_go(errors[k])
-            and course.relaxation.corrected
-            and course.smooth_share > parameters.SMOOTH_SHARE
-        ]
+        rows = [k for k, c in enumerate(self.courses) if ended[k] and c.wants_correction(errors[k])]
         if rows:
             level, defect = self.level.select(rows), defect.select(rows)
             with self.plans.part(rows) as part:
                 multigrid.correct(part, level, defect, [errors[k] for k in rows])
         return rows
-
-    def _audit(
-        self, stepped: np.ndarray, proving: list[bool], due: list[bool], ending: list[bool]
-    ) -> None:
-        """Against the next stencil; but against the whole kernel if there is cause for doubt.
-
-        Where a read costs, the mass is only measured. If the next look shows that too much of it
-        was missed, the audit is done then.
-        """
-        truncation, at_once = self.plans.truncation, self._reads_freely or any(proving)
-        missing = []
-        if self._unseen is not None:
-            (unseen, limit), self._unseen = self._unseen, None
-            missing = np.flatnonzero(~(unseen() <= limit).all(1)).tolist()
-            for k in missing:
-                self.courses[k].audit_at, due[k], at_once = 0, ending[k], True
-        if not any(proving + due):
-            return
-        reach, allowed = np.zeros_like(stepped), np.zeros((len(stepped), 1))
-        for k, course in enumerate(self.courses):
-            stopping, cycle = course.stopping, course.relaxation
-            if due[k]:
-                course.audit_at = 2 * stopping.n_iter
-            if stopping.running and (
-                proving[k] or (due[k] and (k in missing or not stopping.wants_proof))
-            ):
-                stuck = (
-                    cycle.rate > parameters.STUCK_RATE and stopping.n_iter > parameters.FIRST_AUDIT
-                )
-                doubt = proving[k] or stuck
-                farthest = np.maximum(truncation.rungs[k] + 1, truncation.pruned)
-                reach[k] = (
-                    farthest if doubt else np.minimum(truncation.rungs[k] + 1, truncation.pruned)
-                )
-                allowed[k] = max(
-                    parameters.UNSEEN_SHARE_OF_TOL * stopping.tol,
-                    parameters.UNSEEN_SHARE_OF_ERROR * stopping.error,
-                    stopping.rounding,
-                )
-        if at_once:
-            audit.audit(self.plans, stepped, reach, allowed)
-        elif (missed := audit.unseen(self.plans, reach)) is not None:
-            self._unseen = self.plans.readout.later(missed), allowed
 
     def _note_changes(self, deepened: np.ndarray) -> None:
         plans, truncation = self.plans, self.plans.truncation

@@ -17,10 +17,12 @@ from se2cuda._traffic import upload
 from se2cuda.solvers.engine import eps_scaling, multigrid, parameters, planning
 from se2cuda.solvers.engine.audit import audit
 from se2cuda.solvers.engine.continuation import Continuation
-from se2cuda.solvers.engine.iteration import Course, Iteration
+from se2cuda.solvers.engine.course import Course
+from se2cuda.solvers.engine.half_steps import HalfStep, iterations, restart_u, run, step_u
+from se2cuda.solvers.engine.iteration import Iteration
 from se2cuda.solvers.engine.multigrid import Level
 from se2cuda.solvers.engine.relaxation import Relaxation
-from se2cuda.solvers.engine.state import HalfStep, Plans, iterations
+from se2cuda.solvers.engine.state import Plans
 from se2cuda.solvers.engine.stopping import Status, Stopping
 from se2cuda.solvers.engine.truncation import Truncation
 
@@ -59,6 +61,8 @@ def solve(
     )
     if capturing(plans.log_v):
         return _solve_unseen(plans, max_iter)
+    if not tol and plans.log_v.device.type != "cpu":  # this may be the warm-up for a capture
+        plans.operator.form.load_for_capture(plans.first.measures, plans.operator.orientations)
     used = 0
     if tol and not warm and planning.needs_eps_scaling(plans):
         used = _solve_softer(plans, tol, max_iter // 2, report)
@@ -86,7 +90,7 @@ def solve(
 def _solve_unseen(plans: Plans, count: int) -> Outcome:
     """With no value read back there is nothing to steer by, so each step is plain and whole."""
     plans.truncation.rungs = np.full_like(plans.truncation.rungs, plans.truncation.whole)
-    errors = plans.run([HalfStep(True), *iterations([1.0] * count)])[-1]
+    errors = run(plans, [HalfStep(True), *iterations([1.0] * count)])[-1]
     residual = torch.maximum(plans.mean(errors.sum(2)), plans.rounding())
     return Outcome(residual, count, [Status.MAX_ITER] * len(plans))
 
@@ -112,10 +116,10 @@ def _converge(
     """On this grid alone, and then with coarser ones for the problems that prove slow."""
     if warm:  # a stencil that is too short would spoil the start
         far = np.maximum(plans.truncation.rungs, plans.truncation.pruned)
-        plans.step_u(far)
+        step_u(plans, far)
         audit(plans, far, far, parameters.UNSEEN_AT_START)
     else:
-        plans.restart_u()
+        restart_u(plans)
 
     def report_all() -> None:
         report(max(stop.n_iter for stop in stops), max(stop.error for stop in stops))
@@ -178,7 +182,7 @@ def _converge_by_multigrid(
         level = Level(coarse, eps_ratio, coarser, usable)
         multigrid.settle(coarse)
         restarted = multigrid.start_from(level, plans, [stop.error for stop in stops])
-    plans.restart_u()
+    restart_u(plans)
     rungs = plans.truncation.rungs
     audit(plans, rungs, np.minimum(rungs + 1, plans.truncation.pruned), parameters.UNSEEN_AT_START)
     if continuation and restarted:

@@ -4,6 +4,7 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,6 +31,22 @@ def totals(fields: Tensor) -> Tensor:
     return fields.nansum(-1).sum((-2, -1), dtype=widest(fields))
 
 
+class Update(NamedTuple):
+    """One side's scaling for a chunk of members, and the other side's, smoothed."""
+
+    chunk: slice
+    log_scaling: Tensor
+    log_smoothed: Tensor
+    omega: Tensor
+    keeps_defect: bool  # if so, log_smoothed is replaced by what the marginal lacked before
+
+    def towards(self, target: Tensor, factor: Tensor | None = None) -> Rescaling:
+        """The target is a log, unless it has a factor."""
+        scaling, smoothed = self.log_scaling.flatten(2), self.log_smoothed.flatten(2)
+        defect = smoothed if self.keeps_defect else None
+        return Rescaling(scaling, smoothed, target.flatten(2), self.omega, factor, None, defect)
+
+
 class Constraint(PerProblem, ABC):
     """Fields are [problems, members, slices, H, W]; members may come a chunk at a time."""
 
@@ -38,13 +55,10 @@ class Constraint(PerProblem, ABC):
     takes_chunks = True  # or else all members at once
     leaves_holes = False  # whether it just wants no mass where a stencil does not reach
     is_fixed = may_be_empty = False
-    is_proved_by_mass = False  # whether its last step may use a stencil; see `Iteration`
     is_one_launch = False  # for all members at once, with no torch operation; it can be recorded
 
     @abstractmethod
-    def rescale(
-        self, chunk: slice, log_scaling: Tensor, log_smoothed: Tensor, omega: Tensor
-    ) -> Tensor:
+    def rescale(self, update: Update) -> Tensor:
         """Move the scaling towards prox(smoothed) / smoothed, in place.
 
         Returns how far the marginal was from the prox, in parts, as `Backend.rescale` does.
@@ -62,10 +76,6 @@ class Constraint(PerProblem, ABC):
         """The marginal on any scale, but zero only where no step can want mass."""
         masses = self.marginal(chunk)
         return masses.clamp_min(FAINTEST_NEED)
-
-    def mass(self) -> Tensor:
-        """That the latest step aimed at, [problems, 1 or members]."""
-        return totals(self.marginal())
 
     def coarsens(self) -> bool:
         return True
@@ -125,26 +135,13 @@ class FixedMarginal(Constraint):
         """The same kind of constraint, on other measures."""
         return FixedMarginal(self.backend, measures, self.normalised)
 
-    def rescale(
-        self,
-        chunk: slice,
-        log_scaling: Tensor,
-        log_smoothed: Tensor,
-        omega: Tensor,
-        keep_defect: bool = False,
-    ) -> Tensor:
-        """With keep_defect, log_smoothed is replaced by what the marginal lacked before."""
-        target = members(self.measures, chunk).flatten(2)
-        if target.dtype != log_scaling.dtype or target.stride(2) != 1:
-            target = target.to(log_scaling.dtype).contiguous()
-        if self._dtype != log_scaling.dtype:
-            self._derive(log_scaling.dtype)
-        factor = members(self.factor, chunk)
-        smoothed = log_smoothed.flatten(2)
-        defect = smoothed if keep_defect else None
-        return self.backend.rescale(
-            Rescaling(log_scaling.flatten(2), smoothed, target, omega, factor, None, defect)
-        )
+    def rescale(self, update: Update) -> Tensor:
+        target, dtype = members(self.measures, update.chunk).flatten(2), update.log_scaling.dtype
+        if target.dtype != dtype or target.stride(2) != 1:
+            target = target.to(dtype).contiguous()
+        if self._dtype != dtype:
+            self._derive(dtype)
+        return self.backend.rescale(update.towards(target, members(self.factor, update.chunk)))
 
     def masses(self, chunk: slice) -> Tensor:
         return members(self.measures, chunk) * self.factor[:, chunk, None, None, None]
@@ -183,20 +180,14 @@ class PenalisedMarginal(FixedMarginal):
     def on(self, measures: Tensor, eps_ratio: float = 1.0) -> "PenalisedMarginal":
         return PenalisedMarginal(self.backend, measures, self.softness * eps_ratio)
 
-    def rescale(
-        self,
-        chunk: slice,
-        log_scaling: Tensor,
-        log_smoothed: Tensor,
-        omega: Tensor,
-        keep_defect: bool = False,
-    ) -> Tensor:
+    def rescale(self, update: Update) -> Tensor:
+        log_scaling = update.log_scaling
         if self._dtype != log_scaling.dtype:
             self._derive(log_scaling.dtype)
         # Where a stencil fell short the target must still want mass, so that the gap is seen.
-        reached = log_smoothed.nan_to_num(neginf=0)
+        reached = update.log_smoothed.nan_to_num(neginf=0)
         self._log_marginal = self._log_measures.add(reached, alpha=self.freedom(log_scaling))
-        return aim(self.backend, log_scaling, log_smoothed, self._log_marginal, omega, keep_defect)
+        return self.backend.rescale(update.towards(self._log_marginal))
 
     def marginal(self, chunk: slice = EVERY_MEMBER) -> Tensor:
         return self._log_marginal.clamp_max(LARGEST_LOG_MASS).exp()
@@ -263,11 +254,9 @@ class ProximalMarginal(Constraint):
         # A map that ignores the level of its input leaves it free.
         return position.sinh().where(position.abs() < 15.9, 0).expand_as(measures).contiguous()
 
-    def rescale(
-        self, chunk: slice, log_scaling: Tensor, log_smoothed: Tensor, omega: Tensor
-    ) -> Tensor:
-        self._log_marginal = self._prox(log_smoothed).contiguous()
-        return aim(self.backend, log_scaling, log_smoothed, self._log_marginal, omega)
+    def rescale(self, update: Update) -> Tensor:
+        self._log_marginal = self._prox(update.log_smoothed).contiguous()
+        return self.backend.rescale(update.towards(self._log_marginal))
 
     def marginal(self, chunk: slice = EVERY_MEMBER) -> Tensor:
         return self._log_marginal.flatten(2).softmax(2).view_as(self._log_marginal)
@@ -285,15 +274,3 @@ class ProximalMarginal(Constraint):
         coarse.strength, coarse.cell_volume = self.strength / eps_ratio, 4 * self.cell_volume
         coarse._log_marginal = self.log_mass
         return coarse
-
-
-def aim(
-    backend: Backend,
-    log_scaling: Tensor,
-    log_smoothed: Tensor,
-    log_target: Tensor,
-    omega: Tensor,
-    keep_defect: bool = False,
-) -> Tensor:
-    step = Rescaling(log_scaling.flatten(2), log_smoothed.flatten(2), log_target.flatten(2), omega)
-    return backend.rescale(step._replace(defect=step.log_smoothed) if keep_defect else step)

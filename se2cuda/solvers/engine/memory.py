@@ -9,9 +9,11 @@ from se2cuda._inputs import widest
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers.engine import eps_scaling, parameters
 from se2cuda.solvers.engine.state import fields_at_once
+from se2cuda.solvers.engine.tiles import pair_list_bytes, pair_list_words
 
 # For each plan: u, v, and the coarser levels, which at their largest take the place of u as well.
 SCALINGS = 3
+LISTS_WITH_LEVELS = 2  # the pair lists of all grids, over those of the finest
 TEMPORARIES = 20  # for each plan of a chunk, with the kernels' own scratch; measured
 # The mean of |log u| + |log v| is about this share of the largest cost, beside the logs of the
 # masses. Should it be more, the solve checks again before it widens.
@@ -42,4 +44,7 @@ def loop_memory(
         tol > 0 and eps_scaling.stage_count(operator, *field[-2:]) > 0
     )  # keeps the last stage's v
     fields = (SCALINGS + stiff) * plans + TEMPORARIES * min(plans, at_once)
-    return fields * math.prod(field) * scaling_size(operator, like, field, tol)
+    cells = plans * math.prod(field)
+    words = pair_list_words(operator.orientations, members, cells, False) * operator.prunes
+    lists = LISTS_WITH_LEVELS * pair_list_bytes(words, cells)
+    return fields * math.prod(field) * scaling_size(operator, like, field, tol) + lists

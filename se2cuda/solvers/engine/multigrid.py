@@ -17,9 +17,10 @@ from torch import Tensor
 
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers.engine import parameters
+from se2cuda.solvers.engine.half_steps import HalfStep, iterations, restart_u, run, step_u
 from se2cuda.solvers.engine.marginals import totals
 from se2cuda.solvers.engine.per_problem import PerProblem
-from se2cuda.solvers.engine.state import HalfStep, Plans, iterations
+from se2cuda.solvers.engine.state import Plans
 from se2cuda.solvers.engine.transfers import new_coarse, prolong, restrict
 from se2cuda.solvers.engine.truncation import Truncation
 
@@ -70,9 +71,10 @@ def settle(plans: Plans) -> None:
         lacking = defect.div_(plans.first.marginal(chunk)).nan_to_num_(0)
         measures[:, chunk] *= lacking.neg_().add_(1).clamp_(1 / math.e, math.e)
 
-    plans.truncation.cut = parameters.LEVEL_CUT
+    plans.truncation.freeze()
     plans.reweigh_tiles()
-    plans.run(iterations([1.0], absorb))
+    plans.tiles.expire()
+    run(plans, iterations([1.0], absorb))
     plans.first = plans.first.on(measures)
     plans.drop_u()
 
@@ -142,9 +144,9 @@ def correct(plans: Plans, level: Level, defect: Defect, errors: list[float]) -> 
     for length in (*parameters.STEP_LENGTHS, 0.0):
         further = _per_problem([(length - taken) * still for still in trying], plans) / lift
         gain += plans.for_each_plan(move)
-        gains = outcome(plans.step_u() * 0)  # which is NaN where a stencil fell short
+        gains = outcome(step_u(plans) * 0)  # which is NaN where a stencil fell short
         if not np.isfinite(gains).all():
-            plans.restart_u()
+            restart_u(plans)
             gains = outcome(0)
         taken, trying = length, [t and not g >= 0 for t, g in zip(trying, gains, strict=True)]
         if not any(trying):
@@ -180,15 +182,15 @@ def _v_cycle(plans: Plans, coarser: Level | None, deep: bool) -> None:
     u, v = HalfStep(True), HalfStep(False)
     steps = [u, *iterations([factor] * (sweeps - 1)), v]
     if coarser is None:
-        plans.run(steps)
+        run(plans, steps)
         return
     defect = Defect(plans)
-    plans.run([*steps, HalfStep(True, 1.0, defect.watch)])
+    run(plans, [*steps, HalfStep(True, 1.0, defect.watch)])
     plans.drop_u()
     change = _response(coarser, defect, 1.0, True)
     for chunk in plans.chunks:
         plans.log_v[:, chunk] += prolong(change[:, chunk], *plans.size)
-    plans.run([u, v])
+    run(plans, [u, v])
 
 
 def _crowded(plans: Plans) -> bool:

@@ -19,9 +19,15 @@ STUCK_RATE = 0.7  # a later cycle that leaves this share of the error may be bli
 
 # Past the stencils, the whole kernel is pruned. Its cut is the log of these shares of tol or of the
 # error, up to the third; all that is cut then adds up to about 1/45 of that share. Measured.
-PRUNED_SHARE_OF_TOL, PRUNED_SHARE_OF_ERROR, LARGEST_PRUNED_SHARE = 1.0, 0.1, 3e-2
-LOOSEST_CUT = -3.0  # in a faint tile; a looser one saves no more
-LEVEL_CUT = -6  # of a solved level, which must stay the same from one correction to the next
+PRUNED_SHARE_OF_TOL, PRUNED_SHARE_OF_ERROR, LARGEST_PRUNED_SHARE = 1.0, 0.03, 3e-2
+LOOSEST_CUT = -5.0  # in a faint tile, whose sums move most while its pairs are kept
+LEVEL_CUT = -4  # of a solved level
+
+# Pair lists. A step that reuses them is about three times as fast as one that searches. Measured.
+PAIRS_LIFETIME = 12  # the steps of a side that do so, unless the scalings jump first
+# For each orientation, so that 98% of lists fit. The second is on a level, where turns are cheap.
+LIST_WORDS, LEAST_LISTED_TURNS = (4, 8), 8
+MOST_LISTED_MEMBERS, MOST_LIST_BYTES = 16, 1 << 29  # beyond these, memory counts for more
 
 # Relaxation. The omega of a cycle leaves `DAMPING` of the fastest modes, and is the best for those
 # that need about a cycle to fade. A cycle is slow if it leaves over `SLOW_RATE` of its error; one

@@ -6,7 +6,7 @@ import numpy as np
 
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers.engine import eps_scaling, multigrid, parameters
-from se2cuda.solvers.engine.iteration import Course
+from se2cuda.solvers.engine.course import Course
 from se2cuda.solvers.engine.state import Plans
 from se2cuda.solvers.engine.transfers import coarse_size
 

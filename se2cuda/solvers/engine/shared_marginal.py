@@ -8,10 +8,16 @@ import torch
 from torch import Tensor
 
 from se2cuda._inputs import GRID
-from se2cuda.backends.interface import Backend, Rescaling
+from se2cuda.backends.interface import Backend
 from se2cuda.solvers.distributed import Ranks
 from se2cuda.solvers.engine import parameters
-from se2cuda.solvers.engine.marginals import EVERY_MEMBER, LARGEST_LOG_MASS, Constraint, aim, totals
+from se2cuda.solvers.engine.marginals import (
+    EVERY_MEMBER,
+    LARGEST_LOG_MASS,
+    Constraint,
+    Update,
+    totals,
+)
 from se2cuda.solvers.engine.transfers import new_coarse
 
 
@@ -23,6 +29,8 @@ class SharedMarginal(Constraint):
     zero, is taken out afterwards. That corrects the aim exactly, and keeps no smoothed field.
     """
 
+    is_proved_by_mass = False  # whether its last step may use a stencil; see `Iteration`
+
     def __init__(self, backend: Backend, weights: Tensor, like: Tensor, ranks: Ranks) -> None:
         self.backend, self.weights, self.ranks = backend, weights.contiguous(), ranks
         self.log_centre = like.new_zeros(len(weights), 1, *like.shape[2:])
@@ -30,16 +38,12 @@ class SharedMarginal(Constraint):
         self.is_one_launch = ranks.alone
         self._means: Tensor | None = None  # of the smoothed and of the new scalings, so far
 
-    def rescale(
-        self, chunk: slice, log_scaling: Tensor, log_smoothed: Tensor, omega: Tensor
-    ) -> Tensor:
+    def rescale(self, update: Update) -> Tensor:
+        chunk, log_scaling, log_smoothed = update.chunk, update.log_scaling, update.log_smoothed
         if self._dtype != log_scaling.dtype:
             self._dtype, self._shares = log_scaling.dtype, self.weights.to(log_scaling.dtype)
             self.log_centre = self.log_centre.to(log_scaling.dtype)
-        weights = self._shares
-        step = Rescaling(
-            log_scaling.flatten(2), log_smoothed.flatten(2), self.log_centre.flatten(2), omega
-        )
+        weights, step = self._shares, update.towards(self.log_centre)
         if self.is_one_launch and log_scaling.shape[1] == weights.shape[1]:
             return self.backend.rescale(step._replace(mean_weights=weights))
         error = self.backend.rescale(step)
@@ -60,6 +64,7 @@ class SharedMarginal(Constraint):
         return self.log_centre.flatten(2).softmax(2).view_as(self.log_centre)
 
     def mass(self) -> Tensor:
+        """That the latest step aimed at, [problems, 1]."""
         return totals(self.log_centre.exp())
 
     def coarsened(self, eps_ratio: float, chunks: list[slice]) -> "SharedMarginal":
@@ -142,14 +147,12 @@ class PenalisedSharedMarginal(Constraint):
         excess = self.ranks.sum((weights * (counted - top).expm1()).sum(1, keepdim=True))
         return top + excess.clamp_min(torch.finfo(logs.dtype).eps - 1).log1p()
 
-    def rescale(
-        self, chunk: slice, log_scaling: Tensor, log_smoothed: Tensor, omega: Tensor
-    ) -> Tensor:
+    def rescale(self, update: Update) -> Tensor:
         # Where a stencil fell short the target must still want mass, so that the gap is seen.
-        reached, power = log_smoothed.nan_to_num(neginf=0), self.freedom(log_scaling)
+        reached, power = update.log_smoothed.nan_to_num(neginf=0), self.freedom(update.log_scaling)
         self.log_centre = self._log_mean_exp(power * reached, self.weights) / power
         self._log_marginal = self.log_centre.lerp(reached, power).contiguous()
-        return aim(self.backend, log_scaling, log_smoothed, self._log_marginal, omega)
+        return self.backend.rescale(update.towards(self._log_marginal))
 
     def marginal(self, chunk: slice = EVERY_MEMBER) -> Tensor:
         return self._log_marginal.clamp_max(LARGEST_LOG_MASS).exp()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from se2cuda._traffic import resident
-from se2cuda.backends.interface import TILE, Pruning
+from se2cuda.backends.interface import UNPRUNED, Pruning
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers.engine import parameters
 from se2cuda.solvers.engine.per_problem import PerProblem
@@ -16,19 +16,16 @@ from se2cuda.solvers.engine.per_problem import PerProblem
 SKIPPED = -1  # in place of a rung
 
 
-def tile_masses(masses: Tensor) -> Tensor:
-    """The log of each tile's mass over the mean of its field's, as `Pruning` takes it."""
-    tiles = torch.nn.functional.avg_pool2d(
-        masses.flatten(0, -4), TILE, ceil_mode=True, divisor_override=1
-    )
-    logs = tiles.log().sub_(tiles.mean((1, 2, 3), keepdim=True).log_()).nan_to_num_(0, 0, -math.inf)
-    return logs.unflatten(0, masses.shape[:-3])
-
-
 def plans_at(fields: Tensor, index: Tensor) -> Tensor:
     """Of [problems, members, ...], by a flat index."""
     flat = fields.flatten(0, 1)
     return flat if len(index) == len(flat) else flat.index_select(0, index)
+
+
+def tiles_at(tiles: Pruning, index: Tensor) -> Pruning:
+    """Without any pair lists, since what is noted in a copy would be lost."""
+    masses = tiles.log_masses
+    return tiles if masses is None else Pruning(log_masses=plans_at(masses, index))
 
 
 class Truncation(PerProblem):
@@ -48,6 +45,7 @@ class Truncation(PerProblem):
         self.depths += [math.inf] * (1 + prunes)
         self.rungs = np.zeros(scalings[:2], np.int64)  # [problems, members]
         self._in_step = scalings[1:].numel() <= parameters.CELLS_ON_ONE_STENCIL
+        self.is_level, self.pairs_lifetime = is_level, float(parameters.PAIRS_LIFETIME)
         self.follow(math.inf)
 
     def follow(self, error: float) -> None:
@@ -55,6 +53,10 @@ class Truncation(PerProblem):
         least = parameters.PRUNED_SHARE_OF_TOL * self.tol
         share = min(parameters.PRUNED_SHARE_OF_ERROR * error, parameters.LARGEST_PRUNED_SHARE)
         self.cut = math.floor(math.log(max(least, share)))
+
+    def freeze(self) -> None:
+        """A solved level must keep one kernel from one correction to the next."""
+        self.cut, self.pairs_lifetime = parameters.LEVEL_CUT, math.inf
 
     def by_rung(self, rungs: np.ndarray, device: torch.device) -> Iterator[tuple[int, Tensor]]:
         """Each rung, with a flat index of the plans that take it."""
@@ -67,32 +69,27 @@ class Truncation(PerProblem):
         taken = set(rungs.ravel().tolist())
         return max(taken, default=0) if len(taken) < 2 else None
 
-    def at(
-        self, rung: int, operator: KernelOperator, log_fields: Tensor, log_masses: Tensor | None
-    ) -> Tensor:
+    def at(self, rung: int, operator: KernelOperator, log_fields: Tensor, tiles: Pruning) -> Tensor:
+        """The cuts of `tiles` are set here."""
         if rung < self.pruned:
             return operator(log_fields, self.depths[rung])
         cut = self.cut if rung < self.whole else -math.inf
-        return operator(log_fields, math.inf, Pruning(cut, parameters.LOOSEST_CUT, log_masses))
+        pruning = tiles._replace(cut=cut, loosest=parameters.LOOSEST_CUT)
+        return operator(log_fields, math.inf, pruning)
 
     def smooth(
         self,
         operator: KernelOperator,
         log_fields: Tensor,
         rungs: np.ndarray,
-        log_masses: Tensor | None = None,
+        tiles: Pruning = UNPRUNED,
     ) -> Tensor:
         """log K exp of each field, on its own rung."""
         if (rung := self.common(rungs)) is not None:
-            return self.at(rung, operator, log_fields, log_masses)
+            return self.at(rung, operator, log_fields, tiles)
         smoothed = torch.empty_like(log_fields, memory_format=torch.contiguous_format)
         for rung, index in self.by_rung(rungs, smoothed.device):
-            found = self.at(
-                rung,
-                operator,
-                plans_at(log_fields, index),
-                None if log_masses is None else plans_at(log_masses, index),
-            )
+            found = self.at(rung, operator, plans_at(log_fields, index), tiles_at(tiles, index))
             smoothed.flatten(0, 1).index_copy_(0, index, found)
         return smoothed
 
