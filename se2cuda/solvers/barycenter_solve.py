@@ -14,9 +14,9 @@ from se2cuda.solvers.barycenter_inputs import batch_of, continues, weight_total
 from se2cuda.solvers.distributed import Ranks
 from se2cuda.solvers.engine import parameters
 from se2cuda.solvers.engine.continuation import Continuation
+from se2cuda.solvers.engine.debiased_marginal import DebiasedMarginal
 from se2cuda.solvers.engine.marginals import FixedMarginal, PenalisedMarginal
 from se2cuda.solvers.engine.shared_marginal import (
-    DebiasedMarginal,
     PenalisedSharedMarginal,
     SharedMarginal,
 )

@@ -135,7 +135,9 @@ def _rescale(
 
 
 def _finish_v(plans: Plans, rungs: np.ndarray) -> Tensor | None:
-    def smooth(shared: Tensor) -> Tensor:
+    def smooth(shared: Tensor, roughly: bool) -> Tensor:
+        if roughly:
+            return plans.operator(shared, plans.truncation.depths[0])
         deepest = plans.ranks.largest(rungs.max(1, initial=0, keepdims=True), shared.device)
         return plans.truncation.smooth(plans.operator, shared, deepest)
 

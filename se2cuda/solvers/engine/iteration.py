@@ -61,6 +61,7 @@ class Iteration:
         if checked and not (checked() < math.inf).all():
             raise ValueError("the energy's proximal map returned NaN or +inf")
         self._observe((first(), second()), rungs, omegas[-1], proving, moved, rounding)
+        plans.second.end_cycles(np.array(ending), np.array([c.stopping.error for c in courses]))
         if defect and smooth:
             for course, size in zip(courses, smooth().tolist(), strict=True):
                 course.smooth_share = size / max(course.stopping.error, math.ulp(0))

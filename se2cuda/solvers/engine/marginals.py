@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,6 +20,8 @@ from se2cuda.solvers.engine.transfers import new_coarse, restrict
 LARGEST_LOG_MASS = 60  # keeps a wild first guess from overflowing float32, as the backends do
 FAINTEST_NEED = 1e-30
 EVERY_MEMBER = slice(None)
+# log K exp of a field that all members share; on the first stencil, if a rough answer will do.
+Smooth = Callable[[Tensor, bool], Tensor]
 
 
 def members(fields: Tensor, chunk: slice) -> Tensor:
@@ -84,8 +87,12 @@ class Constraint(PerProblem, ABC):
         """The share of a uniform change in the smoothed scaling that the marginal follows."""
         return self.softness / (1 + self.softness)
 
-    def finish(self, log_scaling: Tensor, smooth: Callable[[Tensor], Tensor]) -> Tensor | None:
+    def finish(self, log_scaling: Tensor, smooth: Smooth) -> Tensor | None:
         """Ends a step of the second side. Returns any error that remains, [problems, 1]."""
+        return None
+
+    def end_cycles(self, ended: np.ndarray, errors: np.ndarray) -> None:
+        """Is told each problem's error, which is a true one if its cycle has ended."""
         return None
 
     def highest_target(self) -> Tensor | None:

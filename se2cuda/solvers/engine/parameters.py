@@ -45,6 +45,8 @@ SWING = 1.3  # an error this many times the lowest is neither noise nor a platea
 RECOVERY = 2  # after a swing, the error must fall by this factor before each longer cycle
 # The debiasing scaling lags behind the plans, which makes an omega near 1.9 unstable.
 LONGEST_DEBIASED_CYCLE = 12
+# Its extra steps in an iteration grow by one in each cycle with less than this error. Measured.
+DEBIASING_HURRIES_BELOW, MOST_DEBIASING_STEPS = 0.3, 4
 
 # Whether coarser grids pay. Work is counted in cells under a stencil. All measured.
 WHOLE_KERNEL_WORK = 6  # of a cell

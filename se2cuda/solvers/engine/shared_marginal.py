@@ -1,7 +1,6 @@
 """The constraint of a barycenter: all members have one marginal."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -15,6 +14,7 @@ from se2cuda.solvers.engine.marginals import (
     EVERY_MEMBER,
     LARGEST_LOG_MASS,
     Constraint,
+    Smooth,
     Update,
     totals,
 )
@@ -55,7 +55,7 @@ class SharedMarginal(Constraint):
         self._means = means if self._means is None else self._means.add_(means)
         return error
 
-    def finish(self, log_scaling: Tensor, smooth: Callable[[Tensor], Tensor]) -> Tensor | None:
+    def finish(self, log_scaling: Tensor, smooth: Smooth) -> Tensor | None:
         if self._means is not None:
             self._settle(log_scaling, 0)
         return None
@@ -86,40 +86,6 @@ class SharedMarginal(Constraint):
         # A stencil that fell short leaves holes, which must not become targets.
         self.log_centre = torch.where(centre.isfinite(), centre + log_bias, self.log_centre)
         log_scaling.sub_(drift - log_bias)
-
-
-class DebiasedMarginal(SharedMarginal):
-    """The mean is multiplied by the scaling d that transports the marginal to itself: d K d.
-
-    That takes the barycenter's own entropic cost out of the objective, and with it the blur
-    (Janati, Cuturi and Gramfort, Debiased Sinkhorn barycenters, 2020).
-    """
-
-    longest_cycle = parameters.LONGEST_DEBIASED_CYCLE
-
-    def __init__(self, backend: Backend, weights: Tensor, like: Tensor, ranks: Ranks) -> None:
-        super().__init__(backend, weights, like, ranks)
-        self.is_one_launch = False
-        self.log_d = torch.zeros_like(self.log_centre)
-
-    def finish(self, log_scaling: Tensor, smooth: Callable[[Tensor], Tensor]) -> Tensor | None:
-        log_d = self.log_d.to(log_scaling.dtype)
-        self._settle(log_scaling, log_d)
-        seen = log_d + smooth(log_d)
-        self.log_d = log_d + (self.log_centre - seen).nan_to_num(0, 0, 0) / 2
-        own, wanted = (log.clamp_max(LARGEST_LOG_MASS).exp() for log in (seen, self.log_centre))
-        return (own - wanted).abs().flatten(2).sum(2)
-
-    def log_reference(self) -> Tensor:
-        return self.log_d
-
-    def vanishing(self, operator: Callable[[Tensor], Tensor]) -> Tensor:
-        """The cells that are empty at the optimum. Each iteration takes a share of what they hold.
-
-        At the optimum either a cell's mass or that share is zero, so the smaller is taken for it.
-        """
-        shrinkage = self.log_d + operator(self.log_d) - self.log_centre
-        return shrinkage > self.marginal() * self.log_centre.shape[2:].numel()
 
 
 class PenalisedSharedMarginal(Constraint):
