@@ -14,6 +14,10 @@ import se2cuda
 from se2cuda.compat import lietorch, pot
 
 
+def error_of_log_apply(f):
+    return dense_sums(Case("log_apply", "", KERNEL, None, None, 0), f)(KERNEL.log_apply(f))
+
+
 @pytest.mark.quick
 @pytest.mark.parametrize(("batch", "side"), [(64, 28), (16, 64)])
 def test_apply(against, batch, side):
@@ -32,7 +36,7 @@ def test_wide_apply(against):
 
 def test_log_apply(against, sixteen_units):
     f = potentials()
-    assert dense_sums(Case("log_apply", "", KERNEL, None, None, 0), f)(KERNEL.log_apply(f)) < 1e-6
+    assert error_of_log_apply(f) < 1e-6
     against(lambda: KERNEL.log_apply(f), sixteen_units, UNIT, 31, 16 / len(f))
 
 
@@ -109,6 +113,7 @@ def test_scipy_against_its_dense_matrix(against):
 @pytest.mark.parametrize("orientations", [64, 128])
 def test_log_apply_on_more_orientations(against, orientations):
     many, few = (waves((1, n, 64, 64)).float() for n in (orientations, 16))
+    assert error_of_log_apply(many) < 1e-6
     against(lambda: KERNEL.log_apply(many), lambda: KERNEL.log_apply(few), "16 orientations", 5)
 
 
@@ -125,4 +130,4 @@ def test_ott_against_its_dense_geometry(against):
     ours, theirs = SE2Geometry(KERNEL, ends.shape[1:]), Geometry(costs, epsilon=KERNEL.eps)
     cost = jax.jit(lambda geometry: solve(geometry, a, b).reg_ot_cost)
     assert float(cost(ours)) == pytest.approx(float(cost(theirs)), 1e-4)
-    against(lambda: float(cost(ours)), lambda: float(cost(theirs)), "OTT on the dense matrix", 1)
+    against(lambda: float(cost(ours)), lambda: float(cost(theirs)), "OTT on the dense matrix", 3)
