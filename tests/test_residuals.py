@@ -1,5 +1,6 @@
 """Whatever route a solve takes, its residual is that of its plan, by the dense kernel."""
 
+import math
 import warnings
 
 import dense
@@ -88,3 +89,22 @@ def test_transport(case, max_iter):
     assert result.converged or max_iter == 7
     error = l1(first, a) + l1(second, b)
     assert error == pytest.approx(result.residual.item(), rel=0.01, abs=tol / 10)
+
+
+@pytest.mark.usefixtures("grids")
+@pytest.mark.filterwarnings("ignore::se2cuda.ConvergenceWarning")
+@pytest.mark.parametrize("max_iter", [3, 10_000])
+@pytest.mark.parametrize("pull", [0, 4, 9], ids=["no pull", "to a stencil's edge", "beyond it"])
+@pytest.mark.parametrize("case", ["near", "spreading", "folded", "odd", "table", "islands"])
+def test_flow_step(case, pull, max_iter):
+    """At the minimum, log v is minus the energy's slope. So the answer gives its own plan."""
+    (mu, _), kernel, tol = CASES[case]()
+    slope = pull * torch.arange(mu.shape[2], dtype=mu.dtype).expand(mu.shape[1:])
+    energy, tau = se2cuda.PorousMedium(2) + se2cuda.Potential(slope), kernel.eps / 2
+    step = se2cuda.jko_step(mu, kernel, energy, tau=tau, tol=tol, max_iter=max_iter)
+    volume = 2 * math.pi / len(mu) if len(mu) > 1 else 1
+    log_v = -(2 * step.measure.double() / volume + slope)
+    log_u = mu.double().log() - dense.log_apply(kernel, log_v[None])[0]
+    second = (log_v + dense.log_apply(kernel, log_u[None])[0]).exp()
+    assert step.converged or max_iter == 3
+    assert l1(second, step.measure) <= 2 * step.residual + tol / 10

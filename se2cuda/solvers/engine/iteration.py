@@ -16,7 +16,7 @@ from se2cuda.solvers.engine import multigrid
 from se2cuda.solvers.engine.audit import Auditor
 from se2cuda.solvers.engine.course import Course
 from se2cuda.solvers.engine.half_steps import HalfStep, Omega, iterations, run
-from se2cuda.solvers.engine.marginals import totals
+from se2cuda.solvers.engine.marginals import ProximalMarginal, totals
 from se2cuda.solvers.engine.multigrid import Defect, Level
 from se2cuda.solvers.engine.shared_marginal import SharedMarginal
 from se2cuda.solvers.engine.state import Plans
@@ -43,9 +43,9 @@ class Iteration:
         correctable = [e and not p for e, p in zip(ending, proving, strict=True)]
         defect = Defect(plans) if self.level and any(correctable) else None
 
-        by_mass = any(proving) and not defect
-        if by_mass and isinstance(plans.second, SharedMarginal) and plans.second.is_proved_by_mass:
-            sides = self._prove_by_mass(plans.second, omegas[0], rungs, proving)
+        stepped = rungs  # those of the last step of u
+        if any(proving) and not defect and plans.second.is_proved_by_mass:
+            sides, stepped = self._prove_by_mass(omegas[0], rungs, proving)
         else:
             sides = run(plans, iterations(omegas, defect.watch if defect else None), rungs)
 
@@ -67,7 +67,7 @@ class Iteration:
                 course.smooth_share = size / max(course.stopping.error, math.ulp(0))
             if self._reads_freely:
                 self._correct(defect, correctable, [c.stopping.error for c in courses])
-        self._audit(np.maximum(rungs, truncation.rungs), proving, due, ending)
+        self._audit(np.maximum(stepped, truncation.rungs), proving, due, ending)
         self._note_changes((truncation.rungs != earlier_rungs).any(1))
 
     def _schedule(self, proving: list[bool]) -> tuple[list[Omega], list[bool]]:
@@ -82,23 +82,28 @@ class Iteration:
                 return omegas, ending
 
     def _prove_by_mass(
-        self, centre: SharedMarginal, omega: Omega, rungs: np.ndarray, proving: list[bool]
-    ) -> list[Tensor]:
-        """Only the step of u takes the whole kernel.
+        self, omega: Omega, rungs: np.ndarray, proving: list[bool]
+    ) -> tuple[list[Tensor], np.ndarray]:
+        """Only one step takes the whole kernel. Returns the errors, and the rungs of that of u.
 
-        That adds mass to a plan and takes none. So the second marginal, which the step of v has
-        made exact, is then off by just the mass that was added.
+        The whole kernel adds mass to a plan and takes none. So the marginal that the other step
+        has seen is off by at most the mass that was added. The whole step is that of v if only it
+        can find where mass should go.
         """
-        plans = self.plans
+        plans, free = self.plans, self.plans.second
+        assert isinstance(free, SharedMarginal | ProximalMarginal)
+        own = plans.truncation.rungs
+        of_v, of_u = (rungs, own) if free.leaves_holes else (own, rungs)
         lacking = plans.log_v.new_empty(plans.log_v.shape[:2], dtype=widest(plans.log_v))
 
         def watch(chunk: slice, defect: Tensor) -> None:
             lacking[:, chunk] = totals(defect)
 
-        (second,) = run(plans, [HalfStep(False, omega)])
-        (first,) = run(plans, [HalfStep(True, omega, watch)], rungs)
-        added = (1 - lacking - centre.mass()).abs() * plans.numbers(proving)[:, None]
-        return [second, (first.sum(2) + added)[..., None]]
+        (second,) = run(plans, [HalfStep(False, omega)], of_v)
+        (first,) = run(plans, [HalfStep(True, omega, watch)], of_u)
+        added = (plans.first.mass() - lacking - free.mass()).abs()
+        added *= plans.numbers(proving)[:, None]
+        return [second, (first.sum(2) + added)[..., None]], of_u
 
     def _can_promote(self) -> bool:
         log_v = self.plans.log_v

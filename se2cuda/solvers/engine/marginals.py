@@ -57,6 +57,7 @@ class Constraint(PerProblem, ABC):
     longest_cycle = math.inf  # that over-relaxation may take
     takes_chunks = True  # or else all members at once
     leaves_holes = False  # whether it just wants no mass where a stencil does not reach
+    is_proved_by_mass = False  # whether one step of a proof may use a stencil; see `Iteration`
     is_fixed = may_be_empty = False
     is_one_launch = False  # for all members at once, with no torch operation; it can be recorded
 
@@ -150,6 +151,9 @@ class FixedMarginal(Constraint):
             self._derive(dtype)
         return self.backend.rescale(update.towards(target, members(self.factor, update.chunk)))
 
+    def mass(self) -> Tensor | float:
+        return 1.0 if self.normalised else totals(self.measures)
+
     def masses(self, chunk: slice) -> Tensor:
         return members(self.measures, chunk) * self.factor[:, chunk, None, None, None]
 
@@ -222,7 +226,7 @@ def balance_masses(first: Constraint, second: Constraint, log_u: Tensor, log_v: 
 class ProximalMarginal(Constraint):
     """The marginal is free, at the price of an energy. The plans have mass 1, not log_mass."""
 
-    leaves_holes = True
+    leaves_holes = is_proved_by_mass = True
 
     def __init__(
         self, operator: KernelOperator, energy: Energy, strength: float, log_mass: Tensor
@@ -251,7 +255,8 @@ class ProximalMarginal(Constraint):
 
         A constant in the energy changes no plan, but the loop would be slow to take it up.
         """
-        smoothed = operator(measures.log() - operator(torch.zeros_like(measures)))
+        smoothed = operator(measures.log())
+        smoothed -= smoothed.logsumexp(GRID, keepdim=True)
         position = measures.new_zeros(len(measures), 1, 1, 1, 1)
         for halving in range(24):  # bisection, on a scale that reaches 4e6
             excess = self._prox(smoothed - position.sinh()).logsumexp(GRID, keepdim=True)
@@ -267,6 +272,10 @@ class ProximalMarginal(Constraint):
 
     def marginal(self, chunk: slice = EVERY_MEMBER) -> Tensor:
         return self._log_marginal.flatten(2).softmax(2).view_as(self._log_marginal)
+
+    def mass(self) -> Tensor:
+        """That the latest step aimed at, [problems, 1]."""
+        return totals(self._log_marginal.exp())
 
     def freedom(self, log_scaling: Tensor) -> float:
         smoothed = (self._log_marginal - log_scaling).nan_to_num_(-math.inf, 0, -math.inf)

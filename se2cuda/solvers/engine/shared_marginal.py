@@ -29,8 +29,6 @@ class SharedMarginal(Constraint):
     zero, is taken out afterwards. That corrects the aim exactly, and keeps no smoothed field.
     """
 
-    is_proved_by_mass = False  # whether its last step may use a stencil; see `Iteration`
-
     def __init__(self, backend: Backend, weights: Tensor, like: Tensor, ranks: Ranks) -> None:
         self.backend, self.weights, self.ranks = backend, weights.contiguous(), ranks
         self.log_centre = like.new_zeros(len(weights), 1, *like.shape[2:])
