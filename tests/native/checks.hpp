@@ -10,6 +10,7 @@
 #include <random>
 #include <vector>
 
+#include "common/extended_api.hpp"
 #include "se2cuda.h"
 
 namespace checks {
@@ -62,6 +63,23 @@ class Checker {
     const auto status = device_.apply(&grid_, &kernel, depth, masses.data(), output.data());
     for (T& sum : output) sum = std::log(sum);
     compare("apply", status, output, flat_sum);
+  }
+
+  // The lists are written, summed in place of a search, and then seed the next one.
+  void kept_pairs(const se2cuda_gibbs& kernel, int64_t words) {
+    constexpr double kCut = -12, kMostLost = 1e-3;
+    const std::vector<T> input = random(size(), 5);
+    const Values exact = log_sum(kernel, input);
+    const int64_t tiles = (grid_.height + 3) / 4 * ((grid_.width + 3) / 4);
+    std::vector<int32_t> lists(grid_.batch * grid_.slices * tiles * words);
+    for (const bool searches : {true, false, true}) {
+      const se2cuda::Smoothing how{
+          kernel, INFINITY, true, nullptr, {kCut, 0, nullptr, lists.data(), words, searches}};
+      std::vector<T> output(size());
+      const auto smooth = [](auto... arguments) { return se2cuda::smooth(arguments...); };
+      compare("kept pairs", device_.run(smooth, &grid_, &how, input.data(), output.data()), output,
+              exact, kMostLost);
+    }
   }
 
   // With no turning cost and no anisotropy, every plane of the table is the same.
@@ -248,14 +266,14 @@ class Checker {
   }
 
   void compare(const char* what, se2cuda_status status, const std::vector<T>& found,
-               const Values& exact) const {
+               const Values& exact, double pruned = 0) const {
     double scale = 1;
     for (const double value : exact)
       scale = std::isinf(value) ? scale : std::max(scale, std::abs(value));
+    const double allowed = 32 * std::numeric_limits<T>::epsilon() * scale + pruned;
     bool holds = status == SE2CUDA_OK;
     for (size_t k = 0; k < exact.size(); ++k)
-      holds &= found[k] == exact[k] ||
-               std::abs(found[k] - exact[k]) <= 32 * std::numeric_limits<T>::epsilon() * scale;
+      holds &= found[k] == exact[k] || std::abs(found[k] - exact[k]) <= allowed;
     record(holds, what, grid_);
   }
 
@@ -286,6 +304,8 @@ void check_type(Device device) {
     checker.bank({1, 9, 3, 19});
     checker.min_plus({1, 9, 3, 19}, true);
   }
+  for (const int64_t words : {4, 9, 40})  // no room for a list, too little for some, and enough
+    Checker<T, Device>(device, 2, 3, 5, 19).kept_pairs({0.7, 1.1, 1.3, 3}, words);
   // Long and thin, so that it takes the sheared passes.
   Checker<T, Device>(device, 2, 3, 21, 26).linear_gibbs({0.04, 0.3, 0.5, 3});
 }
