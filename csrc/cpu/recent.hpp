@@ -5,6 +5,8 @@
 #include <list>
 #include <memory>
 
+#include "se2cuda.h"
+
 namespace se2cuda::cpu {
 
 // A solver asks for the same few plans again and again. Each thread keeps its own, so there is no
@@ -22,6 +24,22 @@ std::shared_ptr<const Plan> recent_plan(const std::array<double, size>& key, Mak
     if (plans.size() > kKept) plans.pop_back();
   }
   return plans.front().second;
+}
+
+// Of a truncated Gibbs kernel on a grid, for any batch.
+template <class... More>
+std::array<double, 8 + sizeof...(More)> gibbs_key(const se2cuda_grid& grid,
+                                                  const se2cuda_gibbs& kernel, double depth,
+                                                  More... more) {
+  return {kernel.along,
+          kernel.across,
+          kernel.turn,
+          depth,
+          double(kernel.orientations),
+          double(grid.slices),
+          double(grid.height),
+          double(grid.width),
+          double(more)...};
 }
 
 }  // namespace se2cuda::cpu

@@ -150,14 +150,7 @@ bool shear_pays(const se2cuda_grid& grid, const se2cuda_gibbs& kernel, double de
 template <class T>
 void run_sheared(const se2cuda_grid& grid, const se2cuda_gibbs& kernel, double depth, bool in_logs,
                  const T* input, T* output, const se2cuda_cpu_context& context) {
-  const std::array<double, 8> key{kernel.along,
-                                  kernel.across,
-                                  kernel.turn,
-                                  depth,
-                                  double(kernel.orientations),
-                                  double(grid.slices),
-                                  double(grid.height),
-                                  double(grid.width)};
+  const auto key = gibbs_key(grid, kernel, depth);
   const auto plan =
       recent_plan<ShearedPlan<T>>(key, [&] { return ShearedPlan<T>(grid, kernel, depth); });
   const PaddedSlice plain = padded_slice<T>(grid.height, grid.width, plan->gap, 0);

@@ -17,8 +17,9 @@ from se2cuda._transforms import undifferentiated
 from se2cuda.kernels.base import Kernel, operator_for
 from se2cuda.solvers.energies import Energy
 from se2cuda.solvers.engine.loop import Precedent
-from se2cuda.solvers.engine.marginals import FixedMarginal, ProximalMarginal
+from se2cuda.solvers.engine.marginals import FixedMarginal
 from se2cuda.solvers.engine.memory import loop_memory, scaling_size
+from se2cuda.solvers.engine.proximal_marginal import ProximalMarginal
 from se2cuda.solvers.engine.state import Plans
 from se2cuda.solvers.job import MAX_ITER, Job
 from se2cuda.solvers.symmetry import folded, unfolded

@@ -16,8 +16,9 @@ from se2cuda.solvers.engine import multigrid
 from se2cuda.solvers.engine.audit import Auditor
 from se2cuda.solvers.engine.course import Course
 from se2cuda.solvers.engine.half_steps import HalfStep, Omega, iterations, run
-from se2cuda.solvers.engine.marginals import ProximalMarginal, totals
+from se2cuda.solvers.engine.marginals import totals
 from se2cuda.solvers.engine.multigrid import Defect, Level
+from se2cuda.solvers.engine.proximal_marginal import ProximalMarginal
 from se2cuda.solvers.engine.shared_marginal import SharedMarginal
 from se2cuda.solvers.engine.state import Plans
 
