@@ -57,6 +57,7 @@ MULTIGRID_ITERATIONS = 20  # with them, at any size, the work on the levels incl
 PENALTY_REACH = 2.5  # information fades within this many widths, over sqrt(eps / rho)
 NARROWEST_GRID = 10  # in kernel widths; a few plain iterations cross a narrower one
 CYCLES_TO_GO = 3  # a solve that this many cycles would finish is left to finish
+ITERATIONS_TO_GO = 10  # the same by the first rate, which is less sure
 OVERDUE = 4  # a solve that has spent this many times the levels' work takes them after all
 
 # The levels.

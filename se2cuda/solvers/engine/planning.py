@@ -53,15 +53,21 @@ def needs_eps_scaling(plans: Plans) -> bool:
     return eps_scaling.stage_count(operator, height, width) > 0
 
 
+def _is_slow(course: Course) -> bool:
+    """By the rate of a cycle that has just ended; or sooner, by that of the second iteration."""
+    stopping, cycle = course.stopping, course.relaxation
+    if stopping.wants_proof or stopping.n_iter + parameters.CYCLE_LENGTHS[0] > stopping.max_iter:
+        return False
+    if cycle.position == 0:
+        return stopping.error * min(cycle.rate, 1) ** parameters.CYCLES_TO_GO > stopping.tol
+    is_known = stopping.n_iter == 2 and stopping.first_rate < 1  # not if a stencil fell short
+    foreseen = stopping.error * stopping.first_rate**parameters.ITERATIONS_TO_GO
+    return is_known and foreseen > stopping.tol
+
+
 def needs_multigrid(plans: Plans, courses: list[Course]) -> list[bool]:
     """For problems that have gone without. On a small grid, its many calls outweigh its gain."""
-    slow = [
-        cycle.position == 0
-        and stopping.error * min(cycle.rate, 1) ** parameters.CYCLES_TO_GO > stopping.tol
-        and stopping.n_iter + parameters.CYCLE_LENGTHS[0] <= stopping.max_iter
-        and not stopping.wants_proof
-        for stopping, cycle in ((course.stopping, course.relaxation) for course in courses)
-    ]
+    slow = [_is_slow(course) for course in courses]
     if not any(slow):
         return slow
     work, overhead = _works(plans)
