@@ -12,6 +12,7 @@ from measure import seconds
 from workloads import KERNEL
 
 ROWS, NOTES = [], []
+MOST_REPEATS = 25  # of a baseline that is much shorter than its job, so that one hiccup is lost
 
 
 def pytest_addoption(parser):
@@ -54,10 +55,13 @@ def against(benchmark, note):
 
     def run(job, baseline, name, rounds=9, scale=1.0):
         theirs = []
-        job(), baseline()  # neither is timed cold
-        result = benchmark.pedantic(
-            job, setup=lambda: theirs.append(seconds(baseline)), rounds=rounds
-        )
+        cold = seconds(job) / seconds(baseline)  # neither is timed cold
+        repeats = min(max(int(cold), 1), MOST_REPEATS)
+
+        def time_baseline():
+            theirs.append(statistics.median(seconds(baseline) for _ in range(repeats)))
+
+        result = benchmark.pedantic(job, setup=time_baseline, rounds=rounds)
         if benchmark.stats:
             pairs = zip(benchmark.stats.stats.data, theirs, strict=True)
             ratio = scale * statistics.median(ours / other for ours, other in pairs)

@@ -78,7 +78,8 @@ def table(rows):
 def plot(rows, path):
     from matplotlib.figure import Figure
 
-    cases = [(case, group) for case, group in by_case(rows) if _ours(group)]
+    ran = [row for row in rows if row["status"] in ("ok", "FAILED")]
+    cases = [(case, group) for case, group in by_case(ran) if _ours(group) and len(group) > 1]
     figure = Figure(figsize=(11, 1.6 + 0.22 * len(cases)), layout="constrained")
     axis, marks = figure.subplots(), {}
     for y, (_, group) in enumerate(cases):
