@@ -232,7 +232,7 @@ def image_barycenter(
         kernel: in cells of the grid. By default one that suits its size.
         grid: transport on at most this many cells a side, and scale back. With a kernel, the
             default is the images' own grid. Without one it is the largest, from 64 to 512, that
-            takes up to about 100 s a barycenter and 5 minutes in all on two cores, and 1.25 GiB.
+            takes up to about a minute a barycenter and three in all on two cores, and 1.25 GiB.
         orientations: how many to lift to. 1 gives the barycenter on the plane.
         sharpen: give the negative part of the score as much mass as the positive part, which thins
             strokes. Without it, each has the mass that it has in the inputs.

@@ -13,7 +13,7 @@ from se2cuda.lifting.scores import distinct_slices
 DIGIT_SIDE = 28  # which the default eps and metric were chosen for
 LEAST_SIDE, LARGEST_SIDE = 64, 512  # of a default grid, for an image that has as many pixels
 # The budget of a default grid. Work is counted in pixels of one image at 16 orientations, each of
-# which takes about 0.1 ms on two cores. So these are 100 seconds and 5 minutes.
+# which takes about 0.05 ms on two cores. So these are about one minute and three.
 WORK_A_BARYCENTER, WORK_A_CALL = 4 * LARGEST_SIDE**2, 12 * LARGEST_SIDE**2
 MEMORY_A_CALL = 5 << 28
 SLICE_WORK = 1 / 12  # at least, for each stored orientation; measured from 1 to 32 of them
