@@ -47,5 +47,5 @@ def each_to_its_peak(pictures: Tensor) -> Tensor:
 
 def save(figure: Figure, output: Path) -> None:
     output.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(output, dpi=100)
+    figure.savefig(output, dpi=100, bbox_inches="tight")  # or a long label is cut
     print(f"wrote {output}")
