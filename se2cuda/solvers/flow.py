@@ -34,7 +34,7 @@ class FlowStep:
 
     Attributes:
         measure: after the step, [..., N, H, W].
-        residual: the L1 error of the step's plan, as a share of the mass, [...].
+        residual: a bound on the L1 error of the step's plan, as a share of the mass, [...].
         n_iter: the iterations that the slowest problem took.
         converged: residual <= tol, [...].
     """
