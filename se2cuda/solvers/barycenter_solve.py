@@ -16,10 +16,7 @@ from se2cuda.solvers.engine import parameters
 from se2cuda.solvers.engine.continuation import Continuation
 from se2cuda.solvers.engine.debiased_marginal import DebiasedMarginal
 from se2cuda.solvers.engine.marginals import FixedMarginal, PenalisedMarginal
-from se2cuda.solvers.engine.shared_marginal import (
-    PenalisedSharedMarginal,
-    SharedMarginal,
-)
+from se2cuda.solvers.engine.shared_marginal import PenalisedSharedMarginal, SharedMarginal
 from se2cuda.solvers.engine.state import Plans
 from se2cuda.solvers.implicit_diff import FixedPoint, gradients
 from se2cuda.solvers.job import ConvergenceWarning, Job, rows

@@ -18,8 +18,6 @@ from se2cuda.solvers.engine.course import Course
 from se2cuda.solvers.engine.half_steps import HalfStep, Omega, iterations, run
 from se2cuda.solvers.engine.marginals import totals
 from se2cuda.solvers.engine.multigrid import Defect, Level
-from se2cuda.solvers.engine.proximal_marginal import ProximalMarginal
-from se2cuda.solvers.engine.shared_marginal import SharedMarginal
 from se2cuda.solvers.engine.state import Plans
 
 Pending = Callable[[], np.ndarray]
@@ -91,10 +89,8 @@ class Iteration:
         has seen is off by at most the mass that was added. The whole step is that of v if only it
         can find where mass should go.
         """
-        plans, free = self.plans, self.plans.second
-        assert isinstance(free, SharedMarginal | ProximalMarginal)
-        own = plans.truncation.rungs
-        of_v, of_u = (rungs, own) if free.leaves_holes else (own, rungs)
+        plans, own = self.plans, self.plans.truncation.rungs
+        of_v, of_u = (rungs, own) if plans.second.leaves_holes else (own, rungs)
         lacking = plans.log_v.new_empty(plans.log_v.shape[:2], dtype=widest(plans.log_v))
 
         def watch(chunk: slice, defect: Tensor) -> None:
@@ -102,7 +98,7 @@ class Iteration:
 
         (second,) = run(plans, [HalfStep(False, omega)], of_v)
         (first,) = run(plans, [HalfStep(True, omega, watch)], of_u)
-        added = (plans.first.mass() - lacking - free.mass()).abs()
+        added = (plans.first.mass() - lacking - plans.second.mass()).abs()
         added *= plans.numbers(proving)[:, None]
         return [second, (first.sum(2) + added)[..., None]], of_u
 

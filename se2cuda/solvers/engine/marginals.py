@@ -79,6 +79,10 @@ class Constraint(PerProblem, ABC):
         masses = self.marginal(chunk)
         return masses.clamp_min(FAINTEST_NEED)
 
+    def mass(self) -> Tensor | float:
+        """That the latest step aimed at, before any scaling of `marginal` to 1; for each plan."""
+        return totals(self.marginal())
+
     def coarsens(self) -> bool:
         return True
 
@@ -150,7 +154,7 @@ class FixedMarginal(Constraint):
         return self.backend.rescale(update.towards(target, members(self.factor, update.chunk)))
 
     def mass(self) -> Tensor | float:
-        return 1.0 if self.normalised else totals(self.measures)
+        return 1.0 if self.normalised else super().mass()
 
     def masses(self, chunk: slice) -> Tensor:
         return members(self.measures, chunk) * self.factor[:, chunk, None, None, None]

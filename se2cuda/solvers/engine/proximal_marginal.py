@@ -63,7 +63,6 @@ class ProximalMarginal(Constraint):
         return self._log_marginal.flatten(2).softmax(2).view_as(self._log_marginal)
 
     def mass(self) -> Tensor:
-        """That the latest step aimed at, [problems, 1]."""
         return totals(self._log_marginal.exp())
 
     def freedom(self, log_scaling: Tensor) -> float:

@@ -62,7 +62,6 @@ class SharedMarginal(Constraint):
         return self.log_centre.flatten(2).softmax(2).view_as(self.log_centre)
 
     def mass(self) -> Tensor:
-        """That the latest step aimed at, [problems, 1]."""
         return totals(self.log_centre.exp())
 
     def coarsened(self, eps_ratio: float, chunks: list[slice]) -> "SharedMarginal":
