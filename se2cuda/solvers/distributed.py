@@ -18,10 +18,8 @@ class Ranks:
     def __init__(self, group: Any = None, shard: Any = None) -> None:
         """shard is this rank's input, as the caller gave it."""
         first = shard[0] if isinstance(shard, (list, tuple)) and shard else shard
-        self.group, self._gpu = (
-            group,
-            first.device if isinstance(first, Tensor) and first.is_cuda else None,
-        )
+        self.group = group
+        self._gpu = first.device if isinstance(first, Tensor) and first.is_cuda else None
 
     @property
     def alone(self) -> bool:
@@ -63,10 +61,15 @@ class Ranks:
             result = work()
         except Exception as raised:
             error = raised
-        kinds = (k for k in (TypeError, ValueError, MemoryError) if isinstance(error, k))
-        reports = self.gather(error and (next(kinds, RuntimeError), str(error)))
-        if error:
-            raise error
+        kinds = [k for k in (TypeError, ValueError, MemoryError) if isinstance(error, k)]
+        reports = self.gather(error and ((*kinds, RuntimeError)[0], str(error)))
+        try:
+            if error:
+                raise error
+        finally:
+            # Its traceback holds this frame. That cycle would keep the group's threads running
+            # after the group is destroyed, and they can abort the process as Python exits.
+            del error
         for rank, report in enumerate(reports):
             if report:
                 raise report[0](f"on rank {rank}: {report[1]}")
