@@ -19,12 +19,20 @@ def available(device: torch.device) -> int:
     for path in map(Path, CONTAINER_LIMITS):
         if path.is_file() and (limit := path.read_text().strip()).isdigit():
             free = min(free, max(int(limit) - psutil.Process().memory_info().rss, 0))
+    if hasattr(psutil, "RLIMIT_AS"):  # the limit of `ulimit -v`
+        process = psutil.Process()
+        if (space := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+            free = min(free, max(space - process.memory_info().vms, 0))
     return free
 
 
+def fits(size: int, device: torch.device) -> bool:
+    return size <= UNCHECKED or capturing_on(device) or size <= available(device)
+
+
 def require_memory(name: str, size: int, device: torch.device) -> None:
-    if size > UNCHECKED and not capturing_on(device) and size > (free := available(device)):
+    if not fits(size, device):
         raise MemoryError(
             f"{name} needs at least {size / 1e9:,.1f} GB of memory on {device}, and "
-            f"{free / 1e9:,.1f} GB is available"
+            f"{available(device) / 1e9:,.1f} GB is available"
         )
