@@ -79,7 +79,7 @@ class Operator:
 
     def __call__(self, *inputs: Any) -> Any:
         """Past the dispatcher, unless a tracer or a subclass of Tensor needs to see it."""
-        if is_traced() or not all(map(_is_plain, inputs)):
+        if is_traced() or not all(map(is_plain, inputs)):
             return self.op(*inputs)
         return outside_the_graph(self._direct.apply)(*inputs)
 
@@ -159,7 +159,7 @@ class Operator:
         return found, (0,) * len(found) if isinstance(found, tuple) else 0
 
 
-def _is_plain(value: Any) -> bool:
+def is_plain(value: Any) -> bool:
     if not isinstance(value, Tensor):
         return True
     return type(value) in (Tensor, torch.nn.Parameter) and not value.is_meta

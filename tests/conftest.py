@@ -1,4 +1,5 @@
 import importlib
+import math
 import os
 from dataclasses import dataclass
 
@@ -44,6 +45,11 @@ def always_multigrid(monkeypatch):
     """So that grids small enough for the dense answers take coarser ones too."""
     for name, value in SMALL_MULTIGRID.items():
         monkeypatch.setattr(parameters, name, value)
+
+
+@pytest.fixture
+def one_grid(monkeypatch):
+    monkeypatch.setattr(parameters, "COARSEST_SIDE", math.inf)
 
 
 @pytest.fixture(params=["avx512", "avx2", "baseline"])

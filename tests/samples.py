@@ -1,6 +1,8 @@
 """Inputs and comparisons that several test files use."""
 
+import contextlib
 import functools
+import logging
 import math
 
 import torch
@@ -12,10 +14,23 @@ DTYPES = [torch.float32, torch.float64]
 # Values of the engine's parameters at which any slow problem takes the multigrid.
 SMALL_MULTIGRID = {
     "COARSEST_SIDE": 4,
-    "NARROWEST_GRID": 0,
-    "MULTIGRID_ITERATIONS": 0,
+    "NARROWEST_GRID": 0.1,
     "LEVEL_WORK": 0,
 }
+
+
+@contextlib.contextmanager
+def tracing():
+    """Gives the list of the cycles that the solvers log, on any grid."""
+    logger, cycles, handler = logging.getLogger("se2cuda.solvers"), [], logging.Handler()
+    handler.emit, level = lambda record: cycles.append(record.cycle), logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.DEBUG)
+    try:
+        yield cycles
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 def normalised(masses):

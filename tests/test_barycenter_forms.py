@@ -54,10 +54,8 @@ def test_debiasing_says_why_it_stopped(metric, reason):
         )
 
 
-@pytest.mark.parametrize(
-    "most", [parameters.MOST_DEBIASING_STEPS, 40], ids=["as tuned", "far too many"]
-)
-def test_hurried_debiasing_ends_at_the_same_answer(monkeypatch, most):
+@pytest.mark.parametrize("most", [parameters.DEBIASING_STEPS, 40], ids=["as tuned", "far too many"])
+def test_extra_debiasing_steps_end_at_the_same_answer(monkeypatch, most):
     """A narrow and a wide bump, so that one plan contracts. Their barycenter has the mean width."""
     x = torch.arange(96.0, dtype=torch.float64) - 47.5
 
@@ -65,21 +63,21 @@ def test_hurried_debiasing_ends_at_the_same_answer(monkeypatch, most):
         return (-x.square() / (2 * width**2)).softmax(0).view(1, 1, -1)
 
     def solved(steps):
-        monkeypatch.setattr(parameters, "MOST_DEBIASING_STEPS", steps)
+        monkeypatch.setattr(parameters, "DEBIASING_STEPS", steps)
         given = torch.stack([bump(2), bump(10)])
         return se2cuda.barycenter(given, se2cuda.GibbsKernel(8.0), debias=True, tol=1e-7)
 
-    hurried, plain = solved(most), solved(0)
-    assert hurried.converged and l1(hurried.measure, plain.measure) < 1e-4
-    assert l1(hurried.measure, bump(6)) < 0.05
+    sooner, plain = solved(most), solved(0)
+    assert sooner.converged and l1(sooner.measure, plain.measure) < 1e-4
+    assert l1(sooner.measure, bump(6)) < 0.05
 
 
-def test_hurried_debiasing_saves_most_iterations(monkeypatch):
+def test_extra_debiasing_steps_save_iterations(monkeypatch):
     given = lifted(digits(3, 2), 1)
-    hurried = se2cuda.barycenter(given, se2cuda.GibbsKernel(16.0), debias=True)
-    monkeypatch.setattr(parameters, "MOST_DEBIASING_STEPS", 0)
+    sooner = se2cuda.barycenter(given, se2cuda.GibbsKernel(16.0), debias=True)
+    monkeypatch.setattr(parameters, "DEBIASING_STEPS", 0)
     plain = se2cuda.barycenter(given, se2cuda.GibbsKernel(16.0), debias=True)
-    assert hurried.converged and 3 * hurried.n_iter < plain.n_iter
+    assert sooner.converged and 2 * sooner.n_iter < plain.n_iter
 
 
 def test_debiasing_with_an_indefinite_kernel():

@@ -1,6 +1,7 @@
 """Two real processes on loopback, each with a shard of the measures."""
 
 import datetime
+import gc
 import math
 import os
 import sys
@@ -9,10 +10,11 @@ from unittest import mock
 import pytest
 import torch
 import torch.distributed as dist
-from samples import SMALL_MULTIGRID, l1, measures, normalised
+from samples import SMALL_MULTIGRID, l1, measures, normalised, tracing
 
 import se2cuda
-from se2cuda.solvers.engine import multigrid, parameters
+from se2cuda.solvers.engine import parameters
+from se2cuda.solvers.engine.policy import Method
 
 KERNEL = se2cuda.GibbsKernel(1.0, (1, 1.5, 1))
 
@@ -41,6 +43,8 @@ CASES = [
     for case in ((1, False), (0, False), (5, False), (3, True))
     for levels in (False, True)
 ]
+# With these, the guard goes through every method.
+IMPATIENT = SMALL_MULTIGRID | {"PROGRESS": 1e300, "PATIENCE": 3, "QUASI_NEWTON_PATIENCE": 3}
 SPOILERS = {
     "measures holds NaN": lambda m: {"measures": m * math.nan},
     "equal total masses": lambda m: {"measures": 2 * m},
@@ -68,6 +72,8 @@ def work(rank, folder):
     wait = datetime.timedelta(seconds=120)
     dist.init_process_group("gloo", f"file://{folder}/store", wait, world_size=2, rank=rank)
     (given, weights), seen = inputs(), {}
+    gc.disable()
+    holders = sys.getrefcount(dist.group.WORLD)
     for message, spoil in SPOILERS.items():
         arguments = {"measures": given.detach(), "kernel": KERNEL}
         try:
@@ -76,16 +82,20 @@ def work(rank, folder):
             )
         except (TypeError, ValueError) as error:
             seen[message] = str(error)
+    # An error must leave nothing that holds the group, whose threads would outlive its end.
+    left = sys.getrefcount(dist.group.WORLD)
+    assert left == holders
+    gc.enable()
     for cut, debias, levels in CASES:
         shard = slice(cut, None) if rank else slice(cut)
         with (
             mock.patch.dict(vars(parameters), SMALL_MULTIGRID if levels else {}),
-            mock.patch.object(multigrid, "correct", wraps=multigrid.correct) as correct,
+            tracing() as trace,
         ):
             seen[cut, debias, levels] = solve(
                 given[shard], weights[:, shard], debias=debias, group=dist.group.WORLD
             )
-        assert correct.called == levels
+        assert any(cycle.corrected for cycle in trace) == levels
     for cut in (0, 1):
         seen["images", cut] = average(slice(cut, None) if rank else slice(cut), dist.group.WORLD)
     for images in (torch.zeros(1, 4, 4), torch.ones(1, 4, 5), torch.ones(4)):
@@ -98,7 +108,13 @@ def work(rank, folder):
         seen["penalty", cut] = solve(
             given[shard], weights[:, shard], marginal_penalty=3.0, group=dist.group.WORLD
         )
+    for cut in (0, 2):
+        shard = slice(cut, None) if rank else slice(cut)
+        with mock.patch.dict(vars(parameters), IMPATIENT), tracing() as trace:
+            seen["safe", cut] = solve(given[shard], weights[:, shard], group=dist.group.WORLD)
+        assert {cycle.method for cycle in trace} == set(Method)
     torch.save(seen, folder / f"{rank}.pt")
+    gc.collect()  # pytest keeps its own errors in cycles
     dist.destroy_process_group()
 
 
@@ -111,8 +127,10 @@ def test_shards(tmp_path):
     for cut in (0, 1):
         assert torch.equal(ranks[0]["images", cut], ranks[1]["images", cut])
         assert l1(ranks[0]["images", cut], average(slice(None))) < 1e-6
-    for case in [*CASES, ("penalty", 0), ("penalty", 2)]:
-        options = {"marginal_penalty": 3.0} if case[0] == "penalty" else {"debias": case[1]}
+    for case in [*CASES, ("penalty", 0), ("penalty", 2), ("safe", 0), ("safe", 2)]:
+        options = {"penalty": {"marginal_penalty": 3.0}, "safe": {}}.get(
+            case[0], {"debias": case[1]}
+        )
         centres, grad_measures, grad_weights, grad_eps = zip(
             *(seen[case] for seen in ranks), strict=True
         )

@@ -165,7 +165,7 @@ def test_equivariance(target, move, operation):
 )
 def test_folded_fields(target, orientations, depth):
     kernel, half = target.kernel(2.0, (1, 2, 1)), torch.randn(orientations // 2, 7, 6).double()
-    found = operator_for(kernel, orientations, target(half).device)(target(half), depth)
+    found = operator_for(kernel, orientations)(target(half), depth)
     exact = dense.log_apply(kernel, torch.cat([half, half]))[: len(half)]
     assert_logs_agree(found, exact, half)
 
@@ -173,7 +173,7 @@ def test_folded_fields(target, orientations, depth):
 def test_stencil_is_the_truncated_sum_or_says_nothing(target):
     kernel, f = target.kernel(2.0, METRIC), 100 + torch.randn(2, 4, 5, 30)
     f[1, :, :, 8:] -= 300
-    found = operator_for(kernel, 4, target(f).device)(target(f), 9.1).cpu()
+    found = operator_for(kernel, 4)(target(f), 9.1).cpu()
     gains = dense.log_kernel(kernel, f.shape)
     exact = (f.flatten(1)[:, None] + gains.masked_fill(gains < -9.1, -math.inf)).logsumexp(-1)
     trusted = found > -math.inf

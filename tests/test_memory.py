@@ -1,17 +1,20 @@
 """The estimate behind MemoryError covers what a solve allocates."""
 
+import subprocess
+import sys
 import warnings
 import weakref
 
 import pytest
 import torch
-from samples import METRIC, digits, lifted, normalised
+from samples import METRIC, digits, lifted, normalised, scattered, tracing
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import se2cuda
 from se2cuda.solvers import barycenter_inputs, flow, implicit_diff, job, transport_solve
-from se2cuda.solvers.engine import memory, state
+from se2cuda.solvers.engine import execute, memory, parameters, problem
+from se2cuda.solvers.engine.policy import Method
 
 KERNEL = se2cuda.GibbsKernel(2.0, METRIC)
 
@@ -40,8 +43,10 @@ def estimates(monkeypatch, always_multigrid):
     sizes = []
     for module in (barycenter_inputs, flow, implicit_diff, transport_solve):
         monkeypatch.setattr(module, "require_memory", lambda _, size, __: sizes.append(size))
-    for module in (job, memory, state):
+    for module in (job, memory, problem):
         monkeypatch.setattr(module, "fields_at_once", lambda *_: 4)
+    monkeypatch.setattr(memory, "fits", lambda size, _: sizes.append(sizes[-1] + size) or True)
+    monkeypatch.setattr(execute, "fields_at_once", lambda *_: 4 * 2 * 28 * 28)
     return sizes
 
 
@@ -76,7 +81,7 @@ SOLVES = {
 
 @pytest.mark.parametrize("name", SOLVES)
 def test_the_estimate_covers_the_peak_without_much_to_spare(estimates, name):
-    given = unfolding(80)
+    given = unfolding(130)
     peak = peak_of(lambda: SOLVES[name](given))
     assert peak <= max(estimates) <= 4 * peak  # it also holds the kernels' scratch, unseen here
 
@@ -92,3 +97,30 @@ def test_many_measures_need_under_three_times_their_size(estimates, monkeypatch)
     monkeypatch.setattr("se2cuda.solvers.engine.parameters.COARSEST_SIDE", 16)
     given = unfolding(200)
     assert peak_of(lambda: se2cuda.barycenter(given, SOFT_TURNS)) < 2.85 * given.nbytes
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces this limit")
+def test_a_limit_on_the_address_space_is_consulted():
+    code = """
+import resource, psutil, torch, se2cuda
+given = torch.ones(2, 1, 4000, 4000)
+room = psutil.Process().memory_info().vms + (1 << 29)
+resource.setrlimit(resource.RLIMIT_AS, (room, resource.RLIM_INFINITY))
+se2cuda.barycenter(given, se2cuda.GibbsKernel(2.0))
+"""
+    ended = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=False
+    )
+    assert "MemoryError: barycenter needs at least" in ended.stderr
+    assert "0.5 GB is available" in ended.stderr
+
+
+def test_a_slow_solve_does_without_a_history_that_would_not_fit(monkeypatch):
+    a, b = scattered(4, (1, 30, 30))
+    roomy = se2cuda.sinkhorn(a, b, KERNEL)
+    monkeypatch.setattr(memory, "fits", lambda *_: False)
+    monkeypatch.setattr(parameters, "PATIENCE", 0)
+    with tracing() as trace:
+        lean = se2cuda.sinkhorn(a, b, KERNEL)
+    assert any(cycle.method >= Method.QUASI_NEWTON and cycle.omega > 1 for cycle in trace)
+    assert lean.converged and lean.value.item() == pytest.approx(roomy.value.item(), rel=1e-3)

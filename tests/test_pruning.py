@@ -91,11 +91,13 @@ def test_a_listed_tile_may_become_empty(target):
     assert_little_is_lost(listed(f, False, cut=-14.0), f)
 
 
-@pytest.mark.parametrize("share", [1.0, 1e4], ids=["as tuned", "far too loose"])
+@pytest.mark.parametrize(
+    "share", [parameters.SHARE_OF_ERROR, 1e4], ids=["as tuned", "far too loose"]
+)
 @pytest.mark.parametrize("solver", ["barycenter", "sinkhorn"])
 def test_a_pruned_solve_ends_at_the_dense_answer(monkeypatch, solver, share):
-    monkeypatch.setattr(parameters, "STENCIL_DEPTHS", ())
-    monkeypatch.setattr(parameters, "PRUNED_SHARE_OF_TOL", share)
+    monkeypatch.setattr(parameters, "STENCILS", 0)
+    monkeypatch.setattr(parameters, "SHARE_OF_ERROR", share)
     given = measures(2, 2, 10, 14)
     given[0, :, :4, :4] = 0
     given = normalised(given)

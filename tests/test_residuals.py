@@ -69,7 +69,7 @@ def test_barycenter(case, max_iter):
     first = (log_u + dense.log_apply(kernel, log_v)).exp()
     second = (log_v + dense.log_apply(kernel, log_u)).exp()
     # The last half step made the first marginals exact, which moves the error to the second.
-    # Scaling the barycenter to mass 1 can add as much again. test_engine.py has the exact figure.
+    # Scaling the barycenter to mass 1 can add as much again.
     error = (l1(first, given) + l1(second, centre.expand_as(second))) / len(given)
     assert residual <= tol or max_iter == 7
     assert error <= 2 * residual + tol / 10

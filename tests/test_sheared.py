@@ -46,7 +46,7 @@ def test_apply(target, shape, eps, metric, dtype):
 def test_folded_logs_keep_their_precision_far_under_the_peak(target):
     kernel, f = target.kernel(128, (1, 5, 12)), 300 + torch.randn(3, 24, 150)
     f[..., 20:] -= 60
-    found = operator_for(kernel, 6, target(f).device)(target(f), 21.0).cpu()
+    found = operator_for(kernel, 6)(target(f), 21.0).cpu()
     cells = torch.arange(f.numel()).view(f.shape)[:, ::5, [0, 9, 120, 149]].flatten()
     logs = torch.cat([f, f]).flatten()[:, None]
     exact = (dense.log_kernel(kernel, (6, 24, 150), cells) + logs).logsumexp(0)

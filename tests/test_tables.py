@@ -77,9 +77,7 @@ def test_half_of_the_orientations(orientations, depth):
     kernel = GibbsKernel(3, (1, 3, 0.7), distance="combined")
     half = torch.randn(2, orientations // 2, 5, 6, dtype=torch.float64)
     exact = dense.log_apply(kernel, torch.cat([half, half], 1))[:, : orientations // 2]
-    assert (
-        operator_for(kernel, orientations, half.device)(half, depth) - exact
-    ).abs().max() < 1e-10
+    assert (operator_for(kernel, orientations)(half, depth) - exact).abs().max() < 1e-10
 
 
 def matrix(kernel, shape):
@@ -207,3 +205,11 @@ def test_the_heat_kernel_in_the_solvers(monkeypatch):
     )
     step = se2cuda.jko_step(given[0], kernel, se2cuda.PorousMedium(2), tau=4, tol=1e-10).measure
     assert l1(step, dense.jko_step(kernel, given[0], 4, lambda density: 2 * density)) < 1e-8
+
+
+def test_a_table_that_a_solve_is_the_first_to_need_is_right():
+    """The heat kernel makes its table by convolutions, which a recording must not swallow."""
+    a, b = torch.rand(2, 4, 5, 6).double().softmax(-1) / 20
+    fresh, used = se2cuda.HeatKernel(2.0), se2cuda.HeatKernel(2.0)
+    used.log_apply(a)
+    assert se2cuda.sinkhorn(a, b, fresh).value == se2cuda.sinkhorn(a, b, used).value

@@ -27,7 +27,8 @@ class _Host:
     ) -> None:
         self.kernel, self.grid, self.dtype, self.device = kernel, grid, dtype, device
         self.key = kernel, grid, dtype, device
-        self._at = functools.lru_cache(maxsize=2)(kernel._form.scaled)
+        self.form = kernel._operator().scalable
+        self._at = functools.lru_cache(maxsize=2)(self.form.scaled)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Host, self.key
@@ -40,7 +41,7 @@ class _Host:
 
     def _form(self, eps: np.ndarray) -> Any:
         own = eps == eps.dtype.type(self.kernel.eps)
-        return self.kernel._form if own else self._at(self.kernel.eps / float(eps))
+        return self.form if own else self._at(self.kernel.eps / float(eps))
 
     def _run(self, method: str, eps: Array, *vectors: Array) -> np.ndarray:
         fields = [
@@ -50,7 +51,7 @@ class _Host:
         for value in np.unique(epsilons):
             chosen = torch.from_numpy(epsilons == value)
             operation = getattr(self._form(value), method)
-            found[chosen] = operation(*(f[chosen] for f in fields), self.kernel.backend)
+            found[chosen] = operation(*(f[chosen] for f in fields), self.kernel.backend, False)
         return found.cpu().numpy().reshape(vectors[0].shape)
 
     def call(self, method: str, eps: Any, *vectors: Array) -> Array:
@@ -127,6 +128,8 @@ class SE2Geometry(Geometry):
     ) -> None:
         check_kernel(kernel)
         kernel = kernel._fixed("SE2Geometry")
+        if kernel._is_supplied:
+            raise TypeError("an SE2Geometry takes only a GibbsKernel or a HeatKernel")
         super().__init__(epsilon=kernel.eps)
         self._host = _Host(
             kernel, as_grid_shape(grid), jnp.result_type(dtype), torch.device(device)
@@ -199,7 +202,7 @@ class SE2Geometry(Geometry):
         n, height, width = host.grid
         return host.constant(
             (n, n, 2 * height - 1, 2 * width - 1),
-            lambda: host.kernel._offset_costs(host.grid),
+            lambda: host.kernel.eps * host.form.offset_costs(*host.grid),
         )
 
     def _apply_cost_to_vec(

@@ -45,7 +45,7 @@ def kernel_operator(
     dtype: Any = np.float64,
     device: torch.device | str = "cpu",
 ) -> LinearOperator:
-    """K on a grid (N, H, W), with the accuracy of `kernel.apply`. It is symmetric.
+    """K on a grid (N, H, W), with the accuracy of `kernel.apply`.
 
     Args:
         dtype: the least type that it computes in.
@@ -53,7 +53,12 @@ def kernel_operator(
     """
     check_kernel(kernel)
     like = as_tensor(np.empty(0, dtype), "dtype").to(device)
-    return _operator(kernel.apply, kernel.apply, as_grid_shape(grid), like)
+
+    def adjoint(field: Tensor) -> Tensor:
+        form = kernel._fixed("kernel_operator")._operator().form
+        return form.apply(field, kernel.backend, adjoint=True)
+
+    return _operator(kernel.apply, adjoint, as_grid_shape(grid), like)
 
 
 def plan_operator(result: SinkhornResult) -> LinearOperator:

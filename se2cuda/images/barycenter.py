@@ -98,7 +98,7 @@ class ImageProblems:
         )
 
     def _operator(self, size: tuple[int, ...]) -> KernelOperator:
-        return operator_for(self._kernel(size), self.orientations, self.images.device)
+        return operator_for(self._kernel(size), self.orientations)
 
     def _agree(self) -> list[int]:
         """Returns how many images each rank has."""

@@ -63,7 +63,7 @@ def complete_lines(
         kernel = completion_kernel(orientations)
     score = lift_image(image, orientations)
     score = (score - HAZE * score.amax(GRID, keepdim=True)).clamp_min(0)
-    volume = operator_for(kernel, orientations, score.device).cell_volume
+    volume = operator_for(kernel, orientations).cell_volume
     result = gradient_flow(
         score * (volume / score.amax(GRID, keepdim=True)),
         kernel,

@@ -12,9 +12,9 @@ from se2cuda._transforms import undifferentiated
 from se2cuda.images.grid import default_kernel
 from se2cuda.images.parts import lifted_parts
 from se2cuda.kernels.base import Kernel, operator_for
-from se2cuda.solvers.engine.state import fields_at_once
+from se2cuda.solvers.engine.problem import fields_at_once
 from se2cuda.solvers.job import MAX_ITER, Job
-from se2cuda.solvers.transport_solve import check_measures, solve_transport
+from se2cuda.solvers.transport_solve import check_measures, divergence_tols, solve_transport
 from se2cuda.solvers.validation import rounding_of, total_mass
 
 SCORE_COPIES = 6  # that are alive at once while the two parts are made
@@ -50,17 +50,20 @@ def pairwise_divergences(
     check_values(images, "images", signed=True)
     parts = lifted_parts(images, orientations)
     total_mass(parts[:, 0], "images")
-    operator, fixed = operator_for(kernel, orientations, images.device), [math.inf] * 2
+    operator, fixed = operator_for(kernel, orientations), [math.inf] * 2
     parts /= parts.sum(GRID, keepdim=True)
 
     pairs = torch.triu_indices(len(images), len(images), device=images.device)
     values = images.new_empty(len(images), len(images))
     residuals = torch.empty_like(values)
+    by_sign = parts.transpose(0, 1).flatten(2)
+    tols = divergence_tols(job, torch.cdist(by_sign, by_sign, p=1)).permute(1, 2, 0).contiguous()
+    tols.diagonal().copy_(tols.amin(1).T)  # an image against itself serves all of its pairs
     with job.solving(2 * pairs.shape[1]):
         for i, j in pairs.split(fields_at_once(parts.shape[1:], images.device), 1):
             a, b = parts[i], parts[j]
             check_measures(job, operator, a, b, fixed, rounding_of(a))
-            found = solve_transport(job, operator, a, b, fixed)
+            found = solve_transport(job, operator, a, b, fixed, tols=tols[i.cpu(), j.cpu()])
             values[i, j] = values[j, i] = found.value.mean(1).to(values)
             residuals[i, j] = found.residual.amax(1).to(values)
     job.converged(residuals[pairs[0], pairs[1]])

@@ -1,5 +1,6 @@
-"""What the Gibbs and the heat kernel share."""
+"""The base of every kernel."""
 
+import inspect
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -12,23 +13,38 @@ from se2cuda._inputs import as_grid, as_grid_shape, positive
 from se2cuda._memory import require_memory
 from se2cuda._transforms import undifferentiated
 from se2cuda.geometry.metric import as_metric
-from se2cuda.kernels.fused import Fused
 from se2cuda.kernels.learnable import requires_grad
 from se2cuda.kernels.operator import KernelOperator
-from se2cuda.kernels.snapshot import Snapshot
-from se2cuda.kernels.tabulated import Tabulated
+from se2cuda.kernels.protocol import Form
+from se2cuda.kernels.supplied import Supplied
 
 
 class Kernel:
-    """A symmetric, left-invariant, positive matrix K over the cells of any grid [N, H, W].
+    """A positive matrix K over the cells of a grid [N, H, W]. K[g, h] weighs a move from h to g.
 
-    It is the type of a `GibbsKernel` and of a `HeatKernel`, for annotations; make one of those.
-    Each has its eps, metric, spacing and backend as attributes.
+    A `GibbsKernel` and a `HeatKernel` are symmetric and left-invariant. For any other, make a
+    subclass with the method `log_apply(self, f, adjoint=False)`. The solvers then apply it in
+    full at every step, and take -eps log K for the cost.
+
+    Args:
+        eps, metric, spacing, backend: as for `GibbsKernel`, and kept as attributes. Of a kernel of
+            your own, the solvers read only eps and the spacing.
     """
 
-    _form: Fused | Tabulated
+    _form: Form
+    _is_supplied = False  # whether a user's `log_apply` defines it
 
-    def __init__(self, eps: Any, metric: Any, spacing: float, backend: str) -> None:
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        built_in = [base for base in cls.__mro__ if base.__module__.startswith("se2cuda.")]
+        if cls.log_apply is not built_in[0].log_apply:  # type: ignore[attr-defined]
+            # A subclass of a built-in kernel that knows nothing of the adjoint only wraps it.
+            has_adjoint = "adjoint" in inspect.signature(cls.log_apply).parameters
+            cls._is_supplied = has_adjoint or built_in == [Kernel]
+
+    def __init__(
+        self, eps: Any, metric: Any = (1.0, 1.0, 1.0), spacing: float = 1.0, backend: str = "auto"
+    ) -> None:
         backends.check_name(backend)
         if requires_grad(eps, metric):
             raise TypeError(
@@ -37,6 +53,8 @@ class Kernel:
             )
         self._eps, self._spacing = positive(eps, "eps"), positive(spacing, "spacing")
         self._metric, self._backend = as_metric(metric), backend
+        if self._is_supplied:
+            self._supplied = Supplied(self)
 
     @property
     def eps(self) -> Any:
@@ -61,47 +79,51 @@ class Kernel:
         dropped, so cells far from any mass come out as zero. A Sinkhorn loop divides by exactly
         those cells; write one with `log_apply`.
         """
-        return self._form.apply(as_grid(f, "f"), self._backend)
+        return self._operator().form.apply(as_grid(f, "f"), self._backend)
 
-    def log_apply(self, f: Any) -> Tensor:
+    def log_apply(self, f: Any, adjoint: bool = False) -> Tensor:
         """log(K exp f), for the whole kernel: every cell is right to rounding. Differentiable.
 
         -inf means no mass. Every cell reaches every other, so a NaN or +inf fills its whole field.
+        With adjoint it is the transpose of K, which sums over where mass goes from each cell.
         """
-        return self._form.log_apply(as_grid(f, "f"), self._backend)
+        if not hasattr(self, "_form"):
+            raise NotImplementedError(f"{type(self).__name__} must define its own log_apply")
+        return self._form.log_apply(as_grid(f, "f"), self._backend, adjoint)
 
     @undifferentiated("cost_matrix")
     def cost_matrix(self, grid: Sequence[int]) -> Tensor:
-        """-eps log K between the cells of a small grid (N, H, W), laid flat; float64."""
-        _, height, width = shape = as_grid_shape(grid)
-        cells = math.prod(shape)
-        require_memory("the cost matrix", 8 * cells**2, torch.device("cpu"))
-        # A window slides over the offsets, and is read backwards.
-        costs = self._offset_costs(shape).unfold(2, height, 1).unfold(3, width, 1)
-        matrix = costs.new_empty(*shape, *shape)
-        for rows, windows in zip(matrix, costs, strict=True):
-            rows.copy_(windows.flip(3, 4).permute(1, 2, 0, 3, 4))
-        return matrix.view(cells, cells)
+        """-eps log K between the cells of a small grid (N, H, W), laid flat; float64.
+
+        A move goes from its column to its row.
+        """
+        shape = as_grid_shape(grid)
+        require_memory("the cost matrix", 8 * math.prod(shape) ** 2, torch.device("cpu"))
+        return self._operator().form.costs(*shape).mul_(self._eps)
 
     def _fixed(self, name: str) -> "Kernel":
-        """With the present values of what is learned, for a function of this name."""
+        """Return it with the present values of what is learned, for a function of this name."""
         return self
 
-    def _snapshot(self) -> Snapshot:
-        return Snapshot(self._form, self._eps, self._spacing, self._backend, None)
-
-    def _offset_costs(self, grid: tuple[int, int, int]) -> Tensor:
-        """Between each two slices at each offset, [N, N, 2 H - 1, 2 W - 1]."""
-        return self._eps * self._form.offset_costs(*grid)
+    def _operator(self) -> KernelOperator:
+        """Return it as it is now, in the shape that the solvers take."""
+        check_kernel(self)
+        if self._is_supplied and self._supplied.kernel is not self:  # this is a shallow copy
+            self._supplied = Supplied(self)
+        form = self._supplied if self._is_supplied else self._form
+        return KernelOperator(form, self._eps, self._spacing, self._backend)
 
 
 def check_kernel(kernel: Any) -> None:
-    if not isinstance(kernel, Kernel):
+    if not isinstance(kernel, Kernel) or not (kernel._is_supplied or hasattr(kernel, "_form")):
         raise TypeError(
-            f"kernel must be a GibbsKernel or a HeatKernel, not {type(kernel).__name__}"
+            "kernel must be a GibbsKernel, a HeatKernel, or a subclass of Kernel with its own "
+            f"log_apply, not {type(kernel).__name__}"
         )
+    if not hasattr(kernel, "_eps"):
+        raise TypeError(f"{type(kernel).__name__}.__init__ must call super().__init__(eps)")
 
 
-def operator_for(kernel: Kernel, orientations: int, device: torch.device) -> KernelOperator:
+def operator_for(kernel: Kernel, orientations: int) -> KernelOperator:
     check_kernel(kernel)
-    return kernel._snapshot().operator(orientations, device)
+    return kernel._operator().bound(orientations)

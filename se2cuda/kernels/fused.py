@@ -9,14 +9,15 @@ from torch import Tensor
 
 from se2cuda import ops
 from se2cuda.backends import wide
-from se2cuda.backends.interface import UNPRUNED, Backend, Pruning
+from se2cuda.backends.interface import Backend, Pruning
 from se2cuda.geometry.half_angle import HalfAngle
+from se2cuda.kernels.protocol import Traits, matrix_of
 
 LARGEST_WEIGHT = 1e200  # beyond it, a single step costs more than a float64 can hold
 
 
 class Fused(NamedTuple):
-    """The metric over sqrt(eps), per pixel and per radian. `Tabulated` has the same methods."""
+    """A `ScalableForm`, given by the metric over sqrt(eps), per pixel and per radian."""
 
     along: float
     across: float
@@ -26,34 +27,42 @@ class Fused(NamedTuple):
     def identity(self) -> tuple[object, ...]:
         return tuple(self)
 
-    def apply(self, field: Tensor, backend: str) -> Tensor:
+    def traits(self, orientations: int) -> Traits:
+        prunes = not wide.takes_only_lines(HalfAngle(*self, orientations))
+        return Traits(
+            symmetric=True, folds=True, translates=True, stencils=True, prunes=prunes, scales=True
+        )
+
+    def apply(self, field: Tensor, backend: str, adjoint: bool = False) -> Tensor:
         return ops.gibbs(field, [self.along, self.across, self.turn], backend, in_logs=False)
 
-    def log_apply(self, field: Tensor, backend: str) -> Tensor:
+    def log_apply(self, field: Tensor, backend: str, adjoint: bool = False) -> Tensor:
         return ops.gibbs(field, [self.along, self.across, self.turn], backend, in_logs=True)
 
-    def transport(self, field: Tensor, log_left: Tensor, log_right: Tensor, backend: str) -> Tensor:
+    def transport(
+        self, field: Tensor, log_left: Tensor, log_right: Tensor, backend: str, adjoint: bool
+    ) -> Tensor:
         return ops.gibbs_transport(field, log_left, log_right, list(self), backend)
 
-    def smooth(
+    def convolve(
         self,
         fields: Tensor,
         orientations: int,
-        depth: float,
         backend: Backend,
-        pruning: Pruning = UNPRUNED,
+        depth: float,
+        pruning: Pruning,
+        adjoint: bool,
     ) -> Tensor:
         return wide.gibbs(backend, fields, HalfAngle(*self, orientations), depth, True, pruning)
-
-    def load_for_capture(self, fields: Tensor, orientations: int) -> None:
-        """Its tables can be made within one."""
 
     def blur(self, fields: Tensor, orientations: int, depth: float, backend: Backend) -> Tensor:
         return wide.gibbs(backend, fields, HalfAngle(*self, orientations), depth, in_logs=False)
 
     def scaled(self, factor: float) -> "Fused":
-        """With all costs times the factor."""
         return Fused._make(weight * math.sqrt(factor) for weight in self)
+
+    def costs(self, orientations: int, height: int, width: int) -> Tensor:
+        return matrix_of(self.offset_costs(orientations, height, width))
 
     def offset_costs(self, orientations: int, height: int, width: int) -> Tensor:
         dy, dx = (torch.arange(1 - size, size, device="cpu") for size in (height, width))
@@ -62,15 +71,15 @@ class Fused(NamedTuple):
         )
 
     def mean_cost(self, logs: Tensor, backend: str) -> Tensor:
-        def smooth(form: Fused) -> Tensor:
+        def convolve(form: Fused) -> Tensor:
             return form.log_apply(logs, backend)
 
-        return self.mean_part(smooth, (0, 1, 2), logs).clamp_min(0)
+        return self.mean_part(convolve, (0, 1, 2), logs).clamp_min(0)
 
     def mean_part(
-        self, smooth: Callable[["Fused"], Tensor], parts: Sequence[int], logs: Tensor
+        self, convolve: Callable[["Fused"], Tensor], parts: Sequence[int], logs: Tensor
     ) -> Tensor:
-        """The mean of those terms of the cost, with the weights K exp(logs), in float64.
+        """Return the mean of those terms of the cost under the weights K exp(logs), in float64.
 
         It is minus the derivative of log K exp(logs) by their scale, as a central difference, which
         is right to about 1e-8.
@@ -79,21 +88,19 @@ class Fused(NamedTuple):
         alone = Fused._make(w * (k in parts) for k, w in enumerate(self))
         # This balances the rounding of the logs against the spread of the costs that compete.
         competing = max(min(spread, alone.largest_cost(*logs.shape[-3:])), 1e-100)
-        return self.decline(smooth, parts, min(2e-5 * spread ** (1 / 3) / competing, 0.5))
+        return self.finite_difference(
+            convolve, parts, min(2e-5 * spread ** (1 / 3) / competing, 0.5)
+        )
 
-    def decline(
+    def finite_difference(
         self, function: Callable[["Fused"], Tensor], parts: Sequence[int], step: float
     ) -> Tensor:
-        """Of the function, as those terms of the cost are scaled up."""
+        """Return the rate at which the function falls as those terms of the cost are scaled up."""
         soft, stiff = (
             function(Fused._make(w * math.sqrt(s) if k in parts else w for k, w in enumerate(self)))
             for s in (1 - step, 1 + step)
         )
         return (soft - stiff) / (2 * step)
-
-    def largest_step_cost(self, orientations: int, height: int, width: int) -> float:
-        turning = self.turn * 2 * math.pi / orientations * (orientations > 1)
-        return min(max(self.along, self.across, turning), 1e8) ** 2
 
     def largest_cost(self, orientations: int, height: int, width: int) -> float:
         farthest = max(self.along, self.across) * math.hypot(height, width)
@@ -104,10 +111,3 @@ class Fused(NamedTuple):
 
     def coarsened(self, orientations: int, height: int, width: int, eps_ratio: float) -> "Fused":
         return Fused(2 * self.along, 2 * self.across, self.turn).scaled(1 / eps_ratio)
-
-    def softened(self, share: float, orientations: int) -> "Fused":
-        units = (1, 1, orientations / (2 * math.pi))
-        return Fused._make(
-            math.sqrt((1 - share) * min(w, unit) ** 2 + share * min(w, 1e8 * unit) ** 2)
-            for w, unit in zip(self, units, strict=True)
-        )

@@ -12,7 +12,7 @@ from se2cuda.geometry.tabulate import UserDistance, distance_planes, named_dista
 from se2cuda.kernels.base import Kernel
 from se2cuda.kernels.fused import LARGEST_WEIGHT, Fused
 from se2cuda.kernels.learnable import Learned, convolved, may_change
-from se2cuda.kernels.snapshot import Snapshot
+from se2cuda.kernels.operator import KernelOperator
 from se2cuda.kernels.tabulated import Tabulated
 
 
@@ -98,18 +98,22 @@ class GibbsKernel(Kernel):
     def apply(self, f: Any) -> Tensor:
         return convolved(self, f, in_logs=False) if self._learned else super().apply(f)
 
-    def log_apply(self, f: Any) -> Tensor:
+    def log_apply(self, f: Any, adjoint: bool = False) -> Tensor:
         return convolved(self, f, in_logs=True) if self._learned else super().log_apply(f)
 
-    def _snapshot(self) -> Snapshot:
-        geometry = self._learned.geometry(self._spacing) if self._learned else None
-        return Snapshot(self._form, self._eps, self._spacing, self._backend, geometry)
+    def _operator(self) -> KernelOperator:
+        if not self._learned:
+            return super()._operator()
+        if self._is_supplied:
+            raise TypeError("a kernel with its own log_apply cannot learn eps or the metric")
+        geometry = self._learned.geometry(self._spacing)
+        return KernelOperator(self._form, self._eps, self._spacing, self._backend, geometry)
 
     def _tensors(self) -> dict[str, Tensor]:
         return self._learned.named() if self._learned else {}
 
     def _fixed(self, name: str) -> "GibbsKernel":
-        if not self._learned:
+        if not self._learned or self._is_supplied:
             return self
         return GibbsKernel(
             *self._learned.numbers(name), spacing=self._spacing, backend=self._backend

@@ -93,7 +93,7 @@ class Learned:
         return eps, metric
 
     def geometry(self, spacing: float) -> Tensor:
-        """That of a `Snapshot`."""
+        """Return the geometry of a `KernelOperator`."""
         values = self._values()
         weights = torch.cat([values[1:3] * spacing, values[3:]]) / values[0].sqrt()
         return torch.cat([values[:1], weights])
@@ -110,19 +110,20 @@ def _apply_slopes(
 ) -> Tensor:
     form, wide = operator.form, field.double()
     assert isinstance(form, Fused)
-    declines = (form.decline(lambda k: k.apply(wide, backend), (k,), LINEAR_STEP) for k in range(3))
-    return torch.stack(
-        [-2 * (cotangent * d).sum() / w for d, w in zip(declines, form, strict=True)]
+    falls = (
+        form.finite_difference(lambda k: k.apply(wide, backend), (k,), LINEAR_STEP)
+        for k in range(3)
     )
+    return torch.stack([-2 * (cotangent * d).sum() / w for d, w in zip(falls, form, strict=True)])
 
 
 @untraced(NAME)
 def convolved(kernel: Any, f: Any, *, in_logs: bool) -> Tensor:
-    snapshot, backend = kernel._snapshot(), kernel.backend
+    learned, backend = kernel._operator(), kernel.backend
 
     def convolve(field: Tensor, geometry: Tensor) -> tuple[Tensor, Gradient]:
         field = field.detach()
-        operator = snapshot._replace(geometry=geometry).operator(field.shape[-3], field.device)
+        operator = learned._replace(geometry=geometry).bound(field.shape[-3])
         form = operator.form
 
         def gradient(cotangent: Tensor) -> tuple[Tensor, Tensor]:
@@ -133,8 +134,8 @@ def convolved(kernel: Any, f: Any, *, in_logs: bool) -> Tensor:
                 form.log_apply(field, backend).neg_().nan_to_num_(torch.nan, -torch.inf, -torch.inf)
             )
             slopes = operator.weight_slopes(field, cotangent).view(-1, 3).sum(0)
-            return form.transport(cotangent, field, normaliser, backend), by_geometry(slopes)
+            return form.transport(cotangent, field, normaliser, backend, True), by_geometry(slopes)
 
         return (form.log_apply if in_logs else form.apply)(field, backend).clone(), gradient
 
-    return with_gradient(NAME, convolve, as_grid(f, "f"), snapshot.geometry)
+    return with_gradient(NAME, convolve, as_grid(f, "f"), learned.geometry)

@@ -1,131 +1,145 @@
-"""A kernel as the solvers see it: bound to a device and a number of orientations."""
+"""A kernel as the solvers see it: a form with its eps and spacing, at the time of a call."""
 
-import copy
-import functools
 import math
 from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from se2cuda import backends, ops
-from se2cuda.backends.interface import UNPRUNED, Backend, Pruning
-from se2cuda.backends.wide import takes_only_lines
-from se2cuda.geometry.half_angle import HalfAngle
-from se2cuda.kernels.fused import Fused
-from se2cuda.kernels.tabulated import Tabulated
+from se2cuda.backends.interface import UNPRUNED, Pruning
+from se2cuda.kernels.fused import LARGEST_WEIGHT, Fused
+from se2cuda.kernels.protocol import Form, ScalableForm, Traits
+from se2cuda.kernels.tabulated import BY_TOKEN
+
+# How it passes through a torch operator, which takes no objects.
+SCHEMA = "Tensor? geometry, float[] numbers, str table, str backend"
 
 
-class KernelOperator:
-    """log K exp on fields [..., slices, H, W] that hold all orientations, or half of them."""
+class KernelOperator(NamedTuple):
+    """Applies K in the log domain to fields [..., slices, H, W], once it is bound to a grid."""
 
-    def __init__(
-        self,
-        form: Fused | Tabulated,
-        eps: float,
-        spacing: float,
-        orientations: int,
-        backend: str,
-        device: torch.device,
-    ) -> None:
-        self.form, self.eps, self.spacing, self.orientations = form, eps, spacing, orientations
-        self._backend_name, self.device = backend, device
-        self.cell_volume = spacing**2 * (2 * math.pi / orientations if orientations > 1 else 1)
+    form: Form
+    eps: float
+    spacing: float
+    backend: str
+    # If it is learned, eps and the three weights of a fused form, which `bound` reads.
+    geometry: Tensor | None = None
+    orientations: int = 0  # a folded field has half as many slices
 
-    @functools.cached_property
-    def backend(self) -> Backend:
-        return backends.load(self._backend_name, self.device)
+    def arguments(self) -> tuple[Any, ...]:
+        """Return it as the arguments in `SCHEMA`."""
+        form, numbers = self.form, [self.eps, self.spacing]
+        if isinstance(form, Fused):
+            return self.geometry, [*numbers, form.along, form.across, form.turn], "", self.backend
+        return None, numbers, cast(Any, form).token, self.backend
 
-    def __call__(
-        self, log_field: Tensor, depth: float = math.inf, pruning: Pruning = UNPRUNED
-    ) -> Tensor:
-        """A finite depth is a quick approximation; see `Backend.log_apply`."""
-        smoothed = self.form.smooth(
-            ops.as_batch(log_field), self.orientations, depth, self.backend, pruning
-        )
-        return smoothed.view(log_field.shape)
+    @classmethod
+    def of(
+        cls, geometry: Tensor | None, numbers: list[float], table: str, backend: str
+    ) -> "KernelOperator":
+        """Return the operator that gave these `arguments`."""
+        if table and table not in BY_TOKEN:
+            raise NotImplementedError(
+                "running a traced solve without its tabulated kernel is not supported; keep that "
+                "kernel alive, in the same process"
+            )
+        form = BY_TOKEN[table] if table else Fused(*numbers[2:])
+        return cls(form, numbers[0], numbers[1], backend, geometry)
+
+    def bound(self, orientations: int) -> "KernelOperator":
+        """Return it for a grid with this many orientations, with what is learned as numbers."""
+        form, eps = self.form, self.eps
+        if self.geometry is not None:
+            eps, *weights = (number.item() for number in self.geometry.detach().cpu())
+            if not 0 < eps < math.inf:
+                raise ValueError(f"eps must be positive and finite, not {eps}; learn its logarithm")
+            if faulty := [k for k, weight in enumerate(weights) if not 0 < weight < math.inf]:
+                raise ValueError(
+                    f"metric[{faulty[0]}] must be positive and finite; learn its logarithm"
+                )
+            form = Fused._make(min(weight, LARGEST_WEIGHT) for weight in weights)
+        return KernelOperator(form, eps, self.spacing, self.backend, None, orientations)
 
     @property
-    def prunes(self) -> bool:
-        """Whether the whole kernel is a sum over pairs of tiles."""
-        form = self.form
-        return isinstance(form, Fused) and not takes_only_lines(HalfAngle(*form, self.orientations))
+    def traits(self) -> Traits:
+        return self.form.traits(self.orientations)
 
-    def blur(self, field: Tensor, depth: float) -> Tensor:
-        """K field, without the taps under exp(-depth)."""
-        blurred = self.form.blur(ops.as_batch(field), self.orientations, depth, self.backend)
-        return blurred.view(field.shape)
+    @property
+    def cell_volume(self) -> float:
+        return self.spacing**2 * (2 * math.pi / self.orientations if self.orientations > 1 else 1)
 
-    def transport(self, field: Tensor, log_left: Tensor, log_right: Tensor) -> Tensor:
-        """exp(log_left) K (exp(log_right) field), on all orientations. Differentiable."""
-        return self.form.transport(field, log_left, log_right, self._backend_name)
+    def __call__(
+        self,
+        log_field: Tensor,
+        depth: float = math.inf,
+        pruning: Pruning = UNPRUNED,
+        *,
+        adjoint: bool = False,
+    ) -> Tensor:
+        """Return log(K exp log_field). A finite depth takes a stencil; see `Backend.log_apply`."""
+        backend, fields = backends.load(self.backend, log_field.device), ops.as_batch(log_field)
+        found = self.form.convolve(fields, self.orientations, backend, depth, pruning, adjoint)
+        return found.view(log_field.shape)
 
-    def averager(self, log_weights: Tensor) -> Callable[[Tensor], Tensor]:
-        """Averages a field around each cell, with the weights K exp(log_weights)."""
-        normaliser = -self(log_weights)
-        return lambda field: ops.signed_transport(self, field, normaliser, log_weights)
+    def averager(self, log_weights: Tensor, *, adjoint: bool = False) -> Callable[[Tensor], Tensor]:
+        """Return a function that averages a field under the weights K exp(log_weights)."""
+
+        def convolve(log_field: Tensor) -> Tensor:
+            return self(log_field, adjoint=adjoint)
+
+        normaliser = -convolve(log_weights)
+        return lambda field: ops.signed_transport(convolve, field, normaliser, log_weights)
 
     def mean_cost(self, log_weights: Tensor) -> Tensor:
-        """The cost from each cell, averaged with the weights K exp(log_weights), in float64."""
+        """Return each cell's mean cost under the weights K^T exp(log_weights), in float64."""
         logs = log_weights.double()
         if not logs.numel():
             return logs
         logs = logs - logs.amax((-3, -2, -1), keepdim=True)
-        return self.eps * self.form.mean_cost(logs, self._backend_name)
+        return self.eps * self.form.mean_cost(logs, self.backend)
 
     def weight_slopes(self, log_weights: Tensor, cotangent: Tensor) -> Tensor:
-        """Of <cotangent, log K exp(log_weights)> by the three weights of a fused form, [..., 3]."""
+        """Return the slopes [..., 3] of <cotangent, log K exp(log_weights)> by a fused form."""
         form, logs = self.form, log_weights.double()
         assert isinstance(form, Fused)
         if not logs.numel():
             return logs.new_zeros(*logs.shape[:-3], 3)
         logs = logs - logs.amax((-3, -2, -1), keepdim=True).nan_to_num(neginf=0)
 
-        def smooth(other: Fused) -> Tensor:
-            smoothed = other.smooth(ops.as_batch(logs), self.orientations, math.inf, self.backend)
-            return smoothed.view(logs.shape).clamp_min(torch.finfo(logs.dtype).min)
+        def convolve(other: Fused) -> Tensor:
+            return self._replace(form=other)(logs).clamp_min(torch.finfo(logs.dtype).min)
 
         means = (
-            (cotangent * form.mean_part(smooth, (k,), logs)).sum((-3, -2, -1)) for k in range(3)
+            (cotangent * form.mean_part(convolve, (k,), logs)).sum((-3, -2, -1)) for k in range(3)
         )
         return torch.stack([-2 * mean / w for mean, w in zip(means, form, strict=True)], -1)
 
-    def lowest_eigenvalue(self, grid: torch.Size, device: torch.device) -> float:
-        """As a share of the largest. An estimate from above, by power iteration."""
+    # The rest is only for a kernel that scales.
 
-        def apply(field: Tensor) -> Tensor:
-            return self.form.apply(field, self._backend_name)
+    @property
+    def scalable(self) -> ScalableForm:
+        return cast(ScalableForm, self.form)
 
-        top = apply(torch.ones(grid, device=device)).max()
-        steps = torch.arange(grid.numel(), device=device).view(grid) % 4099
-        vector = (steps * steps).sin()
-        for _ in range(200):
-            vector = 0.6 * top * vector - apply(vector)
-            vector /= vector.norm()
-        return float((vector * apply(vector)).sum() / top)
-
-    def largest_step_cost(self, height: int, width: int) -> float:
-        """Over eps, of a step to a neighbouring cell or orientation."""
-        return self.form.largest_step_cost(self.orientations, height, width)
-
-    def largest_cost(self, height: int, width: int) -> float:
-        """Over eps, of any move on the grid."""
-        return self.form.largest_cost(self.orientations, height, width)
-
-    def stride_cost(self, height: int, width: int) -> float:
-        """Over eps, of a move by two cells along the cheaper axis."""
-        return self.form.stride_cost(self.orientations, height, width)
+    def at_eps(self, eps_ratio: float) -> "KernelOperator":
+        """Return the kernel of the same cost, with eps times the ratio."""
+        return self._replace(form=self.scalable.scaled(1 / eps_ratio), eps=eps_ratio * self.eps)
 
     def coarsened(self, height: int, width: int, eps_ratio: float) -> "KernelOperator":
-        """The same cost on the grid of twice the spacing, with eps times the ratio."""
-        coarse = copy.copy(self)
-        coarse.form = self.form.coarsened(self.orientations, height, width, eps_ratio)
-        coarse.eps, coarse.spacing = eps_ratio * self.eps, 2 * self.spacing
-        coarse.cell_volume = 4 * self.cell_volume
-        return coarse
+        """Return the kernel of the same cost at twice the spacing, with eps times the ratio."""
+        form = self.scalable.coarsened(self.orientations, height, width, eps_ratio)
+        return self._replace(form=form, eps=eps_ratio * self.eps, spacing=2 * self.spacing)
 
-    def softened(self, share: float) -> "KernelOperator":
-        """At a share of 0 no step costs more than eps, and at 1 this is the kernel itself."""
-        soft = copy.copy(self)
-        soft.form = self.form.softened(share, self.orientations)
-        return soft
+    def blur(self, field: Tensor, depth: float) -> Tensor:
+        """Return K field, without the taps under exp(-depth)."""
+        backend, fields = backends.load(self.backend, field.device), ops.as_batch(field)
+        return self.scalable.blur(fields, self.orientations, depth, backend).view(field.shape)
+
+    def largest_cost(self, height: int, width: int) -> float:
+        """Return the largest cost between two cells, divided by eps."""
+        return self.scalable.largest_cost(self.orientations, height, width)
+
+    def stride_cost(self, height: int, width: int) -> float:
+        """Return the cost of a move by two cells along the cheaper axis, divided by eps."""
+        return self.scalable.stride_cost(self.orientations, height, width)

@@ -1,5 +1,5 @@
-"""Transport results stored in format version 1 look for the kernel operator under this name."""
+"""Transport results stored in format version 1 keep their kernel in a class of this name."""
 
-from se2cuda.kernels.operator import KernelOperator
 
-Smoother = KernelOperator
+class Smoother:
+    """Receives the stored attributes, from which `PlanOperator` makes its kernel."""

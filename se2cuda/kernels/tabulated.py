@@ -15,7 +15,8 @@ from se2cuda._memory import require_memory
 from se2cuda._traffic import Resident, upload
 from se2cuda._transforms import outside_the_graph
 from se2cuda.backends.in_logs import between_exp_and_log
-from se2cuda.backends.interface import UNPRUNED, Backend, Pruning
+from se2cuda.backends.interface import Backend, Pruning
+from se2cuda.backends.recording import paused
 from se2cuda.geometry.table import (
     LARGEST_COST,
     CostTable,
@@ -24,14 +25,16 @@ from se2cuda.geometry.table import (
     folded_planes,
     plane_shape,
 )
+from se2cuda.kernels.protocol import Form, Traits, matrix_of
 
 KEPT = 14  # a solve takes two sets of planes and a coarser form; a table and 4 banks in each type
 HOST = torch.device("cpu")
-BY_TOKEN: "weakref.WeakValueDictionary[str, Tabulated]" = weakref.WeakValueDictionary()
+# A torch operator takes no objects, so it is told the name of a form.
+BY_TOKEN: "weakref.WeakValueDictionary[str, Form]" = weakref.WeakValueDictionary()
 
 
 class Tabulated:
-    """Has the methods of `Fused`.
+    """A `ScalableForm` that keeps the tables of the latest few grids.
 
     tabulate(N, H, W) gives -log K as float64 planes on the CPU, in the layout of a table's costs.
     """
@@ -56,14 +59,18 @@ class Tabulated:
             self._cached(key, functools.partial(lambda kept: kept, value))
 
     def _register(self) -> None:
-        """An operator takes no objects, so it is told this name."""
         self.token = uuid.uuid4().hex
         BY_TOKEN[self.token] = self
         self._kept: Resident[Any] = Resident(KEPT)
 
     def _cached(self, key: Hashable, make: Callable[[], Any], device: torch.device = HOST) -> Any:
-        """A table is a constant, and not to be traced."""
-        return outside_the_graph(self._kept.get)(key, device, make)
+        """A table is a constant, and not to be traced or recorded."""
+
+        def made() -> Any:
+            with paused():
+                return make()
+
+        return outside_the_graph(self._kept.get)(key, device, made)
 
     def planes(self, orientations: int, slices: int, height: int, width: int) -> Tensor:
         def make() -> Tensor:
@@ -99,39 +106,46 @@ class Tabulated:
         found: tuple[Tensor, float] = self._cached(key, make, field.device)
         return found
 
-    def apply(self, field: Tensor, backend: str) -> Tensor:
+    def traits(self, orientations: int) -> Traits:
+        return Traits(
+            symmetric=True, folds=True, translates=True, tabulated=True, stencils=True, scales=True
+        )
+
+    def apply(self, field: Tensor, backend: str, adjoint: bool = False) -> Tensor:
         # A tail can be heavier than a Gaussian's, so it is followed a little further.
         depth = 3 - math.log(torch.finfo(field.dtype).eps / 2)
         return ops.group_conv(field, self._bank(field, field.shape[-3], depth)[0], backend)
 
-    def log_apply(self, field: Tensor, backend: str) -> Tensor:
+    def log_apply(self, field: Tensor, backend: str, adjoint: bool = False) -> Tensor:
         return ops.table_log_apply(field, *self._table(field), backend)
 
-    def transport(self, field: Tensor, log_left: Tensor, log_right: Tensor, backend: str) -> Tensor:
+    def transport(
+        self, field: Tensor, log_left: Tensor, log_right: Tensor, backend: str, adjoint: bool
+    ) -> Tensor:
         return ops.table_transport(field, log_left, log_right, *self._table(field), backend)
 
-    def smooth(
+    def convolve(
         self,
         fields: Tensor,
         orientations: int,
-        depth: float,
         backend: Backend,
-        pruning: Pruning = UNPRUNED,
+        depth: float,
+        pruning: Pruning,
+        adjoint: bool,
     ) -> Tensor:
         if math.isfinite(depth):
             bank, least_tap = self._bank(fields, orientations, depth)
             return between_exp_and_log(lambda f: backend.convolve(f, bank), fields, least_tap)
         return backend.table_log_apply(fields, self._table(fields, orientations))
 
-    def load_for_capture(self, fields: Tensor, orientations: int) -> None:
-        """A capture cannot see that fields fold, so it takes the table of all orientations."""
-        self._table(fields.new_empty(0, orientations, *fields.shape[-2:]))
-
     def blur(self, fields: Tensor, orientations: int, depth: float, backend: Backend) -> Tensor:
         return backend.convolve(fields, self._bank(fields, orientations, depth)[0])
 
     def scaled(self, factor: float) -> "Tabulated":
         return Tabulated(lambda n, height, width: factor * self.planes(n, n, height, width))
+
+    def costs(self, orientations: int, height: int, width: int) -> Tensor:
+        return matrix_of(self.offset_costs(orientations, height, width))
 
     def offset_costs(self, orientations: int, height: int, width: int) -> Tensor:
         planes, grid = (
@@ -146,12 +160,6 @@ class Tabulated:
             return costs - costs.clamp_min(1e-300).log()
 
         return (Tabulated(weighted).log_apply(logs, backend) - self.log_apply(logs, backend)).exp()
-
-    def largest_step_cost(self, orientations: int, height: int, width: int) -> float:
-        planes = self.planes(orientations, orientations, height, width)
-        return (
-            planes[:2].masked_select(_steps_squared(planes[:2]) == 1).max() - planes.min()
-        ).item()
 
     def largest_cost(self, orientations: int, height: int, width: int) -> float:
         return self.planes(orientations, orientations, height, width).max().item()
@@ -178,16 +186,3 @@ class Tabulated:
                 axis, (2 * (torch.arange(size) - size // 2) + last // 2).clamp(0, last)
             )
         return costs / ratio
-
-    def softened(self, share: float, orientations: int) -> "Tabulated":
-        def blended(n: int, height: int, width: int) -> Tensor:
-            costs = self.planes(n, n, height, width)
-            return costs.minimum(costs.min() + _steps_squared(costs)).lerp(costs, share)
-
-        return Tabulated(blended)
-
-
-def _steps_squared(planes: Tensor) -> Tensor:
-    turns, _, rows, columns = planes.shape
-    dy, dx = (torch.arange(size, device="cpu") - size // 2 for size in (rows, columns))
-    return torch.arange(turns, device="cpu")[:, None, None, None] ** 2 + dy[:, None] ** 2 + dx**2

@@ -13,10 +13,11 @@ from torch import Tensor
 from se2cuda._transforms import untraced, with_gradient
 from se2cuda.kernels.base import Kernel
 from se2cuda.kernels.operator import KernelOperator
+from se2cuda.kernels.probes import is_symmetric, lowest_eigenvalue
 from se2cuda.solvers.barycenter_inputs import Shard, batch_of
 from se2cuda.solvers.barycenter_solve import Barycenters, DifferentiableSolve
 from se2cuda.solvers.distributed import Ranks
-from se2cuda.solvers.engine.loop import Report
+from se2cuda.solvers.engine.solve import Progress
 from se2cuda.solvers.implicit_diff import FixedPoint
 from se2cuda.solvers.job import MAX_ITER, Job
 from se2cuda.solvers.validation import as_penalty
@@ -46,7 +47,7 @@ class BarycenterResult:
 
 def _why_debiasing_stopped(operator: KernelOperator, like: Tensor) -> Callable[[], str]:
     def explain() -> str:
-        lowest = operator.lowest_eigenvalue(like.shape[-3:], like.device)
+        lowest = lowest_eigenvalue(operator, like.shape[-3:], like.device)
         if lowest > -1e-6:
             return ". Debiasing is a deconvolution, so fine detail converges slowly"
         return (
@@ -77,7 +78,7 @@ def solve_barycenter(
     max_iter: int,
     debias: bool = False,
     group: Any = None,
-    progress: bool | Report = False,
+    progress: bool | Progress = False,
     with_plans: bool = False,
     penalty: float | None = None,
     within: Job | None = None,
@@ -89,21 +90,22 @@ def solve_barycenter(
         job, rho = within or Job("barycenter", tol, max_iter, progress), as_penalty(penalty)
         if debias and rho < math.inf:
             raise ValueError("debias together with a marginal_penalty is not supported")
-        return job, Shard.checked(measures, kernel, weights, ranks, job.tol, with_plans), rho
+        shard = Shard.checked(measures, kernel, weights, ranks, job.tol, with_plans)
+        if debias and not is_symmetric(shard.operator, shard.measures):
+            raise ValueError("debias needs a symmetric kernel; this one differs from its adjoint")
+        return job, shard, rho
 
     job, shard, rho = ranks.together(prepare)
     settings = {"tol": job.tol, "max_iter": job.max_iter, "debias": debias, "marginal_penalty": rho}
     members, largest = shard.agree(ranks, balanced=rho == math.inf, **settings)
     operator = shard.operator
-    solver = Barycenters(job, operator, ranks, debias, largest, softness=operator.eps / rho)
+    solver = Barycenters(job, operator, ranks, debias, largest, eps_over_rho=operator.eps / rho)
     if shard.keeps_plans:
         # The gradient by a weight of zero needs that member's plan too.
         wanted = torch.is_grad_enabled() and shard.weights.requires_grad
         solver.kept, solver.least_residual_weight = [], wanted / (10 * members)
-    solve, problems = (
-        DifferentiableSolve(solver, members, shard.can_fold),
-        batch_of(shard.measures, shard.weights),
-    )
+    solve = DifferentiableSolve(solver, members, shard.can_fold)
+    problems = batch_of(shard.measures, shard.weights)
     with contextlib.nullcontext() if within else job.solving(problems.numel()):
         measure = with_gradient("barycenter", solve, shard.measures, shard.weights, shard.geometry)
     residual = solve.residual
@@ -146,11 +148,7 @@ def barycenter(
         A `BarycenterResult`. Its measure is differentiable once, by the measures, the weights and
         a learned kernel.
     """
-    options: dict[str, Any] = {
-        "debias": debias,
-        "group": group,
-        "progress": progress,
-        "penalty": marginal_penalty,
-    }
-    found = solve_barycenter(measures, kernel, weights, tol=tol, max_iter=max_iter, **options)
+    options: dict[str, Any] = {"debias": debias, "group": group, "penalty": marginal_penalty}
+    options |= {"tol": tol, "max_iter": max_iter, "progress": progress}
+    found = solve_barycenter(measures, kernel, weights, **options)
     return BarycenterResult(found.measure, found.residual, found.n_iter, found.verdict())

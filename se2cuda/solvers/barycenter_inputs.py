@@ -13,7 +13,6 @@ from se2cuda._traffic import resident
 from se2cuda.kernels.base import Kernel, operator_for
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers.distributed import Ranks
-from se2cuda.solvers.engine import parameters
 from se2cuda.solvers.engine.memory import loop_memory, scaling_size
 from se2cuda.solvers.symmetry import folded
 from se2cuda.solvers.validation import check_balance, rounding_of, total_mass
@@ -22,7 +21,7 @@ ANSWER_COPIES = 3  # as solved, unfolded, and at the mass of the inputs
 
 
 def as_weights(weights: Any, members: int, like: Tensor, name: str) -> Tensor:
-    """[..., members], in float64 where the device has it."""
+    """Return them as [..., members], in float64 where the device has it."""
     dtype = widest(like)
     if weights is None:
         return like.new_ones((), dtype=dtype).expand(members)
@@ -52,14 +51,6 @@ def batch_of(measures: Tensor, weights: Tensor) -> torch.Size:
     return broadcast(measures=measures.shape[:-4], weights=weights.shape[:-1])
 
 
-def continues(batch: torch.Size, measures: Tensor, tol: float) -> bool:
-    """Whether the last batch axis is a path whose frames are best started from one another."""
-    shared = measures.dim() == 4 or measures.shape[-5] == 1
-    large = measures.shape[-4:].numel() >= parameters.LEAST_CONTINUED_CELLS
-    few = measures.shape[-4] <= parameters.MOST_CONTINUED_MEMBERS
-    return bool(tol and batch and batch[-1] > 1 and shared and large and few)
-
-
 def working_memory(
     operator: KernelOperator,
     batch: torch.Size,
@@ -69,12 +60,11 @@ def working_memory(
     tol: float,
     keeps: bool = False,
 ) -> int:
-    """Bytes for the answers and the loop, and for every problem's scalings if they are kept."""
+    """Return the bytes for the answers, the loop, and any scalings that are kept."""
     answers = ANSWER_COPIES * operator.orientations * math.prod(field[1:]) * like.element_size()
     scalings = members * math.prod(field) * scaling_size(operator, like, field, tol)
-    carried = 2 * scalings * (batch.numel() > 1 and members <= parameters.MOST_CONTINUED_MEMBERS)
     loop = loop_memory(operator, batch.numel(), members, field, like, tol)
-    return batch.numel() * (answers + keeps * 2 * scalings) + carried + loop
+    return batch.numel() * (answers + keeps * 2 * scalings) + loop
 
 
 @dataclass
@@ -101,8 +91,8 @@ class Shard:
         members, slices, *plane = measures.shape[-4:]
         weights = as_weights(weights, members, measures, "measures")
         batch = batch_of(measures, weights)
-        operator = operator_for(kernel, slices, measures.device)
-        geometry = kernel._snapshot().geometry
+        operator = operator_for(kernel, slices)
+        geometry = kernel._operator().geometry
         inputs = (x for x in (measures, weights, geometry) if x is not None)
         keeps |= torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
 
@@ -110,20 +100,13 @@ class Shard:
             size = working_memory(operator, batch, members, (stored, *plane), measures, tol, keeps)
             require_memory("barycenter", size, measures.device)
 
-        require(slices // (2 - slices % 2))  # the least that it could need, before reading it all
+        # This is the least that it could need, before reading it all.
+        require(slices // (2 - slices % 2) if operator.traits.folds else slices)
         masses = total_mass(measures.detach(), "measures")
-        stored = folded(measures.detach())[0].shape[-3]
+        stored = folded(operator, measures.detach())[0].shape[-3]
         require(stored)
-        return cls(
-            operator,
-            measures,
-            weights,
-            masses,
-            stored < slices,
-            rounding_of(given),
-            geometry,
-            keeps,
-        )
+        can_fold, rounding = stored < slices, rounding_of(given)
+        return cls(operator, measures, weights, masses, can_fold, rounding, geometry, keeps)
 
     def agree(self, ranks: Ranks, *, balanced: bool, **settings: Any) -> tuple[int, int]:
         """Returns how many members there are in all, and in the largest shard."""

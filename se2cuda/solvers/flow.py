@@ -16,11 +16,11 @@ from se2cuda._memory import require_memory
 from se2cuda._transforms import undifferentiated
 from se2cuda.kernels.base import Kernel, operator_for
 from se2cuda.solvers.energies import Energy
-from se2cuda.solvers.engine.loop import Precedent
+from se2cuda.solvers.engine.free_marginals import ProximalMarginal
 from se2cuda.solvers.engine.marginals import FixedMarginal
 from se2cuda.solvers.engine.memory import loop_memory, scaling_size
-from se2cuda.solvers.engine.proximal_marginal import ProximalMarginal
-from se2cuda.solvers.engine.state import Plans
+from se2cuda.solvers.engine.problem import Problem
+from se2cuda.solvers.engine.state import State
 from se2cuda.solvers.job import MAX_ITER, Job
 from se2cuda.solvers.symmetry import folded, unfolded
 from se2cuda.solvers.validation import total_mass
@@ -72,7 +72,7 @@ class _Flow:
                 f"energy must be an Energy, such as ProximalMap(f), not {type(energy).__name__}"
             )
         self.job, self.energy = job, energy
-        self.operator, grid = operator_for(kernel, mu.shape[-3], mu.device), mu.shape[-3:]
+        self.operator, grid = operator_for(kernel, mu.shape[-3]), mu.shape[-3:]
         # Each problem's scaling is kept for the next step.
         scalings = mu.numel() * scaling_size(self.operator, mu, grid, job.tol)
         loop = loop_memory(self.operator, mu.shape[:-3].numel(), 1, grid, mu, job.tol)
@@ -80,37 +80,32 @@ class _Flow:
         total_mass(mu, "mu")
         self.strength = 2 * positive(tau, "tau") / kernel.eps
         energy._check(mu, self.operator.cell_volume)
-        stored = folded(mu)[0] if energy._same_for_all_orientations() else mu
+        stored = folded(self.operator, mu)[0] if energy._same_for_all_orientations() else mu
         self.current = stored.reshape(-1, 1, *stored.shape[-3:])
         self.masses = self.current.sum(GRID, keepdim=True)
         self.groups = list(job.groups(mu.shape[:-3], stored, 1))
-        self.before: dict[int, tuple[Tensor, Precedent | None]] = {}  # of each group, with log v
+        # Each group's log v, and whether it left the first stencil.
+        self.before: dict[int, tuple[Tensor, bool]] = {}
 
     def step(self) -> tuple[Tensor, Tensor]:
-        """The next measure, and its residual."""
-        following, residual = (
-            self.current.new_empty(self.current.shape),
-            self.current.new_empty(len(self.current)),
-        )
+        """Return the next measure, and its residual."""
+        following = self.current.new_empty(self.current.shape)
+        residual = self.current.new_empty(len(self.current))
         for group in self.groups:
             mass = self.masses[group]
             given = self.current[group] / mass
             # Not normalised, so that a coarser grid sees a defect in the total mass too.
-            first = FixedMarginal(self.operator.backend, given, normalised=False)
-            second = ProximalMarginal(self.operator, self.energy, self.strength, mass.log())
-            warm = group.start in self.before
-            log_v, precedent = (
-                self.before.pop(group.start)
-                if warm
-                else (second.first_guess(self.operator, given), None)
-            )
-            plans = Plans(self.operator, first, second, torch.ones_like(first.factor), log_v)
-            outcome = self.job.solve(plans, warm=warm, precedent=precedent)
-            residual[group], self.before[group.start] = (
-                outcome.residual,
-                (plans.log_v, outcome.precedent),
-            )
-            following[group] = second.marginal() * mass
+            first = FixedMarginal(given, normalised=False)
+            volume = self.operator.cell_volume
+            second = ProximalMarginal(self.energy, self.strength, volume, mass.log())
+            problem = Problem(self.operator, first, second, torch.ones_like(first.factor))
+            # A first stencil that was enough for nearly these plans needs no audit.
+            log_v, deepened = self.before.pop(group.start, (None, False))
+            start = None if log_v is None else State.of(log_v)
+            solution = self.job.solve(problem, start, warm=deepened)
+            self.before[group.start] = solution.state.log_v, bool(solution.state.truncation.any())
+            following[group] = solution.state.unit_centre() * mass
+            residual[group] = solution.residual
         self.current = following
         measure = unfolded(following, self.start.shape[-3]).reshape(self.start.shape)
         return measure.clone(), residual.view(self.start.shape[:-3])

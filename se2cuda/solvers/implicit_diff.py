@@ -27,8 +27,8 @@ from se2cuda._memory import require_memory
 from se2cuda.kernels.learnable import by_geometry
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers.distributed import Ranks
-from se2cuda.solvers.engine.marginals import LARGEST_LOG_MASS
 from se2cuda.solvers.engine.preconditioner import Preconditioner
+from se2cuda.solvers.engine.state import LARGEST_LOG_MASS
 from se2cuda.solvers.symmetry import unfolded
 
 Operator = Callable[[Tensor], Tensor]
@@ -36,7 +36,7 @@ FIELDS_A_PLAN = 24  # that are alive at once; measured
 
 
 class FixedPoint(NamedTuple):
-    """Of some problems, folded or not: [problems, members or 1, slices, H, W]."""
+    """The solved plans of some problems, folded or not: [problems, members or 1, slices, H, W]."""
 
     weights: Tensor  # [problems, members]
     centre: Tensor
@@ -63,7 +63,7 @@ def _conjugate_residuals(
     goal: Tensor,
     max_iter: int,
 ) -> tuple[Tensor, bool]:
-    """For a symmetric operator that need not be definite.
+    """Solve a linear system for a symmetric operator that need not be definite.
 
     The goal is for the square of the preconditioned residual, which is about that of the error. The
     residual itself hides smooth errors, the more so the larger the grid.
@@ -86,7 +86,7 @@ def _conjugate_residuals(
 
 
 class Gradients(NamedTuple):
-    """At mass 1, and up to a constant."""
+    """The gradients at mass 1, and up to a constant."""
 
     measures: Tensor  # with a penalty, by their logarithms
     weights: Tensor
@@ -101,16 +101,15 @@ def gradients(
     cotangent: Tensor,
     tol: float,
     max_iter: int,
-    *,
-    softness: float = 0.0,
-    learning: bool = False,
+    eps_over_rho: float,
+    learning: bool,
 ) -> Gradients:
     size = FIELDS_A_PLAN * point.log_v.nbytes
     ranks.together(lambda: require_memory("a barycenter's gradient", size, cotangent.device))
     weights = shares = point.weights[..., None, None, None].to(point.log_u.dtype)
-    firmness, freedom = 1 / (1 + softness), softness / (1 + softness)
-    if softness:
-        log_beta = (-softness * point.log_v).clamp_max(LARGEST_LOG_MASS)
+    firmness, freedom = 1 / (1 + eps_over_rho), eps_over_rho / (1 + eps_over_rho)
+    if eps_over_rho:
+        log_beta = (-eps_over_rho * point.log_v).clamp_max(LARGEST_LOG_MASS)
         shares = weights * log_beta.exp()
 
     def summed(z: Tensor) -> Tensor:
@@ -125,8 +124,8 @@ def gradients(
     log_v, log_d = point.log_v, point.log_d
     if log_d is not None:  # cells that debiasing empties stay empty nearby, and have no equation
         log_v, log_d = (log.masked_fill(point.centre == 0, -math.inf) for log in (log_v, log_d))
-    forwards, backwards = operator.averager(log_v), operator.averager(point.log_u)
-    given = cotangent.to(weights.dtype) - (0 if softness else expectation(cotangent))
+    forwards, backwards = operator.averager(log_v, adjoint=True), operator.averager(point.log_u)
+    given = cotangent.to(weights.dtype) - (0 if eps_over_rho else expectation(cotangent))
     start = given.expand_as(point.log_v)
     itself = None if log_d is None else operator.averager(log_d)
 
@@ -146,8 +145,9 @@ def gradients(
         return smooth.sub_(expectation(smooth)).add_(z)
 
     # With a penalty there are no levels, but no error is over 1 / (1 - phi^2) times its residual.
-    from_coarser = None if softness else Preconditioner(operator, point.centre.to(weights.dtype))
-    aim = max(tol * (1 - firmness**2 if softness else 1), 30 * torch.finfo(weights.dtype).eps)
+    has_levels = operator.traits.scales and not eps_over_rho
+    from_coarser = Preconditioner(operator, point.centre.to(weights.dtype)) if has_levels else None
+    aim = max(tol * (1 - firmness**2 if eps_over_rho else 1), 30 * torch.finfo(weights.dtype).eps)
     excess, solved = _conjugate_residuals(
         lambda z: mismatch(z, z)[0],
         precondition,
@@ -158,8 +158,10 @@ def gradients(
     )
     z = start + excess
     eta, sent = mismatch(z, excess)[1], firmness * weights * forwards(z)
-    by_weights = expectation(eta * (log_beta.expm1() / freedom if softness else -point.log_v))
-    by_logs = sent * (point.log_u + operator(point.log_v)).exp() if softness or learning else sent
+    by_weights = expectation(eta * (log_beta.expm1() / freedom if eps_over_rho else -point.log_v))
+    by_logs = sent
+    if eps_over_rho or learning:
+        by_logs = sent * (point.log_u + operator(point.log_v, adjoint=True)).exp()
     geometry = torch.zeros(4, dtype=torch.float64, device="cpu")
     if learning:
         slopes = operator.weight_slopes(point.log_u, shares * point.centre * z)
@@ -167,7 +169,7 @@ def gradients(
         if point.log_d is not None:
             slopes -= operator.weight_slopes(point.log_d, point.centre * mean(excess))
         by_eps = None
-        if softness:  # through phi, which is the power of both steps and sets that of the mean
+        if eps_over_rho:  # through phi, which is the power of both steps and sets that of the mean
             log_u = point.log_u.nan_to_num(neginf=0) + point.log_mass
             first = (by_logs * log_u).sum((2, 3, 4), keepdim=True)
             second = expectation(shares * backwards(forwards(z)) * point.log_v)
@@ -175,4 +177,4 @@ def gradients(
             by_phi = summed(first / firmness**2 - second) + centre / (firmness * freedom)
             by_eps = by_phi.flatten(1) * (-firmness * freedom / operator.eps)
         geometry = by_geometry(slopes, by_eps).sum((0, 1))
-    return Gradients(by_logs if softness else sent, by_weights.flatten(1), geometry, solved)
+    return Gradients(by_logs if eps_over_rho else sent, by_weights.flatten(1), geometry, solved)

@@ -2,17 +2,17 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from se2cuda._inputs import capturing, count, real, warn_the_caller
-from se2cuda.solvers.engine import loop
-from se2cuda.solvers.engine.continuation import Continuation
-from se2cuda.solvers.engine.state import Plans, fields_at_once
-from se2cuda.solvers.engine.stopping import Status
+from se2cuda.solvers.engine import solve as driver
+from se2cuda.solvers.engine.policy import Status
+from se2cuda.solvers.engine.problem import Problem, fields_at_once
+from se2cuda.solvers.engine.state import State
 from se2cuda.solvers.progress import Progress
 
 MAX_ITER = 10_000
@@ -28,7 +28,9 @@ class Job:
     progress is whether to show a bar, or a function to tell the iterations so far and the error.
     """
 
-    def __init__(self, name: str, tol: float, max_iter: int, progress: bool | loop.Report) -> None:
+    def __init__(
+        self, name: str, tol: float, max_iter: int, progress: bool | driver.Progress
+    ) -> None:
         self.name, self.tol, self.max_iter = name, real(tol, "tol"), count(max_iter, "max_iter")
         if not 0 <= self.tol < math.inf:
             raise ValueError(f"tol must be finite and not negative, not {tol}")
@@ -38,7 +40,7 @@ class Job:
 
     @contextlib.contextmanager
     def solving(self, problems: int) -> Iterator[None]:
-        """Around all of the job's solves, which are at most this many."""
+        """Show any progress bar around all of the job's solves, which are at most this many."""
         if self._progress and not callable(self._progress):
             self._bar = Progress(self.name, problems, self.tol, self.max_iter)
         complete = False
@@ -49,60 +51,61 @@ class Job:
             if self._bar is not None:
                 self._bar.close(complete=complete)
 
-    def groups(
-        self, batch: torch.Size, problem: Tensor, members: int, *, singly: bool = False
-    ) -> Iterator[slice]:
-        """Problems are solved a few at a time, which bounds the temporaries."""
-        size = (
-            1 if singly else max(fields_at_once(problem.shape[-3:], problem.device) // members, 1)
-        )
+    def groups(self, batch: torch.Size, problem: Tensor, members: int) -> Iterator[slice]:
+        """Yield the problems a few at a time, which bounds the temporaries."""
+        size = max(fields_at_once(problem.shape[-3:], problem.device) // members, 1)
         problems = math.prod(batch)
         for start in range(0, problems, size):
             yield slice(start, min(start + size, problems))
 
     def reset(self) -> None:
         self.n_iter, self._statuses = 0, set[Status]()
+        self._finest = self.tol  # of any problem
 
     def solve(
         self,
-        plans: Plans,
+        problem: Problem,
+        state: State | None = None,
         *,
         warm: bool = False,
-        continuation: Continuation | None = None,
-        precedent: loop.Precedent | None = None,
-    ) -> loop.Outcome:
-        if self.tol and capturing(plans.log_v):
+        tols: Sequence[float] | None = None,
+    ) -> driver.Solution:
+        """Solve one group, from the state if there is one. tols stand in for the job's own tol."""
+        if self.tol and capturing(problem.weights):
             raise ValueError("tol must be 0 while a CUDA graph is captured; max_iter sets the work")
 
         def report(iterations: int, error: float) -> None:
             if callable(self._progress):
                 self._progress(iterations, error)
             elif self._bar is not None:
-                self._bar.report(len(plans), iterations, error)
+                self._bar.report(len(problem), iterations, error)
 
-        outcome = loop.solve(
-            plans,
-            self.tol,
-            self.max_iter,
-            report,
-            warm=warm,
-            continuation=continuation,
-            precedent=precedent,
-        )
+        state = state or problem.second.first_state(problem.kernel, problem.first)
+        tols = tols or [self.tol] * len(problem)
+        solution = driver.solve(problem, state, tols, self.max_iter, report, warm=warm)
         if self._bar is not None:
-            self._bar.finish(len(plans), outcome.n_iter)
-        self.n_iter = max(self.n_iter, outcome.n_iter)
-        self._statuses.update(outcome.statuses)
-        return outcome
+            self._bar.finish(len(problem), solution.n_iter)
+        self.n_iter = max(self.n_iter, solution.n_iter)
+        self._finest = min(self._finest, *tols)
+        self._statuses.update(solution.statuses)
+        return solution
 
     def converged(self, residual: Tensor, explain: Callable[[], str] = str) -> Tensor:
         """Warns if any solve stopped short. `explain` adds why iterations may not have sufficed."""
         converged = residual <= self.tol
         if capturing(residual) or converged.all():
+            if Status.MAX_ITER in self._statuses and self._finest < self.tol:
+                message = f"{self.name} reached max_iter={self.max_iter} before the residual of"
+                warn_the_caller(
+                    f"{message} {self._finest:.1g} that nearly equal measures need",
+                    ConvergenceWarning,
+                )
             return converged
         cause = f"rounding in {residual.dtype} allows no better"
         if Status.MAX_ITER in self._statuses:
             cause = f"max_iter={self.max_iter} was reached{explain()}"
+        if Status.UNREACHED in self._statuses:
+            cause = "the kernel carries no mass to some cell that needs it"
         which = f" for {int((~converged).sum())} of {converged.numel()}" if residual.dim() else ""
         warn_the_caller(
             f"{self.name} did not converge{which}: the residual is {residual.max():.2g}, above "
@@ -113,7 +116,7 @@ class Job:
 
 
 def rows(tensor: Tensor, item_axes: int, batch: torch.Size, group: slice) -> Tensor:
-    """Some items of a tensor that is broadcast to the batch. A single item is not copied."""
+    """Return some items of a tensor that is broadcast to the batch. A single item is not copied."""
     spread = tensor.expand((*batch, *tensor.shape[tensor.dim() - item_axes :]))
     flat: Any = group.start
     if group.stop - group.start > 1:

@@ -6,13 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from se2cuda._inputs import as_grid, broadcast, check_devices, count, real
-from se2cuda._transforms import in_torch_func, is_traced, is_transformed
+from se2cuda._inputs import as_grid, broadcast, check_devices, check_values, count, real
+from se2cuda._operators import is_plain
+from se2cuda._transforms import in_torch_func, is_traced, is_transformed, outside_the_graph
 from se2cuda.kernels.base import Kernel, check_kernel
-from se2cuda.kernels.snapshot import Snapshot
+from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers import transport_ops
+from se2cuda.solvers.box import Box
 from se2cuda.solvers.job import MAX_ITER
-from se2cuda.solvers.transport import PlanOperator, SinkhornResult
+from se2cuda.solvers.transport import PlanOperator, SinkhornResult, on_the_map
 from se2cuda.solvers.validation import as_penalty, rounding_of
 
 
@@ -32,7 +34,7 @@ def _arguments(
     max_iter: int,
     progress: bool,
 ) -> tuple[Any, ...]:
-    """Those that both operators take. They check the values themselves."""
+    """Return the arguments that both operators take. They check the values themselves."""
     tol, max_iter = real(tol, "tol"), count(max_iter, "max_iter")
     a, b = as_grid(given_a, "a"), as_grid(given_b, "b")
     check_devices(a=a, b=b)
@@ -40,20 +42,25 @@ def _arguments(
         raise ValueError(f"a and b must be on one grid, not {list(a.shape)} and {list(b.shape)}")
     broadcast(a=a.shape[:-3], b=b.shape[:-3])
     check_kernel(kernel)
-    dtype, snapshot = torch.promote_types(a.dtype, b.dtype), kernel._snapshot()
-    geometry = snapshot.geometry
+    dtype, operator = torch.promote_types(a.dtype, b.dtype), kernel._operator()
+    geometry = operator.geometry
     learning = geometry is not None and (geometry.requires_grad or is_traced() or is_transformed())
-    return (
-        a.to(dtype),
-        b.to(dtype),
-        *snapshot.arguments(),
-        [0.0 if rho == math.inf else rho for rho in penalties],
-        tol,
-        max_iter,
-        bool(progress),
-        max(rounding_of(given_a), rounding_of(given_b)),
-        learning,
-    )
+    prices = [0.0 if rho == math.inf else rho for rho in penalties]
+    slack = max(rounding_of(given_a), rounding_of(given_b))
+    settings = prices, tol, max_iter, bool(progress), slack, learning
+    return a.to(dtype), b.to(dtype), *operator.arguments(), *settings
+
+
+def _box(a: Tensor, b: Tensor, kernel: Kernel) -> Box | None:
+    """Return a box to cut the measures to, if nothing on the rest of the map is needed yet.
+
+    Otherwise the operator finds that box itself, and returns all of its fields for the map.
+    """
+    if is_traced() or is_transformed() or not all(map(is_plain, (a, b))):
+        return None
+    if torch.is_grad_enabled() and (a.requires_grad or b.requires_grad):
+        return None
+    return outside_the_graph(Box.around)(a, b, kernel._operator().form.traits(a.shape[-3]))
 
 
 def _starting_potential(init: Any, a: Tensor, b: Tensor) -> Tensor:
@@ -93,29 +100,28 @@ def sinkhorn(
     Returns:
         A `SinkhornResult`.
     """
-    arguments = _arguments(a, b, kernel, _penalties(marginal_penalty), tol, max_iter, progress)
-    a, b, geometry = arguments[:3]
+    penalties = _penalties(marginal_penalty)
+    a, b, geometry, *settings = _arguments(a, b, kernel, penalties, tol, max_iter, progress)
     potential = None if init is None else _starting_potential(init, a, b)
+    if box := _box(a, b, kernel):
+        a, b = box.crop(a), box.crop(b)
+        if potential is not None:
+            check_values(potential, "init", signed=True)
+            potential = box.crop(potential)
     value, _, _, _, *fields, log_u, log_v, residual, counts = transport_ops.transport(
-        *arguments, potential, is_traced()
+        a, b, geometry, *settings, potential, is_traced()
     )
     counts = torch.cat([counts.flatten(), counts.new_zeros(1)])  # on the host
-    now = kernel._snapshot()
+    now = kernel._operator()
     geometry = None if geometry is None else geometry.detach()
-    snapshot = Snapshot(now.form, now.eps, now.spacing, now.backend, geometry)
-    value_haar, potential_a, potential_b, marginal_a, marginal_b = fields
-    return SinkhornResult(
-        value,
-        value_haar,
-        potential_a,
-        potential_b,
-        marginal_a,
-        marginal_b,
-        PlanOperator(snapshot, log_u, log_v, a.dtype),
-        residual,
-        counts.max() if is_traced() or in_torch_func() else int(counts.numpy().max()),
-        residual <= real(tol, "tol"),
+    operator = KernelOperator(now.form, now.eps, now.spacing, now.backend, geometry)
+    haar, f, g, marginal_a, marginal_b = fields
+    n_iter = counts.max() if is_traced() or in_torch_func() else int(counts.numpy().max())
+    plan, converged = PlanOperator(operator, log_u, log_v, a.dtype), residual <= real(tol, "tol")
+    result = SinkhornResult(
+        value, haar, f, g, marginal_a, marginal_b, plan, residual, n_iter, converged
     )
+    return on_the_map(result, box, (a, b), penalties) if box else result
 
 
 def sinkhorn_divergence(
@@ -142,6 +148,8 @@ def sinkhorn_divergence(
         raise ValueError(
             f"marginal_penalty must be one number for a divergence, not {marginal_penalty}"
         )
-    arguments = _arguments(a, b, kernel, penalties, tol, max_iter, progress)
-    divergence: Tensor = transport_ops.divergence(*arguments)[0]
+    a, b, *settings = _arguments(a, b, kernel, penalties, tol, max_iter, progress)
+    if box := _box(a, b, kernel):
+        a, b = box.crop(a), box.crop(b)
+    divergence: Tensor = transport_ops.divergence(a, b, *settings)[0]
     return divergence

@@ -4,12 +4,15 @@ import torch
 from torch import Tensor
 
 from se2cuda._inputs import capturing
+from se2cuda.kernels.operator import KernelOperator
 
 
-def folded(*fields: Tensor) -> tuple[Tensor, ...]:
-    """The first halves of the fields if all repeat after a half turn, or else the fields."""
+def folded(kernel: KernelOperator, *fields: Tensor) -> tuple[Tensor, ...]:
+    """Return the fields' first halves if they and the kernel allow it, or else the fields."""
     half, odd = divmod(fields[0].shape[-3], 2)
-    if odd or capturing(fields[0]) or not all(torch.equal(*f.split(half, -3)) for f in fields):
+    if odd or not kernel.traits.folds or capturing(fields[0]):
+        return fields
+    if not all(torch.equal(*f.split(half, -3)) for f in fields):
         return fields
     return tuple(field.narrow(-3, 0, half) for field in fields)
 

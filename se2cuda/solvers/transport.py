@@ -2,17 +2,21 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from se2cuda._inputs import GRID, as_grid, broadcast, check_devices
+from se2cuda._memory import require_memory
 from se2cuda._transforms import undifferentiated
 from se2cuda.kernels.operator import KernelOperator
-from se2cuda.kernels.snapshot import Snapshot
+from se2cuda.solvers.box import Box
+
+ON_THE_MAP = "potential_a", "potential_b", "marginal_a", "marginal_b", "plan_operator"
+FIELDS_ON_THE_MAP = 10  # that are alive at once while those are made
 
 
 class PlanOperator:
@@ -22,21 +26,23 @@ class PlanOperator:
     measures that the plan came from.
     """
 
-    def __init__(self, kernel: Snapshot, log_u: Tensor, log_v: Tensor, dtype: torch.dtype) -> None:
-        self._kernel, self._log_u, self._log_v, self._dtype = kernel, log_u, log_v, dtype
+    _transposed = False  # mass goes from a to b, so P holds the adjoint of K
 
-    @property
-    def _operator(self) -> KernelOperator:
-        return self._kernel.operator(self._log_u.shape[-3], self._log_u.device)
+    def __init__(
+        self, kernel: KernelOperator, log_u: Tensor, log_v: Tensor, dtype: torch.dtype
+    ) -> None:
+        self._kernel, self._log_u, self._log_v, self._dtype = kernel, log_u, log_v, dtype
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if old := state.pop("_smoother", None):  # format version 1
-            state["_kernel"] = Snapshot(old.form, old.eps, old.spacing, old._backend_name, None)
+            state["_kernel"] = KernelOperator(old.form, old.eps, old.spacing, old._backend_name)
         vars(self).update(state)
 
     @property
     def T(self) -> "PlanOperator":
-        return PlanOperator(self._kernel, self._log_v, self._log_u, self._dtype)
+        plan = PlanOperator(self._kernel, self._log_v, self._log_u, self._dtype)
+        plan._transposed = not self._transposed
+        return plan
 
     def __matmul__(self, field: Any) -> Tensor:
         f, log_u = as_grid(field, "field"), self._log_u
@@ -45,13 +51,18 @@ class PlanOperator:
             raise ValueError(f"field must end in {list(log_u.shape[-3:])}, not be {list(f.shape)}")
         broadcast(field=f.shape[:-3], plan=log_u.shape[:-3])
         working = torch.promote_types(f.dtype, log_u.dtype)
-        operands = (x.to(working) for x in torch.broadcast_tensors(f, log_u, self._log_v))
-        return self._operator.transport(*operands).to(torch.promote_types(f.dtype, self._dtype))
+        moved, left, right = (x.to(working) for x in torch.broadcast_tensors(f, log_u, self._log_v))
+        kernel = self._kernel.bound(f.shape[-3])
+        moved = kernel.form.transport(moved, left, right, kernel.backend, not self._transposed)
+        return moved.to(torch.promote_types(f.dtype, self._dtype))
 
 
 @dataclass(frozen=True, repr=False)
 class SinkhornResult:
-    """Numbers are [...], and fields [..., N, H, W]. Only `value` is differentiable, and only once.
+    """A solved transport. Only `value` is differentiable, and only once.
+
+    Numbers are [...], and fields [..., N, H, W]. If the measures fill only a small part of the
+    grid, the fields are made when one of them is first read.
 
     Attributes:
         value: <C, P> + eps KL(P | a x b), with the marginal penalties if there are any.
@@ -79,7 +90,17 @@ class SinkhornResult:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy is detached from the graph, which could not be copied."""
-        return vars(self) | {"value": self.value.detach()}
+        plan = self.plan_operator  # reading it makes any fields that were put off
+        return vars(self) | {"value": self.value.detach(), "plan_operator": plan}
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            """Make the fields of a result that was solved in a box, when one is first read."""
+            if name in ON_THE_MAP and (extend := vars(self).get("_extend")):
+                vars(self).update(zip(ON_THE_MAP, extend(), strict=True))
+                vars(self).pop("_extend", None)
+            return object.__getattribute__(self, name)
 
     def _from_plan(self, read: Callable[..., Tensor], *others: Tensor) -> Tensor:
         plan = self.plan_operator
@@ -110,29 +131,61 @@ class SinkhornResult:
         return f"SinkhornResult(value={self.value}, residual={self.residual}, n_iter={self.n_iter})"
 
 
+def on_the_map(
+    inside: SinkhornResult, box: Box, measures: tuple[Tensor, Tensor], penalties: list[float]
+) -> SinkhornResult:
+    """Return the result for the whole map, from that for the measures in a box."""
+    result = replace(inside)
+    for name in ON_THE_MAP:
+        del vars(result)[name]
+    fields = [getattr(inside, name) for name in ON_THE_MAP]
+    vars(result)["_extend"] = partial(_extended, box, measures, penalties, *fields)
+    return result
+
+
+@undifferentiated("the fields of a transport")
+def _extended(
+    box: Box, measures: tuple[Tensor, Tensor], penalties: list[float], *fields: Any
+) -> tuple[Any, ...]:
+    """Outside the box, each potential is the best answer to the other, and there is no mass."""
+    f, g, marginal_a, marginal_b, plan = fields
+    size = FIELDS_ON_THE_MAP * plan._log_u[..., 0, 0].nbytes * math.prod(box.map_size)
+    require_memory("the fields of this transport", size, f.device)
+    kernel = plan._kernel.bound(f.shape[-3])
+    potentials = []
+    for own, other, measure, rho in zip((f, g), (g, f), measures[::-1], penalties, strict=True):
+        log_scaling = box.paste(measure.log() + other / kernel.eps, -math.inf)
+        answer = kernel(log_scaling, adjoint=own is f).mul_(-kernel.eps / (1 + kernel.eps / rho))
+        potentials.append(box.paste(own, answer))
+    scalings = (box.paste(log, -math.inf) for log in (plan._log_u, plan._log_v))
+    whole = PlanOperator(plan._kernel, next(scalings), next(scalings), plan._dtype)
+    return *potentials, box.paste(marginal_a, 0), box.paste(marginal_b, 0), whole
+
+
 @undifferentiated("value_linear")
-def _linear_cost(kernel: Snapshot, log_v: Tensor, marginal: Tensor) -> Tensor:
-    return (marginal * kernel.operator(log_v.shape[-3], log_v.device).mean_cost(log_v)).sum(GRID)
+def _linear_cost(kernel: KernelOperator, log_v: Tensor, marginal: Tensor) -> Tensor:
+    return (marginal * kernel.bound(log_v.shape[-3]).mean_cost(log_v)).sum(GRID)
 
 
 @undifferentiated("displacement")
-def _displacement(kernel: Snapshot, log_v: Tensor) -> Tensor:
+def _displacement(kernel: KernelOperator, log_v: Tensor) -> Tensor:
     log_v = log_v.double()
-    average = kernel.operator(log_v.shape[-3], log_v.device).averager(log_v)
+    average = kernel.bound(log_v.shape[-3]).averager(log_v, adjoint=True)
     rows, columns = (torch.arange(size).to(log_v) for size in log_v.shape[-2:])
     moves = [average(place.expand_as(log_v)) - place for place in (columns, rows[:, None])]
     return kernel.spacing * torch.stack(moves, -4)
 
 
 @undifferentiated("turn")
-def _turn(kernel: Snapshot, log_v: Tensor) -> Tensor:
+def _turn(kernel: KernelOperator, log_v: Tensor) -> Tensor:
     n = log_v.shape[-3]
-    operator = kernel.operator(n, log_v.device)
+    operator = kernel.bound(n)
     steps = (torch.arange(n, device=log_v.device) + n // 2) % n - n // 2
     angles = steps.where(2 * steps != -n, 0).to(log_v.dtype) * (2 * math.pi / n)
-    mean, log_total = torch.zeros_like(log_v), operator(log_v)
+    mean, log_total = torch.zeros_like(log_v), operator(log_v, adjoint=True)
     for target in range(n):
         only = torch.full_like(log_v, -math.inf)
         only[..., target, :, :] = log_v[..., target, :, :]
-        mean -= (operator(only) - log_total).exp() * angles.roll(target)[:, None, None]
+        share = (operator(only, adjoint=True) - log_total).exp()
+        mean -= share * angles.roll(target)[:, None, None]
     return mean

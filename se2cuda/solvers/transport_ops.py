@@ -11,12 +11,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from se2cuda._inputs import GRID, check_values, widest
+from se2cuda._inputs import GRID, capturing, check_values, widest
 from se2cuda._operators import Operator, Saved, total
 from se2cuda._transforms import last_derivative
-from se2cuda.kernels.snapshot import SCHEMA, Snapshot
+from se2cuda.kernels.operator import SCHEMA, KernelOperator
 from se2cuda.solvers.job import Job
-from se2cuda.solvers.transport_solve import check_measures, problems, solve_transport
+from se2cuda.solvers.transport_solve import (
+    check_measures,
+    divergence_tols,
+    problems,
+    solve_transport,
+)
 
 # A penalty of 0 stands for none. slack is how far the masses may differ without one.
 SETTINGS = "float[] penalties, float tol, int max_iter, bool progress, float slack, bool learning"
@@ -25,7 +30,7 @@ SETTINGS = "float[] penalties, float tol, int max_iter, bool progress, float sla
 def _prepared(name: str, a: Tensor, b: Tensor, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
     *kernel, penalties, tol, max_iter, progress, slack, learning = arguments
     job, penalties = Job(name, tol, max_iter, progress), [rho or math.inf for rho in penalties]
-    operator = Snapshot.of(*kernel).operator(a.shape[-3], a.device)
+    operator = KernelOperator.of(*kernel).bound(a.shape[-3])
     check_measures(job, operator, a, b, penalties, slack)
     return job, operator, penalties, learning
 
@@ -41,9 +46,7 @@ def _transport(a: Tensor, b: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
     if init is not None:
         check_values(init, "init", signed=True)
     with job.solving(problems(a, b).numel()):
-        found = solve_transport(
-            job, operator, a, b, penalties, init, warm=init is not None, learning=learning
-        )
+        found = solve_transport(job, operator, a, b, penalties, init, learning=learning)
     value, (slope_a, slope_b), geometry_slope = found.value, found.slopes, found.geometry_slope
     if min(penalties) < math.inf:
         mass_a, mass_b = (x.sum(GRID, keepdim=True, dtype=value.dtype) for x in (a, b))
@@ -70,14 +73,18 @@ def _divergence(a: Tensor, b: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
     a, b = a.detach(), b.detach()
     job, operator, penalties, learning = _prepared("sinkhorn_divergence", a, b, arguments)
     parts, residual = [], a.new_zeros(())
-    # The square root of a measure is already close to its scaling against itself.
-    terms = (a, b, False), (a, a, True), (b, b, True)
-    with job.solving(sum(problems(*term[:2]).numel() for term in terms)):
-        for first, second, warm in terms:
+    terms = (a, b), (a, a), (b, b)
+    tols: list[Tensor | None] = [None] * 3
+    if job.tol and not capturing(a) and problems(a, b).numel():
+        own = divergence_tols(job, 2 * (a - b).abs().sum(GRID) / (a.sum(GRID) + b.sum(GRID)))
+        # A measure that is broadcast serves all of its pairs.
+        tols = [own, *(own if own.shape == x.shape[:-3] else own.min() for x in (a, b))]
+    with job.solving(sum(problems(*term).numel() for term in terms)):
+        for k, (first, second) in enumerate(terms):
             found = solve_transport(
-                job, operator, first, second, penalties, warm=warm, learning=learning
+                job, operator, first, second, penalties, tols=tols[k], learning=learning
             )
-            slopes = [(found.slopes[0] + found.slopes[1]) / 2] if warm else found.slopes
+            slopes = [(found.slopes[0] + found.slopes[1]) / 2] if k else found.slopes
             parts.append((found.value, found.geometry_slope, *slopes))
             residual = torch.maximum(residual, found.residual.to(a.dtype))
             del found
@@ -144,15 +151,7 @@ def _define(
     )
 
 
-transport = _define(
-    f"_transport(Tensor a, Tensor b, {SCHEMA}, {SETTINGS}, Tensor? init, bool fixed_types)",
-    13,
-    _transport,
-    _fake_transport,
-    0,
-    1,
-    12,
-)
-divergence = _define(
-    f"_divergence(Tensor a, Tensor b, {SCHEMA}, {SETTINGS})", 4, _divergence, _fake_divergence, 0, 1
-)
+_INPUTS = f"Tensor a, Tensor b, {SCHEMA}, {SETTINGS}"
+_TRANSPORT = f"_transport({_INPUTS}, Tensor? init, bool fixed_types)"
+transport = _define(_TRANSPORT, 13, _transport, _fake_transport, 0, 1, 12)
+divergence = _define(f"_divergence({_INPUTS})", 4, _divergence, _fake_divergence, 0, 1)

@@ -10,9 +10,11 @@ from se2cuda._inputs import GRID, capturing, widest
 from se2cuda._memory import require_memory
 from se2cuda.kernels.learnable import by_geometry
 from se2cuda.kernels.operator import KernelOperator
-from se2cuda.solvers.engine.marginals import FixedMarginal, PenalisedMarginal, totals
+from se2cuda.solvers.box import Box
+from se2cuda.solvers.engine.marginals import FixedMarginal, PenalisedMarginal
 from se2cuda.solvers.engine.memory import loop_memory, scaling_size
-from se2cuda.solvers.engine.state import Plans
+from se2cuda.solvers.engine.problem import Problem
+from se2cuda.solvers.engine.state import LARGEST_LOG_MASS, State, totals
 from se2cuda.solvers.job import Job, rows
 from se2cuda.solvers.symmetry import folded, unfolded
 from se2cuda.solvers.validation import BLANK_REMEDY, check_balance, total_mass
@@ -21,12 +23,15 @@ FIELDS_A_PROBLEM = 16  # that are alive at once while the result is put together
 # The slope of the value is -inf at a blank measure. That at a uniform one with this share of the
 # other's mass is finite, and points the same way.
 FAINT_SHARE = 1e-2
+# Of the distance between nearly equal measures, for the residual; their divergence is then right to
+# a few per cent. The finest such tol is about what float64 can reach on a large grid.
+NEAR_SHARE, FINEST_TOL = 0.02, 1e-11
 Pair = tuple[Tensor, Tensor]
 
 
 @dataclass(frozen=True)
 class Transport:
-    """Numbers are in float64.
+    """A solved transport, with its numbers in float64.
 
     With a penalty, the value and its slopes lack the term eps |a| |b|. It cancels in a divergence,
     and would swamp the rest of it.
@@ -67,43 +72,50 @@ def _scalings(
     operator: KernelOperator,
     a: Tensor,
     b: Tensor,
-    softness: tuple[float, ...],
-    start: Tensor,
-    warm: bool,
+    eps_over_rho: tuple[float, ...],
+    start: Tensor | None,
+    tols: Tensor | None,
 ) -> tuple[list[Tensor], Tensor]:
-    """log u, log v, log K v and log K u; and the level of their rounding.
-
-    softness is eps / rho for each side.
-    """
-    batch, orientations = torch.broadcast_shapes(a.shape[:-3], b.shape[:-3]), a.shape[-3]
-    a, b = folded(a, b)
-    slices, balanced, found = a.shape[-3], not any(softness), []
+    """Return log u, log v, log K^T v and log K u; and the level of their rounding."""
+    batch, orientations = problems(a, b), a.shape[-3]
+    a, b = folded(operator, a, b)
+    if box := Box.around(a, b, operator.traits):
+        a, b, start = box.crop(a), box.crop(b), None if start is None else box.crop(start)
+    slices, balanced, found = a.shape[-3], not any(eps_over_rho), []
     for group in job.groups(batch, a, 1):
-        first, second, log_v = (
-            rows(f.narrow(-3, 0, slices), 3, batch, group)[:, None] for f in (a, b, start)
+        given = [rows(measure, 3, batch, group)[:, None] for measure in (a, b)]
+        first, second = (
+            PenalisedMarginal(measure, ratio) if ratio else FixedMarginal(measure, balanced)
+            for measure, ratio in zip(given, eps_over_rho, strict=True)
         )
-        sides = [
-            PenalisedMarginal(operator.backend, given, soft)
-            if soft
-            else FixedMarginal(operator.backend, given, normalised=balanced)
-            for given, soft in zip((first, second), softness, strict=True)
-        ]
-        mass = (totals(first) + totals(second)) / 2
-        residual_weights = torch.ones_like(mass) if balanced else 1 / mass
-        log_v = log_v.clone(memory_format=torch.contiguous_format)
-        plans = Plans(operator, sides[0], sides[1], residual_weights, log_v)
-        job.solve(plans, warm=warm)
-        rounding = plans.rounding().to(plans.log_u.dtype)
+        masses = [totals(measure) for measure in given]
+        weights = torch.ones_like(masses[0]) if balanced else 2 / (masses[0] + masses[1])
+        state = None
+        if start is not None:
+            log_v = rows(start.narrow(-3, 0, slices), 3, batch, group)[:, None]
+            state = State.of(log_v.clone(memory_format=torch.contiguous_format))
+        own = None if tols is None else tols.expand(batch).flatten()[group].tolist()
+        problem = Problem(operator, first, second, weights)
+        solution = job.solve(problem, state, warm=start is not None, tols=own)
         if balanced:
-            plans.log_u += totals(first).log()[..., None, None, None]
-        found.append((plans.log_u, plans.log_v, rounding))
+            solution.state.log_u += masses[0].log()[..., None, None, None]
+        found.append((solution.state.log_u, solution.state.log_v, solution.rounding))
     empty = a.new_empty(0, 1, *a.shape[-3:])
-    log_u, log_v, rounding = map(
-        torch.cat, zip(*found, (empty, empty, a.new_empty(0)), strict=True)
-    )
-    logs = log_u, log_v, operator(log_v), operator(log_u)
-    fields = [unfolded(log.view(*batch, *a.shape[-3:]), orientations) for log in logs]
-    return fields, rounding.view(batch).clamp_min(torch.finfo(a.dtype).eps / 4)
+    *scalings, rounding = map(torch.cat, zip(*found, (empty, empty, a.new_empty(0)), strict=True))
+    log_u, log_v = (log.view(*batch, *a.shape[-3:]) for log in scalings)
+    if box:
+        log_u, log_v = box.paste(log_u, -math.inf), box.paste(log_v, -math.inf)
+    logs = log_u, log_v, operator(log_v, adjoint=True), operator(log_u)
+    return [unfolded(log, orientations) for log in logs], rounding.view(batch).to(log_u.dtype)
+
+
+def divergence_tols(job: Job, distance: Tensor) -> Tensor:
+    """Return the tol of each transport in a divergence, from the L1 distance of its measures.
+
+    A residual as large as that distance would leave nothing of the divergence or its slope.
+    """
+    tols = (NEAR_SHARE * distance.cpu().double()).clamp(min(FINEST_TOL, job.tol), job.tol)
+    return tols.where(distance.cpu() > 0, job.tol)  # equal measures cancel at any tol
 
 
 def _total(masses: Tensor) -> Tensor:
@@ -118,6 +130,20 @@ def _each_cell(numbers: Tensor, like: Tensor) -> Tensor:
     return numbers.to(like.dtype)[..., None, None, None]
 
 
+def _with_penalty(
+    measure: Tensor, potential: Tensor, rho: float, eps: float, dtype: torch.dtype
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the marginal that a potential asks for, its term of the dual, and the slope."""
+    # A faint cell may give any multiple of its mass. The slope in an empty one may be as steep, but
+    # is held where a chain rule can still multiply it by zero.
+    log_ratio = -potential / rho
+    log_ratio = log_ratio.where(measure > 0, log_ratio.clamp_max(LARGEST_LOG_MASS))
+    wanted = (measure.log() + log_ratio).exp()
+    excess = torch.where(log_ratio < 1, measure * log_ratio.expm1(), wanted - measure)
+    slope = -rho * log_ratio.expm1() - eps * log_ratio.exp()
+    return wanted, -rho * _total(excess), slope.clamp_min(torch.finfo(dtype).min)
+
+
 def _solved(
     job: Job,
     operator: KernelOperator,
@@ -125,14 +151,14 @@ def _solved(
     b: Tensor,
     penalties: list[float],
     potential: Tensor | None,
-    warm: bool,
+    tols: Tensor | None,
     learning: bool,
 ) -> Transport:
     eps = operator.eps
-    softness = tuple(eps / rho for rho in penalties)
-    balanced = not any(softness)
-    start = b.log() / 2 if potential is None else b.log() + potential / eps
-    (log_u, log_v, *seen), rounding = _scalings(job, operator, a, b, softness, start, warm)
+    eps_over_rho = tuple(eps / rho for rho in penalties)
+    balanced = not any(eps_over_rho)
+    start = None if potential is None else b.log() + potential / eps
+    (log_u, log_v, *seen), rounding = _scalings(job, operator, a, b, eps_over_rho, start, tols)
     given = [measure.to(log_u.dtype) for measure in (a, b)]
     masses = [_total(measure) for measure in given]
     first, second = ((log + other).exp() for log, other in zip((log_u, log_v), seen, strict=True))
@@ -140,8 +166,10 @@ def _solved(
     # The second potential is only nearly the best answer to the first, so on the support it is read
     # from the plan itself.
     f, g = (
-        eps * torch.where(measure > 0, log - measure.log(), -other / (1 + soft))
-        for measure, log, other, soft in zip(given, (log_u, log_v), seen, softness, strict=True)
+        eps * torch.where(measure > 0, log - measure.log(), -other / (1 + ratio))
+        for measure, log, other, ratio in zip(
+            given, (log_u, log_v), seen, eps_over_rho, strict=True
+        )
     )
     if balanced:  # a constant can move from one to the other; share it evenly
         shift = _each_cell(_dot(given[0], f) / masses[0] - _dot(given[1], g) / masses[1], f) / 2
@@ -154,31 +182,26 @@ def _solved(
     eps_slope = value / eps
     sides = zip(given, (first, second), (f, g), penalties, masses, strict=True)
     for measure, marginal, own, rho, mass in sides:
-        log_ratio = (-own / rho).clamp_max(60)  # of the marginal to the measure, at the optimum
-        gain = own if math.isinf(rho) else -rho * log_ratio.expm1()
-        wanted = measure * (_each_cell(masses[0] / mass, own) if balanced else log_ratio.exp())
-        value = value + _dot(wanted if balanced else measure, gain)
+        if math.isinf(rho):
+            wanted = measure * _each_cell(masses[0] / mass, own) if balanced else measure
+            value, slope = value + _dot(wanted, own), own - eps * (1 - balanced / 2)
+        else:
+            wanted, paid, slope = _with_penalty(measure, own, rho, eps, a.dtype)
+            value = value + paid
         error += _total((marginal - wanted).abs())
         to_haar = to_haar + _dot(wanted, measure.log() - log_volume)
-        slopes.append(gain + eps * (0.5 * balanced - log_ratio.exp()))
+        slopes.append(slope)
         eps_slope = eps_slope + (_dot(wanted, own) / eps if learning else 0)
 
     geometry_slope = value.new_zeros(*value.shape, 4, device="cpu")
     if learning:
-        logs, senders = folded(log_v, first)
+        logs, senders = folded(operator, log_v, first)
         by_weights = operator.weight_slopes(logs, senders) * (first.shape[-3] / logs.shape[-3])
         geometry_slope = by_geometry(-eps * by_weights, eps_slope)
     residual = torch.maximum(2 * error / (masses[0] + masses[1]), rounding)
-    return Transport(
-        value,
-        (slopes[0], slopes[1]),
-        geometry_slope,
-        value + eps * to_haar,
-        (f, g),
-        (first, second),
-        (log_u, log_v),
-        residual,
-    )
+    pairs = (f, g), (first, second), (log_u, log_v)
+    by_measures, haar = (slopes[0], slopes[1]), value + eps * to_haar
+    return Transport(value, by_measures, geometry_slope, haar, *pairs, residual)
 
 
 def solve_transport(
@@ -189,11 +212,11 @@ def solve_transport(
     penalties: list[float],
     potential: Tensor | None = None,
     *,
-    warm: bool = False,
+    tols: Tensor | None = None,
     learning: bool = False,
 ) -> Transport:
-    """Of checked measures. Where one is blank the plan is empty, and the other pays for it all."""
-    options = penalties, potential, warm, learning
+    """Solve for checked measures. Where one is blank, the plan is empty and the other pays."""
+    options = penalties, potential, tols, learning
     if min(penalties) == math.inf or capturing(a):
         return _solved(job, operator, a, b, *options)
     masses = _total(a), _total(b)

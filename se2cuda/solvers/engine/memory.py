@@ -2,13 +2,16 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from se2cuda._inputs import widest
+from se2cuda._memory import fits
 from se2cuda.kernels.operator import KernelOperator
-from se2cuda.solvers.engine import eps_scaling, parameters
-from se2cuda.solvers.engine.state import fields_at_once
+from se2cuda.solvers.engine import parameters
+from se2cuda.solvers.engine.problem import Problem, fields_at_once
+from se2cuda.solvers.engine.quasi_newton import fields_needed
 from se2cuda.solvers.engine.tiles import pair_list_bytes, pair_list_words
 
 # For each plan: u, v, and the coarser levels, which at their largest take the place of u as well.
@@ -20,31 +23,42 @@ TEMPORARIES = 20  # for each plan of a chunk, with the kernels' own scratch; mea
 TYPICAL_SHARE, LOG_OF_MASSES = 1 / 16, 30
 
 
-def scaling_size(operator: KernelOperator, like: Tensor, size: tuple[int, ...], tol: float) -> int:
-    """The bytes for one cell of a scaling: those of float64, if tol is likely to need it."""
-    if not tol or like.dtype == widest(like):
+def has_room_for_history(problem: Problem) -> bool:
+    """Return whether it may take quasi-Newton steps. Many measures keep to their stated limit."""
+    if problem.members >= max(
+        parameters.MANY_MEMBERS, fields_at_once(problem.shape[2:], problem.device)
+    ):
+        return False
+    size = fields_needed(problem.cells) * problem.cells * problem.first.dtype.itemsize
+    lacks = np.array([int(not fits(size, problem.device))])
+    return not problem.ranks.total(lacks, problem.device).item()
+
+
+def scaling_size(kernel: KernelOperator, like: Tensor, size: tuple[int, ...], tol: float) -> int:
+    """Return the bytes for one cell of a scaling: those of float64, if tol is likely to need it."""
+    if not tol or like.dtype == widest(like) or not kernel.traits.scales:
         return like.element_size()
-    magnitude = TYPICAL_SHARE * operator.largest_cost(*size[-2:]) + LOG_OF_MASSES
+    magnitude = TYPICAL_SHARE * kernel.largest_cost(*size[-2:]) + LOG_OF_MASSES
     rounding = magnitude * torch.finfo(like.dtype).eps / 4
-    return 8 if rounding > parameters.ROUNDING_SHARE_OF_TOL * tol else like.element_size()
+    return 8 if rounding > parameters.SHARE_OF_TOL * tol else like.element_size()
 
 
 def loop_memory(
-    operator: KernelOperator,
+    kernel: KernelOperator,
     problems: int,
     members: int,
     field: tuple[int, ...],
     like: Tensor,
     tol: float,
 ) -> int:
-    """Bytes for the largest group of these problems."""
-    at_once = fields_at_once(torch.Size(field), like.device)
+    """Return the bytes for the largest group of these problems.
+
+    A history is not among them, since a solve does without one that would not fit.
+    """
+    at_once = fields_at_once(field, like.device)
     plans = min(problems * members, max(at_once, members))
-    stiff = (
-        tol > 0 and eps_scaling.stage_count(operator, *field[-2:]) > 0
-    )  # keeps the last stage's v
-    fields = (SCALINGS + stiff) * plans + TEMPORARIES * min(plans, at_once)
+    fields = SCALINGS * plans + TEMPORARIES * min(plans, at_once)
     cells = plans * math.prod(field)
-    words = pair_list_words(operator.orientations, members, cells, False) * operator.prunes
+    words = pair_list_words(kernel.orientations, members, cells) * kernel.traits.prunes
     lists = LISTS_WITH_LEVELS * pair_list_bytes(words, cells)
-    return fields * math.prod(field) * scaling_size(operator, like, field, tol) + lists
+    return fields * math.prod(field) * scaling_size(kernel, like, field, tol) + lists

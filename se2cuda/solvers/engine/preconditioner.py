@@ -13,9 +13,12 @@ import torch
 from torch import Tensor
 
 from se2cuda.kernels.operator import KernelOperator
-from se2cuda.solvers.engine import parameters
-from se2cuda.solvers.engine.multigrid import coarser_operator
+from se2cuda.solvers.engine import hierarchy, parameters
 from se2cuda.solvers.engine.transfers import prolong, restrict
+
+COARSEST_SIDE = 4  # since no iterations solve its coarsest level
+DEPTH = 8.0  # of its stencils, which need only be symmetric
+FAINTEST_MASS = 1e-25  # keeps its weights finite in float32
 
 
 @dataclass(frozen=True)
@@ -25,17 +28,19 @@ class _Scale:
 
 
 class Preconditioner:
-    """Symmetric, and not negative, under the marginal [..., slices, H, W]."""
+    """An operator that is symmetric and not negative under the marginal [..., slices, H, W]."""
 
     def __init__(self, operator: KernelOperator, marginal: Tensor) -> None:
         self._marginal, self._scales = marginal, list[_Scale]()
-        gain, depth = 1.0, parameters.PRECONDITIONER_DEPTH
-        while max(marginal.shape[-2:]) > parameters.PRECONDITIONER_SIDE:
-            operator, eps_ratio = coarser_operator(operator, *marginal.shape[-2:])
+        gain = 1.0
+        while max(marginal.shape[-2:]) > COARSEST_SIDE:
+            height, width = marginal.shape[-2:]
+            eps_ratio = hierarchy.eps_ratio(operator, height, width)
+            operator = operator.coarsened(height, width, eps_ratio)
             marginal = restrict(marginal)
             eps_ratio = min(eps_ratio, parameters.LARGEST_GAIN)
-            taps = operator.blur(marginal.new_ones(marginal.shape[-3:]), depth).max()
-            blurred = operator.blur(marginal, depth).clamp_min_(parameters.FAINTEST_MASS)
+            taps = operator.blur(marginal.new_ones(marginal.shape[-3:]), DEPTH).max()
+            blurred = operator.blur(marginal, DEPTH).clamp_min_(FAINTEST_MASS)
             weights = gain * (eps_ratio - 1) / (taps * blurred)
             self._scales.append(_Scale(operator, weights.nan_to_num_(0, 0, 0)))
             gain *= eps_ratio
@@ -47,8 +52,7 @@ class Preconditioner:
 
     def _from_coarser(self, masses: Tensor, scales: list[_Scale]) -> Tensor:
         (scale, *coarser), coarse = scales, restrict(masses)
-        depth = parameters.PRECONDITIONER_DEPTH
-        mean = scale.operator.blur(scale.operator.blur(coarse, depth).mul_(scale.weights), depth)
+        mean = scale.operator.blur(scale.operator.blur(coarse, DEPTH).mul_(scale.weights), DEPTH)
         if coarser:
             mean += self._from_coarser(coarse, coarser)
         return prolong(mean, *masses.shape[-2:], extrapolate=False)

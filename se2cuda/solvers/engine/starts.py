@@ -1,0 +1,110 @@
+"""Starts a solve from rough solutions of easier problems: coarser, softer, or not debiased."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+import torch
+
+from se2cuda.solvers.engine import hierarchy, parameters
+from se2cuda.solvers.engine.audit import audit
+from se2cuda.solvers.engine.cycle import Batch
+from se2cuda.solvers.engine.execute import Executor
+from se2cuda.solvers.engine.policy import Control, Method
+from se2cuda.solvers.engine.problem import Problem
+from se2cuda.solvers.engine.state import State, absent
+
+Converge = Callable[[Batch], Batch]
+
+
+def from_good_v(run: Executor) -> np.ndarray:
+    """Take the first step of u, and find the stencils that will not spoil this start.
+
+    Return the convolutions that each problem took.
+    """
+    run.step_u_after_jump(np.maximum(run.state.truncation, run.truncations.pruned))
+    allowed = np.full(len(run.problem), parameters.SHARE_OF_ERROR * parameters.START_ERROR)
+    return 1 + audit(run, allowed, np.full(len(allowed), True))
+
+
+def from_coarser_grids(batch: Batch, converge: Converge) -> None:
+    """Solve the levels from the coarsest down, give them to the batch, and start it there."""
+    run, problem = batch.run, batch.run.problem
+    run.drop_u()
+    ratio = hierarchy.eps_ratio(problem.kernel, *problem.size)
+    coarse = _rough(problem.coarsened(ratio))
+    if problem.second.leaves_holes:  # they cannot be interpolated
+        coarse.run.state.truncation += coarse.run.truncations.pruned
+    if hierarchy.kernel_widths(coarse.run.problem) >= parameters.NARROWEST_GRID / 2:
+        coarse.controls = [control.entering(Method.MULTIGRID) for control in coarse.controls]
+        from_coarser_grids(coarse, converge)
+    else:
+        coarse.run.step_u_after_jump()
+    solved = converge(coarse).run
+    keeps = [c.error < parameters.START_ERROR or problem.is_debiased for c in batch.controls]
+    hierarchy.interpolate(solved, ratio, run, keeps)
+    batch.level = hierarchy.settled(solved.problem, solved.state, ratio, coarse.level)
+    spent = from_good_v(run).tolist()
+    batch.controls = [c.charged(n / 2) for c, n in zip(batch.controls, spent, strict=True)]
+
+
+def from_larger_eps(batch: Batch, converge: Converge) -> None:
+    """Restart by eps-scaling, from an eps at which mass crosses the grid freely."""
+    problem, tol = batch.run.problem, batch.run.tol
+    if not problem.kernel.traits.scales:
+        return
+    # Beyond this cost, float64 could not tell the stages apart.
+    cost = min(problem.kernel.largest_cost(*problem.size), 1 / np.finfo(np.float64).eps)
+    stages = math.ceil(math.log(max(cost / parameters.STIFF, 1), parameters.STAGE_RATIO))
+    left = min(control.max_iter - control.n_iter for control in batch.controls)
+    budget, state = min(parameters.COARSE_MAX_ITER, left // (2 * stages + 1)), None
+    if not stages or budget < parameters.PATIENCE:
+        return
+    batch.run.state.log_u = batch.run.state.log_v = absent(problem.weights)  # makes room
+    for stage in range(stages, 0, -1):
+        rough = _rough(problem.at_eps(parameters.STAGE_RATIO**stage), state)
+        rough.controls = [
+            Control(parameters.COARSE_TOL, c.n_iter + budget, False, Method.SAFE).charged(c.spent)
+            for c in batch.controls
+        ]
+        if state is None:
+            rough.run.step_u_after_jump(rough.run.whole_kernel())
+        rough = converge(rough)
+        both = zip(batch.controls, rough.controls, strict=True)
+        batch.controls, state = [c.charged(own.spent - c.spent) for c, own in both], rough.run.state
+        for chunk in problem.chunks:  # the potential stays, and eps shrinks
+            log_u, reference = state.log_u[:, chunk], problem.first.given(chunk).log_()
+            log_u += (log_u - reference).nan_to_num_(0, 0, 0).mul_(parameters.STAGE_RATIO - 1)
+    batch.run = Executor(problem, cast(State, state), tol)
+
+
+def from_ordinary_barycenter(batch: Batch, converge: Converge) -> None:
+    """Start a debiased one there. Debiasing then moves mass only by about a kernel width."""
+    run, left = batch.run, min(control.max_iter - control.n_iter for control in batch.controls)
+    if left < 2 and run.state.log_u.numel():
+        return
+    run.state.log_u = run.state.log_v = absent(run.problem.weights)  # makes room
+    ordinary = replace(run.problem, second=replace(cast(Any, run.problem.second), debiased=False))
+    rough = _rough(ordinary, tol=run.tol, max_iter=max(left // 2, 1))
+    rough.run.step_u_after_jump()
+    rough = converge(rough)
+    state = rough.run.state
+    state.truncation = np.minimum(state.truncation, run.truncations.pruned)
+    state.log_d = state.next_log_d = torch.zeros_like(state.log_centre)
+    batch.run = Executor(run.problem, state, run.tol)
+    both = zip(batch.controls, rough.controls, strict=True)
+    batch.controls = [control.charged(own.spent) for control, own in both]
+
+
+def _rough(
+    problem: Problem,
+    state: State | None = None,
+    tol: float = parameters.COARSE_TOL,  # that sets its truncations
+    max_iter: int = 0,
+) -> Batch:
+    """Return a batch that only prepares the start of another."""
+    state = state or problem.second.first_state(problem.kernel, problem.first)
+    control = Control(parameters.COARSE_TOL, max_iter or parameters.COARSE_MAX_ITER, is_final=False)
+    return Batch(list(range(len(problem))), [control] * len(problem), Executor(problem, state, tol))
