@@ -91,10 +91,9 @@ class Executor:
         return list(latest)
 
     def step_u_after_jump(self, truncation: np.ndarray | None = None) -> None:
-        """Take a plain step that searches for its pairs. So will the next, as faint cells jump."""
+        """Take a plain step of u after a jump of v, for which both sides must find new pairs."""
         self.tiles.expire()
         self.run([STEP_U], truncation)
-        self.tiles.expire()
 
     def whole_kernel(self) -> np.ndarray:
         """Return the truncations of plans that all take the whole kernel."""

@@ -77,7 +77,11 @@ def settled(problem: Problem, state: State, ratio: float, coarser: Level | None)
         members(problem.first.measures, chunk).mul_(ratios.clamp_(1 / math.e, math.e))
 
     # A step that searches for its pairs does not sum quite the same as those that reuse them.
-    run.run([STEP_U, *iterations([1.0, 1.0])], watcher=absorb)
+    count = 1 + int((state.truncation == run.truncations.pruned).any() or not problem.ranks.alone)
+    run.run(
+        [STEP_U] * (state.log_u.dim() < state.log_v.dim()) + iterations([1.0] * count),
+        watcher=absorb,
+    )
     first = problem.first.on(problem.first.measures)
     held = run.masses(True) if first.eps_over_rho else first.measures
     state.log_u = absent(state.log_u)

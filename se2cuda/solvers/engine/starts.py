@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from se2cuda.solvers.engine import hierarchy, parameters
-from se2cuda.solvers.engine.audit import audit
+from se2cuda.solvers.engine.audit import audit, climb
 from se2cuda.solvers.engine.cycle import Batch
 from se2cuda.solvers.engine.execute import Executor
 from se2cuda.solvers.engine.policy import Control, Method
@@ -46,6 +46,9 @@ def from_coarser_grids(batch: Batch, converge: Converge) -> None:
     keeps = [c.error < parameters.START_ERROR or problem.is_debiased for c in batch.controls]
     hierarchy.interpolate(solved, ratio, run, keeps)
     batch.level = hierarchy.settled(solved.problem, solved.state, ratio, coarse.level)
+    if not problem.second.leaves_holes:  # where mass outran a level's stencils, it outruns these
+        outran = solved.state.truncation >= solved.truncations.pruned
+        climb(run, np.maximum(run.state.truncation, outran * run.truncations.pruned))
     spent = from_good_v(run).tolist()
     batch.controls = [c.charged(n / 2) for c, n in zip(batch.controls, spent, strict=True)]
 
