@@ -91,6 +91,7 @@ def settled(problem: Problem, state: State, ratio: float, coarser: Level | None)
 def keeping_defect(run: Executor) -> Watcher:
     """Return a watcher that restricts the defect of a step into the state."""
     state = run.state
+    state.defect = absent(state.defect)  # one that no correction has used makes room
     state.defect = new_coarse(run.problem.first.measures, run.problem.first.dtype)
 
     def keep(chunk: slice, defect: Tensor) -> None:
