@@ -165,3 +165,12 @@ def test_a_cell_that_no_mass_can_reach_is_named(kernel, given):
     kernel.costs[7] = math.inf
     with pytest.warns(se2cuda.ConvergenceWarning, match="carries no mass to some cell"):
         assert se2cuda.sinkhorn(*given, kernel).n_iter < 300
+
+
+def test_images_are_lifted_to_all_of_its_orientations():
+    images, built_in = torch.rand(2, 3, 5).double(), se2cuda.GibbsKernel(EPS, METRIC)
+    found, exact = (
+        se2cuda.image_barycenter(images, kernel=k, orientations=4, tol=1e-9)
+        for k in (Matrix(dense.cost(SHAPE, METRIC)), built_in)
+    )
+    assert l1(found, exact) < 1e-6

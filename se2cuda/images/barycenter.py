@@ -121,9 +121,10 @@ class ImageProblems:
         return shards
 
     def _memory(self, size: tuple[int, ...], members: int) -> int:
-        field, like = (distinct_slices(self.orientations), *size), self.images
+        operator, like = self._operator(size), self.images
+        folds = operator.traits.folds
+        field = distinct_slices(self.orientations) if folds else self.orientations, *size
         scores = like.shape[:-3].numel() * members * math.prod(field) * like.element_size()
-        operator = self._operator(size)
         return scores + working_memory(operator, self.batch, members, field, like, self.job.tol)
 
     def _default_side(self) -> int:
@@ -197,7 +198,8 @@ class ImageProblems:
         solver = Barycenters(
             self.job, self.operator, self.ranks, largest_shard=max(self.shards), on_solved=on_solved
         )
-        centres, residual = solver.solve(part, shares)
+        given = part if self.operator.traits.folds else unfolded(part, self.orientations)
+        centres, residual = solver.solve(given, shares)
         return centres.sum(-3) * (total > 0)[..., None], mass, residual
 
 
