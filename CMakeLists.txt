@@ -25,7 +25,7 @@ endif()
 include_directories(csrc csrc/include)
 find_package(Threads REQUIRED)
 
-add_library(se2cuda_common STATIC csrc/common/status.cpp)
+add_library(se2cuda_common STATIC csrc/common/operations.cpp csrc/common/status.cpp)
 
 file(GLOB cpu_drivers CONFIGURE_DEPENDS csrc/cpu/*.cpp)
 add_library(se2cuda_cpu STATIC ${cpu_drivers} csrc/common/api.cpp)

@@ -18,10 +18,6 @@ KEPT_UPLOADS = 64
 _used_by_graphs: dict[int, Any] = {}
 
 
-def reads_are_free(device: torch.device) -> bool:
-    return device.type == "cpu"
-
-
 def upload(numbers: Any, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
     """Of a list, an array or a tensor on the host, without waiting for the device's queue."""
     host = torch.as_tensor(numbers, dtype=dtype, device="cpu")
@@ -73,9 +69,11 @@ class Resident(Generic[T]):
 
 
 _uploads: Resident[Tensor] = Resident(KEPT_UPLOADS)
+# What a capture needs from the call before it. That call's own numbers must not push it out.
+_inputs: Resident[Tensor] = Resident(KEPT_UPLOADS)
 
 
-def resident(numbers: np.ndarray, device: torch.device) -> Tensor:
+def resident(numbers: np.ndarray, device: torch.device, *, is_input: bool = False) -> Tensor:
     """A few numbers, uploaded only the first time. The result must not be changed."""
     if device.type == "cpu":
         return torch.from_numpy(numbers)
@@ -86,35 +84,4 @@ def resident(numbers: np.ndarray, device: torch.device) -> Tensor:
             return torch.full_like(torch.from_numpy(numbers), numbers.flat[0].item(), device=device)
         return upload(numbers, device)
 
-    return _uploads.get(key, device, make)
-
-
-class Readout:
-    """Numbers that the host will need. Asking for one brings all that wait, in one transfer."""
-
-    def __init__(self) -> None:
-        self._waiting: list[tuple[Tensor, list[np.ndarray]]] = []
-
-    def later(self, tensor: Tensor) -> Callable[[], np.ndarray]:
-        """The tensor must not change until then."""
-        if reads_are_free(tensor.device):
-            return tensor.numpy
-        arrived: list[np.ndarray] = []
-        self._waiting.append((tensor, arrived))
-
-        def read() -> np.ndarray:
-            if not arrived:
-                self._transfer()
-            return arrived[0]
-
-        return read
-
-    def now(self, tensor: Tensor) -> np.ndarray:
-        return self.later(tensor)()
-
-    def _transfer(self) -> None:
-        waiting, self._waiting = self._waiting, []
-        flat = [tensor.flatten() for tensor, _ in waiting]
-        parts = (torch.cat(flat) if len(flat) > 1 else flat[0]).cpu().split([*map(len, flat)])
-        for (tensor, arrived), part in zip(waiting, parts, strict=True):
-            arrived.append(part.to(tensor.dtype).view(tensor.shape).numpy())
+    return (_inputs if is_input else _uploads).get(key, device, make)

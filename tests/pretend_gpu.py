@@ -44,7 +44,7 @@ class Counted(CpuBackend):
         def both(name, *arguments):
             twin = self.emulated and list(arguments)
             if twin and name == "smooth":
-                twin[-4:-2] = 0, 1  # no pair lists, which are the CPU's; and kept tables
+                twin[-4:-2] = None, twin[-1]  # no pair lists, which are the CPU's; and kept tables
             return getattr(own, name)(*arguments), twin and getattr(self.emulated.module, name)(
                 *twin
             )

@@ -20,7 +20,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import se2cuda
 from se2cuda import backends, cli
-from se2cuda.backends import recording, self_check
+from se2cuda.backends import self_check
 from se2cuda.backends.cuda import CudaBackend
 from se2cuda.backends.reference import ReferenceBackend
 from se2cuda.cli import doctor
@@ -113,7 +113,7 @@ def test_a_driver_that_is_too_old_is_named_with_the_remedy(emulated):
 
 @pytest.mark.parametrize("multiprocessors", [10, 24, 40, 68, 82, 108, 132, 170, 256])
 def test_the_first_use_reaches_every_cuda_kernel(emulated, multiprocessors):
-    sources = "".join(path.read_text() for path in (ROOT / "csrc/cuda").glob("*.cuh"))
+    sources = "".join(path.read_text() for path in (ROOT / "csrc/cuda").glob("*.cu*"))
     names = "|".join(re.findall(r"__global__ void __launch_bounds__\(.*?\)\s+(\w+)\(", sources))
     symbols = subprocess.check_output(["nm", "-C", emulator.BUILT], text=True)
     built = set(re.findall(rf" void se2cuda::cuda::((?:{names})<[^(]*>)\(", symbols))
@@ -131,21 +131,6 @@ def test_the_tables_of_a_kernel_are_written_once(emulated):
         kernel.apply(torch.ones(2, 3, 4))
         launches.append(emulated.machine.emulator_launches())
     assert launches == [2, 3, 4]
-
-
-def test_a_triton_run_that_repeats_is_replayed_as_a_graph(monkeypatch):
-    launch = pytest.importorskip("se2cuda.backends.triton.launch")
-    cuda = mock.MagicMock()
-    for name in ("device", "stream", "Stream", "CUDAGraph"):
-        monkeypatch.setattr(torch.cuda, name, getattr(cuda, name))
-    monkeypatch.setattr(launch, "INTERPRETED", False)
-    graph, kernel = cuda.CUDAGraph(), launch.KERNELS["find_peaks"]
-    monkeypatch.setattr(kernel, "_launch", graph.launch)
-    recorded = recording.record(lambda: kernel(1, (torch.ones(1),)))
-    for _ in range(3):
-        recording.replay([recorded] * 2, CPU)
-    captured = ["capture_begin", "launch", "launch", "capture_end"]
-    assert [call[0] for call in graph.method_calls] == ["launch"] * 2 + captured + ["replay"] * 2
 
 
 def test_objects_travel_between_ranks_by_the_device_of_the_shard(monkeypatch):

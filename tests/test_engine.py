@@ -9,7 +9,6 @@ import torch
 from samples import METRIC, blobs, digits, diracs, l1, lifted, measures, normalised, tracing
 
 import se2cuda
-from se2cuda.backends import recording
 from se2cuda.solvers.engine import parameters
 from se2cuda.solvers.engine.policy import Method
 
@@ -193,20 +192,3 @@ def test_zero_tolerance_runs_every_iteration(width, max_iter):
     # Audits and corrections take their share.
     assert result.n_iter == max_iter and max_iter / 2 <= steps <= max_iter
     assert result.residual < 1e-5 or max_iter < 300
-
-
-@pytest.mark.parametrize(
-    "kernel", [KERNEL, se2cuda.GibbsKernel(200.0, (1, 1.5, 40))], ids=["narrow", "wide"]
-)
-def test_a_replayed_run_has_the_bits_of_single_steps(monkeypatch, always_multigrid, kernel):
-    given, replays, replay = measures(3, 2, 4, 33, 40).float(), [], recording.replay
-
-    def results():
-        found = se2cuda.barycenter(given, kernel, tol=1e-5), se2cuda.sinkhorn(*given[0], kernel)
-        return found[0].measure, found[1].potential_a
-
-    monkeypatch.setattr(recording, "replay", lambda r, d: replays.append(len(r)) or replay(r, d))
-    replayed = results()
-    assert replays
-    monkeypatch.setattr(recording, "record", lambda _: None)
-    assert all(map(torch.equal, replayed, results()))

@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_leaves
 
 import se2cuda
 from se2cuda.solvers import barycenter_inputs, flow, implicit_diff, job, transport_solve
-from se2cuda.solvers.engine import execute, memory, parameters, problem
+from se2cuda.solvers.engine import marginals, memory, parameters, problem
 from se2cuda.solvers.engine.policy import Method
 
 KERNEL = se2cuda.GibbsKernel(2.0, METRIC)
@@ -43,10 +43,11 @@ def estimates(monkeypatch, always_multigrid):
     sizes = []
     for module in (barycenter_inputs, flow, implicit_diff, transport_solve):
         monkeypatch.setattr(module, "require_memory", lambda _, size, __: sizes.append(size))
-    for module in (job, memory, problem):
-        monkeypatch.setattr(module, "fields_at_once", lambda *_: 4)
+    for module in (job, marginals, memory, problem):
+        monkeypatch.setattr(
+            module, "fields_at_once", lambda grid, _: 4 if grid else 4 * 2 * 28 * 28
+        )
     monkeypatch.setattr(memory, "fits", lambda size, _: sizes.append(sizes[-1] + size) or True)
-    monkeypatch.setattr(execute, "fields_at_once", lambda *_: 4 * 2 * 28 * 28)
     return sizes
 
 

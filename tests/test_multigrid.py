@@ -25,10 +25,8 @@ from se2cuda import GibbsKernel
 from se2cuda.kernels.base import operator_for
 from se2cuda.solvers import implicit_diff
 from se2cuda.solvers.engine import parameters
-from se2cuda.solvers.engine.transfers import coarse_size, prolong, restrict
 
 KERNEL, PLANE = GibbsKernel(2.0, METRIC), GibbsKernel(2.0)
-SIZES = [(8, 8), (7, 7), (6, 9), (1, 12), (2, 5), (3, 2)]
 
 
 def enlarged(height, width):
@@ -50,34 +48,11 @@ def corrections():
         yield count
 
 
-@pytest.mark.parametrize("size", SIZES)
-def test_transfers(size):
-    masses, values = torch.rand(4, *size).double(), torch.randn(4, *map(coarse_size, size)).double()
-    close = torch.testing.assert_close
-    close(restrict(masses).sum(), masses.sum())
-    close(
-        (restrict(masses) * values).sum(),
-        (masses * prolong(values, *size, extrapolate=False)).sum(),
-    )
-    for move in (mirror, quarter_turn):
-        close(restrict(move(masses)), move(restrict(masses)))
-        close(prolong(move(values), *move(masses).shape[-2:]), move(prolong(values, *size)))
-
-
-@pytest.mark.parametrize("size", SIZES[:3])
-def test_prolongation_keeps_a_slope_up_to_the_border(size):
-    def ramp(sides, spacing):
-        y, x = (spacing * (torch.arange(side) - (side - 1) / 2) for side in sides)
-        return 7 * y[:, None] - 3 * x
-
-    torch.testing.assert_close(prolong(ramp(map(coarse_size, size), 2), *size), ramp(size, 1))
-
-
 @pytest.mark.parametrize("size", [(9, 14), (8, 1)])
 @pytest.mark.parametrize("distance", ["half_angle", "logarithmic"])
 def test_a_coarser_kernel_has_the_same_cost(size, distance):
     fine = operator_for(GibbsKernel(2.0, METRIC, distance=distance), 4)
-    field = torch.randn(4, *map(coarse_size, size)).double()
+    field = torch.randn(4, *((side + 1) // 2 for side in size)).double()
     exact = dense.log_apply(GibbsKernel(6.0, METRIC, spacing=2, distance=distance), field)
     torch.testing.assert_close(fine.coarsened(*size, 3.0)(field), exact)
 

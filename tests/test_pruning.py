@@ -12,7 +12,12 @@ from se2cuda import backends
 from se2cuda.backends.interface import Pruning
 from se2cuda.geometry.half_angle import HalfAngle
 from se2cuda.solvers.engine import parameters
-from se2cuda.solvers.engine.tiles import tile_masses
+
+
+def tile_masses(masses):
+    tiles = torch.nn.functional.avg_pool2d(masses, 4, ceil_mode=True, divisor_override=1)
+    return (tiles / tiles.mean((1, 2, 3), keepdim=True)).log()
+
 
 KERNEL = se2cuda.GibbsKernel(2.0, METRIC)
 

@@ -7,8 +7,19 @@ import torch
 from samples import DTYPES
 
 from se2cuda import backends
-from se2cuda.backends.interface import Rescaling
+from se2cuda.backends.operations import Rescaling, error_shape
 from se2cuda.geometry.half_angle import HalfAngle
+
+
+def rescale(name, scaling, convolved, target, omega, factor=None, mean_weights=None, defect=None):
+    """Step operands [problems, members, cells] in place, and return the error in parts."""
+    scaling, convolved, target = (x[:, :, None, None] for x in (scaling, convolved, target))
+    omega = omega.view(-1, 1, 1, 1, 1) if torch.is_tensor(omega) else omega
+    by_plan = (x if x is None else x[..., None, None, None] for x in (factor, mean_weights))
+    error, defect = scaling.new_empty(error_shape(scaling)), defect and convolved
+    step = Rescaling(scaling, convolved, target, omega, error, *by_plan, defect)
+    backends.load(name, scaling.device).perform(step)
+    return error.flatten(2)
 
 
 def stepped(scaling, smoothed, mass, omega):
@@ -39,11 +50,8 @@ def test_rescale(target, dtype, cells, in_logs):
         if in_logs
         else (target(masses).expand(2, 2, -1), target(factor))
     )
-    backend = backends.load(target.name, scaling.device)
     defect = target(smoothed)
-    found = backend.rescale(
-        Rescaling(scaling, defect, aim[0], target(omega), aim[1], None, defect)
-    ).sum(2)
+    found = rescale(target.name, scaling, defect, aim[0], target(omega), aim[1], defect=True).sum(2)
     torch.testing.assert_close(defect.cpu(), lacking.to(dtype))
     torch.testing.assert_close(scaling.cpu().flatten(), torch.tensor(exact, dtype=dtype))
     torch.testing.assert_close(found.cpu(), error.to(dtype))
@@ -52,9 +60,8 @@ def test_rescale(target, dtype, cells, in_logs):
 def test_unreached_cells_are_flagged_only_where_mass_is_wanted(target):
     scaling, smoothed = target(torch.tensor([[[2.0, 0]] * 2])), torch.tensor([[[-math.inf, 0]] * 2])
     masses = torch.tensor([[[1.0, 1], [0, 1]]])
-    backend = backends.load(target.name, scaling.device)
     operands = map(target, (smoothed, masses, torch.ones(1), torch.ones(1, 2)))
-    error = backend.rescale(Rescaling(scaling, *operands)).sum(2)
+    error = rescale(target.name, scaling, *operands).sum(2)
     assert error.tolist() == [[math.inf, pytest.approx(0, abs=2e-7)]]
     assert scaling.tolist() == [[[2, 0], [-math.inf, 0]]]
 
@@ -66,10 +73,9 @@ def test_a_shared_target_is_the_mean_wherever_that_is_finite(target, members):
     smoothed[1, 0, 133] = -math.inf
     mean = (weights[:, None] @ smoothed).nan_to_num(neginf=7)
     exact = torch.where(smoothed.isfinite(), mean - smoothed, scaling)
-    step = Rescaling(*map(target, (scaling, smoothed, centre, torch.ones(2).double())))
-    backend = backends.load(target.name, step.omega.device)
-    error = backend.rescale(step._replace(mean_weights=target(weights)))
-    torch.testing.assert_close((step.target.cpu(), step.log_scaling.cpu()), (mean, exact))
+    scaling, smoothed, centre, weights = map(target, (scaling, smoothed, centre, weights))
+    error = rescale(target.name, scaling, smoothed, centre, 1.0, mean_weights=weights)
+    torch.testing.assert_close((centre.cpu(), scaling.cpu()), (mean, exact))
     assert error.isinf().nonzero().tolist() == [[1, 0, 1]]
 
 
@@ -79,8 +85,7 @@ def test_nan_shows_in_the_error(target, operand, in_logs):
     operands = torch.ones(3, 1, 2, 5)
     operands[operand, 0, 1, 3] = math.nan
     factor = None if in_logs else target(torch.ones(1, 2))
-    step = Rescaling(*target(operands), target(torch.ones(1)), factor)
-    error = backends.load(target.name, step.omega.device).rescale(step).sum(2)
+    error = rescale(target.name, *target(operands), 1.0, factor).sum(2)
     assert error.isfinite().tolist() == [[True, False]]
 
 

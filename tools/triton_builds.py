@@ -52,7 +52,6 @@ def checked_launches(dtype: torch.dtype) -> dict[str, list[tuple[Any, ...]]]:
     with (
         mock.patch.object(Kernel, "__call__", note),
         mock.patch.object(tables._kept, "get", lambda _, __, make: make()),
-        mock.patch.object(self_check.recording, "record", lambda _: None),
     ):
         for operation, batch in product(self_check.OPERATIONS.values(), CHECKED_BATCHES):
             operation(TritonBackend(), self_check.field_of(dtype).repeat(batch, 1, 1, 1))

@@ -1,6 +1,8 @@
 #include <dlfcn.h>
 #include <unistd.h>
 
+#include <cstdlib>
+
 #include "bindings/operations.hpp"
 #include "cpu/parallel.hpp"
 
@@ -22,14 +24,16 @@ int signal_raised() {
 struct Cpu {
   using Context = se2cuda_cpu_context;
 
-  static void run(const Calls<Context>& calls, int threads, const std::string& instruction_set) {
+  static void run(const Calls<Context>& calls, int threads) {
     // Python handles signals on its main thread alone.
     const auto threading = py::module_::import("threading");
     const bool polls = threading.attr("main_thread")().attr("ident").cast<unsigned long>() ==
                        PyThread_get_thread_ident();
-    const se2cuda_cpu_context context{threads, instruction_set.c_str(),
-                                      getpid() == kLoadingProcess ? kOpenMP : nullptr,
-                                      polls ? signal_raised : nullptr};
+    const char* named = std::getenv("SE2CUDA_ISA");
+    const std::string instruction_set = named ? named : "";
+    const se2cuda_cpu_context context{
+        threads, instruction_set.empty() ? nullptr : instruction_set.c_str(),
+        getpid() == kLoadingProcess ? kOpenMP : nullptr, polls ? signal_raised : nullptr};
     without_the_gil([&] {
       cpu::Poller poller(context);  // each call may be too short to poll by itself
       for (const Call<Context>* call : calls) {

@@ -6,12 +6,12 @@ namespace {
 struct Cuda {
   using Context = se2cuda_cuda_context;
 
-  // One stream runs the calls in turn, so they share a workspace. allocate(bytes) gives its
-  // address.
-  static void run(const Calls<Context>& calls, int device, Address stream,
+  // One stream runs the calls in turn, so they share a workspace, which allocate(bytes) gives.
+  static void run(const Calls<Context>& calls, int device, uintptr_t stream_handle,
                   const py::function& allocate) {
+    void* const stream = reinterpret_cast<void*>(stream_handle);
     size_t asked = 0, most = 0;
-    Context context{device, at(stream), nullptr, 0, &asked};
+    Context context{device, stream, nullptr, 0, &asked};
     const auto make_all = [&] {
       for (const Call<Context>* call : calls) {
         if (const se2cuda_status status = call->make(&context)) return status;
@@ -20,8 +20,7 @@ struct Cuda {
       return SE2CUDA_OK;
     };
     without_the_gil(make_all);
-    context = {device, at(stream), most ? at(allocate(most).cast<Address>()) : nullptr, most,
-               nullptr};
+    context = {device, stream, most ? address_of(allocate(most)) : nullptr, most, nullptr};
     without_the_gil(make_all);
   }
 

@@ -1,28 +1,21 @@
 // Registers one device's kernels. Each function only binds its arguments into a Call, and `run`
-// makes any number of those without the GIL. Arrays come as addresses, so the modules need no
-// libtorch, and outlive a torch upgrade.
+// makes any number of those without the GIL. The caller keeps the tensors alive until then.
 #pragma once
 
-#include <pybind11/pybind11.h>
-#include <pybind11/stl.h>
-
-#include <array>
 #include <functional>
 
+#include "bindings/operands.hpp"
 #include "common/extended_api.hpp"
 
 namespace se2cuda::bindings {
 
-namespace py = pybind11;
-
-using Address = uintptr_t;
 using Grid = std::array<int64_t, 5>;  // bytes of an element, batch, slices, height, width
 using Gibbs = std::tuple<double, double, double, int64_t>;
 using Bank = std::array<int64_t, 4>;
 
 template <class T = void>
 T* at(Address address) {
-  return reinterpret_cast<T*>(address);
+  return static_cast<T*>(address.pointer);
 }
 inline se2cuda_dtype dtype_of(int64_t bytes) {
   return bytes == 4 ? SE2CUDA_FLOAT32 : SE2CUDA_FLOAT64;
@@ -74,6 +67,17 @@ void register_operations(py::module_& module) {
   using Context = typename Device::Context;
   py::class_<Call<Context>>(module, "Call", py::module_local());
   module.def("run", Device::run);
+  module.def("bind", [](const py::tuple& given) {
+    const auto name = py::type::of(given).attr("__name__").cast<std::string>();
+#define SE2_BIND(Operation)                                                                  \
+  if (name == #Operation)                                                                    \
+    return Call<Context>{[step = read_operation<Operation>(given)](const Context* context) { \
+      return run(&step, context);                                                            \
+    }};
+    SE2_OPERATIONS(SE2_BIND)
+#undef SE2_BIND
+    throw std::invalid_argument("there is no native operation named " + name);
+  });
 
   // The first array holds elements or winners; an int32_t* passes for either.
   const auto bank_operation = [](auto function) {
@@ -112,15 +116,6 @@ void register_operations(py::module_& module) {
   });
   module.def("min_plus_input_gradient", bank_operation(Device::min_plus_input_gradient));
   module.def("min_plus_bank_gradient", bank_operation(Device::min_plus_bank_gradient));
-  module.def("rescale", [](std::array<int64_t, 4> shape, std::array<int64_t, 2> strides,
-                           Address scaling, Address smoothed, Address target, Address omega,
-                           Address factor, Address weights, Address defect, Address error) {
-    const Rescaling step{
-        {dtype_of(shape[0]), shape[1], shape[2], shape[3], at(scaling), at(smoothed), at(target),
-         strides[0], strides[1], at(factor), at(weights), at(omega), at(error)},
-        at(defect)};
-    return Call<Context>{[step](const Context* context) { return rescale_step(&step, context); }};
-  });
 }
 
 }  // namespace se2cuda::bindings

@@ -128,19 +128,43 @@ se2cuda_status SE2_C_NAME(min_plus_bank_gradient)(const se2cuda_grid* grid,
   });
 }
 
-se2cuda_status se2cuda::rescale_step(const Rescaling* step, const Context* context) {
-  if (!step || !context) return fail(SE2CUDA_INVALID_ARGUMENT, "a struct is NULL");
-  return guarded(step->dtype, [&](auto zero) {
-    validate(*step);
-    const bool given =
-        step->log_scaling && step->log_smoothed && step->target && step->omega && step->error;
-    require(given || !step->problems || !step->members || only_asks(*context), "an array is NULL");
-    run_rescale<decltype(zero)>(*step, *context);
+se2cuda_status SE2_C_NAME(rescale)(const se2cuda_rescaling* given, const Context* context) {
+  if (!given || !context) return fail(SE2CUDA_INVALID_ARGUMENT, "a struct is NULL");
+  return guarded(given->dtype, [&](auto zero) {
+    validate(*given);
+    const int64_t problems = given->problems, members = given->members, cells = given->cells;
+    const bool is_whole =
+        given->log_scaling && given->log_smoothed && given->target && given->omega && given->error;
+    require(is_whole || !problems || !members || only_asks(*context), "an array is NULL");
+    const auto rows = [&](const void* data, int64_t count, int64_t length) {
+      void* values = const_cast<void*>(data);
+      return Operand{values, sizeof zero, problems, count, 1, 1, length, count * length, length, 0};
+    };
+    const auto by_plan = [&](const void* data) {
+      return data ? rows(data, members, 1) : Operand{};
+    };
+    Rescaling step{rows(given->log_scaling, members, cells),
+                   rows(given->log_smoothed, members, cells),
+                   rows(given->target, members, cells),
+                   rows(given->omega, 1, 1),
+                   rows(given->error, members, ceil_div(cells, SE2CUDA_CELLS_PER_ERROR)),
+                   by_plan(given->target_factor),
+                   by_plan(given->mean_weights),
+                   {}};
+    step.target.problem_stride = given->target_problem_stride;
+    step.target.member_stride = given->target_member_stride;
+    validate(step);
+    perform<decltype(zero)>(step, *context);
   });
 }
 
-se2cuda_status SE2_C_NAME(rescale)(const se2cuda_rescaling* given, const Context* context) {
-  if (!given) return fail(SE2CUDA_INVALID_ARGUMENT, "a struct is NULL");
-  const Rescaling step{*given, nullptr};
-  return rescale_step(&step, context);
-}
+#define SE2_DEFINE_RUN(Operation)                                                  \
+  se2cuda_status se2cuda::run(const Operation* step, const Context* context) {     \
+    const int64_t size = step->output.element_size;                                \
+    return guarded(size == 4 ? SE2CUDA_FLOAT32 : SE2CUDA_FLOAT64, [&](auto zero) { \
+      require(size == sizeof zero, "the output must hold float32 or float64");     \
+      validate(*step);                                                             \
+      perform<decltype(zero)>(*step, *context);                                    \
+    });                                                                            \
+  }
+SE2_OPERATIONS(SE2_DEFINE_RUN)

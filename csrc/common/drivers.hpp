@@ -3,6 +3,7 @@
 #pragma once
 
 #include "common/extended_api.hpp"
+#include "common/operations.hpp"
 
 #define SE2_PASTE(backend, name) se2cuda_##backend##_##name
 #define SE2_EXPAND(backend, name) SE2_PASTE(backend, name)
@@ -11,6 +12,10 @@
 #define SE2_INSTANTIATE(name)                 \
   template decltype(name<float>) name<float>; \
   template decltype(name<double>) name<double>;
+
+#define SE2_INSTANTIATE_PERFORM(Operation)                        \
+  template void perform<float>(const Operation&, const Context&); \
+  template void perform<double>(const Operation&, const Context&);
 
 namespace se2cuda::SE2_BACKEND {
 
@@ -50,7 +55,9 @@ template <class T>
 void run_min_plus_bank_gradient(const se2cuda_grid&, const se2cuda_bank&, const int32_t* winners,
                                 const T* cotangent, T* gradient, const Context&);
 
-template <class T>
-void run_rescale(const Rescaling&, const Context&);
+#define SE2_DECLARE_PERFORM(Operation) \
+  template <class T>                   \
+  void perform(const Operation&, const Context&);
+SE2_OPERATIONS(SE2_DECLARE_PERFORM)
 
 }  // namespace se2cuda::SE2_BACKEND

@@ -33,20 +33,11 @@ struct Smoothing {
   Pruning pruning = kUnpruned;
 };
 
-struct Rescaling : se2cuda_rescaling {
-  // NULL, or gets target - exp(log_scaling + log_smoothed) from before the step, and 0 where
-  // log_smoothed is -inf. It may be log_smoothed itself.
-  void* defect;
-};
-
 // `apply` or `log_apply`.
 se2cuda_status smooth(const se2cuda_grid*, const Smoothing*, const void* input, void* output,
                       const se2cuda_cpu_context*);
 se2cuda_status smooth(const se2cuda_grid*, const Smoothing*, const void* input, void* output,
                       const se2cuda_cuda_context*);
-
-se2cuda_status rescale_step(const Rescaling*, const se2cuda_cpu_context*);
-se2cuda_status rescale_step(const Rescaling*, const se2cuda_cuda_context*);
 
 // Into the workspace, which the caller then keeps.
 se2cuda_status write_tables(const se2cuda_grid*, const Smoothing*, const se2cuda_cuda_context*);

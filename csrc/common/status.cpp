@@ -65,8 +65,6 @@ void validate(const se2cuda_grid& grid, const se2cuda_lines& pass, double depth)
 void validate(const se2cuda_rescaling& step) {
   require(step.problems >= 0 && step.members >= 0, "problems and members must not be negative");
   require(step.cells > 0, "cells must be positive");
-  require(!step.mean_weights || (!step.target_factor && !step.target_member_stride),
-          "a shared target takes no factor and no stride over members");
 }
 
 }  // namespace se2cuda

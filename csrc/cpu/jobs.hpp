@@ -6,6 +6,7 @@
 
 #include "common/extended_api.hpp"
 #include "common/lines.hpp"
+#include "common/operations.hpp"
 #include "common/quadratic.hpp"
 #include "common/table.hpp"
 
@@ -244,9 +245,11 @@ struct Kernels {
   void (*pad_slice)(const ShearedJob<T>&, int64_t item_slice);
   // scratch: [both layouts + lattice_size + a strip of the rows and of the points]
   void (*sheared_sum)(const ShearedJob<T>&, int64_t item_slice, T* scratch);
-  // Both take the cells [first, last); first is a multiple of SE2CUDA_CELLS_PER_ERROR.
-  void (*shared_target)(const Rescaling&, int64_t problem, int64_t first, int64_t last);
-  void (*rescale)(const Rescaling&, int64_t row, int64_t first, int64_t last);
+  // The declared operations plan their own tasks.
+#define SE2_SLOT(Operation) \
+  void (*perform_##Operation)(const Operation&, const se2cuda_cpu_context&);
+  SE2_OPERATIONS(SE2_SLOT)
+#undef SE2_SLOT
 };
 
 struct InstructionSet {

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from se2cuda.backends.interface import Backend, Rescaling
+from se2cuda.backends.interface import Backend
 
 
 class ByType:
@@ -20,8 +20,9 @@ class ByType:
             raise AttributeError(name)
 
         def call(*arguments: Any) -> Tensor:
-            operands = arguments[0] if isinstance(arguments[0], Rescaling) else arguments
-            backend = self.backends[next(x.dtype for x in operands if x.is_floating_point())]
+            operands = arguments[0] if isinstance(arguments[0], tuple) else arguments
+            fields = (x for x in operands if isinstance(x, Tensor) and x.is_floating_point())
+            backend = self.backends[next(fields).dtype]
             if isinstance(backend, Exception):
                 raise RuntimeError(str(backend)) from backend
             found: Tensor = getattr(backend, name)(*arguments)

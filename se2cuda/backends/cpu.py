@@ -19,4 +19,4 @@ class CpuBackend(NativeBackend):
         return os.environ.get("SE2CUDA_ISA") or self.instruction_sets[0]
 
     def run(self, calls: list[Any], device: torch.device) -> None:
-        self.module.run(calls, torch.get_num_threads(), self.instruction_set)
+        self.module.run(calls, torch.get_num_threads())  # it reads SE2CUDA_ISA itself

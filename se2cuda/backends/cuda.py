@@ -55,9 +55,9 @@ class CudaBackend(NativeBackend):
         """Returns it, if the calls took one."""
         workspaces = []
 
-        def allocate(size: int) -> int:
+        def allocate(size: int) -> Tensor:
             workspaces.append(torch.empty(size, dtype=torch.uint8, device=device))
-            return workspaces[-1].data_ptr()
+            return workspaces[-1]
 
         self.module.run(calls, *self.place(device), allocate)
         return workspaces

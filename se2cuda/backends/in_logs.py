@@ -1,4 +1,4 @@
-"""A linear sum between an exponential and a logarithm, in torch operations."""
+"""A linear sum between an exponential and a logarithm."""
 
 import math
 from collections.abc import Callable
@@ -6,16 +6,21 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from se2cuda.backends.recording import eager_only
+from se2cuda.backends import formulas
+from se2cuda.backends.interface import Backend
+from se2cuda.backends.operations import Cellwise
+from se2cuda.backends.recording import scratch
 
 
 def between_exp_and_log(
-    smooth: Callable[[Tensor], Tensor], fields: Tensor, least_tap: float = 1.0
+    backend: Backend, smooth: Callable[[Tensor], Tensor], fields: Tensor, least_tap: float = 1.0
 ) -> Tensor:
     """As `Backend.log_apply` at a finite depth. It avoids subnormal products, which are slow."""
-    eager_only()
-    number = torch.finfo(fields.dtype)
-    shift = fields.amax((1, 2, 3), keepdim=True).clamp_min(number.min) - (math.log(number.max) - 20)
-    least = 4 * number.tiny / least_tap
-    masses = torch.threshold_((fields - shift).clamp_min_(math.log(least) - 1).exp_(), least, 0)
-    return torch.threshold_(smooth(masses), 512 * least / number.eps, 0).log_().add_(shift)
+    number, logs = torch.finfo(fields.dtype), fields[:, None]
+    headroom, least = math.log(number.max) - 20, 4 * number.tiny / least_tap
+    peaks, masses = scratch(fields, (len(fields), 1, 1, 1, 1)), scratch(fields, logs.shape)
+    backend.perform(Cellwise(formulas.same, peaks, (logs,), highest=True))
+    backend.perform(Cellwise(formulas.lowered_exp, masses, (logs, peaks, headroom, least)))
+    sums, trusted = smooth(masses[:, 0])[:, None], 512 * least / number.eps
+    backend.perform(Cellwise(formulas.raised_log, sums, (sums, peaks, headroom, trusted)))
+    return sums[:, 0]

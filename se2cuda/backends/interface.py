@@ -9,12 +9,11 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
+from se2cuda.backends.operations import Operation
 from se2cuda.geometry.half_angle import HalfAngle
 from se2cuda.geometry.table import CostTable
 
-CELLS_PER_ERROR = 128
 NO_TAP = -1
-TILE = 4  # cells a side
 KEPT_TABLES = 256  # on a GPU; a solve meets a few depths and batch sizes on each of its levels
 
 
@@ -50,29 +49,6 @@ class Pruning(NamedTuple):
 
 
 UNPRUNED = Pruning()
-
-
-class Rescaling(NamedTuple):
-    """The operands of `Backend.rescale`. All but the target are contiguous."""
-
-    log_scaling: Tensor  # [problems, members, cells], changed in place
-    log_smoothed: Tensor  # [problems, members, cells]
-    target: Tensor  # [problems, members or 1, cells], dense over cells; logs, if there is no factor
-    omega: Tensor  # [problems]
-    factor: Tensor | None = None  # [problems, members], multiplies the target
-    # [problems, members]. The target [problems, 1, cells] is then first set to the weighted mean of
-    # log_smoothed, wherever that is finite.
-    mean_weights: Tensor | None = None
-    # Gets the target less the marginal before the step, and 0 where log_smoothed is -inf. It may be
-    # log_smoothed itself.
-    defect: Tensor | None = None
-
-    def target_strides(self) -> tuple[int, int]:
-        return self.target.stride(0), self.target.stride(1) * (self.target.shape[1] > 1)
-
-    def new_error(self) -> Tensor:
-        problems, members, cells = self.log_scaling.shape
-        return self.log_scaling.new_empty(problems, members, -(-cells // CELLS_PER_ERROR))
 
 
 class Backend(Protocol):
@@ -123,12 +99,5 @@ class Backend(Protocol):
     ) -> Tensor:
         """Adds each cotangent to its winner's tap, in a bank of this shape."""
 
-    def rescale(self, step: Rescaling) -> Tensor:
-        """The pointwise half of a scaling iteration.
-
-        Returns the L1 distance between the marginal exp(log_scaling + log_smoothed) and the target,
-        as [problems, members, parts] with a sum for each CELLS_PER_ERROR cells. Then moves
-        log_scaling omega times as far as would close that gap, but at most 1 further in each cell.
-        A cell that wants mass where log_smoothed is -inf is left alone, and makes the distance
-        infinite.
-        """
+    def perform(self, operation: Operation) -> None:
+        """Run one of the operations that `se2cuda.backends.operations` declares."""

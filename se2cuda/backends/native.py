@@ -1,4 +1,4 @@
-"""A backend on one of the compiled modules: allocate the output, then pass addresses."""
+"""A backend on one of the compiled modules: allocate the output, then bind the call."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from se2cuda.backends import recording
-from se2cuda.backends.interface import UNPRUNED, Lines, Pruning, Rescaling
+from se2cuda.backends.interface import UNPRUNED, Lines, Pruning
+from se2cuda.backends.operations import Operation
+from se2cuda.backends.recording import scratch, submit
 from se2cuda.geometry.half_angle import HalfAngle
 from se2cuda.geometry.table import CostTable
 
@@ -44,16 +45,15 @@ class NativeBackend(ABC):
 
     def table_log_apply(self, field: Tensor, table: CostTable) -> Tensor:
         sizes = grid_of(field), table.costs.shape[1], table.steepest
-        return self._call(
-            "table_log_apply", sizes, table.costs, table.floors, field, torch.empty_like(field)
-        )
+        arrays = table.costs, table.floors, field, scratch(field, field.shape)
+        return self._call("table_log_apply", sizes, *arrays)
 
     def line_pass(self, field: Tensor, lines: Lines, depth: float, in_logs: bool) -> Tensor:
-        output = field.new_empty(*field.shape[:2], field.shape[3], lines.outputs)
+        output = scratch(field, (*field.shape[:2], field.shape[3], lines.outputs))
         return self._call("line_pass", (grid_of(field), lines, in_logs, depth), field, output)
 
     def convolve(self, field: Tensor, bank: Tensor) -> Tensor:
-        return self._bank("convolve", bank.shape, bank, field, torch.empty_like(field))
+        return self._bank("convolve", bank.shape, bank, field, scratch(field, field.shape))
 
     def bank_gradient(self, field: Tensor, cotangent: Tensor, shape: tuple[int, ...]) -> Tensor:
         return self._bank("bank_gradient", shape, field, cotangent, field.new_empty(shape))
@@ -74,9 +74,8 @@ class NativeBackend(ABC):
         gradient = cotangent.new_empty(shape)
         return self._bank("min_plus_bank_gradient", shape, winners, cotangent, gradient)
 
-    def rescale(self, step: Rescaling) -> Tensor:
-        sizes = grid_of(step.log_scaling), step.target_strides()
-        return self._call("rescale", sizes, *step, step.new_error())
+    def perform(self, operation: Operation) -> None:
+        submit(self.run, self.module.bind(operation), operation, operation.output.device)
 
     def _smooth(
         self, field: Tensor, cost: HalfAngle, depth: float, in_logs: bool, pruning: Pruning
@@ -84,7 +83,7 @@ class NativeBackend(ABC):
         how = pruning.cut, pruning.loosest, pruning.pair_list_words, pruning.searches
         sizes = grid_of(field), cost, depth, in_logs, *how
         known = pruning.log_masses, pruning.pair_lists, self.tables(field, cost, depth, in_logs)
-        return self._call("smooth", sizes, *known, field, torch.empty_like(field))
+        return self._call("smooth", sizes, *known, field, scratch(field, field.shape))
 
     def _bank(
         self, operation: str, shape: Sequence[int], first: Tensor, field: Tensor, output: Tensor
@@ -93,12 +92,7 @@ class NativeBackend(ABC):
 
     def _call(self, operation: str, sizes: tuple[Any, ...], *arrays: Tensor | None) -> Tensor:
         """The last array is the output."""
-        addresses = (0 if array is None else array.data_ptr() for array in arrays)
-        call, output = getattr(self.module, operation)(*sizes, *addresses), arrays[-1]
+        output = arrays[-1]
         assert output is not None
-        if not recording.noted(call, arrays, self._replay):
-            self.run([call], output.device)
+        submit(self.run, getattr(self.module, operation)(*sizes, *arrays), arrays, output.device)
         return output
-
-    def _replay(self, recordings: Sequence[recording.Recording], device: torch.device) -> None:
-        self.run([call for each in recordings for call in each.launches], device)

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from se2cuda._inputs import float64_device
-from se2cuda.backends.interface import CELLS_PER_ERROR, NO_TAP, UNPRUNED, Lines, Pruning, Rescaling
-from se2cuda.backends.recording import eager_only
+from se2cuda.backends.interface import NO_TAP, UNPRUNED, Lines, Pruning
+from se2cuda.backends.operations import Operation
+from se2cuda.backends.recording import flush
 from se2cuda.geometry.half_angle import HalfAngle
 from se2cuda.geometry.table import CostTable, costs_to
 
@@ -93,7 +94,7 @@ class ReferenceBackend:
     def log_apply(
         self, field: Tensor, cost: HalfAngle, depth: float, pruning: Pruning = UNPRUNED
     ) -> Tensor:
-        eager_only()
+        flush()
         if math.isinf(depth):
             return _log_sum(field, lambda i: _gains(field, cost, i))
         number = torch.finfo(field.dtype)
@@ -102,11 +103,11 @@ class ReferenceBackend:
         return (total.log() + peak).masked_fill(total < 512 * number.tiny / number.eps, -math.inf)
 
     def table_log_apply(self, field: Tensor, table: CostTable) -> Tensor:
-        eager_only()
+        flush()
         return _log_sum(field, lambda i: -costs_to(table.costs, field.shape[1:], i))
 
     def line_pass(self, field: Tensor, lines: Lines, depth: float, in_logs: bool) -> Tensor:
-        eager_only()
+        flush()
         device = float64_device(field.device)
         rows = _places(field.shape[2], lines.input_step, device)
         outputs = _places(lines.outputs, lines.output_step, device)
@@ -122,6 +123,7 @@ class ReferenceBackend:
         return torch.cat(sums, -1)
 
     def convolve(self, field: Tensor, bank: Tensor) -> Tensor:
+        flush()
         channels, _, turns, rows, columns = bank.shape
         fields = field.unflatten(0, (-1, channels))
         output = torch.zeros_like(fields)
@@ -183,23 +185,6 @@ class ReferenceBackend:
         ]
         return torch.stack(sums, 2).view(shape)
 
-    def rescale(self, step: Rescaling) -> Tensor:
-        log_scaling, log_smoothed, target, omega, factor, mean_weights, defect = step
-        if mean_weights is not None:
-            mean = (mean_weights[..., None] * log_smoothed).sum(1, keepdim=True)
-            target.copy_(torch.where(mean.isfinite(), mean, target))
-        if factor is None:
-            log_target, target = target, target.clamp_max(60).exp()
-        else:
-            log_target, target = target.log() + factor.log()[..., None], target * factor[..., None]
-        wanted, unreached = log_target > -math.inf, log_smoothed == -math.inf
-        lacking = target - (log_scaling + log_smoothed).clamp_max(60).exp()
-        balanced = log_target - log_smoothed
-        extra = (omega - 1)[:, None, None] * (balanced - log_scaling).clamp_max(1e30)
-        stepped = torch.where(unreached, log_scaling, balanced + extra.clamp(-1, 1))
-        log_scaling.copy_(stepped.masked_fill(~wanted, -math.inf))
-        if defect is not None:
-            defect.copy_(lacking.masked_fill(unreached, 0))
-        gap = lacking.abs().masked_fill(wanted & unreached, math.inf)
-        gap = torch.nn.functional.pad(gap, (0, -gap.shape[2] % CELLS_PER_ERROR))
-        return gap.unflatten(2, (-1, CELLS_PER_ERROR)).sum(3)
+    def perform(self, operation: Operation) -> None:
+        flush()
+        operation.reference()

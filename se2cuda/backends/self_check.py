@@ -2,12 +2,23 @@
 
 import math
 from collections.abc import Callable
+from itertools import product
 
 import torch
 from torch import Tensor
 
-from se2cuda.backends import recording
-from se2cuda.backends.interface import TILE, Backend, Lines, Pruning, Rescaling
+from se2cuda.backends import formulas
+from se2cuda.backends.formulas import FORMULAS
+from se2cuda.backends.interface import Backend, Lines, Pruning
+from se2cuda.backends.operations import (
+    TILE,
+    Cellwise,
+    Prolongation,
+    Rescaling,
+    Restriction,
+    Selection,
+    error_shape,
+)
 from se2cuda.backends.reference import ReferenceBackend
 from se2cuda.geometry.half_angle import HalfAngle
 from se2cuda.geometry.table import CostTable
@@ -25,33 +36,47 @@ def _noise(like: Tensor, *shape: int) -> Tensor:
 
 
 def _rescale(backend: Backend, f: Tensor, shared: bool) -> Tensor:
-    rows = f.flatten(1)[None]
-    shares, omega = f.new_full((1, len(f)), 1 / len(f)), f.new_full((1,), 1.5)
-    step = Rescaling(
-        rows.clone(), 2 * rows, rows[:, :1].clamp_min(0), omega, factor=shares * len(f)
+    plans, shares = f[None], f.new_full((1, len(f), 1, 1, 1), 1 / len(f))
+    scaling, defect, error = plans.clone(), torch.empty_like(plans), f.new_empty(error_shape(plans))
+    step = Rescaling(scaling, 2 * plans, plans[:, :1].clamp_min(0), 1.5, error, defect=defect)
+    backend.perform(
+        step._replace(mean_weights=shares, omega=f.new_full((1,) * 5, 1.5))
+        if shared
+        else step._replace(factor=shares * len(f))
     )
-    if shared:
-        step = step._replace(factor=None, mean_weights=shares)
-    error = backend.rescale(step).mean(2)
-    return torch.cat([step.log_scaling[0], error.T], 1)
+    return torch.cat([x[0].flatten(1) for x in (scaling, defect, error.mean(4))], 1)
 
 
-def _replayed(backend: Backend, f: Tensor) -> Tensor:
-    """Three relaxed half steps and their last defect; replayed, if the backend can record."""
-    scaling, defect, omega = (
-        f.new_zeros(1, len(f), f[0].numel()),
-        torch.empty_like(f),
-        f.new_full((1,), 1.5),
-    )
+def _formulas(backend: Backend, f: Tensor) -> Tensor:
+    """Return each formula's values, with arguments that broadcast in each way, scaled to about 1."""
+    plans = f[:, :, None, :2]
+    cells, found = plans.flip(4).abs() + 0.2, f.new_empty(len(f), len(FORMULAS), *plans.shape[1:])
+    arguments = plans + 1.1, cells[:, :1], cells[..., :1, :1], 0.3, cells[:1], 2.5
+    for k, formula in enumerate(FORMULAS):
+        backend.perform(Cellwise(formula, found[:, k], arguments[: formula.__code__.co_argcount]))
+    return found.asinh()
 
-    def half_step() -> None:
-        smoothed, target = backend.log_apply(f, SMOOTH, 16.6).view_as(scaling), f.view_as(scaling)
-        backend.rescale(Rescaling(scaling, smoothed, target, omega, defect=defect.view_as(scaling)))
 
-    recorded = recording.record(half_step)
-    for _ in range(3):
-        half_step() if recorded is None else recording.replay([recorded], f.device)
-    return torch.cat([scaling[0], defect.flatten(1)], 1)
+def _reductions(backend: Backend, f: Tensor) -> Tensor:
+    """Return sums and peaks over the members, and over enough cells to need a second launch."""
+    plans, parts = f[:, :, None].repeat(1, 1, 7, 1, 1), []
+    for like, highest in product((plans[:, :1], plans[..., :1, :1, :1]), (False, True)):
+        parts.append(like.new_empty(like.shape))
+        backend.perform(Cellwise(formulas.product, parts[-1], (plans, plans), highest))
+    return torch.cat([part.flatten(1) for part in parts], 1).log1p()
+
+
+def _transfers(backend: Backend, f: Tensor) -> Tensor:
+    """Return the field's tiles, and the field after a trip to the coarser grid and a selection."""
+    fine, rows = f[:, :, None].clone(), 3 * torch.arange(len(f), device=f.device)
+    coarse, tiles = (torch.zeros_like(fine[..., ::step, ::step]) for step in (2, TILE))
+    few = torch.zeros_like(fine[:, :1])
+    backend.perform(Restriction(coarse, fine))
+    backend.perform(Restriction(tiles, fine, pools=True))
+    backend.perform(Prolongation(fine, coarse, adds=True))
+    backend.perform(Selection(few, fine, rows))
+    backend.perform(Selection(fine, few, rows + 2, scatters=True))
+    return torch.cat([fine.flatten(1), tiles.flatten(1)], 1)
 
 
 def _where_wanted(backend: Backend, f: Tensor) -> Tensor:
@@ -116,7 +141,9 @@ OPERATIONS: dict[str, Callable[[Backend, Tensor], Tensor]] = {
     "rescale": lambda b, f: _rescale(b, f, shared=False),
     # Of a few members only, since the rounding of a long mean would hide a fault, or look like one.
     "shared rescale": lambda b, f: _rescale(b, f[:9], shared=True)[:, :-1],
-    "replay": _replayed,
+    "formulas": _formulas,
+    "reductions": _reductions,
+    "transfers": _transfers,
 }
 
 

@@ -16,8 +16,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from se2cuda.backends.interface import TILE, UNPRUNED, Backend, Lines, Pruning
-from se2cuda.backends.recording import eager_only
+from se2cuda.backends.interface import UNPRUNED, Backend, Lines, Pruning
+from se2cuda.backends.operations import TILE
+from se2cuda.backends.recording import flush
 from se2cuda.geometry.half_angle import HalfAngle
 
 # Of the least variance, for each round Gaussian. This share gives the coarsest lattice.
@@ -172,7 +173,7 @@ def gibbs(
             if lines:
                 field = backend.line_pass(field, lines, depth, in_logs)
             else:
-                eager_only()
+                flush()
                 field = field.mT.contiguous()
         return field
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from se2cuda._inputs import GRID, capturing
 from se2cuda._memory import require_memory
 from se2cuda.backends.interface import Backend, Pruning
-from se2cuda.backends.recording import eager_only
+from se2cuda.backends.recording import flush, paused
 from se2cuda.kernels.protocol import Traits
 from se2cuda.kernels.tabulated import BY_TOKEN
 
@@ -78,8 +78,9 @@ class Supplied:
         pruning: Pruning,
         adjoint: bool,
     ) -> Tensor:
-        eager_only()
-        return self.log_apply(fields, adjoint=adjoint)
+        flush()
+        with paused():
+            return self.log_apply(fields, adjoint=adjoint)
 
     def costs(self, orientations: int, height: int, width: int) -> Tensor:
         like = torch.empty(orientations, height, width, dtype=torch.float64, device="cpu")

@@ -135,7 +135,9 @@ class Tabulated:
     ) -> Tensor:
         if math.isfinite(depth):
             bank, least_tap = self._bank(fields, orientations, depth)
-            return between_exp_and_log(lambda f: backend.convolve(f, bank), fields, least_tap)
+            return between_exp_and_log(
+                backend, lambda f: backend.convolve(f, bank), fields, least_tap
+            )
         return backend.table_log_apply(fields, self._table(fields, orientations))
 
     def blur(self, fields: Tensor, orientations: int, depth: float, backend: Backend) -> Tensor:

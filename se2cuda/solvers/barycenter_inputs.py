@@ -37,7 +37,7 @@ def as_weights(weights: Any, members: int, like: Tensor, name: str) -> Tensor:
     if weights.device == like.device or weights.requires_grad or not weights.is_cpu:
         return weights.to(like.device)
     # A capture can upload nothing, but finds what the call before it has.
-    return resident(weights.numpy(), like.device)
+    return resident(weights.numpy(), like.device, is_input=True)
 
 
 def weight_total(weights: Tensor, ranks: Ranks) -> Tensor:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from se2cuda import backends
 from se2cuda._inputs import GRID, warn_the_caller
 from se2cuda._memory import require_memory
 from se2cuda._transforms import Gradient
@@ -17,6 +18,7 @@ from se2cuda.solvers.engine.free_marginals import PenalisedSharedMarginal, Share
 from se2cuda.solvers.engine.marginals import FixedMarginal, Marginal, PenalisedMarginal
 from se2cuda.solvers.engine.problem import Problem
 from se2cuda.solvers.engine.solve import Solution
+from se2cuda.solvers.engine.state import per_plan
 from se2cuda.solvers.implicit_diff import FixedPoint, gradients
 from se2cuda.solvers.job import ConvergenceWarning, Job, rows
 from se2cuda.solvers.symmetry import folded, unfolded
@@ -62,9 +64,10 @@ class Barycenters:
     ) -> tuple[Tensor, Tensor]:
         # A gradient or a colour needs the plans in their faintest cells too.
         by_mass = not (self.debias or self.kept is not None or self.on_solved)
-        shares = weights.to(given.dtype).contiguous()
+        shares = per_plan(weights, given.dtype)
+        first = FixedMarginal(backends.load(self.operator.backend, given.device), given)
         second = SharedMarginal(weights, shares, self.ranks, by_mass, self.debias)
-        solution = self._solved(FixedMarginal(given), second, weights)
+        solution = self._solved(first, second, weights)
         state, centre = solution.state, solution.state.unit_centre()
         log_d = state.log_d if self.debias else None
         point = FixedPoint(weights, centre, state.log_u, state.log_v, log_d)
@@ -82,8 +85,12 @@ class Barycenters:
         ranks, eps_over_rho = self.ranks, self.eps_over_rho
         needed = FIELDS_WITH_A_PENALTY * given.nbytes
         ranks.together(lambda: require_memory(self.job.name, needed, given.device))
-        first = PenalisedMarginal(given ** (1 / (1 + eps_over_rho)), eps_over_rho)
-        second = PenalisedSharedMarginal(weights, ranks, eps_over_rho)
+        backend, shares = (
+            backends.load(self.operator.backend, given.device),
+            per_plan(weights, given.dtype),
+        )
+        first = PenalisedMarginal(backend, given ** (1 / (1 + eps_over_rho)), eps_over_rho)
+        second = PenalisedSharedMarginal(weights, shares, ranks, eps_over_rho)
         mass = ranks.sum((weights * given.sum(GRID)).sum(1, keepdim=True))
         solution = self._solved(first, second, weights, mass)
         state = solution.state

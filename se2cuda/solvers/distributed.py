@@ -10,6 +10,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from se2cuda._traffic import upload
+from se2cuda.backends.recording import flush
 
 
 class Ranks:
@@ -28,12 +29,14 @@ class Ranks:
     def sum(self, tensor: Tensor) -> Tensor:
         """All ranks get the same bits, so all take the same decisions from it."""
         if not self.alone:
+            flush()
             tensor = tensor.contiguous()
             dist.all_reduce(tensor, group=self.group)
         return tensor
 
     def max(self, tensor: Tensor) -> Tensor:
         if not self.alone:
+            flush()
             tensor = tensor.contiguous()
             dist.all_reduce(tensor, dist.ReduceOp.MAX, self.group)
         return tensor

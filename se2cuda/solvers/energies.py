@@ -2,17 +2,18 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from se2cuda._inputs import as_tensor, check_devices, positive, real
 from se2cuda._transforms import undifferentiated
+from se2cuda.backends import formulas
 
 # In this order, the proximal maps of a sum compose exactly.
 LINEAR, LOGARITHMIC, GENERAL, CONSTRAINT = range(4)
+Step = tuple[Any, ...]  # a formula, and its arguments after the log of the masses
 
 
 class Energy(ABC):
@@ -38,6 +39,10 @@ class Energy(ABC):
     def _terms(self) -> tuple["Energy", ...]:
         return (self,)
 
+    def _steps(self, strength: float, cell_volume: float) -> list[Step] | None:
+        """Return `prox` as formulas that the kernels have, or None if it is the caller's code."""
+        return None
+
     def _same_for_all_orientations(self) -> bool:
         """If so, it can be given half of a field that repeats after a half turn."""
         return False
@@ -51,7 +56,23 @@ class Energy(ABC):
         return None
 
 
-class _Isotropic(Energy):
+class _BuiltIn(Energy):
+    @abstractmethod
+    def _step(self, strength: float, cell_volume: float) -> Step:
+        """Return the one formula of its proximal map."""
+
+    def prox(self, log_mass: Tensor, strength: float, cell_volume: float) -> Tensor:
+        formula, *arguments = self._step(strength, cell_volume)
+        typed = (x.to(log_mass.dtype) if isinstance(x, Tensor) else x for x in arguments)
+        found: Tensor = formula(log_mass, *typed)
+        return found
+
+    def _steps(self, strength: float, cell_volume: float) -> list[Step] | None:
+        is_replaced = getattr(self.prox, "__func__", None) is not _BuiltIn.prox
+        return None if is_replaced else [self._step(strength, cell_volume)]
+
+
+class _Isotropic(_BuiltIn):
     def _same_for_all_orientations(self) -> bool:
         return True
 
@@ -67,17 +88,8 @@ class PorousMedium(_Isotropic):
         if not 1 < self.m < math.inf:
             raise ValueError(f"m must be finite and above 1, not {m}; the limit at 1 is Entropy()")
 
-    def prox(self, log_mass: Tensor, strength: float, cell_volume: float) -> Tensor:
-        # With w = strength m rho^(m - 1), the condition for the minimum is w + log w = t.
-        power, offset, log_volume = self.m - 1, math.log(strength * self.m), math.log(cell_volume)
-        t = (offset + power * (log_mass - log_volume)).clamp_min(-80)
-        log_w = torch.nn.functional.softplus(t).log()
-        for _ in range(3 if t.dtype == torch.float32 else 5):  # Newton, from an error under 0.4
-            w = log_w.exp()
-            log_w = log_w - (w + log_w - t) / (w + 1)
-        # Two forms of one answer; each cancels where the other is used.
-        sparse, dense = log_mass - log_w.exp() / power, log_volume + (log_w - offset) / power
-        return torch.where(log_w < 0, sparse, dense)
+    def _step(self, strength: float, cell_volume: float) -> Step:
+        return formulas.porous, self.m - 1, math.log(strength * self.m), math.log(cell_volume)
 
 
 class Entropy(_Isotropic):
@@ -88,12 +100,12 @@ class Entropy(_Isotropic):
     def __init__(self, weight: float = 1.0) -> None:
         self.weight = positive(weight, "weight")
 
-    def prox(self, log_mass: Tensor, strength: float, cell_volume: float) -> Tensor:
+    def _step(self, strength: float, cell_volume: float) -> Step:
         pull = strength * self.weight
-        return (log_mass + pull * math.log(cell_volume)) / (1 + pull)
+        return formulas.affine, 1 / (1 + pull), math.log(cell_volume), pull / (1 + pull), 0.0
 
 
-class Potential(Energy):
+class Potential(_BuiltIn):
     """F = integral of V rho, for values V [N, H, W] or [H, W]. +inf keeps mass out of a cell."""
 
     _stage = LINEAR
@@ -104,8 +116,8 @@ class Potential(Energy):
         if not (self.values > -math.inf).all() or not self.values.isfinite().any():
             raise ValueError("values must hold no NaN or -inf, and not be infinite everywhere")
 
-    def prox(self, log_mass: Tensor, strength: float, cell_volume: float) -> Tensor:
-        return log_mass - strength * self.values.to(log_mass.dtype)
+    def _step(self, strength: float, cell_volume: float) -> Step:
+        return formulas.affine, 1.0, self.values, -strength, 0.0
 
     def _same_for_all_orientations(self) -> bool:
         return self.values.dim() < 3 or len(self.values) == 1
@@ -127,8 +139,8 @@ class DensityCap(_Isotropic):
     def __init__(self, density: float) -> None:
         self.density = positive(density, "density")
 
-    def prox(self, log_mass: Tensor, strength: float, cell_volume: float) -> Tensor:
-        return log_mass.clamp_max(math.log(self.density * cell_volume))
+    def _step(self, strength: float, cell_volume: float) -> Step:
+        return formulas.capped, math.log(self.density * cell_volume)
 
     def _same_on_any_grid(self) -> bool:
         return False  # its pressure depends on exactly which cells are full
@@ -162,12 +174,20 @@ class _Sum(Energy):
         if sum(term._stage == GENERAL for term in terms) > 1:
             raise ValueError("a sum of energies may hold at most one PorousMedium or ProximalMap")
 
-    def prox(self, log_mass: Tensor, strength: float, cell_volume: float) -> Tensor:
+    def _with_strengths(self, strength: float) -> Iterator[tuple[Energy, float]]:
         for term in self.terms:
-            log_mass = term.prox(log_mass, strength, cell_volume)
+            yield term, strength
             if isinstance(term, Entropy):  # it joins the KL term, which dilutes those that follow
                 strength /= 1 + strength * term.weight
+
+    def prox(self, log_mass: Tensor, strength: float, cell_volume: float) -> Tensor:
+        for term, own in self._with_strengths(strength):
+            log_mass = term.prox(log_mass, own, cell_volume)
         return log_mass
+
+    def _steps(self, strength: float, cell_volume: float) -> list[Step] | None:
+        each = [term._steps(own, cell_volume) for term, own in self._with_strengths(strength)]
+        return None if None in each else [step for steps in each for step in steps or ()]
 
     def _terms(self) -> tuple[Energy, ...]:
         return self.terms

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from se2cuda import backends
 from se2cuda._inputs import GRID, as_grid, count, positive
 from se2cuda._memory import require_memory
 from se2cuda._transforms import undifferentiated
@@ -91,17 +92,20 @@ class _Flow:
         """Return the next measure, and its residual."""
         following = self.current.new_empty(self.current.shape)
         residual = self.current.new_empty(len(self.current))
+        backend = backends.load(self.operator.backend, residual.device)
         for group in self.groups:
             mass = self.masses[group]
             given = self.current[group] / mass
             # Not normalised, so that a coarser grid sees a defect in the total mass too.
-            first = FixedMarginal(given, normalised=False)
+            first = FixedMarginal(backend, given, normalised=False)
             volume = self.operator.cell_volume
             second = ProximalMarginal(self.energy, self.strength, volume, mass.log())
-            problem = Problem(self.operator, first, second, torch.ones_like(first.factor))
+            problem = Problem(self.operator, first, second, mass.new_ones(len(mass), 1))
             # A first stencil that was enough for nearly these plans needs no audit.
             log_v, deepened = self.before.pop(group.start, (None, False))
             start = None if log_v is None else State.of(log_v)
+            if start:
+                start.log_centre = torch.empty_like(start.log_v)
             solution = self.job.solve(problem, start, warm=deepened)
             self.before[group.start] = solution.state.log_v, bool(solution.state.truncation.any())
             following[group] = solution.state.unit_centre() * mass

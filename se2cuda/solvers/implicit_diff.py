@@ -24,11 +24,11 @@ import torch
 from torch import Tensor
 
 from se2cuda._memory import require_memory
+from se2cuda.backends.formulas import LARGEST_LOG_MASS
 from se2cuda.kernels.learnable import by_geometry
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers.distributed import Ranks
 from se2cuda.solvers.engine.preconditioner import Preconditioner
-from se2cuda.solvers.engine.state import LARGEST_LOG_MASS
 from se2cuda.solvers.symmetry import unfolded
 
 Operator = Callable[[Tensor], Tensor]

@@ -11,8 +11,9 @@ from torch import Tensor
 from se2cuda._inputs import capturing, count, real, warn_the_caller
 from se2cuda.solvers.engine import solve as driver
 from se2cuda.solvers.engine.policy import Status
-from se2cuda.solvers.engine.problem import Problem, fields_at_once
+from se2cuda.solvers.engine.problem import Problem
 from se2cuda.solvers.engine.state import State
+from se2cuda.solvers.engine.workspace import fields_at_once
 from se2cuda.solvers.progress import Progress
 
 MAX_ITER = 10_000

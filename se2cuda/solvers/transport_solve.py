@@ -6,15 +6,17 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from se2cuda import backends
 from se2cuda._inputs import GRID, capturing, widest
 from se2cuda._memory import require_memory
+from se2cuda.backends.formulas import LARGEST_LOG_MASS
 from se2cuda.kernels.learnable import by_geometry
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers.box import Box
 from se2cuda.solvers.engine.marginals import FixedMarginal, PenalisedMarginal
 from se2cuda.solvers.engine.memory import loop_memory, scaling_size
 from se2cuda.solvers.engine.problem import Problem
-from se2cuda.solvers.engine.state import LARGEST_LOG_MASS, State, totals
+from se2cuda.solvers.engine.state import State, totals
 from se2cuda.solvers.job import Job, rows
 from se2cuda.solvers.symmetry import folded, unfolded
 from se2cuda.solvers.validation import BLANK_REMEDY, check_balance, total_mass
@@ -82,10 +84,13 @@ def _scalings(
     if box := Box.around(a, b, operator.traits):
         a, b, start = box.crop(a), box.crop(b), None if start is None else box.crop(start)
     slices, balanced, found = a.shape[-3], not any(eps_over_rho), []
+    backend = backends.load(operator.backend, a.device)
     for group in job.groups(batch, a, 1):
         given = [rows(measure, 3, batch, group)[:, None] for measure in (a, b)]
         first, second = (
-            PenalisedMarginal(measure, ratio) if ratio else FixedMarginal(measure, balanced)
+            PenalisedMarginal(backend, measure, ratio)
+            if ratio
+            else FixedMarginal(backend, measure, balanced)
             for measure, ratio in zip(given, eps_over_rho, strict=True)
         )
         masses = [totals(measure) for measure in given]

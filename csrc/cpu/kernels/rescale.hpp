@@ -1,22 +1,22 @@
 // The pointwise half of a scaling iteration in one pass; se2cuda_rescaling states the formula.
 #pragma once
 
-#include "cpu/jobs.hpp"
+#include "common/operations.hpp"
 #include "cpu/simd/math.hpp"
+#include "cpu/tasks.hpp"
 
 namespace se2cuda::cpu::SE2_ISA {
 
 template <class T>
 void shared_target(const Rescaling& step, int64_t problem, int64_t first, int64_t last) {
   using V = Pack<T, 4 * kLanes<T>>;
-  const T* weights = static_cast<const T*>(step.mean_weights) + problem * step.members;
-  const T* smoothed =
-      static_cast<const T*>(step.log_smoothed) + problem * step.members * step.cells;
-  T* target = static_cast<T*>(step.target) + problem * step.target_problem_stride;
+  T* target = field_of<T>(step.target, problem, 0);
   for (int64_t k = first; k < last; k += 4 * kLanes<T>) {
     V mean = T(0);
-    for (int64_t member = 0; member < step.members; ++member)
-      mean += V::load(smoothed + member * step.cells + k, last - k, 0) * weights[member];
+    for (int64_t member = 0; member < step.output.members; ++member) {
+      const T* smoothed = field_of<T>(step.log_convolved, problem, member);
+      mean += V::load(smoothed + k, last - k, 0) * *field_of<T>(step.mean_weights, problem, member);
+    }
     if_below(abs(mean), V(kInfinity<T>), mean, V::load(target + k, last - k, 0))
         .store(target + k, last - k);
   }
@@ -26,16 +26,13 @@ template <bool target_is_log, class T>
 void rescale_cells(const Rescaling& step, int64_t row, int64_t first, int64_t last) {
   using V = Vector<T>;
   constexpr int64_t part = SE2CUDA_CELLS_PER_ERROR;
-  const int64_t problem = row / step.members;
-  T* log_scaling = static_cast<T*>(step.log_scaling) + row * step.cells;
-  T* errors = static_cast<T*>(step.error) + row * ceil_div(step.cells, part);
-  T* defect = step.defect ? static_cast<T*>(step.defect) + row * step.cells : nullptr;
-  const T* log_smoothed = static_cast<const T*>(step.log_smoothed) + row * step.cells;
-  const T* targets = static_cast<const T*>(step.target) + problem * step.target_problem_stride +
-                     row % step.members * step.target_member_stride;
-  const V factor = target_is_log ? T(1) : static_cast<const T*>(step.target_factor)[row];
-  const V log_factor = log_of_mass(factor),
-          overshoot = static_cast<const T*>(step.omega)[problem] - 1;
+  const int64_t problem = row / step.output.members, member = row % step.output.members;
+  const auto own = [&](const Operand& x) { return field_of<T>(x, problem, member); };
+  T *log_scaling = own(step.output), *errors = own(step.error);
+  T* defect = step.defect.element_size ? own(step.defect) : nullptr;
+  const T *log_smoothed = own(step.log_convolved), *targets = own(step.target);
+  const V factor = target_is_log ? T(1) : *own(step.factor);
+  const V log_factor = log_of_mass(factor), overshoot = number_of<T>(step.omega, problem, 0) - 1;
   const V nothing = -kInfinity<T>, finite = -Number<T>::huge, infinite = kInfinity<T>;
   const V ceiling = T(60);  // keeps a wild first guess from overflowing the error
 
@@ -61,9 +58,20 @@ void rescale_cells(const Rescaling& step, int64_t row, int64_t first, int64_t la
 }
 
 template <class T>
-void rescale(const Rescaling& step, int64_t row, int64_t first, int64_t last) {
-  const FlushToZero flush;
-  (step.target_factor ? rescale_cells<false, T> : rescale_cells<true, T>)(step, row, first, last);
+void perform(const Rescaling& step, const se2cuda_cpu_context& context) {
+  const int64_t cells = cells_of(step.output), plans = step.output.problems * step.output.members;
+  const auto run = [&](auto kernel, int64_t rows, int64_t cells_per_task) {
+    const int64_t parts = ceil_div(cells, cells_per_task);
+    for_each_task<T>(context, rows * parts, 50.0 * plans * cells, 0, [&](int64_t task, T*) {
+      const FlushToZero flush;
+      const int64_t first = task % parts * cells_per_task;
+      kernel(step, task / parts, first, smaller(first + cells_per_task, cells));
+    });
+  };
+  if (step.mean_weights.element_size)
+    run(shared_target<T>, step.output.problems, 8 * SE2CUDA_CELLS_PER_ERROR);
+  run(step.factor.element_size ? rescale_cells<false, T> : rescale_cells<true, T>, plans,
+      64 * SE2CUDA_CELLS_PER_ERROR);
 }
 
 }  // namespace se2cuda::cpu::SE2_ISA

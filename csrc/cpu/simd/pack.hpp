@@ -54,6 +54,21 @@ struct Pack {
     SE2_LANEWISE(native::load_quads(from + k * kLanes<T> / 4 * pitch + k * kLanes<T> % 4, pitch));
   }
 
+  // Lane k is from[2 k]. It reads twice as many values.
+  static SE2_INLINE Pack load_every_other(const T* from) {
+    const auto both = Pack<T, 2 * lanes>::load(from);
+    SE2_LANEWISE((native::shuffle<T, doubled>(both.part[2 * k], both.part[2 * k + 1])));
+  }
+
+  // Stores lane k of two single registers at to[2 k] and to[2 k + 1].
+  static SE2_INLINE void store_interleaved(Pack even, Pack odd, T* to) {
+    static_assert(parts == 1);
+    Pack<T, 2 * lanes> both;
+    both.part[0] = native::shuffle<T, alternating<0>>(even.part[0], odd.part[0]);
+    both.part[1] = native::shuffle<T, alternating<lanes / 2>>(even.part[0], odd.part[0]);
+    both.store(to);
+  }
+
   // Lane k is quad[k % 4].
   static SE2_INLINE Pack repeat_quad(const T* quad) {
     SE2_LANEWISE(native::repeat_quad(quad + k * kLanes<T> % 4));
@@ -171,6 +186,13 @@ struct Pack {
   }
 
  private:
+  static constexpr int doubled(int lane) { return 2 * lane; }
+
+  template <int first>
+  static constexpr int alternating(int lane) {
+    return first + lane / 2 + lane % 2 * kLanes<T>;
+  }
+
   template <int distance>
   static constexpr int partner(int lane) {
     return lane ^ distance;

@@ -9,8 +9,10 @@ from torch import Tensor
 from triton import cdiv
 
 from se2cuda.backends.in_logs import between_exp_and_log
-from se2cuda.backends.interface import UNPRUNED, Lines, Pruning, Rescaling
-from se2cuda.backends.triton import bounds, forms, rescale
+from se2cuda.backends.interface import UNPRUNED, Backend, Lines, Pruning
+from se2cuda.backends.operations import Operation
+from se2cuda.backends.recording import scratch
+from se2cuda.backends.triton import bounds, forms, operations
 from se2cuda.backends.triton.launch import KERNELS, bits
 from se2cuda.backends.triton.pruning import usable_lists
 from se2cuda.backends.triton.shear_plan import shear_pays, sheared
@@ -25,13 +27,14 @@ def _peaks(field: Tensor) -> tuple[Tensor, int]:
     """The largest value in each part of each field, and how many parts a field has."""
     cells = math.prod(field.shape[1:])
     parts = cdiv(cells, forms.CELLS_PER_PEAK.value)
-    peaks = field.new_empty(max(len(field) * parts, 1))
+    peaks = scratch(field, (max(len(field) * parts, 1),))
     KERNELS["find_peaks"](len(field) * parts, (field, peaks), cells, parts)
     return peaks, parts
 
 
 def _entered(field: Tensor, peaks: Tensor, parts: int) -> Tensor:
-    kernel, cells, entered = KERNELS["enter"], math.prod(field.shape[1:]), torch.empty_like(field)
+    kernel, cells = KERNELS["enter"], math.prod(field.shape[1:])
+    entered = scratch(field, field.shape)
     kernel(
         len(field) * cdiv(cells, kernel.constants["CELLS"]), (field, peaks, entered), cells, parts
     )
@@ -40,7 +43,7 @@ def _entered(field: Tensor, peaks: Tensor, parts: int) -> Tensor:
 
 def _stencil(name: str, tables: tuple[Tensor, ...], field: Tensor, *sizes: float) -> Tensor:
     batch, slices, height, width = field.shape
-    output = torch.empty_like(field)
+    output = scratch(field, field.shape)
     for kernel in (KERNELS[name], KERNELS[name + "_short"]):
         programs = batch * cdiv(slices, 16) * cdiv(height * width, kernel.constants["PIXELS"])
         if programs >= PROGRAMS_TO_FILL:
@@ -49,11 +52,11 @@ def _stencil(name: str, tables: tuple[Tensor, ...], field: Tensor, *sizes: float
     return output
 
 
-def _gibbs(field: Tensor, cost: HalfAngle, depth: float, in_logs: bool) -> Tensor:
+def _gibbs(backend: Backend, field: Tensor, cost: HalfAngle, depth: float, in_logs: bool) -> Tensor:
     table = forms_of(cost, field)
     if shear_pays(field, cost, depth, PROGRAMS_TO_FILL):
         smooth = functools.partial(sheared, forms=table, cost=cost, depth=depth)
-        return between_exp_and_log(smooth, field) if in_logs else smooth(field)
+        return between_exp_and_log(backend, smooth, field) if in_logs else smooth(field)
     peaks, parts = _peaks(field) if in_logs else (table, 0)
     field = _entered(field, peaks, parts) if in_logs else field
     n, radius = cost.orientations, cost.radius(depth, *field.shape[2:])
@@ -64,9 +67,8 @@ def _gibbs(field: Tensor, cost: HalfAngle, depth: float, in_logs: bool) -> Tenso
 
 def _leaves(field: Tensor, steepest: float) -> Tensor:
     batch, slices, height, width = field.shape
-    leaves = field.new_empty(
-        batch * slices * cdiv(height, 16) * cdiv(width, 16), bounds.LEAF_SIZE.value
-    )
+    count = batch * slices * cdiv(height, 16) * cdiv(width, 16)
+    leaves = scratch(field, (count, bounds.LEAF_SIZE.value))
     KERNELS["build_leaves"](len(leaves), (field, leaves), height, width, steepest)
     return leaves
 
@@ -85,18 +87,18 @@ def _by_strips(name: str, arrays: tuple[Tensor, ...], shape: Sequence[int], *siz
 
 class TritonBackend:
     def apply(self, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
-        return _gibbs(field, cost, depth, in_logs=False)
+        return _gibbs(self, field, cost, depth, in_logs=False)
 
     def log_apply(
         self, field: Tensor, cost: HalfAngle, depth: float, pruning: Pruning = UNPRUNED
     ) -> Tensor:
         if math.isfinite(depth):
-            return _gibbs(field, cost, depth, in_logs=True)
+            return _gibbs(self, field, cost, depth, in_logs=True)
         table, (peaks, parts) = forms_of(cost, field), _peaks(field)
         _, slices, height, width = field.shape
         sharpest = min(max(cost.along, cost.across), 1e14)
         steepest = min(2 * sharpest**2 * (height + width + 8), 1e28)
-        leaves, output = _leaves(field, steepest), torch.empty_like(field)
+        leaves, output = _leaves(field, steepest), scratch(field, field.shape)
 
         # exp(-Q) across a tile, times a term that still matters, must be a normal number.
         factored = 18 * sharpest**2 <= (58 if field.dtype == torch.float32 else 600)
@@ -114,7 +116,7 @@ class TritonBackend:
     def table_log_apply(self, field: Tensor, table: CostTable) -> Tensor:
         batch, slices, height, width = field.shape
         peaks, parts = _peaks(field)
-        output = torch.empty_like(field)
+        output = scratch(field, field.shape)
         arrays = table.costs, table.floors, peaks, _leaves(field, table.steepest), output
         cut = math.log(64 * torch.finfo(field.dtype).eps / (slices * height * width))
         sizes = slices, height, width, table.costs.shape[1], parts, table.steepest, cut
@@ -122,7 +124,7 @@ class TritonBackend:
         return output
 
     def line_pass(self, field: Tensor, lines: Lines, depth: float, in_logs: bool) -> Tensor:
-        output = field.new_empty(*field.shape[:2], field.shape[3], lines.outputs)
+        output = scratch(field, (*field.shape[:2], field.shape[3], lines.outputs))
         batch, slices, rows, columns = field.shape
         programs = batch * slices * cdiv(columns, 16) * cdiv(lines.outputs, 16)
         negligible = math.log(rows / torch.finfo(field.dtype).eps)
@@ -175,29 +177,5 @@ class TritonBackend:
         kernel(programs * parts, (cotangent, winners, partial), area, repeats, parts, filters, taps)
         return partial.sum(0)
 
-    def rescale(self, step: Rescaling) -> Tensor:
-        problems, members, cells = step.log_scaling.shape
-        error, kind, by_member, span = (
-            step.new_error(),
-            rescale.LOGS,
-            step.omega,
-            rescale.MEMBERS.value,
-        )
-        if step.factor is not None:
-            kind, by_member = rescale.MASSES, step.factor
-        if step.mean_weights is not None:
-            kind, by_member, span = rescale.SHARED, step.mean_weights, members
-        defect = error if step.defect is None else step.defect
-        arrays = *step[:3], by_member, step.omega, defect, error
-        programs = problems * cdiv(members, span) * error.shape[2]
-        KERNELS["rescale"](
-            programs,
-            arrays,
-            members,
-            cells,
-            *step.target_strides(),
-            span,
-            kind.value,
-            int(step.defect is not None),
-        )
-        return error
+    def perform(self, operation: Operation) -> None:
+        operations.perform(operation)

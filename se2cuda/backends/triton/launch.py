@@ -7,7 +7,7 @@ import contextlib
 import functools
 import inspect
 import struct
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,11 @@ import torch
 import triton
 from torch import Tensor
 
-from se2cuda._inputs import capturing_on
 from se2cuda.backends import recording
-from se2cuda.backends.interface import CELLS_PER_ERROR
+from se2cuda.backends.operations import CELLS_PER_ERROR
 from se2cuda.backends.triton import (
     bounds,
+    cellwise,
     forms,
     lines,
     log_sum,
@@ -28,6 +28,7 @@ from se2cuda.backends.triton import (
     sheared,
     stencil,
     table_sum,
+    transfers,
 )
 
 INTERPRETED = not isinstance(forms.exp, triton.JITFunction)
@@ -56,9 +57,7 @@ class Kernel:
 
     def __call__(self, programs: int, arrays: tuple[Tensor, ...], *sizes: Any) -> None:
         launch = functools.partial(self._launch, programs, arrays, sizes)
-        if not recording.noted(launch, (), _replay):
-            with _launching_on(arrays[0].device):
-                launch()
+        recording.submit(_run, launch, (), arrays[0].device)
 
     def _launch(self, programs: int, arrays: tuple[Tensor, ...], sizes: tuple[Any, ...]) -> None:
         keywords = self.keywords(torch.version.hip is None)
@@ -67,34 +66,10 @@ class Kernel:
             self.function[grid](*arrays, first, *sizes, **keywords)
 
 
-def _replay(recordings: Sequence[recording.Recording], device: torch.device) -> None:
-    """A run that comes a second time becomes a CUDA graph. By then all is compiled and loaded."""
-
-    def launch_all() -> None:
-        for each in recordings:
-            for launch in each.launches:
-                launch()
-
-    graphs, run = recordings[0].graphs, tuple(each.number for each in recordings)
+def _run(launches: list[Callable[[], None]], device: torch.device) -> None:
     with _launching_on(device):
-        if INTERPRETED or capturing_on(device) or run not in graphs:
-            graphs.setdefault(run, None)
-            return launch_all()
-        if graphs[run] is None:
-            graphs[run] = _captured(launch_all)
-        graphs[run].replay()
-
-
-def _captured(launch_all: Callable[[], None]) -> torch.cuda.CUDAGraph:
-    """Unlike `torch.cuda.graph`, it neither waits for the device nor empties torch's cache."""
-    graph = torch.cuda.CUDAGraph()
-    with torch.cuda.stream(torch.cuda.Stream()):
-        graph.capture_begin(capture_error_mode="thread_local")
-        try:
-            launch_all()
-        finally:
-            graph.capture_end()
-    return graph
+        for launch in launches:
+            launch()
 
 
 @contextlib.contextmanager
@@ -126,4 +101,8 @@ KERNELS = {
     "log_line_pass": Kernel(lines.line_pass, 8, IN_LOGS=True),
     "shear_pass": Kernel(sheared.shear_pass, 4, CELLS=128),
     "rescale": Kernel(rescale.rescale, 4, PART=CELLS_PER_ERROR),
+    "cellwise": Kernel(cellwise.cellwise, 4, CELLS=256),
+    "restriction": Kernel(transfers.restriction, 4, CELLS=128),
+    "prolongation": Kernel(transfers.prolongation, 4, CELLS=128),
+    "selection": Kernel(transfers.selection, 4, CELLS=512),
 }

@@ -11,7 +11,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from se2cuda.backends.interface import TILE, Pruning
+from se2cuda.backends.interface import Pruning
+from se2cuda.backends.operations import TILE
 from se2cuda.backends.triton.forms import INF
 
 MOST_TILES_A_SIDE = 0x7FFF

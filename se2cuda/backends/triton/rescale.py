@@ -1,8 +1,8 @@
-"""The pointwise half of a scaling iteration in one launch; `Backend.rescale` states the formula."""
+"""The pointwise half of a scaling iteration in one launch; `Rescaling` states the formula."""
 
 import triton.language as tl
 
-from se2cuda.backends.triton.forms import INF, at_most, clamp, exp
+from se2cuda.backends.triton.forms import INF, at_most, clamp, exp, from_bits
 
 # What the target holds: masses with a factor, logs, or logs that become the members' mean first.
 MASSES, LOGS, SHARED = map(tl.constexpr, range(3))
@@ -14,7 +14,7 @@ def rescale(
     log_smoothed,
     target,
     by_member,  # [problems, members]: the factors, or the weights of the mean
-    omega,  # [problems]
+    omegas,  # [problems]
     defect,
     error,  # [problems, members, parts]
     first_program,
@@ -25,6 +25,7 @@ def rescale(
     span,  # members for each program; all of them if the target is shared
     kind,
     keep_defect,
+    omega_bits: tl.int64,  # for all problems; NaN if each has its own
     PART: tl.constexpr,
 ):
     program = first_program.to(tl.int64) + tl.program_id(0)
@@ -50,7 +51,8 @@ def rescale(
         centre = tl.where(found, mean, tl.load(targets, ~found & (cell < cells), 0))
         tl.store(targets, mean, found & (cell < cells))
 
-    overshoot = tl.load(omega + problem) - 1
+    omega = from_bits(omega_bits).to(centre.dtype)
+    overshoot = tl.where(omega == omega, omega, tl.load(omegas + problem, omega != omega, 1)) - 1
     for first in range(start, stop, MEMBERS):
         member = first + tl.arange(0, MEMBERS)[:, None]
         row, valid = problem * members + member, (member < stop) & (cell < cells)

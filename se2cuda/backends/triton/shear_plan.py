@@ -8,7 +8,11 @@ import torch
 from torch import Tensor
 from triton import cdiv
 
+from se2cuda.backends import formulas
+from se2cuda.backends.operations import Cellwise
+from se2cuda.backends.recording import scratch
 from se2cuda.backends.triton.launch import KERNELS, bits
+from se2cuda.backends.triton.operations import perform
 from se2cuda.backends.wide import alias_accuracy, lattice_gain, lattice_spacing
 from se2cuda.geometry.half_angle import HalfAngle
 
@@ -66,10 +70,14 @@ def shear_pays(field: Tensor, cost: HalfAngle, depth: float, programs_to_fill: i
 
 def sheared(field: Tensor, forms: Tensor, cost: HalfAngle, depth: float) -> Tensor:
     batch, slices, height, width = field.shape
-    kernel, output = KERNELS["shear_pass"], torch.zeros_like(field)
-    for m, lattice in enumerate(_lattices(cost, height, width, alias_accuracy(depth, field.dtype))):
+    kernel, output = KERNELS["shear_pass"], scratch(field, field.shape)
+    perform(Cellwise(formulas.same, output[:, None], (0.0,)))
+    lattices = _lattices(cost, height, width, alias_accuracy(depth, field.dtype))
+    rows = batch * slices * height
+    both = scratch(field, (2, rows * max(lattice.points for lattice in lattices)))
+    for m, lattice in enumerate(lattices):
         step, drift, spacing, column_step, first, points = lattice
-        rough, smooth = field.new_empty(2, batch, slices, height, points)
+        rough, smooth = both[:, : rows * points].view(2, batch, slices, height, points)
         passes = (
             (field, rough, width, (step, spacing, drift, -first)),
             (rough, smooth, height, (column_step, column_step, 0.0, 0.0)),

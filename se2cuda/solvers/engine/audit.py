@@ -1,11 +1,13 @@
 """Measures the mass that the stencils miss, and deepens those that miss too much."""
 
 import numpy as np
-from torch import Tensor
 
+from se2cuda.backends import formulas
 from se2cuda.solvers.engine import parameters
-from se2cuda.solvers.engine.execute import SKIPPED, Executor
-from se2cuda.solvers.engine.state import LARGEST_LOG_MASS, members, totals
+from se2cuda.solvers.engine.convolver import SKIPPED
+from se2cuda.solvers.engine.execute import Executor
+from se2cuda.solvers.engine.state import members
+from se2cuda.solvers.engine.workspace import Reading
 
 
 def audit(run: Executor, allowed: np.ndarray, whole_steps: np.ndarray) -> np.ndarray:
@@ -15,20 +17,23 @@ def audit(run: Executor, allowed: np.ndarray, whole_steps: np.ndarray) -> np.nda
     the whole one where `whole_steps`, and otherwise the plan's own, which is then held against the
     next. All arrays are for each problem; it returns the convolutions that it made.
     """
-    state, (_, pruned, _), readout = run.state, run.truncations, run.readout
-    suspect = (state.truncation < pruned) & (allowed < np.inf)[:, None]
-    convolutions, truncation = np.zeros(len(allowed)), state.truncation
-    if suspect.any():
-        aimed = readout.later(run.for_each_plan(lambda chunk: totals(run.masses(True, chunk))))
-        weights, from_whole = readout.later(run.problem.weights), whole_steps[:, None]
-        before = np.ones(truncation.shape)
-    while suspect.any():
-        measured = readout.now(_mass(run, np.where(suspect, truncation + ~from_whole, SKIPPED)))
+    truncation, pruned, from_whole = (
+        run.state.truncation,
+        run.truncations.pruned,
+        whole_steps[:, None],
+    )
+    suspect = (truncation < pruned) & (allowed < np.inf)[:, None]
+    convolutions, before = np.zeros(allowed.shape), 1.0
+    while True in suspect:
+        run.work.recorded(
+            None, _weigh_plans, run, (truncation + ~from_whole + 1) * suspect + SKIPPED
+        )
+        readings = run.work.read()
         convolutions += suspect.any(1)
         with np.errstate(all="ignore"):
-            share = measured / aimed()
+            share = readings[Reading.HELD] / readings[Reading.MASS_OF_U]
             missed = np.where(from_whole, 1 - share, share - before)
-        suspect &= ~(missed <= allowed[:, None]) & (weights() > 0)
+        suspect &= ~(missed <= allowed[:, None]) & (readings[Reading.WEIGHT] > 0)
         truncation, before = truncation + suspect, share
         suspect &= truncation < pruned
     climb(run, truncation)
@@ -42,14 +47,14 @@ def climb(run: Executor, truncation: np.ndarray) -> None:
     run.state.truncation = truncation
 
 
-def _mass(run: Executor, truncation: np.ndarray) -> Tensor:
-    """Return the mass that each plan holds within these truncations."""
-
-    def of_chunk(chunk: slice) -> Tensor:
-        log_u = members(run.state.log_u, chunk)
-        if truncation[:, chunk].max() == SKIPPED:
-            return totals(log_u[..., :0])
-        logs = run.convolve(True, chunk, truncation[:, chunk]).add_(log_u)
-        return totals(logs.clamp_(-LARGEST_LOG_MASS, LARGEST_LOG_MASS).exp_())  # underflow is slow
-
-    return run.for_each_plan(of_chunk)
+def _weigh_plans(run: Executor, truncation: np.ndarray) -> None:
+    """Leave as readings the mass that each plan aims at, and what it holds within a truncation."""
+    run.measure(True)
+    run.convolver.choose(truncation, {True})
+    for chunk in run.problem.chunks:
+        if (own := truncation[:, chunk]).max() != SKIPPED:
+            held, log_u = (
+                members(run.readings()[Reading.HELD], chunk),
+                members(run.state.log_u, chunk),
+            )
+            run.work.compute(formulas.masses, held, run.convolver(True, chunk, own), log_u, 1.0)

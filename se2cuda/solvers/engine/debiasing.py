@@ -8,30 +8,46 @@ from collections.abc import Callable
 
 from torch import Tensor
 
+from se2cuda.backends import formulas
 from se2cuda.kernels.operator import KernelOperator
-from se2cuda.solvers.engine.state import State, masses_of
+from se2cuda.solvers.engine.state import State
+from se2cuda.solvers.engine.workspace import Workspace
 
 Convolve = Callable[[Tensor], Tensor]
 
 
-def step_debiasing(state: State, exact: Convolve, rough: Convolve, extra_steps: int) -> Tensor:
-    """Set the next d, and return the error of the present one as [problems, 1, 1].
+def step_debiasing(
+    work: Workspace,
+    state: State,
+    exact: Convolve,
+    rough: Convolve,
+    extra_steps: int,
+    error: Tensor | None,
+) -> None:
+    """Set the next d, and write the error of the present one if there is a place for it.
 
     The plain step settles the smooth modes of d, which the plans follow. The fine ones, which K
     nearly hides, hardly move the plans. So the extra steps go on with the plans held still, with
     Nesterov's momentum, until log K d has moved as far as log d.
     """
-    earlier = state.log_d
-    seen = earlier + exact(earlier)
-    step = (state.log_centre - seen).nan_to_num_(0, 0, 0).div_(2)
-    log_d = earlier + step
-    if extra_steps:
-        target = rough(earlier).add_(step)
-        for k in range(extra_steps):
-            ahead = earlier.lerp(log_d, 1 + (k + 1) / (k + 3))
-            earlier, log_d = log_d, (target - rough(ahead)).nan_to_num_(0, 0, 0).add_(ahead)
-    state.next_log_d = log_d
-    return (masses_of(seen) - masses_of(state.log_centre)).abs_().flatten(2).sum(2, keepdim=True)
+
+    def add(output: Tensor, first: Tensor, second: Tensor) -> Tensor:
+        return work.compute(formulas.affine, output, first, 1.0, second, 1.0, 0.0)
+
+    earlier, log_d, shape = state.log_d, state.next_log_d, state.log_d.shape
+    seen = add(work.buffer("step of d", shape), earlier, exact(earlier))
+    if error is not None:
+        work.compute(formulas.mass_gap, error, seen, state.log_centre)
+    step = work.compute(formulas.difference, seen, state.log_centre, seen, 0.5)
+    add(log_d, earlier, step)
+    target = add(step, step, rough(earlier)) if extra_steps else step
+    for k in range(extra_steps):
+        ahead = work.compute(
+            formulas.difference, work.buffer("d ahead", shape), log_d, earlier, 1.0
+        )
+        work.compute(formulas.affine, ahead, log_d, 1.0, ahead, (k + 1) / (k + 3), 0.0)
+        earlier = work.compute(formulas.same, work.buffer("d before", shape), log_d)
+        add(log_d, work.compute(formulas.difference, log_d, target, rough(ahead), 1.0), ahead)
 
 
 def surviving_centre(state: State, kernel: KernelOperator) -> Tensor:

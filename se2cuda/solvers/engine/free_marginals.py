@@ -1,6 +1,5 @@
 """The second marginals that a solve finds for itself: those of barycenters and of flow steps."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -8,11 +7,19 @@ import torch
 from torch import Tensor
 
 from se2cuda._inputs import GRID, capturing
+from se2cuda.backends import formulas, recording
+from se2cuda.backends.operations import Cellwise
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers.distributed import Ranks
 from se2cuda.solvers.energies import Energy
 from se2cuda.solvers.engine.marginals import FixedMarginal, Marginal, Update
-from se2cuda.solvers.engine.state import EVERY_MEMBER, State, masses_of, take, totals
+from se2cuda.solvers.engine.state import EVERY_MEMBER, State, members, per_plan, take, totals
+from se2cuda.solvers.engine.workspace import Workspace
+
+
+def _centre_masses(work: Workspace, state: State) -> Tensor:
+    cells = work.buffer("cells", state.log_centre.shape)
+    return work.compute(formulas.masses, cells, state.log_centre, 0.0, 0.0)
 
 
 @dataclass(frozen=True)
@@ -25,56 +32,57 @@ class SharedMarginal(Marginal):
     """
 
     weights: Tensor  # [problems, members], in float64 where the device has it
-    shares: Tensor  # the same, contiguous and in the type of the scalings
+    shares: Tensor  # the same as `per_plan` gives them, in the type of the scalings
     ranks: Ranks
     certifies_by_mass: bool = False
     debiased: bool = False
     is_scaled_to_one = True
 
-    @property
-    def is_one_launch(self) -> bool:  # type: ignore[override]
-        return self.ranks.alone and not self.debiased
+    def settles(self, chunk: slice) -> bool:
+        """Return whether a step of this chunk leaves the mean to `settle`."""
+        return self.debiased or chunk is not EVERY_MEMBER or not self.ranks.alone
 
     def first_state(self, kernel: KernelOperator, first: FixedMarginal) -> State:
         state = super().first_state(kernel, first)
-        if self.debiased:
-            state.log_d = state.next_log_d = torch.zeros_like(state.log_centre)
-        return state
+        return state.with_debiasing() if self.debiased else state
 
     def rescale(self, update: Update, state: State) -> Tensor:
-        at_once = self.is_one_launch and update.chunk is EVERY_MEMBER
-        return update.towards(state.log_centre, mean_weights=self.shares if at_once else None)
+        weights = None if self.settles(update.chunk) else self.shares
+        return update.towards(state.log_centre, mean_weights=weights)
 
-    def weighted_sums(self, update: Update) -> Tensor:
-        """Return those of a chunk's convolved and new scalings. It overwrites the former."""
-        # Not a matrix product, which autocast or TF32 might do in less precision.
-        shares, scratch = self.shares[:, update.chunk, None, None, None], update.log_convolved
-        convolved = scratch.mul_(shares).sum(1, keepdim=True)
-        scaling = torch.mul(update.log_scaling, shares, out=scratch).sum(1, keepdim=True)
-        return torch.stack([convolved, scaling])
+    def weighted_sums(self, update: Update, state: State, earlier: Tensor | None) -> Tensor:
+        """Return those of a chunk's convolved and new scalings, with those of earlier chunks."""
+        work, shares = update.work, members(self.shares, update.chunk)
+        sums = work.buffer("sums", (2, *state.log_centre.shape))
+        for k, fields in enumerate((update.log_convolved, update.log_scaling)):
+            work.compute(formulas.product, sums[k], fields, shares)
+            if earlier is not None:
+                work.compute(formulas.affine, sums[k], sums[k], 1.0, earlier[k], 1.0, 0.0)
+        return sums
 
-    def settle(self, sums: Tensor, state: State) -> None:
-        """End a step of v that was not one launch, given the `weighted_sums` of all chunks."""
+    def settle(self, work: Workspace, sums: Tensor, state: State) -> None:
+        """End a step of v, given the `weighted_sums` of all chunks."""
         centre, drift = self.ranks.sum(sums)
         if self.debiased:
-            state.log_d = state.next_log_d
-            centre, drift = centre + state.log_d, drift - state.log_d
+            work.compute(formulas.same, state.log_d, state.next_log_d)
+            work.compute(formulas.affine, centre, centre, 1.0, state.log_d, 1.0, 0.0)
+            work.compute(formulas.affine, drift, drift, 1.0, state.log_d, -1.0, 0.0)
         # A stencil that fell short leaves holes, which must not become targets.
-        state.log_centre.copy_(centre.where(centre.isfinite(), state.log_centre))
-        state.log_v -= drift
+        work.compute(formulas.finite_or, state.log_centre, centre, state.log_centre)
+        work.compute(formulas.affine, state.log_v, state.log_v, 1.0, drift, -1.0, 0.0)
 
-    def masses(self, log_scaling: Tensor, state: State, chunk: slice = EVERY_MEMBER) -> Tensor:
-        return masses_of(state.log_centre)
+    def masses(self, work: Workspace, log_scaling: Tensor, state: State, chunk: slice) -> Tensor:
+        return _centre_masses(work, state)
 
     def select(self, rows: Sequence[int]) -> "SharedMarginal":
         return replace(self, weights=take(self.weights, rows), shares=take(self.shares, rows))
 
     def coarsened(self, chunks: list[slice]) -> "SharedMarginal":
         """It is never debiased: the smooth errors that a coarser grid mends are the same."""
-        return replace(self, debiased=False)
+        return replace(self, debiased=False) if self.debiased else self
 
     def widened(self) -> "SharedMarginal":
-        return replace(self, shares=self.weights.contiguous())
+        return replace(self, shares=per_plan(self.weights, torch.float64))
 
 
 @dataclass(frozen=True)
@@ -85,47 +93,54 @@ class PenalisedSharedMarginal(Marginal):
     Scaling algorithms for unbalanced optimal transport problems, 2018).
     """
 
-    weights: Tensor  # [problems, members]
+    weights: Tensor  # as those of `SharedMarginal`
+    shares: Tensor
     ranks: Ranks
     eps_over_rho: float = 0.0
     takes_chunks = False
 
-    def _log_mean_exp(self, logs: Tensor) -> Tensor:
-        """Return it over the members of all ranks. It keeps its digits if the logs are alike."""
-        weights = self.weights[..., None, None, None].to(logs.dtype)
-        counted = logs.masked_fill(weights == 0, -math.inf)
-        lowest = logs.new_full((len(logs), 1, *logs.shape[2:]), -math.inf)  # for an empty shard
-        top = self.ranks.max(torch.cat([counted, lowest], 1).amax(1, keepdim=True))
-        counted -= top
-        terms = [(weights * f(counted)).sum(1, keepdim=True) for f in (torch.expm1, torch.exp)]
-        excess, mean = self.ranks.sum(torch.stack(terms))
-        return top + torch.where(mean > 0.5, excess.log1p(), mean.log())
+    def _power_mean(self, work: Workspace, logs: Tensor, power: float, output: Tensor) -> Tensor:
+        """Return its log, over the members of all ranks."""
+        terms = logs, power, self.shares
+        work.backend.perform(Cellwise(formulas.counted, output, terms, highest=True))
+        top, sums = self.ranks.max(output), work.buffer("sums", (2, *output.shape))
+        work.compute(formulas.weighted_expm1, sums[0], *terms, top)
+        work.compute(formulas.weighted_exp, sums[1], *terms, top)
+        return work.compute(formulas.log_mean, output, top, *self.ranks.sum(sums), 1 / power)
 
     def first_state(self, kernel: KernelOperator, first: FixedMarginal) -> State:
         """Return the constant log v that would be right if moves cost nothing.
 
         It is about rho / eps times the log of the ratio of the masses, and so is slow to find.
         """
-        state = super().first_state(kernel, first)
-        log_root = totals(first.measures).log().div_(2)[..., None, None, None]
-        state.log_v += (self._log_mean_exp(log_root) - log_root) / self.eps_over_rho
+        state, work = super().first_state(kernel, first), Workspace(first.backend, first.factor)
+        log_root = totals(first.measures).log().div_(2).to(first.dtype)[..., None, None, None]
+        mean = self._power_mean(
+            work, log_root, 1.0, work.buffer("mean", (len(log_root), 1, 1, 1, 1))
+        )
+        state.log_v += (mean - log_root) / self.eps_over_rho
         return state
 
     def rescale(self, update: Update, state: State) -> Tensor:
-        # Where a stencil fell short the target must still want mass, so that the gap is seen.
-        reached = update.log_convolved.nan_to_num(neginf=0)
-        power = self.eps_over_rho / (1 + self.eps_over_rho)
-        state.log_centre = self._log_mean_exp(power * reached) / power
-        return update.towards(state.log_centre.lerp(reached, power).contiguous())
+        work, power = update.work, self.eps_over_rho / (1 + self.eps_over_rho)
+        centre = self._power_mean(work, update.log_convolved, power, state.log_centre)
+        arguments = update.log_convolved, power, centre, 1 - power
+        return update.towards(
+            work.compute(formulas.penalised_target, update.new_target(), *arguments)
+        )
 
-    def masses(self, log_scaling: Tensor, state: State, chunk: slice = EVERY_MEMBER) -> Tensor:
-        return masses_of(state.log_centre.sub(log_scaling, alpha=self.eps_over_rho))
+    def masses(self, work: Workspace, log_scaling: Tensor, state: State, chunk: slice) -> Tensor:
+        arguments = state.log_centre, log_scaling, -self.eps_over_rho
+        return work.compute(formulas.masses, work.buffer("cells", log_scaling.shape), *arguments)
 
     def select(self, rows: Sequence[int]) -> "PenalisedSharedMarginal":
-        return replace(self, weights=take(self.weights, rows))
+        return replace(self, weights=take(self.weights, rows), shares=take(self.shares, rows))
 
     def at_eps(self, eps_ratio: float) -> "PenalisedSharedMarginal":
         return replace(self, eps_over_rho=self.eps_over_rho * eps_ratio)
+
+    def widened(self) -> "PenalisedSharedMarginal":
+        return replace(self, shares=per_plan(self.weights, torch.float64))
 
 
 @dataclass(frozen=True)
@@ -142,25 +157,35 @@ class ProximalMarginal(Marginal):
     def coarsens(self) -> bool:  # type: ignore[override]
         return self.energy._same_on_any_grid()
 
-    def _prox(self, log_convolved: Tensor) -> Tensor:
-        given = (log_convolved + self.log_mass)[:, 0]
-        found = self.energy.prox(given, self.strength, self.cell_volume)
-        if not isinstance(found, Tensor) or found.shape != given.shape:
-            raise ValueError(
-                "the energy's proximal map must return a tensor of the shape it is given"
-            )
-        return found.detach().to(given.dtype)[:, None] - self.log_mass
+    def _prox(self, work: Workspace, log_convolved: Tensor, logs: Tensor) -> Tensor:
+        """Write the proximal point to `logs`, and return that."""
+        work.compute(formulas.affine, logs, log_convolved, 1.0, self.log_mass, 1.0, 0.0)
+        steps = self.energy._steps(self.strength, self.cell_volume)
+        for formula, *arguments in steps or ():
+            fields = (work.dense(x, logs.shape[2:]) if torch.is_tensor(x) else x for x in arguments)
+            work.compute(formula, logs, logs, *fields)
+        if steps is None:
+            recording.flush()
+            with recording.paused():
+                found = self.energy.prox(logs[:, 0].clone(), self.strength, self.cell_volume)
+            if not isinstance(found, Tensor) or found.shape != logs[:, 0].shape:
+                raise ValueError(
+                    "the energy's proximal map must return a tensor of the shape it is given"
+                )
+            logs[:, 0] = found.detach()
+        return work.compute(formulas.affine, logs, logs, 1.0, self.log_mass, -1.0, 0.0)
 
     def first_state(self, kernel: KernelOperator, first: FixedMarginal) -> State:
         """Return the constant log v at which the first proximal step keeps the mass.
 
         A constant in the energy changes no plan, but the steps would be slow to take it up.
         """
-        convolved = kernel(first.log_reference())
+        convolved, work = kernel(first.log_reference()), Workspace(first.backend, first.factor)
         convolved -= convolved.logsumexp(GRID, keepdim=True)
         position = convolved.new_zeros(len(convolved), 1, 1, 1, 1)
         for halving in range(24):  # bisection, on a scale that reaches 4e6
-            excess = self._prox(convolved - position.sinh()).logsumexp(GRID, keepdim=True)
+            trial = convolved - position.sinh()
+            excess = self._prox(work, trial, trial).logsumexp(GRID, keepdim=True)
             if not capturing(excess) and not excess.abs().max() >= 0.02:
                 break
             position += torch.where(excess > 0, 8.0, -8.0) / 2**halving
@@ -170,11 +195,10 @@ class ProximalMarginal(Marginal):
         return state
 
     def rescale(self, update: Update, state: State) -> Tensor:
-        state.log_centre = self._prox(update.log_convolved).contiguous()
-        return update.towards(state.log_centre)
+        return update.towards(self._prox(update.work, update.log_convolved, state.log_centre))
 
-    def masses(self, log_scaling: Tensor, state: State, chunk: slice = EVERY_MEMBER) -> Tensor:
-        return masses_of(state.log_centre)
+    def masses(self, work: Workspace, log_scaling: Tensor, state: State, chunk: slice) -> Tensor:
+        return _centre_masses(work, state)
 
     def select(self, rows: Sequence[int]) -> "ProximalMarginal":
         return replace(self, log_mass=take(self.log_mass, rows))
@@ -184,3 +208,6 @@ class ProximalMarginal(Marginal):
 
     def coarsened(self, chunks: list[slice]) -> "ProximalMarginal":
         return replace(self, cell_volume=4 * self.cell_volume)
+
+    def widened(self) -> "ProximalMarginal":
+        return replace(self, log_mass=self.log_mass.double())

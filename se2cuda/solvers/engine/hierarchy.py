@@ -11,18 +11,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from se2cuda.backends import formulas, recording
+from se2cuda.backends.operations import Prolongation
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers.engine import parameters
-from se2cuda.solvers.engine.execute import STEP_U, STEP_V, Executor, Watcher, iterations
+from se2cuda.solvers.engine.execute import STEP_U, STEP_V, Executor, iterations
 from se2cuda.solvers.engine.problem import Problem
 from se2cuda.solvers.engine.state import State, absent, members
 from se2cuda.solvers.engine.tiles import Tiles
-from se2cuda.solvers.engine.transfers import new_coarse, prolong, restrict
+from se2cuda.solvers.engine.transfers import prolong
 
 
-@dataclass(frozen=True)
+@dataclass
 class Level:
     problem: Problem  # for measures near the restricted ones, which the state solves exactly
     state: State  # without u
@@ -30,17 +33,17 @@ class Level:
     tiles: Tiles
     eps_ratio: float  # its eps over that of the level below
     coarser: "Level | None"
+    responder: Executor | None = None  # of its V-cycles, if it is small enough to keep one
 
     def select(self, rows: Sequence[int]) -> "Level":
-        problem, state = self.problem.select(rows), self.state.select(rows)
-        coarser = self.coarser and self.coarser.select(rows)
-        return settled(problem, state, self.eps_ratio, coarser)
+        run = Executor(self.problem.select(rows), self.state.select(rows), parameters.COARSE_TOL)
+        return settled(run, self.eps_ratio, self.coarser and self.coarser.select(rows))
 
 
 def kernel_widths(problem: Problem) -> float:
     """Return how many of them information must cross, or 0 if no coarser grid could help."""
     kernel, size = problem.kernel, problem.size
-    if not (kernel.traits.scales and problem.second.coarsens):
+    if not (problem.traits.scales and problem.second.coarsens):
         return 0
     step_cost = kernel.stride_cost(*size) / 4
     if max(size) <= parameters.COARSEST_SIDE or step_cost > parameters.STIFF:
@@ -57,47 +60,41 @@ def eps_ratio(kernel: KernelOperator, height: int, width: int) -> float:
 
 def interpolate(coarse: Executor, ratio: float, run: Executor, keeps: list[bool]) -> None:
     """Interpolate the potential of v from a solved coarser grid, unless a problem keeps its own."""
-    problem, log_v = run.problem, run.state.log_v
-    kept = run.numbers(keeps).view(-1, 1, 1, 1, 1) > 0
+    problem, work = run.problem, run.work
     reference, coarse_reference = (p.second.log_reference() for p in (problem, coarse.problem))
     for chunk in problem.chunks:
-        potential = (coarse.state.log_v[:, chunk] - coarse_reference).mul_(ratio)
-        start = prolong(potential, *problem.size).nan_to_num_(0, 0, 0).add_(reference)
-        log_v[:, chunk] = log_v[:, chunk].where(kept, start)
+        log_v, solved = members(run.state.log_v, chunk), members(coarse.state.log_v, chunk)
+        potential = solved.new_empty(solved.shape)
+        work.compute(formulas.affine, potential, solved, 1.0, coarse_reference, -1.0, 0.0)
+        start = prolong(work.backend, potential, *problem.size)
+        work.compute(formulas.difference, start, start, 0.0, ratio)
+        work.compute(
+            formulas.affine, start if any(keeps) else log_v, start, 1.0, reference, 1.0, 0.0
+        )
+        if any(keeps):
+            log_v.copy_(log_v.where(work.numbers(keeps) > 0, start))
 
 
-def settled(problem: Problem, state: State, ratio: float, coarser: Level | None) -> Level:
+def settled(run: Executor, ratio: float, coarser: Level | None) -> Level:
     """Return a level whose first measures are changed to those that its v solves exactly."""
-    run = Executor(problem, state, parameters.COARSE_TOL)
+    problem, state, first, work = run.problem, run.state, run.problem.first, run.work
     state.truncation = np.minimum(state.truncation, run.truncations.pruned)
     run.tiles.lifetime = math.inf  # it must keep one kernel from one correction to the next
 
     def absorb(chunk: slice, defect: Tensor) -> None:
-        ratios = defect.div_(run.masses(True, chunk)).nan_to_num_(0).neg_().add_(1)
-        members(problem.first.measures, chunk).mul_(ratios.clamp_(1 / math.e, math.e))
+        measures, bounds = members(first.measures, chunk), (1 / math.e, math.e)
+        wanted = run.masses(True, chunk)
+        work.compute(formulas.perturbed, measures, measures, defect, wanted, -1.0, *bounds)
 
     # A step that searches for its pairs does not sum quite the same as those that reuse them.
-    count = 1 + int((state.truncation == run.truncations.pruned).any() or not problem.ranks.alone)
+    count = 1 + (run.truncations.pruned in state.truncation or not problem.ranks.alone)
     run.run(
-        [STEP_U] * (state.log_u.dim() < state.log_v.dim()) + iterations([1.0] * count),
-        watcher=absorb,
+        [STEP_U] * (state.log_u.ndim < state.log_v.ndim) + iterations([1.0] * count), None, absorb
     )
-    first = problem.first.on(problem.first.measures)
+    first.reweigh()
     held = run.masses(True) if first.eps_over_rho else first.measures
     state.log_u = absent(state.log_u)
-    return Level(replace(problem, first=first), state, held, run.tiles, ratio, coarser)
-
-
-def keeping_defect(run: Executor) -> Watcher:
-    """Return a watcher that restricts the defect of a step into the state."""
-    state = run.state
-    state.defect = absent(state.defect)  # one that no correction has used makes room
-    state.defect = new_coarse(run.problem.first.measures, run.problem.first.dtype)
-
-    def keep(chunk: slice, defect: Tensor) -> None:
-        state.defect[:, chunk] = restrict(defect)
-
-    return keep
+    return Level(problem, state, held, run.tiles, ratio, coarser)
 
 
 def correct(run: Executor, level: Level, errors: Sequence[float], shares: Sequence[float]) -> None:
@@ -106,31 +103,56 @@ def correct(run: Executor, level: Level, errors: Sequence[float], shares: Sequen
     The errors are about the size of the state's defect, which is used up.
     """
     lifts = [max(parameters.SMALLEST_DEFECT / max(error, 1e-30), 1) for error in errors]
-    lift, share = (run.numbers(x).view(-1, 1, 1, 1, 1) for x in (lifts, shares))
+    gain = min(level.eps_ratio, parameters.LARGEST_GAIN)
     run.drop_u()
-    run.state.defect.mul_(lift)
-    change = _v_cycle(level, run.state).to(lift.dtype).mul_(share / lift)
-    for chunk in run.problem.chunks:
-        members(run.state.log_v, chunk).add_(prolong(members(change, chunk), *run.problem.size))
+    responder = _given_defect(level, run, lifts)
+    responder.work.recorded("V-cycle", _v_cycle, responder, level)
+    work, change = responder.work, responder.state.log_v
+    del responder
+    gains = work.by_problem(
+        [gain * share / lift for share, lift in zip(shares, lifts, strict=True)]
+    )
+    work.compute(formulas.difference, change, change, level.state.log_v, gains)
+    run.work.backend.perform(Prolongation(run.state.log_v, _as(run.state.log_v, change), adds=True))
 
 
-def _v_cycle(level: Level, below: State) -> Tensor:
-    """Solve the level roughly with the defect from below added, and return how v has moved."""
-    solved, first = level.state, level.problem.first
-    measures, below.defect = below.defect.to(first.dtype), absent(below.defect)
-    for chunk in level.problem.chunks:
-        ratios = members(measures, chunk).div_(members(level.held, chunk)).nan_to_num_(0)
-        ratios.clamp_(-parameters.LARGEST_DEFECT, parameters.LARGEST_DEFECT).add_(1)
-        ratios.mul_(members(first.measures, chunk))
-    state = replace(solved, log_v=solved.log_v.clone(), log_centre=solved.log_centre.clone())
-    problem = replace(level.problem, first=first.on(measures))
-    run = Executor(problem, state, parameters.COARSE_TOL, level.tiles)
+def _as(like: Tensor, fields: Tensor) -> Tensor:
+    """Return the fields in its type. The levels stay in theirs when a solve widens."""
+    if fields.dtype != like.dtype:
+        recording.flush()
+        return fields.to(like.dtype)
+    return fields
+
+
+def _given_defect(level: Level, below: Executor, lifts: Sequence[float]) -> Executor:
+    """Return an executor for the level's problem, with the lifted defect from below added."""
+    problem, solved, defect = level.problem, level.state, _as(level.held, below.state.defect)
+    if not below.work.is_lasting:
+        below.state.defect = absent(defect)
+    if (run := level.responder) is None:
+        first = problem.first.on(torch.empty_like(defect) if problem.is_small else defect)
+        log_v, log_centre = torch.empty_like(solved.log_v), torch.empty_like(solved.log_centre)
+        state = replace(solved, log_v=log_v, log_centre=log_centre, defect=absent(defect))
+        run = Executor(
+            problem.with_marginals(first, problem.second), state, parameters.COARSE_TOL, level.tiles
+        )
+        level.responder = run if problem.is_small else None
+    bounds = 1 - parameters.LARGEST_DEFECT, 1 + parameters.LARGEST_DEFECT
+    given = problem.first.measures, defect, level.held, run.work.by_problem(lifts)
+    run.work.compute(formulas.perturbed, run.problem.first.measures, *given, *bounds)
+    return run
+
+
+def _v_cycle(run: Executor, level: Level) -> None:
+    """Solve the level roughly for the executor's measures, from the solution for its own."""
+    run.problem.first.reweigh()
+    run.work.compute(formulas.same, run.state.log_v, level.state.log_v)
+    if level.state.log_centre.ndim == level.state.log_v.ndim:
+        run.work.compute(formulas.same, run.state.log_centre, level.state.log_centre)
     sweeps = 1 if level.coarser else parameters.COARSEST_ITERATIONS
     steps = [STEP_U, *iterations([parameters.SWEEP_OMEGA] * sweeps), STEP_V]
     if level.coarser:
-        run.run([*steps, STEP_U], watcher=keeping_defect(run))
-        correct(run, level.coarser, [1.0] * len(problem), [1.0] * len(problem))
+        run.run([*steps, STEP_U], None, run.keep_defect)
+        correct(run, level.coarser, *[[1.0] * run.problem.shape[0]] * 2)
         steps = [STEP_U, STEP_V]
     run.run(steps)
-    change = state.log_v.sub_(solved.log_v).nan_to_num_(0, 0, 0)
-    return change.mul_(min(level.eps_ratio, parameters.LARGEST_GAIN))

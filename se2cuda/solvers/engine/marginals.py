@@ -1,6 +1,5 @@
 """What either side of a plan asks of its marginal, and the marginals that are given as measures."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,39 +7,49 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from se2cuda._inputs import GRID
-from se2cuda.backends.interface import Backend, Rescaling
+from se2cuda.backends import formulas
+from se2cuda.backends.formulas import Value
+from se2cuda.backends.interface import Backend
+from se2cuda.backends.operations import Cellwise, Rescaling, Restriction, error_shape
 from se2cuda.kernels.operator import KernelOperator
-from se2cuda.solvers.engine.state import EVERY_MEMBER, State, masses_of, members, take, totals
-from se2cuda.solvers.engine.transfers import new_coarse, restrict
+from se2cuda.solvers.engine.state import EVERY_MEMBER, State, members, take, totals
+from se2cuda.solvers.engine.transfers import coarse_shape
+from se2cuda.solvers.engine.workspace import Workspace, fields_at_once
 
 
 class Update(NamedTuple):
     """The pointwise half of a step, for a chunk of the members."""
 
-    backend: Backend
+    work: Workspace
     chunk: slice
     log_scaling: Tensor
     log_convolved: Tensor  # log K exp of the other side's scaling
-    omega: Tensor
+    omega: Value
     keeps_defect: bool  # whether log_convolved is replaced by what the marginal lacked before
 
     def towards(
         self, target: Tensor, factor: Tensor | None = None, mean_weights: Tensor | None = None
     ) -> Tensor:
-        """Take the step, as `Backend.rescale` does. The target is a log, unless it has a factor."""
-        scaling, convolved = self.log_scaling.flatten(2), self.log_convolved.flatten(2)
-        defect = convolved if self.keeps_defect else None
-        operands = target.flatten(2), self.omega, factor, mean_weights, defect
-        return self.backend.rescale(Rescaling(scaling, convolved, *operands))
+        """Take the step, as `Rescaling` does. The target is a log, unless it has a factor."""
+        work, _, scaling, convolved, omega, keeps_defect = self
+        error, defect = (
+            work.buffer("error", error_shape(scaling)),
+            convolved if keeps_defect else None,
+        )
+        work.backend.perform(
+            Rescaling(scaling, convolved, target, omega, error, factor, mean_weights, defect)
+        )
+        return error
+
+    def new_target(self) -> Tensor:
+        return self.work.buffer("cells", self.log_scaling.shape)
 
 
 class Marginal(ABC):
-    """A constraint or a price on one marginal of some plans. It never changes once it is made."""
+    """A constraint or a price on one marginal of some plans."""
 
     eps_over_rho = 0.0  # if the marginal may stray at the price rho KL
     takes_chunks = True  # whether its members can be stepped a few at a time
-    is_one_launch = False  # whether a step of all members needs no torch, and so can be recorded
     may_be_empty = False  # whether some cells never want mass
     leaves_holes = False  # whether it just wants no mass where a stencil does not reach
     certifies_by_mass = False  # whether one step of a residual check may take a stencil
@@ -56,8 +65,11 @@ class Marginal(ABC):
         """
 
     @abstractmethod
-    def masses(self, log_scaling: Tensor, state: State, chunk: slice = EVERY_MEMBER) -> Tensor:
-        """Return the marginal that a chunk of this side's scaling asks for. It may broadcast."""
+    def masses(self, work: Workspace, log_scaling: Tensor, state: State, chunk: slice) -> Tensor:
+        """Return the marginal that a chunk of this side's scaling asks for, in the buffer "cells".
+
+        It may have one member for all.
+        """
 
     @abstractmethod
     def select(self, rows: Sequence[int]) -> "Marginal":
@@ -90,32 +102,55 @@ class Marginal(ABC):
 class FixedMarginal(Marginal):
     """The marginal is the given measure, scaled to mass 1 if it is `normalised`."""
 
-    is_one_launch = may_be_empty = True
+    may_be_empty = True
 
     def __init__(
-        self, measures: Tensor, normalised: bool = True, dtype: torch.dtype | None = None
+        self,
+        backend: Backend,
+        measures: Tensor,
+        normalised: bool = True,
+        dtype: torch.dtype | None = None,
     ) -> None:
-        """dtype is that of the scalings. The measures may be many, and so stay in their own."""
-        self.measures, self.normalised, self.dtype = measures, normalised, dtype or measures.dtype
-        self.factor = measures.new_ones(measures.shape[:2], dtype=self.dtype)
-        if normalised:
-            self.factor /= totals(measures)
+        """dtype is that of the scalings. Many measures stay in their own, and in their layout."""
+        self.backend, self.measures = backend, measures
+        self.normalised, self.dtype = normalised, dtype or measures.dtype
+        self._dense: Tensor | None = measures
+        if measures.dtype != self.dtype or not measures[:1, :1].is_contiguous():
+            is_small = measures.numel() <= fields_at_once((), measures.device)
+            self._dense = measures.to(self.dtype).contiguous() if is_small else None
+        self.factor = measures.new_empty(*measures.shape[:2], 1, 1, 1, dtype=self.dtype)
+        self.reweigh()
+
+    def reweigh(self) -> None:
+        """Take in the measures, as it must again whenever a level has changed them in place."""
+        perform = self.backend.perform
+        if not self.normalised:
+            perform(Cellwise(formulas.same, self.factor, (1.0,)))
+        elif self._dense is None:
+            self.factor.copy_(1 / totals(self.measures)[..., None, None, None])
+        else:
+            perform(Cellwise(formulas.same, self.factor, (self._dense,)))
+            perform(Cellwise(formulas.reciprocal, self.factor, (self.factor,)))
 
     def on(self, measures: Tensor, dtype: torch.dtype | None = None) -> "FixedMarginal":
         """Return the same kind of marginal for other measures."""
-        return FixedMarginal(measures, self.normalised, dtype)
+        return FixedMarginal(self.backend, measures, self.normalised, dtype)
+
+    def dense(self, chunk: slice = EVERY_MEMBER) -> Tensor:
+        """Return a chunk of the measures, as the kernels take it."""
+        if self._dense is None:
+            return members(self.measures, chunk).to(self.dtype).contiguous()
+        return members(self._dense, chunk)
 
     def rescale(self, update: Update, state: State) -> Tensor:
-        target = members(self.measures, update.chunk).flatten(2)
-        if target.dtype != self.dtype or target.stride(2) != 1:
-            target = target.to(self.dtype).contiguous()
-        return update.towards(target, members(self.factor, update.chunk))
+        return update.towards(self.dense(update.chunk), members(self.factor, update.chunk))
 
     def given(self, chunk: slice = EVERY_MEMBER) -> Tensor:
-        return members(self.measures, chunk) * self.factor[:, chunk, None, None, None]
+        return members(self.measures, chunk) * members(self.factor, chunk)
 
-    def masses(self, log_scaling: Tensor, state: State, chunk: slice = EVERY_MEMBER) -> Tensor:
-        return self.given(chunk)
+    def masses(self, work: Workspace, log_scaling: Tensor, state: State, chunk: slice) -> Tensor:
+        given = self.dense(chunk), members(self.factor, chunk)
+        return work.compute(formulas.product, work.buffer("cells", given[0].shape), *given)
 
     def select(self, rows: Sequence[int]) -> "FixedMarginal":
         return self.on(take(self.measures, rows), self.dtype)
@@ -124,69 +159,58 @@ class FixedMarginal(Marginal):
         return self
 
     def coarsened(self, chunks: list[slice]) -> "FixedMarginal":
-        coarse = new_coarse(self.measures, self.dtype)
+        coarse = self.factor.new_empty(coarse_shape(self.measures))
         for chunk in chunks:
-            coarse[:, chunk] = restrict(self.given(chunk))
+            self.backend.perform(Restriction(members(coarse, chunk), self.dense(chunk)))
+        self.backend.perform(Cellwise(formulas.product, coarse, (coarse, self.factor)))
         return self.on(coarse)
 
     def widened(self) -> "FixedMarginal":
         return self.on(self.measures, torch.float64)
 
     def log_reference(self) -> Tensor:
-        return self.given().log_()
+        logs = self.given().contiguous()
+        self.backend.perform(Cellwise(formulas.logarithm, logs, (logs,)))
+        return logs
 
     def first_state(self, kernel: KernelOperator, first: "FixedMarginal") -> State:
         """The square root of a measure is already close to its scaling against itself."""
-        return State.of(self.log_reference().div_(2).contiguous())
-
-    def log_mass(self, log_scaling: Tensor) -> Tensor:
-        """Return the log of the total mass that this scaling asks for."""
-        return totals(self.given()).log()[..., None, None, None].to(self.dtype)
+        return State.of(self.log_reference().div_(2))
 
 
 class PenalisedMarginal(FixedMarginal):
     """The marginal pays rho KL(marginal | measure)."""
 
-    is_one_launch = False
-
     def __init__(
-        self, measures: Tensor, eps_over_rho: float, dtype: torch.dtype | None = None
+        self,
+        backend: Backend,
+        measures: Tensor,
+        eps_over_rho: float,
+        dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(measures, False, dtype)
-        self.eps_over_rho, self._logs = eps_over_rho, measures.to(self.dtype).log().contiguous()
+        self.eps_over_rho = eps_over_rho
+        self._logs = measures.new_empty(measures.shape, dtype=dtype)
+        super().__init__(backend, measures, False, dtype)
+
+    def reweigh(self) -> None:
+        super().reweigh()
+        self.backend.perform(Cellwise(formulas.logarithm, self._logs, (self.dense(),)))
 
     def on(self, measures: Tensor, dtype: torch.dtype | None = None) -> "PenalisedMarginal":
-        return PenalisedMarginal(measures, self.eps_over_rho, dtype)
+        return PenalisedMarginal(self.backend, measures, self.eps_over_rho, dtype)
 
     def at_eps(self, eps_ratio: float) -> "PenalisedMarginal":
-        return PenalisedMarginal(self.measures, self.eps_over_rho * eps_ratio, self.dtype)
+        ratio = self.eps_over_rho * eps_ratio
+        return PenalisedMarginal(self.backend, self.measures, ratio, self.dtype)
 
     def rescale(self, update: Update, state: State) -> Tensor:
-        # Where a stencil fell short the target must still want mass, so that the gap is seen.
-        reached = update.log_convolved.nan_to_num(neginf=0)
-        power = self.eps_over_rho / (1 + self.eps_over_rho)
-        return update.towards(reached.mul_(power).add_(members(self._logs, update.chunk)))
+        power, logs = self.eps_over_rho / (1 + self.eps_over_rho), members(self._logs, update.chunk)
+        arguments = update.log_convolved, power, logs, 1.0
+        return update.towards(
+            update.work.compute(formulas.penalised_target, update.new_target(), *arguments)
+        )
 
-    def _log_masses(self, log_scaling: Tensor, chunk: slice) -> Tensor:
-        logs = members(self._logs, chunk)
-        wanted = (logs - log_scaling).mul_(self.eps_over_rho).add_(logs)
-        return wanted.nan_to_num_(-math.inf, -math.inf, -math.inf)
-
-    def masses(self, log_scaling: Tensor, state: State, chunk: slice = EVERY_MEMBER) -> Tensor:
-        return masses_of(self._log_masses(log_scaling, chunk))
-
-    def log_mass(self, log_scaling: Tensor) -> Tensor:
-        return self._log_masses(log_scaling, EVERY_MEMBER).logsumexp(GRID, keepdim=True)
-
-
-def balance_masses(first: FixedMarginal, second: FixedMarginal, state: State) -> None:
-    """Move a factor from v to u, so that both sides of a transport ask for the same total mass.
-
-    The plan stays as it is. Steps alone would need about rho / eps iterations to find the factor.
-    """
-    gap = first.log_mass(state.log_u) - second.log_mass(state.log_v)
-    # A gap that is only rounding must not be magnified.
-    gap = gap.where(gap.abs() > 16 * torch.finfo(gap.dtype).eps, 0).nan_to_num_(0, 0, 0)
-    gap /= first.eps_over_rho + second.eps_over_rho
-    state.log_u += gap
-    state.log_v -= gap
+    def masses(self, work: Workspace, log_scaling: Tensor, state: State, chunk: slice) -> Tensor:
+        arguments = members(self._logs, chunk), log_scaling, self.eps_over_rho
+        cells = work.buffer("cells", log_scaling.shape)
+        return work.compute(formulas.penalised_masses, cells, *arguments)

@@ -10,9 +10,10 @@ from se2cuda._inputs import widest
 from se2cuda._memory import fits
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers.engine import parameters
-from se2cuda.solvers.engine.problem import Problem, fields_at_once
+from se2cuda.solvers.engine.problem import Problem
 from se2cuda.solvers.engine.quasi_newton import fields_needed
 from se2cuda.solvers.engine.tiles import pair_list_bytes, pair_list_words
+from se2cuda.solvers.engine.workspace import fields_at_once
 
 # For each plan: u, v, and the coarser levels, which at their largest take the place of u as well.
 SCALINGS = 3

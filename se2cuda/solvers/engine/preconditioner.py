@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from se2cuda import backends
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers.engine import hierarchy, parameters
 from se2cuda.solvers.engine.transfers import prolong, restrict
@@ -28,16 +29,16 @@ class _Scale:
 
 
 class Preconditioner:
-    """An operator that is symmetric and not negative under the marginal [..., slices, H, W]."""
+    """An operator that is symmetric and not negative under a marginal [problems, 1, *grid]."""
 
     def __init__(self, operator: KernelOperator, marginal: Tensor) -> None:
         self._marginal, self._scales = marginal, list[_Scale]()
-        gain = 1.0
+        self._backend, gain = backends.load(operator.backend, marginal.device), 1.0
         while max(marginal.shape[-2:]) > COARSEST_SIDE:
             height, width = marginal.shape[-2:]
             eps_ratio = hierarchy.eps_ratio(operator, height, width)
             operator = operator.coarsened(height, width, eps_ratio)
-            marginal = restrict(marginal)
+            marginal = restrict(self._backend, marginal)
             eps_ratio = min(eps_ratio, parameters.LARGEST_GAIN)
             taps = operator.blur(marginal.new_ones(marginal.shape[-3:]), DEPTH).max()
             blurred = operator.blur(marginal, DEPTH).clamp_min_(FAINTEST_MASS)
@@ -51,8 +52,8 @@ class Preconditioner:
         return self._from_coarser(residual * self._marginal, self._scales)
 
     def _from_coarser(self, masses: Tensor, scales: list[_Scale]) -> Tensor:
-        (scale, *coarser), coarse = scales, restrict(masses)
+        (scale, *coarser), coarse = scales, restrict(self._backend, masses)
         mean = scale.operator.blur(scale.operator.blur(coarse, DEPTH).mul_(scale.weights), DEPTH)
         if coarser:
             mean += self._from_coarser(coarse, coarser)
-        return prolong(mean, *masses.shape[-2:], extrapolate=False)
+        return prolong(self._backend, mean, *masses.shape[-2:], extrapolates=False)

@@ -1,24 +1,18 @@
 """What a solve is asked: a kernel, and a demand on either marginal of each plan."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from se2cuda.kernels.operator import KernelOperator
+from se2cuda.kernels.protocol import Traits
 from se2cuda.solvers.distributed import Ranks
 from se2cuda.solvers.engine.free_marginals import SharedMarginal
 from se2cuda.solvers.engine.marginals import FixedMarginal, Marginal
 from se2cuda.solvers.engine.state import EVERY_MEMBER, take
-
-
-def fields_at_once(field_shape: Sequence[int], device: torch.device) -> int:
-    """Return enough for a call's overhead not to count, and few enough to bound the temporaries."""
-    cells = 1 << 19 if device.type == "cpu" else 1 << 25
-    return max(cells // math.prod(field_shape), 1)
+from se2cuda.solvers.engine.workspace import fields_at_once
 
 
 @dataclass(frozen=True)
@@ -32,43 +26,45 @@ class Problem:
     ranks: Ranks = field(default_factory=Ranks)  # that hold the other members
     largest_shard: int = 0  # the most members on any rank, if there are several ranks
 
+    # The rest follows from those.
+    shape: torch.Size = field(init=False)  # [problems, members, slices, H, W]
+    size: tuple[int, int] = field(init=False)  # H and W
+    device: torch.device = field(init=False)
+    traits: Traits = field(init=False)  # of the kernel
+    members: int = field(init=False)  # the count that choices go by, the same on all ranks
+    cells: int = field(init=False)  # likewise
+    is_small: bool = field(init=False)  # whether its launches are recorded, on buffers that last
+    is_debiased: bool = field(init=False)
+    chunks: list[slice] = field(init=False)  # the members that are stepped together
+
+    def __post_init__(self) -> None:
+        shape, device = self.first.measures.shape, self.weights.device
+        problems, count, slices, height, width = shape
+        members, at_once = self.largest_shard or count, fields_at_once(shape[2:], device)
+        chunks = [EVERY_MEMBER]
+        if problems == 1 and count > at_once and self.second.takes_chunks:
+            chunks = [slice(start, start + at_once) for start in range(0, count, at_once)]
+        vars(self).update(
+            shape=shape,
+            size=(height, width),
+            device=device,
+            traits=self.kernel.traits,
+            members=members,
+            cells=problems * members * slices * height * width,
+            is_small=chunks[0] is EVERY_MEMBER and shape.numel() <= fields_at_once((), device),
+            is_debiased=isinstance(self.second, SharedMarginal) and self.second.debiased,
+            chunks=chunks,
+        )
+
     def __len__(self) -> int:
-        return len(self.weights)
+        return self.shape[0]
 
-    @property
-    def shape(self) -> torch.Size:
-        """Return [problems, members, slices, H, W]."""
-        return self.first.measures.shape
-
-    @property
-    def size(self) -> tuple[int, int]:
-        return self.shape[-2], self.shape[-1]
-
-    @property
-    def device(self) -> torch.device:
-        return self.weights.device
-
-    @property
-    def members(self) -> int:
-        """Return the count that choices go by. All ranks must make the same ones."""
-        return self.largest_shard or self.shape[1]
-
-    @property
-    def cells(self) -> int:
-        return len(self) * self.members * self.shape[2:].numel()
-
-    @property
-    def is_debiased(self) -> bool:
-        return isinstance(self.second, SharedMarginal) and self.second.debiased
-
-    @cached_property
-    def chunks(self) -> list[slice]:
-        """Return the members that are stepped together."""
-        problems, count, *grid = self.shape
-        size = fields_at_once(grid, self.device)
-        if problems == 1 and count > size and self.second.takes_chunks:
-            return [slice(start, start + size) for start in range(0, count, size)]
-        return [EVERY_MEMBER]
+    def with_marginals(
+        self, first: FixedMarginal, second: Marginal, kernel: KernelOperator | None = None
+    ) -> "Problem":
+        """Return the problem of the same plans with other demands, and perhaps another kernel."""
+        others = self.weights, self.ranks, self.largest_shard
+        return Problem(kernel or self.kernel, first, second, *others)
 
     def side(self, of_u: bool) -> Marginal:
         return self.first if of_u else self.second
@@ -83,16 +79,16 @@ class Problem:
 
     def widened(self) -> "Problem":
         """Return it for scalings in float64."""
-        return replace(self, first=self.first.widened(), second=self.second.widened())
+        return self.with_marginals(self.first.widened(), self.second.widened())
 
     def at_eps(self, eps_ratio: float) -> "Problem":
         """Return the same problem with eps times the ratio."""
         first, second = self.first.at_eps(eps_ratio), self.second.at_eps(eps_ratio)
-        return replace(self, kernel=self.kernel.at_eps(eps_ratio), first=first, second=second)
+        return self.with_marginals(first, second, self.kernel.at_eps(eps_ratio))
 
     def coarsened(self, eps_ratio: float) -> "Problem":
         """Return the same problem on the grid of twice the spacing, with eps times the ratio."""
         kernel = self.kernel.coarsened(*self.size, eps_ratio)
         first = self.first.coarsened(self.chunks).at_eps(eps_ratio)
         second = self.second.coarsened(self.chunks).at_eps(eps_ratio)
-        return replace(self, kernel=kernel, first=first, second=second)
+        return self.with_marginals(first, second, kernel)

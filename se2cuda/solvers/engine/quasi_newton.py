@@ -110,7 +110,7 @@ class QuasiNewton:
         step = (run.state.log_u - self._trial).nan_to_num_(0, 0, 0)
         trial = Point(self._trial, defect, step)
         with np.errstate(all="ignore"):
-            left = run.readout.now(_dot(run, self._direction, defect)).ravel() / self._slopes
+            left = _read(_dot(run, self._direction, defect)) / self._slopes
         searches = list(zip(self._searches, left.tolist(), strict=True))
         accepted = [search.accepts(share) for search, share in searches]
         self._searches = [
@@ -121,7 +121,7 @@ class QuasiNewton:
             self._move(run, trial, accepted, [search.is_plain for search, _ in searches])
             direction = self._two_loops(run, from_coarser)
             self._direction = _either(run, accepted, direction, self._direction)
-            self._slopes = run.readout.now(_dot(run, self._direction, self._at.defect)).ravel()
+            self._slopes = _read(_dot(run, self._direction, self._at.defect))
             self._restart(run, [not 0 < slope < math.inf for slope in self._slopes])
 
     def _move(self, run: Executor, trial: Point, accepted: list[bool], plain: list[bool]) -> None:
@@ -158,7 +158,7 @@ class QuasiNewton:
         if any(failed):
             self._forget(run, failed)
             self._direction = _either(run, failed, self._at.step, self._direction)
-            self._slopes = run.readout.now(_dot(run, self._direction, self._at.defect)).ravel()
+            self._slopes = _read(_dot(run, self._direction, self._at.defect))
             for k in np.flatnonzero(~(self._slopes > 0)):  # only rounding is left
                 self._searches[k] = Search()
 
@@ -170,8 +170,12 @@ class QuasiNewton:
             self._history = [(change, scale * kept) for change, scale in self._history]
 
 
+def _read(numbers: Tensor) -> np.ndarray:
+    return numbers.cpu().numpy().ravel()
+
+
 def _each(run: Executor, values: Sequence[float] | np.ndarray) -> Tensor:
-    return run.numbers(list(values)).view(-1, 1, 1, 1, 1)
+    return run.work.numbers(list(values))
 
 
 def _either(run: Executor, whose: list[bool], theirs: Tensor, others: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ Each problem of a batch takes its own short cuts, and leaves the batch when it e
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -15,12 +15,13 @@ from se2cuda._inputs import capturing, widest
 from se2cuda._memory import require_memory
 from se2cuda._traffic import upload
 from se2cuda.solvers.engine import hierarchy, memory, parameters, policy, starts, trace
-from se2cuda.solvers.engine.cycle import Batch, quasi_newton_cycle, relaxed_cycle
+from se2cuda.solvers.engine.cycle import Batch, quasi_newton_cycle, relaxed_cycle, scaling_sizes
 from se2cuda.solvers.engine.execute import STEP_U, Executor, iterations
 from se2cuda.solvers.engine.policy import Control, Method, Status
 from se2cuda.solvers.engine.problem import Problem
 from se2cuda.solvers.engine.quasi_newton import QuasiNewton
 from se2cuda.solvers.engine.state import State
+from se2cuda.solvers.engine.workspace import Reading
 
 Progress = Callable[[int, float], None]  # is told the iterations so far, and the worst error
 
@@ -32,7 +33,6 @@ class Solution:
     rounding: Tensor  # the part of it that no iteration could remove
     n_iter: int  # of the slowest problem
     statuses: list[Status]
-    trace: list[trace.Entry]
 
 
 def solve(
@@ -69,22 +69,26 @@ def solve(
     residual, least = upload(np.stack([errors, rounding]), problem.device, state.log_v.dtype)
     n_iter = max(control.n_iter for control in done.controls)
     statuses = [control.status for control in done.controls]
-    return Solution(state, residual, least, n_iter, statuses, driver.cycles)
+    return Solution(state, residual, least, n_iter, statuses)
 
 
 def _solve_unseen(run: Executor, count: int) -> Solution:
     """With no value read back there is nothing to steer by, so each step is plain and whole."""
-    errors = run.run([STEP_U, *iterations([1.0] * count)], run.whole_kernel())[-1]
-    rounding = run.rounding()
-    residual = torch.maximum(run.problem.mean(errors.sum(2)), rounding)
-    return Solution(run.state, residual, rounding, count, [Status.MAX_ITER] * len(residual), [])
+    problem = run.problem
+    run.run([STEP_U, *iterations([1.0] * count)], run.whole_kernel(), reports=True)
+    for of_u in (False, True):
+        run.measure(of_u, rounding=True)
+    readings = run.work.unread()
+    errors = readings[Reading.ERROR_OF_U] + problem.is_debiased * readings[Reading.ERROR_OF_D]
+    rounding = (1 / 4 + problem.mean(scaling_sizes(readings))) * torch.finfo(readings.dtype).eps
+    residual = torch.maximum(problem.mean(errors), rounding)
+    return Solution(run.state, residual, rounding, count, [Status.MAX_ITER] * len(residual))
 
 
 @dataclass
 class _Driver:
     progress: Progress
     may_widen: bool
-    cycles: list[trace.Entry] = field(default_factory=list)
     n_iter: int = 0  # of the slowest problem so far
 
     def converge(self, whole: Batch) -> Batch:
@@ -94,23 +98,24 @@ class _Driver:
             batch = pending.pop()
             mode = batch.controls[0].mode
             self._prepare(batch)
-            while all(control.mode == mode for control in batch.controls):
-                self._cycle(batch)
+            options = self._options(batch)
+            while {control.mode for control in batch.controls} == {mode}:
+                self._cycle(batch, options)
             for part in batch.split():
                 (pending if part.controls[0].mode else ended).append(part)
                 if part.controls[0].mode and part.controls[0].method != mode[0]:
                     self._hand_over(part)
         return Batch.merged(whole.run, ended)
 
-    def _cycle(self, batch: Batch) -> None:
-        options, method = self._options(batch), batch.controls[0].method
+    def _cycle(self, batch: Batch, options: policy.Options) -> None:
+        method = batch.controls[0].method
         cycles = [policy.next_cycle(control, options) for control in batch.controls]
         reports = (quasi_newton_cycle if batch.quasi_newton else relaxed_cycle)(batch, cycles)
         outcomes = zip(batch.controls, cycles, reports, strict=True)
         batch.controls = [policy.steer(*outcome, options) for outcome in outcomes]
-        self.cycles.append(entry := trace.logged(batch, method, cycles, reports))
-        self.n_iter = max(self.n_iter, entry.n_iter)
-        self.progress(self.n_iter, entry.error)
+        trace.log(batch, method, cycles, reports)
+        self.n_iter = max([self.n_iter] + [int(control.spent) for control in batch.controls])
+        self.progress(self.n_iter, max([report.error for report in reports]))
 
     def _options(self, batch: Batch) -> policy.Options:
         problem, like = batch.run.problem, batch.run.state.log_v

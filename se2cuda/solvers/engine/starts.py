@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
-import torch
 
 from se2cuda.solvers.engine import hierarchy, parameters
 from se2cuda.solvers.engine.audit import audit, climb
@@ -45,7 +44,7 @@ def from_coarser_grids(batch: Batch, converge: Converge) -> None:
     solved = converge(coarse).run
     keeps = [c.error < parameters.START_ERROR or problem.is_debiased for c in batch.controls]
     hierarchy.interpolate(solved, ratio, run, keeps)
-    batch.level = hierarchy.settled(solved.problem, solved.state, ratio, coarse.level)
+    batch.level = hierarchy.settled(solved, ratio, coarse.level)
     if not problem.second.leaves_holes:  # where mass outran a level's stencils, it outruns these
         outran = solved.state.truncation >= solved.truncations.pruned
         climb(run, np.maximum(run.state.truncation, outran * run.truncations.pruned))
@@ -95,8 +94,7 @@ def from_ordinary_barycenter(batch: Batch, converge: Converge) -> None:
     rough = converge(rough)
     state = rough.run.state
     state.truncation = np.minimum(state.truncation, run.truncations.pruned)
-    state.log_d = state.next_log_d = torch.zeros_like(state.log_centre)
-    batch.run = Executor(run.problem, state, run.tol)
+    batch.run = Executor(run.problem, state.with_debiasing(), run.tol)
     both = zip(batch.controls, rough.controls, strict=True)
     batch.controls = [control.charged(own.spent) for control, own in both]
 

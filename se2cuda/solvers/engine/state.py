@@ -10,7 +10,6 @@ from torch import Tensor
 from se2cuda._inputs import widest
 from se2cuda._traffic import resident
 
-LARGEST_LOG_MASS = 60  # keeps a wild guess from overflowing float32, as the backends do
 EVERY_MEMBER = slice(None)
 
 
@@ -40,7 +39,16 @@ class State:
     @classmethod
     def of(cls, log_v: Tensor) -> "State":
         """Return a state on the shortest stencil that holds only this log v, and no copy."""
-        return cls(np.zeros(log_v.shape[:2], np.int64), absent(log_v), log_v, *[absent(log_v)] * 4)
+        none = absent(log_v)
+        return cls(np.zeros(log_v.shape[:2], np.int64), none, log_v, none, none, none, none)
+
+    def with_debiasing(self) -> "State":
+        """Start its debiasing scaling at 1, and return it."""
+        self.log_d, self.next_log_d = (torch.zeros_like(self.log_centre) for _ in range(2))
+        return self
+
+    def scaling(self, of_u: bool) -> Tensor:
+        return self.log_u if of_u else self.log_v
 
     def _fields(self) -> tuple[Tensor, ...]:
         return self.log_u, self.log_v, self.log_centre, self.log_d, self.next_log_d, self.defect
@@ -70,7 +78,7 @@ class State:
 
 def absent(like: Tensor) -> Tensor:
     """Return an empty stand-in for a field of these problems."""
-    return like.new_empty(len(like), 0)
+    return like.new_empty(like.shape[0], 0)
 
 
 def members(fields: Tensor, chunk: slice) -> Tensor:
@@ -78,10 +86,11 @@ def members(fields: Tensor, chunk: slice) -> Tensor:
     return fields if chunk is EVERY_MEMBER else fields[:, chunk]
 
 
+def per_plan(numbers: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return numbers [problems, members] as an operand of the kernels."""
+    return numbers.to(dtype).contiguous()[..., None, None, None]
+
+
 def totals(fields: Tensor) -> Tensor:
     """Return each field's sum, with the same bits for any number of threads. NaN counts as 0."""
     return fields.nansum(-1).sum((-2, -1), dtype=widest(fields))
-
-
-def masses_of(logs: Tensor) -> Tensor:
-    return logs.clamp_max(LARGEST_LOG_MASS).exp_()

@@ -1,24 +1,25 @@
 """What the pruned kernel is told of its output tiles, and what it keeps for them."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from se2cuda.backends.interface import TILE
+from se2cuda.backends import formulas
+from se2cuda.backends.operations import TILE, Restriction
 from se2cuda.solvers.engine import parameters
+from se2cuda.solvers.engine.transfers import coarse_shape
+from se2cuda.solvers.engine.workspace import Workspace
 
 Key = tuple[bool, int | None]  # whether it is of u, and the start of a chunk
 
 
-def tile_masses(masses: Tensor) -> Tensor:
-    """Return the log of each tile's mass over the mean of its field's, as `Pruning` takes it."""
-    tiles = torch.nn.functional.avg_pool2d(
-        masses.flatten(0, -4), TILE, ceil_mode=True, divisor_override=1
-    )
-    logs = tiles.log().sub_(tiles.mean((1, 2, 3), keepdim=True).log_()).nan_to_num_(0, 0, -math.inf)
-    return logs.unflatten(0, masses.shape[:-3])
+def weigh_tiles(work: Workspace, masses: Tensor, output: Tensor) -> None:
+    """Write the log of each tile's mass over the mean of its field's, as `Pruning` takes it."""
+    tiles = work.buffer("tiles", coarse_shape(masses, TILE))
+    work.backend.perform(Restriction(tiles, masses, pools=True))
+    total = work.compute(formulas.same, work.buffer("total", (*masses.shape[:2], 1, 1, 1)), tiles)
+    work.compute(formulas.log_share, output, tiles, total, math.log(tiles.shape[2:].numel()))
 
 
 def pair_list_words(orientations: int, members: int, cells: int) -> int:
@@ -38,11 +39,10 @@ class Tiles:
 
     def __init__(self, words: int, keeps_masses: bool) -> None:
         self._words, self._keeps_masses = words, keeps_masses or words > 0
-        self._masses: dict[Key, Tensor] = {}
+        self.masses: dict[Key, Tensor] = {}
         self._pair_lists: dict[Key, Tensor] = {}
-        self.lifetime = float(
-            parameters.LONGEST_CYCLE
-        )  # the steps that reuse lists, at a third of the cost
+        # The steps that reuse lists, at a third of the cost.
+        self.lifetime: float = parameters.LONGEST_CYCLE
         self.expire()
 
     def expire(self) -> None:
@@ -55,13 +55,12 @@ class Tiles:
         self._ages[of_u] = 0 if due else self._ages[of_u] + 1
         return due or not self._words
 
-    def masses(self, key: Key, weigh: Callable[[], Tensor], anew: bool = False) -> Tensor:
-        if (masses := self._masses.get(key)) is not None:
-            return masses.copy_(weigh()) if anew else masses
-        return self._masses.setdefault(key, weigh()) if self._keeps_masses else weigh()
-
-    def has_masses(self, key: Key) -> bool:
-        return key in self._masses
+    def new_masses(self, key: Key, fields: Tensor) -> Tensor:
+        """Return room for the masses of the tiles of these fields. It is kept, if memory allows."""
+        masses = fields.new_empty(coarse_shape(fields, TILE))
+        if self._keeps_masses:
+            self.masses[key] = masses
+        return masses
 
     def pair_lists(self, key: Key, masses: Tensor) -> Tensor | None:
         if self._words and key not in self._pair_lists:

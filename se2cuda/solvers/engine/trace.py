@@ -34,8 +34,10 @@ class Entry(NamedTuple):
         return f"{where}: iteration {self.n_iter}, error {self.error:.2e} ({how})"
 
 
-def logged(batch: Batch, method: Method, cycles: list[Cycle], reports: list[Report]) -> Entry:
-    """Return the entry for a cycle that has just been run, and log it."""
+def log(batch: Batch, method: Method, cycles: list[Cycle], reports: list[Report]) -> None:
+    """Log the entry for a cycle that has just been run, if anyone listens."""
+    if not LOGGER.isEnabledFor(logging.DEBUG):
+        return
     run, count = batch.run, reports[0].iterations
     depths, pruned, whole = run.truncations
     kernels = tuple(
@@ -56,4 +58,3 @@ def logged(batch: Batch, method: Method, cycles: list[Cycle], reports: list[Repo
         max(report.error for report in reports),
     )
     LOGGER.debug("%s", entry, extra={"cycle": entry})
-    return entry

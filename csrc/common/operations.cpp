@@ -1,0 +1,90 @@
+// Checks that the operands of an operation fit one another, since the kernels trust them.
+#include "common/operations.hpp"
+
+#include "common/status.hpp"
+
+namespace se2cuda {
+namespace {
+
+#define SE2_ARITY(name, arity) arity,
+constexpr int kArities[] = {SE2_FORMULAS(SE2_ARITY)};
+
+void broadcast(int64_t& size, int64_t other) {
+  require(size == other || size == 1 || other == 1, "the operands do not broadcast");
+  if (size == 1) size = other;
+}
+
+void require_same_plans(const Operand& a, const Operand& b) {
+  require(a.element_size == b.element_size, "the operands must have one type");
+  require(a.problems == b.problems && a.members == b.members && a.slices == b.slices,
+          "both grids must have the same problems, members and slices");
+}
+
+void require_coarser(const Operand& coarse, const Operand& fine, int64_t step) {
+  require_same_plans(coarse, fine);
+  require(
+      coarse.height == ceil_div(fine.height, step) && coarse.width == ceil_div(fine.width, step),
+      "the coarse grid does not suit the fine one");
+}
+
+}  // namespace
+
+Extent extent_of(const Cellwise& step) {
+  const Operand& output = step.output;
+  int64_t problems = output.problems, members = output.members, cells = cells_of(output);
+  for (int k = 0; k < step.arguments.count; ++k) {
+    const Operand& x = step.arguments.at[k];
+    broadcast(problems, x.problems), broadcast(members, x.members), broadcast(cells, cells_of(x));
+  }
+  return {problems, members, cells, members != output.members, cells != cells_of(output)};
+}
+
+void validate(const Cellwise& step) {
+  require(step.arguments.count == kArities[int(step.formula)],
+          "the formula takes another number of arguments");
+  for (int k = 0; k < step.arguments.count; ++k) {
+    const int64_t size = step.arguments.at[k].element_size;
+    require(!size || size == step.output.element_size, "the operands must have one type");
+  }
+  const Extent extent = extent_of(step);
+  require(extent.cells > 0, "a field must have cells");
+  require(
+      extent.problems == step.output.problems && !(extent.reduces_members && extent.reduces_cells),
+      "a formula is reduced over the members or over the cells, and nothing else");
+}
+
+void validate(const Rescaling& step) {
+  const Operand& scaling = step.output;
+  const auto fits = [&](const Operand& x, int64_t members, int64_t cells) {
+    return x.element_size == scaling.element_size && x.problems == scaling.problems &&
+           x.members == members && cells_of(x) == cells;
+  };
+  const auto may_fit = [&](const Operand& x, int64_t members, int64_t cells) {
+    return !x.element_size || fits(x, members, cells);
+  };
+  const int64_t members = scaling.members, cells = cells_of(scaling);
+  require(fits(step.log_convolved, members, cells) && may_fit(step.defect, members, cells) &&
+              (fits(step.target, members, cells) || fits(step.target, 1, cells)) &&
+              fits(step.error, members, ceil_div(cells, SE2CUDA_CELLS_PER_ERROR)) &&
+              may_fit(step.factor, members, 1) && may_fit(step.mean_weights, members, 1) &&
+              may_fit(step.omega, 1, 1),
+          "the operands do not fit the scaling");
+  require(
+      !step.mean_weights.element_size || !(step.factor.element_size || step.target.member_stride),
+      "a shared target takes no factor and no stride over members");
+}
+
+void validate(const Restriction& step) {
+  require_coarser(step.output, step.fine, step.pools ? 4 : 2);
+}
+
+void validate(const Prolongation& step) { require_coarser(step.coarse, step.output, 2); }
+
+void validate(const Selection& step) {
+  const Operand& few = step.scatters ? step.source : step.output;
+  require(step.output.element_size == step.source.element_size, "the operands must have one type");
+  require(cells_of(step.output) == cells_of(step.source), "the fields must be on one grid");
+  require(few.problems == step.rows.count && few.members == 1, "each row must have one field");
+}
+
+}  // namespace se2cuda

@@ -1,0 +1,143 @@
+// The operations that only the solvers use. Each is declared here once, as the twin of the class of
+// the same name in se2cuda/backends/operations.py, which says what it computes. The list at the end
+// gives it its binding and its dispatch by type and instruction set. A device then only has to
+// define `perform<T>` for it.
+#pragma once
+
+#include <tuple>
+
+#include "common/integers.hpp"
+#include "se2cuda.h"
+
+namespace se2cuda {
+
+// Fields [problems, members, slices, height, width] that are dense over their cells, or a constant.
+struct Operand {
+  void* data;
+  int64_t element_size;  // 0 for a constant
+  int64_t problems, members, slices, height, width;
+  int64_t problem_stride, member_stride;  // 0 along an axis of one, which is broadcast
+  double constant;
+};
+
+SE2_ANYWHERE static constexpr int64_t cells_of(const Operand& x) {
+  return x.slices * x.height * x.width;
+}
+
+template <class T>
+SE2_ANYWHERE static T* field_of(const Operand& x, int64_t problem, int64_t member) {
+  return static_cast<T*>(x.data) + problem * x.problem_stride + member * x.member_stride;
+}
+
+// One that is the same in all cells.
+template <class T>
+SE2_ANYWHERE static T number_of(const Operand& x, int64_t problem, int64_t member) {
+  return x.element_size ? *field_of<T>(x, problem, member) : T(x.constant);
+}
+
+// The name of each function in formulas.hpp, and how many arguments it takes.
+#define SE2_FORMULAS(X)  \
+  X(same, 1)             \
+  X(product, 2)          \
+  X(reciprocal, 1)       \
+  X(logarithm, 1)        \
+  X(affine, 5)           \
+  X(difference, 3)       \
+  X(finite_or, 2)        \
+  X(is_faulty, 1)        \
+  X(masses, 3)           \
+  X(mass_gap, 2)         \
+  X(moment, 2)           \
+  X(absolute_moment, 2)  \
+  X(perturbed, 6)        \
+  X(penalised_masses, 3) \
+  X(penalised_target, 4) \
+  X(balancing, 3)        \
+  X(counted, 3)          \
+  X(weighted_exp, 4)     \
+  X(weighted_expm1, 4)   \
+  X(log_mean, 4)         \
+  X(capped, 2)           \
+  X(porous, 4)           \
+  X(lowered_exp, 4)      \
+  X(raised_log, 4)       \
+  X(needed, 3)           \
+  X(log_share, 3)
+
+#define SE2_NAME_OF_FORMULA(name, arity) name,
+enum class Formula { SE2_FORMULAS(SE2_NAME_OF_FORMULA) };
+#undef SE2_NAME_OF_FORMULA
+
+constexpr int kMostArguments = 6;
+
+struct Arguments {
+  int count;
+  Operand at[kMostArguments];
+};
+
+struct Indices {
+  const int64_t* data;
+  int64_t count;
+};
+
+// `operands` lists the members in the order of the Python class. `output` sets the element type.
+
+struct Cellwise {
+  Formula formula;
+  Operand output;
+  Arguments arguments;
+  bool highest;
+
+  auto operands() { return std::tie(formula, output, arguments, highest); }
+};
+
+// se2cuda_rescaling states the formula. An operand that is not given is a constant.
+struct Rescaling {
+  Operand output, log_convolved, target, omega, error, factor, mean_weights, defect;
+
+  auto operands() {
+    return std::tie(output, log_convolved, target, omega, error, factor, mean_weights, defect);
+  }
+};
+
+struct Restriction {
+  Operand output, fine;
+  bool pools;
+
+  auto operands() { return std::tie(output, fine, pools); }
+};
+
+struct Prolongation {
+  Operand output, coarse;
+  bool extrapolates, adds;
+
+  auto operands() { return std::tie(output, coarse, extrapolates, adds); }
+};
+
+struct Selection {
+  Operand output, source;
+  Indices rows;
+  bool scatters;
+
+  auto operands() { return std::tie(output, source, rows, scatters); }
+};
+
+#define SE2_OPERATIONS(X) X(Cellwise) X(Rescaling) X(Restriction) X(Prolongation) X(Selection)
+
+// `validate` throws if the operands do not fit one another, and `run` calls it first.
+#define SE2_DECLARE_OPERATION(Operation)                            \
+  void validate(const Operation&);                                  \
+  se2cuda_status run(const Operation*, const se2cuda_cpu_context*); \
+  se2cuda_status run(const Operation*, const se2cuda_cuda_context*);
+SE2_OPERATIONS(SE2_DECLARE_OPERATION)
+#undef SE2_DECLARE_OPERATION
+
+// The shape that the output and the arguments of a `Cellwise` broadcast to.
+struct Extent {
+  int64_t problems, members, cells;
+  bool reduces_members, reduces_cells;
+};
+
+Extent extent_of(const Cellwise&);
+
+}  // namespace se2cuda

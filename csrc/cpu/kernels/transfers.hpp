@@ -1,0 +1,130 @@
+// `Restriction`, `Prolongation` and `Selection`. A task is one slice. Rows are combined as they
+// lie, and columns after their even and odd cells have been parted by shuffles.
+#pragma once
+
+#include "common/transfers.hpp"
+#include "cpu/kernels/cellwise.hpp"
+
+namespace se2cuda::cpu::SE2_ISA {
+
+constexpr double kTransferWork = 10;  // in multiply-adds for each fine cell
+
+template <class T>
+T* slice_of(const Operand& x, int64_t number) {
+  const int64_t plan = number / x.slices;
+  return field_of<T>(x, plan / x.members, plan % x.members) +
+         number % x.slices * x.height * x.width;
+}
+
+// to[k] = the sum of shares[tap] from[2 k + tap], for whole vectors. It may work in place.
+template <class T>
+SE2_INLINE void halve(const T* from, T* to, int64_t count, const T (&shares)[4]) {
+  using V = Vector<T>;
+  for (int64_t k = 0; k < count; k += kLanes<T>) {
+    V sum = T(0);
+    for (int tap = 0; tap < 4; ++tap)
+      if (shares[tap] != 0) sum += V::load_every_other(from + 2 * k + tap) * shares[tap];
+    sum.store(to + k);
+  }
+}
+
+template <class T>
+void perform(const Restriction& step, const se2cuda_cpu_context& context) {
+  using V = Vector<T>;
+  const Operand &fine = step.fine, &coarse = step.output;
+  const int64_t slices = fine.problems * fine.members * fine.slices, width = fine.width;
+  const int64_t length = width + 4 * kLanes<T> + 8;  // with room for the last vectors
+  const auto task = [&](int64_t number, T* padded) {
+    T* row = padded + 1;
+    for (int64_t y = 0; y < coarse.height; ++y) {
+      fill_zero(padded, length);
+      for (int tap = 0; tap < 4; ++tap) {
+        const int64_t cell = first_gathered(y, step.pools) + tap;
+        const T share = gathered_share<T>(cell, tap, fine.height, step.pools);
+        if (share == 0) continue;
+        const T* from = slice_of<T>(fine, number) + cell * width;
+        for (int64_t x = 0; x < width; x += kLanes<T>)
+          (V::load(row + x) + V::load(from + x, width - x, 0) * share).store(row + x);
+      }
+      if (step.pools) {
+        halve<T>(row, padded, 2 * coarse.width, {1, 1, 0, 0});
+        halve<T>(padded, padded, coarse.width, {1, 1, 0, 0});
+      } else if (width % 2) {
+        halve<T>(padded, padded, coarse.width, {0.5, 1, 0.5, 0});
+      } else {  // what would leave over the border is mirrored back
+        row[-1] = row[0], row[width] = row[width - 1];
+        halve<T>(padded, padded, coarse.width, {0.25, 0.75, 0.75, 0.25});
+      }
+      __builtin_memcpy(slice_of<T>(coarse, number) + y * coarse.width, padded,
+                       coarse.width * sizeof(T));
+    }
+  };
+  for_each_task<T>(context, slices, kTransferWork * slices * fine.height * width, length, task);
+}
+
+template <class T>
+SE2_INLINE Vector<T> blend(Vector<T> own, Vector<T> other, T pull, bool is_odd) {
+  return is_odd ? (own + other) * pull : own + formulas::difference<T>(other, own, Vector<T>(pull));
+}
+
+// Interpolates one coarse row onto `width` cells. `to` has room for two more vectors.
+template <class T>
+void widen_row(const T* from, T* to, int64_t width, bool extrapolates) {
+  using V = Vector<T>;
+  const int64_t count = ceil_div(width, 2);
+  const bool is_odd = width % 2;
+  for (int64_t k = 0; k + 1 < count; k += kLanes<T>) {  // the two cells after each coarse one
+    const V left = V::load(from + k, count - k, 0), right = V::load(from + k + 1, count - k - 1, 0);
+    V::store_interleaved(blend<T>(left, right, is_odd ? 0.5 : 0.25, is_odd),
+                         is_odd ? right : blend<T>(right, left, 0.25, false), to + 2 * k + 1);
+  }
+  for (int end = 0; end < 2; ++end) {
+    const Between<T> at = between<T>(end * (width - 1), width, extrapolates);
+    to[end * (width - 1)] = blend<T>(from[at.own], from[at.other], at.pull, is_odd).first();
+  }
+}
+
+template <class T>
+void perform(const Prolongation& step, const se2cuda_cpu_context& context) {
+  using V = Vector<T>;
+  const Operand &fine = step.output, &coarse = step.coarse;
+  const int64_t slices = fine.problems * fine.members * fine.slices, width = fine.width;
+  const int64_t pitch = width + 2 * kLanes<T>;
+  const auto task = [&](int64_t number, T* rows) {
+    int64_t held[3] = {-1, -1, -1};  // the coarse row that each of the widened ones is
+    const auto widened = [&](int64_t y) {
+      T* row = rows + y % 3 * pitch;
+      if (held[y % 3] != y)
+        widen_row(slice_of<T>(coarse, number) + y * coarse.width, row, width, step.extrapolates);
+      held[y % 3] = y;
+      return row;
+    };
+    for (int64_t y = 0; y < fine.height; ++y) {
+      const Between<T> at = between<T>(y, fine.height, step.extrapolates);
+      const T *own = widened(at.own), *other = widened(at.other);
+      T* to = slice_of<T>(fine, number) + y * width;
+      for (int64_t x = 0; x < width; x += kLanes<T>) {
+        const auto load = [&](const T* row) { return V::load(row + x, width - x, 0); };
+        const V value = blend(load(own), load(other), at.pull, fine.height % 2);
+        (step.adds ? load(to) + value : value).store(to + x, width - x);
+      }
+    }
+  };
+  for_each_task<T>(context, slices, kTransferWork * slices * fine.height * width, 3 * pitch, task);
+}
+
+template <class T>
+void perform(const Selection& step, const se2cuda_cpu_context& context) {
+  const int64_t cells = cells_of(step.output);
+  const auto task = [&](int64_t k, T*) {
+    const auto field = [&](const Operand& x, bool is_indexed) {
+      const int64_t row = is_indexed ? step.rows.data[k] : k;
+      return field_of<T>(x, row / x.members, row % x.members);
+    };
+    __builtin_memcpy(field(step.output, step.scatters), field(step.source, !step.scatters),
+                     cells * sizeof(T));
+  };
+  for_each_task<T>(context, step.rows.count, 2.0 * step.rows.count * cells, 0, task);
+}
+
+}  // namespace se2cuda::cpu::SE2_ISA

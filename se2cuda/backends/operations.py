@@ -1,0 +1,173 @@
+"""The operations that only the solvers use, each with its definition in plain PyTorch.
+
+`Backend.perform` runs one. Fields are [problems, members, slices, H, W] of one type, and dense over
+their cells. Each class has a twin of the same name, with the same operands in the same order, in
+csrc/common/operations.hpp, and a launcher in triton/operations.py.
+"""
+
+import math
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from se2cuda.backends.formulas import LARGEST_LOG_MASS, Formula, Value
+
+TILE = 4  # cells a side
+CELLS_PER_ERROR = 128
+
+
+class Operation(Protocol):
+    @property
+    def output(self) -> Tensor:
+        """Return the tensor that it writes, which sets the type and the device."""
+
+    def reference(self) -> None:
+        """Perform it with torch."""
+
+
+class Cellwise(NamedTuple):
+    """Evaluates a formula in each cell. The output may be one of the arguments.
+
+    An argument is a number, or broadcasts over the problems, the members, or all cells at once.
+    An output with one member, or with one cell, gets the sum over that axis.
+    """
+
+    formula: Formula
+    output: Tensor
+    arguments: tuple[Value, ...]
+    highest: bool = False  # in place of the sum, take the largest value that is not NaN
+
+    def reference(self) -> None:
+        one = self.output.new_ones(())
+        values = self.formula(*(x if isinstance(x, Tensor) else one * x for x in self.arguments))
+        values = torch.broadcast_tensors(values, self.output)[0]
+        if axes := [k for k in range(5) if values.shape[k] != self.output.shape[k]]:
+            if not self.highest:
+                values = values.sum(axes, keepdim=True)
+            elif values.numel():
+                values = values.where(~values.isnan(), -math.inf).amax(axes, keepdim=True)
+            else:
+                values = one * -math.inf
+        self.output.copy_(values)
+
+
+class Rescaling(NamedTuple):
+    """The pointwise half of a scaling iteration. All operands but the target are contiguous.
+
+    It measures the L1 distance between the marginal exp(output + log_convolved) and the target.
+    Then it moves the log-scaling in `output` omega times as far as would close that gap, but no
+    cell by more than 1 from where the gap closes. A cell that wants mass where log_convolved is
+    -inf is left alone, and makes the distance infinite.
+    """
+
+    output: Tensor
+    log_convolved: Tensor
+    target: Tensor  # may have one member; it holds logs, if there is no factor
+    omega: Value  # may be one for each problem
+    error: Tensor  # [problems, members, 1, 1, parts], a sum for each CELLS_PER_ERROR cells
+    factor: Tensor | None = None  # for each plan; it multiplies the target
+    # For each plan. The target is then first set to the weighted mean of log_convolved, wherever
+    # that is finite.
+    mean_weights: Tensor | None = None
+    # Gets the target less the marginal before the step, and 0 where log_convolved is -inf. It may
+    # be log_convolved itself.
+    defect: Tensor | None = None
+
+    def reference(self) -> None:
+        log_scaling, log_convolved, target, omega, error, factor, mean_weights, defect = self
+        if mean_weights is not None:
+            mean = (mean_weights * log_convolved).sum(1, keepdim=True)
+            target.copy_(torch.where(mean.isfinite(), mean, target))
+        if factor is None:
+            log_target, target = target, target.clamp_max(LARGEST_LOG_MASS).exp()
+        else:
+            log_target, target = target.log() + factor.log(), target * factor
+        wanted, unreached = log_target > -math.inf, log_convolved == -math.inf
+        lacking = target - (log_scaling + log_convolved).clamp_max(LARGEST_LOG_MASS).exp()
+        balanced = log_target - log_convolved
+        extra = (omega - 1) * (balanced - log_scaling).clamp_max(1e30)
+        stepped = torch.where(unreached, log_scaling, balanced + extra.clamp(-1, 1))
+        log_scaling.copy_(stepped.masked_fill(~wanted, -math.inf))
+        if defect is not None:
+            defect.copy_(lacking.masked_fill(unreached, 0))
+        gap = lacking.abs().masked_fill(wanted & unreached, math.inf).flatten(2)
+        gap = torch.nn.functional.pad(gap, (0, -gap.shape[2] % CELLS_PER_ERROR))
+        error.copy_(gap.view(*error.shape, CELLS_PER_ERROR).sum(5))
+
+
+def error_shape(fields: Tensor) -> tuple[int, ...]:
+    """Return the shape of the error of a `Rescaling` of these fields."""
+    problems, members, slices, height, width = fields.shape
+    return problems, members, 1, 1, -(-slices * height * width // CELLS_PER_ERROR)
+
+
+class Restriction(NamedTuple):
+    """Shares each mass between the cells around it on the grid of twice the spacing.
+
+    The two grids are concentric, so it commutes with mirrors and quarter turns. Along an even axis
+    a coarse cell lies between two fine ones, and along an odd axis on every other one.
+    """
+
+    output: Tensor
+    fine: Tensor
+    pools: bool = False  # sum each tile instead, counted from the corner
+
+    def reference(self) -> None:
+        self.output.copy_(self._of_rows(self._of_rows(self.fine).mT).mT)
+
+    def _of_rows(self, rows: Tensor) -> Tensor:
+        size = rows.shape[-1]
+        if self.pools:
+            return (
+                torch.nn.functional.pad(rows, (0, -size % TILE)).unflatten(-1, (-1, TILE)).sum(-1)
+            )
+        if size % 2:
+            wide = torch.nn.functional.pad(rows, (1, 1))
+            return wide[..., 1::2] + (wide[..., :-1:2] + wide[..., 2::2]) / 2
+        wide = torch.cat([rows[..., :1], rows, rows[..., -1:]], -1)  # nothing leaves the grid
+        return 0.75 * (rows[..., ::2] + rows[..., 1::2]) + (wide[..., :-2:2] + wide[..., 3::2]) / 4
+
+
+class Prolongation(NamedTuple):
+    """Interpolates linearly from that grid. It is finite where the cells that it would feed are.
+
+    A potential is too steep to be held constant towards the border. But only if it is held so is
+    this the transpose of `Restriction`.
+    """
+
+    output: Tensor
+    coarse: Tensor
+    extrapolates: bool = True
+    adds: bool = False  # to what the output holds
+
+    def reference(self) -> None:
+        height, width = self.output.shape[-2:]
+        fine = self._of_rows(self._of_rows(self.coarse, width).mT, height).mT
+        self.output.copy_(self.output + fine if self.adds else fine)
+
+    def _of_rows(self, rows: Tensor, size: int) -> Tensor:
+        doubled = torch.stack([rows, rows], -1).flatten(-2)
+        if size % 2 or size == 2:
+            return (doubled[..., :-1] + doubled[..., 1:]) / 2 if size % 2 else doubled
+        steps = rows.diff().nan_to_num(0, 0, 0) / 4
+        first, last = (self.extrapolates * end for end in (steps[..., :1], steps[..., -1:]))
+        steps = torch.cat([first, steps, last], -1)
+        return doubled + torch.stack([-steps[..., :-1], steps[..., 1:]], -1).flatten(-2)
+
+
+class Selection(NamedTuple):
+    """Copies the fields of some plans to an output with one member, or scatters them from one."""
+
+    output: Tensor
+    source: Tensor
+    rows: Tensor  # int64, each problem * members + member
+    scatters: bool = False
+
+    def reference(self) -> None:
+        if self.scatters:
+            self.output.view(-1, *self.output.shape[2:]).index_copy_(
+                0, self.rows, self.source[:, 0]
+            )
+        else:
+            self.output[:, 0] = self.source.flatten(0, 1).index_select(0, self.rows)

@@ -1,0 +1,200 @@
+"""`Cellwise`, with the twins of backends/formulas.py, which says what each formula is for.
+
+A program takes a part of the cells of one plan, or of all members if it reduces them. One kernel
+holds all formulas: the choice is the same for a whole launch, and memory sets the pace.
+"""
+
+import triton
+import triton.language as tl
+
+from se2cuda.backends.triton.forms import INF, at_least, at_most, constant, exp, from_bits, lowest
+
+SAME, PRODUCT, RECIPROCAL, LOGARITHM, AFFINE, FINITE_OR, DIFFERENCE = map(tl.constexpr, range(7))
+IS_FAULTY, MASSES, MASS_GAP, MOMENT, ABSOLUTE_MOMENT, PERTURBED = map(tl.constexpr, range(7, 13))
+PENALISED_MASSES, PENALISED_TARGET, BALANCING, COUNTED = map(tl.constexpr, range(13, 17))
+WEIGHTED_EXP, WEIGHTED_EXPM1, LOG_MEAN, CAPPED, POROUS = map(tl.constexpr, range(17, 22))
+LOWERED_EXP, RAISED_LOG, NEEDED, LOG_SHARE = map(tl.constexpr, range(22, 26))
+# How an argument varies. A constant comes as the bits of a double, in place of the first stride.
+CONSTANT, BY_PLAN, BY_CELL = map(tl.constexpr, range(3))
+STORES, REDUCES_MEMBERS, REDUCES_CELLS = map(tl.constexpr, range(3))
+
+
+@triton.jit
+def finite_or(x, other):
+    return tl.where(tl.abs(x) < INF, x, other)
+
+
+@triton.jit
+def _log(x):
+    """Subnormals are scaled up first, in case the logarithm flushes them."""
+    small = x < 1e-30
+    shift = tl.where(small, constant(44.3614195558365, x), 0)
+    return tl.log(tl.where(small, x * 2.0**64, x)) - shift
+
+
+@triton.jit
+def _least_log(like):
+    return constant(-87 if like.dtype == tl.float32 else -708, like)
+
+
+@triton.jit
+def _bounded_exp(x):
+    return tl.where(x > _least_log(x), exp(at_most(x, 60)), 0)
+
+
+@triton.jit
+def _counted(log_convolved, power, weight):
+    return tl.where(weight > 0, tl.where(log_convolved > -INF, log_convolved, 0) * power, -INF)
+
+
+@triton.jit
+def _expm1(x):
+    series = tl.zeros_like(x) + 1
+    for k in tl.static_range(8 if x.dtype == tl.float32 else 15, 1, -1):
+        series = 1 + series * x * constant(1 / k, x)
+    return tl.where(tl.abs(x) < 0.5, x * series, _bounded_exp(x) - 1)
+
+
+@triton.jit
+def _balancing(first_mass, second_mass, gain):
+    single: tl.constexpr = gain.dtype == tl.float32
+    least = constant(2.0**-103 if single else 2.0**-970, gain)
+    ratio = at_least(first_mass, least) / at_least(second_mass, least)
+    gap = _log(at_most(at_least(ratio, least), 1 / least))
+    return tl.where(tl.abs(gap) > constant(2.0**-19 if single else 2.0**-48, gain), gap * gain, 0)
+
+
+@triton.jit
+def _porous(log_mass, power, offset, log_volume):
+    t = at_least(offset + power * (log_mass - log_volume), -80)
+    log_w = tl.where(t < -5, t, tl.log(tl.where(t < 20, tl.log(1 + _bounded_exp(t)), t)))
+    for _ in range(3 if t.dtype == tl.float32 else 5):
+        w = exp(log_w)
+        log_w -= (w + log_w - t) / (w + 1)
+    return tl.where(log_w < 0, log_mass - exp(log_w) / power, log_volume + (log_w - offset) / power)
+
+
+@triton.jit
+def _evaluate(formula, a, b, c, d, e, f):
+    value = a
+    if formula == PRODUCT:
+        value = a * b
+    if formula == RECIPROCAL:
+        value = 1 / a
+    if formula == LOGARITHM:
+        value = _log(a)
+    if formula == AFFINE:
+        value = a * b + c * d + e
+    if formula == FINITE_OR:
+        value = finite_or(a, b)
+    if formula == DIFFERENCE:
+        value = finite_or((a - b) * c, 0)
+    if formula == IS_FAULTY:
+        value = tl.where(a < INF, tl.zeros_like(a), 1)
+    if formula == MASSES:
+        value = _bounded_exp(a + b * c)
+    if formula == MASS_GAP:
+        value = tl.abs(_bounded_exp(a) - _bounded_exp(b))
+    if formula == MOMENT:
+        value = finite_or(a, 0) * b
+    if formula == ABSOLUTE_MOMENT:
+        value = tl.abs(finite_or(a, 0) * b)
+    if formula == PERTURBED:
+        value = b * d / c
+        value = a * at_most(at_least(1 + tl.where(value == value, value, 0), e), f)
+    if formula == PENALISED_MASSES:
+        value = _bounded_exp(finite_or((a - b) * c + a, -INF))
+    if formula == PENALISED_TARGET:
+        value = tl.where(a > -INF, a, 0) * b + c * d
+    if formula == BALANCING:
+        value = _balancing(a, b, c)
+    if formula == COUNTED:
+        value = _counted(a, b, c)
+    if formula == WEIGHTED_EXP:
+        value = c * _bounded_exp(_counted(a, b, c) - d)
+    if formula == WEIGHTED_EXPM1:
+        value = c * _expm1(_counted(a, b, c) - d)
+    if formula == LOG_MEAN:  # the log of the rounded 1 + b, and the first term of what that lost
+        value = tl.where(c > 0.5, 1 + b, c)
+        value = (a + (_log(value) + tl.where(c > 0.5, (b - (value - 1)) / value, 0))) * d
+    if formula == CAPPED:
+        value = at_most(a, b)
+    if formula == POROUS:
+        value = _porous(a, b, c, d)
+    if formula == LOWERED_EXP:
+        value = exp(at_least(a - (at_least(b, lowest(b)) - c), _least_log(a)))
+        value = tl.where(value < d, 0, value)
+    if formula == RAISED_LOG:
+        value = tl.where(a < d, -INF, _log(a) + (at_least(b, lowest(b)) - c))
+    if formula == NEEDED:
+        value = tl.where(b > 0, at_least(a, c), 0)
+    if formula == LOG_SHARE:
+        value = _log(a) - _log(b) + c
+        value = tl.where(value < INF, value, 0)
+    return value
+
+
+@triton.jit
+def _argument(data, problem_stride, member_stride, kinds, problem, member, cell, valid):
+    """The last two bits of `kinds` are its own."""
+    place = problem * problem_stride + member * member_stride + cell * (kinds % 4 == BY_CELL)
+    is_constant = kinds % 4 == CONSTANT
+    value = tl.load(data + tl.where(is_constant, 0, place), valid & ~is_constant, 1)
+    return tl.where(is_constant, from_bits(problem_stride).to(value.dtype), value)
+
+
+def cellwise(
+    output,  # has a cell for each part, if the cells are reduced
+    a,
+    b,
+    c,
+    d,
+    e,
+    f,
+    first_program,
+    formula,
+    kinds,
+    mode,
+    highest,
+    members,
+    cells: tl.int64,
+    problem_stride: tl.int64,
+    member_stride: tl.int64,
+    a_problem: tl.int64,
+    a_member: tl.int64,
+    b_problem: tl.int64,
+    b_member: tl.int64,
+    c_problem: tl.int64,
+    c_member: tl.int64,
+    d_problem: tl.int64,
+    d_member: tl.int64,
+    e_problem: tl.int64,
+    e_member: tl.int64,
+    f_problem: tl.int64,
+    f_member: tl.int64,
+    CELLS: tl.constexpr,
+):
+    program, parts = first_program.to(tl.int64) + tl.program_id(0), tl.cdiv(cells, CELLS)
+    span = tl.where(mode == REDUCES_MEMBERS, members, 1)
+    groups = tl.where(mode == REDUCES_MEMBERS, 1, members)
+    part, first, problem = program % parts, program // parts % groups, program // parts // groups
+    cell = part * CELLS + tl.arange(0, CELLS)
+    valid, neutral = cell < cells, tl.where(highest != 0, -INF, 0.0).to(output.dtype.element_ty)
+    total = tl.zeros((CELLS,), neutral.dtype) + neutral
+    for member in range(first, first + span):
+        value = _evaluate(
+            formula,
+            _argument(a, a_problem, a_member, kinds, problem, member, cell, valid),
+            _argument(b, b_problem, b_member, kinds >> 2, problem, member, cell, valid),
+            _argument(c, c_problem, c_member, kinds >> 4, problem, member, cell, valid),
+            _argument(d, d_problem, d_member, kinds >> 6, problem, member, cell, valid),
+            _argument(e, e_problem, e_member, kinds >> 8, problem, member, cell, valid),
+            _argument(f, f_problem, f_member, kinds >> 10, problem, member, cell, valid),
+        )
+        total = tl.where(highest != 0, tl.where(value > total, value, total), total + value)
+    plan = output + problem * problem_stride + first * member_stride
+    if mode == REDUCES_CELLS:
+        total = tl.where(valid, total, neutral)
+        tl.store(plan + part, tl.where(highest != 0, tl.max(total), tl.sum(total)))
+    else:
+        tl.store(plan + cell, total, valid)

@@ -1,0 +1,111 @@
+"""Launches each of the operations that backends/operations.py declares."""
+
+import functools
+import math
+
+import torch
+from torch import Tensor
+from triton import cdiv
+
+from se2cuda.backends import formulas
+from se2cuda.backends.operations import (
+    Cellwise,
+    Operation,
+    Prolongation,
+    Rescaling,
+    Restriction,
+    Selection,
+)
+from se2cuda.backends.recording import scratch
+from se2cuda.backends.triton import cellwise, rescale
+from se2cuda.backends.triton.launch import KERNELS, bits
+
+MOST_ARGUMENTS = 6
+
+
+@functools.singledispatch
+def perform(operation: Operation) -> None:
+    raise NotImplementedError(f"Triton has no kernel for {type(operation).__name__}")
+
+
+def _cells(fields: Tensor) -> int:
+    return math.prod(fields.shape[2:])
+
+
+def _strides(fields: Tensor) -> tuple[int, int]:
+    """Return those over the problems and the members. An axis of one is broadcast."""
+    return fields.stride(0) * (len(fields) > 1), fields.stride(1) * (fields.shape[1] > 1)
+
+
+def _on_strips(name: str, fields: int, arrays: tuple[Tensor, ...], *sizes: int) -> None:
+    """Launch a program for each strip of this many fields, which are like the first array's."""
+    kernel = KERNELS[name]
+    kernel(fields * cdiv(_cells(arrays[0]), kernel.constants["CELLS"]), arrays, *sizes)
+
+
+@perform.register
+def _cellwise(step: Cellwise) -> None:
+    """The parts of a reduction over the cells are reduced in turn, so there are no atomics."""
+    output, kernel = step.output, KERNELS["cellwise"]
+    arguments = (*step.arguments, *[0.0] * (MOST_ARGUMENTS - len(step.arguments)))
+    arrays = [x if isinstance(x, Tensor) else output for x in arguments]
+    problems, members, *grid = torch.broadcast_shapes(output.shape, *(x.shape for x in arrays))
+    cells, mode = math.prod(grid), cellwise.STORES
+    if members != output.shape[1] or cells != _cells(output):
+        mode = cellwise.REDUCES_MEMBERS if cells == _cells(output) else cellwise.REDUCES_CELLS
+    parts = cdiv(cells, kernel.constants["CELLS"])
+    if mode is cellwise.REDUCES_CELLS and parts > 1:
+        output = scratch(output, (problems, members, 1, 1, parts))
+
+    kinds, strides = 0, list(_strides(output))
+    for k, x in enumerate(arguments):
+        if isinstance(x, Tensor):
+            kinds |= (cellwise.BY_CELL if _cells(x) > 1 else cellwise.BY_PLAN).value << 2 * k
+        strides += _strides(x) if isinstance(x, Tensor) else (bits(x), 0)
+    formula = getattr(cellwise, step.formula.__name__.upper()).value
+    how = formula, kinds, mode.value, int(step.highest and mode is not cellwise.STORES)
+    kernel(problems * output.shape[1] * parts, (output, *arrays), *how, members, cells, *strides)
+    if output is not step.output:
+        _cellwise(Cellwise(formulas.same, step.output, (output,), step.highest))
+
+
+@perform.register
+def _rescaling(step: Rescaling) -> None:
+    (problems, members), error = step.output.shape[:2], step.error
+    kind, by_member, span = rescale.LOGS, error, rescale.MEMBERS.value
+    if step.factor is not None:
+        kind, by_member = rescale.MASSES, step.factor
+    if step.mean_weights is not None:
+        kind, by_member, span = rescale.SHARED, step.mean_weights, members
+    omegas, omega = (
+        (step.omega, math.nan) if isinstance(step.omega, Tensor) else (error, step.omega)
+    )
+    arrays = *step[:3], by_member, omegas, error if step.defect is None else step.defect, error
+    sizes = members, _cells(step.output), *_strides(step.target), span
+    how = kind.value, int(step.defect is not None), bits(omega)
+    KERNELS["rescale"](
+        problems * cdiv(members, max(span, 1)) * error.shape[4], arrays, *sizes, *how
+    )
+
+
+@perform.register
+def _restriction(step: Restriction) -> None:
+    output, fine, pools = step
+    problems, members, *grid = output.shape
+    sizes = members, *_strides(output), *_strides(fine), *grid, *fine.shape[3:], int(pools)
+    _on_strips("restriction", problems * members, (output, fine), *sizes)
+
+
+@perform.register
+def _prolongation(step: Prolongation) -> None:
+    output, coarse, extrapolates, adds = step
+    problems, members, *grid = output.shape
+    sizes = members, *_strides(output), *_strides(coarse), *grid, int(extrapolates), int(adds)
+    _on_strips("prolongation", problems * members, (output, coarse), *sizes)
+
+
+@perform.register
+def _selection(step: Selection) -> None:
+    few, many = (step.source, step.output) if step.scatters else (step.output, step.source)
+    sizes = many.shape[1], _strides(few)[0], *_strides(many), _cells(few), int(step.scatters)
+    _on_strips("selection", len(few), (few, many, step.rows), *sizes)
