@@ -9,7 +9,7 @@ unexport MAKEFLAGS
 
 BIN := $(VENV)/bin
 NATIVE := $(shell find csrc -type f) CMakeLists.txt setup.py pyproject.toml
-CXX_SOURCES := $(shell find csrc tests examples bench -name '*.[ch]pp' -o -name '*.[ch]' -o -name '*.cu' -o -name '*.cuh')
+CXX_SOURCES := $(shell find csrc tests tools examples bench -name '*.[ch]pp' -o -name '*.[ch]' -o -name '*.cu' -o -name '*.cuh')
 
 .PHONY: docs demo example gallery test test-oldest bench bench-quick lint format sanitize gpu-report packages install
 

@@ -157,6 +157,9 @@ def check_devices(**tensors: Tensor) -> None:
 
 
 def broadcast(**shapes: torch.Size) -> torch.Size:
+    first, second = shapes.values()
+    if not first or not second:  # torch's rule takes as long as a small step
+        return first or second
     try:
         return torch.broadcast_shapes(*shapes.values())
     except RuntimeError:

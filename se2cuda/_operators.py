@@ -21,6 +21,13 @@ from se2cuda._transforms import (
 )
 
 _LIBRARY = torch.library.Library("se2cuda", "FRAGMENT")
+# Inductor must keep them out of its CUDA graphs. A solve reads from the device, and any kernel may
+# keep a table, which would then lie in the graph's private pool. Older releases lack that tag.
+_TAGS = tuple(
+    getattr(torch.Tag, name)
+    for name in ("pt2_compliant_tag", "cudagraph_unsafe")
+    if hasattr(torch.Tag, name)
+)
 
 
 @dataclass
@@ -56,7 +63,7 @@ class Operator:
         kept_inputs: Sequence[int] = (),
         kept_outputs: Sequence[int] = (),
     ) -> None:
-        name = _LIBRARY.define(schema, tags=(torch.Tag.pt2_compliant_tag,))
+        name = _LIBRARY.define(schema, tags=_TAGS)
         self.op = op = getattr(torch.ops.se2cuda, name).default
         self._fields, self._backward, self._jvp = fields, backward, jvp
         self._kept = kept_inputs, kept_outputs

@@ -1,11 +1,11 @@
 import importlib
 import math
-import os
 from dataclasses import dataclass
 
 import pytest
 import torch
 from emulator import BUILT, EmulatedCuda
+from ptx import for_cuda
 from samples import SMALL_MULTIGRID
 
 import se2cuda
@@ -13,12 +13,6 @@ from se2cuda import _cpu, backends
 from se2cuda.solvers.engine import parameters
 
 GPU = torch.cuda.is_available()
-if not GPU:
-    os.environ["TRITON_INTERPRET"] = "1"
-
-
-def pytest_addoption(parser):
-    parser.addoption("--heavy", action="store_true", help="interpret the large Triton cases too")
 
 
 @dataclass
@@ -75,27 +69,40 @@ def emulated(monkeypatch):
 
 
 @pytest.fixture
+def executed_cuda(monkeypatch):
+    """Makes backend="cuda" take CPU tensors, and execute nvcc's PTX."""
+    if BUILT is None or not for_cuda.entries():
+        pytest.skip("it needs the emulator, and a CUDA module with PTX for sm_75")
+    backend = for_cuda.ExecutedCuda()
+    monkeypatch.setitem(backends._verdicts, ("cuda", torch.device("cpu")), backend)
+    return backend
+
+
+@pytest.fixture
 def triton(monkeypatch):
-    """On a GPU, or else under the interpreter."""
+    """On a GPU, or else by executing its PTX on CPU tensors."""
     pytest.importorskip("triton")
     if GPU:
+        yield
         return
-    pytest.importorskip("triton", "3.7", "the interpreter of an older Triton has faults of its own")
-    importlib.import_module("triton_interpreter").patch(monkeypatch)
+    if BUILT is None:
+        pytest.skip("the PTX machine is not built; `make test` builds it")
     # So that small cases reach the tiling for large ones too.
     monkeypatch.setattr("se2cuda.backends.triton.PROGRAMS_TO_FILL", 4)
+    with importlib.import_module("ptx.for_triton").executed():
+        yield
 
 
-@pytest.fixture(params=["avx512", "avx2", "baseline", "reference", "emulated", "triton", "cuda"])
+@pytest.fixture(
+    params=["avx512", "avx2", "baseline", "reference", "emulated", "ptx", "triton", "cuda"]
+)
 def target(request, monkeypatch):
     name = request.param
-    if name == "emulated":
-        request.getfixturevalue("emulated")
+    if name in ("emulated", "ptx"):
+        request.getfixturevalue("executed_cuda" if name == "ptx" else name)
         return Target("cuda")
     if name == "triton":
         request.getfixturevalue("triton")
-        if not GPU and request.node.get_closest_marker("heavy") and not request.config.option.heavy:
-            pytest.skip("slow under Triton's interpreter; --heavy runs it")
     if name == "cuda" and not GPU:
         pytest.skip("needs a GPU")
     if name in ("cuda", "triton"):

@@ -158,7 +158,6 @@ def test_a_named_backend_refuses_another_device():
         backends.load("cpu", torch.device("meta"))
 
 
-@pytest.mark.heavy
 def test_each_backend_passes_the_self_check(target):
     device = target(torch.empty(0)).device
     assert self_check.worst_error(backends.load(target.name, device), device, (2,)) < 16

@@ -236,8 +236,7 @@ def test_a_script_of_the_same_name_gets_the_whole_package(tmp_path):
 
 @pytest.mark.parametrize("line", ["doctor", "barycenter a.png -o out.png"])
 def test_a_command_in_its_own_process_imports_what_it_needs(line):
-    plain = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
     ran = subprocess.run(
-        [sys.executable, "-m", "se2cuda", *line.split()], capture_output=True, text=True, env=plain
+        [sys.executable, "-m", "se2cuda", *line.split()], capture_output=True, text=True
     )
     assert ran.returncode == 0 and "FAILED" not in ran.stdout, ran.stdout + ran.stderr

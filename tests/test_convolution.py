@@ -8,11 +8,11 @@ from samples import DTYPES, mirror, quarter_turn
 import se2cuda
 
 CASES = [
-    pytest.param((8, 7, 9), (3, 5, 3), marks=pytest.mark.heavy),
-    pytest.param((5, 3, 20), (5, 3, 5), marks=pytest.mark.heavy),
+    ((8, 7, 9), (3, 5, 3)),
+    ((5, 3, 20), (5, 3, 5)),
     ((3, 4, 2), (7, 7, 9)),  # wider than the grid, and wrapping round the orientations
-    pytest.param((12, 2, 3), (11, 1, 3), marks=pytest.mark.heavy),
-    pytest.param((1, 37, 11), (1, 5, 3), marks=pytest.mark.heavy),
+    ((12, 2, 3), (11, 1, 3)),
+    ((1, 37, 11), (1, 5, 3)),
     ((1, 3, 12), (1, 5, 3)),
     ((2, 1, 1), (1, 1, 1)),
 ]
@@ -44,7 +44,6 @@ def test_a_bank_that_is_even_or_nearly(target, flaw):
     torch.testing.assert_close(found, torch.conv2d(f, kernel, padding=(1, 2), groups=2))
 
 
-@pytest.mark.heavy
 def test_bank_gradient_on_a_large_grid_and_batch(target):
     """The output is linear in the bank, so <g, conv(f, bank)> = <gradient, bank>."""
     f, g = target(torch.randn(2, 5, 2, 45, 70, dtype=torch.float64))
@@ -56,7 +55,6 @@ def test_bank_gradient_on_a_large_grid_and_batch(target):
     torch.testing.assert_close((gradient * bank).sum(), (output * g).sum())
 
 
-@pytest.mark.heavy
 def test_equivariance(target):
     f, kernel = target(torch.randn(8, 6, 7).double()), target(torch.randn(3, 3, 5).double())
 

@@ -112,7 +112,7 @@ def work(rank, folder):
         shard = slice(cut, None) if rank else slice(cut)
         with mock.patch.dict(vars(parameters), IMPATIENT), tracing() as trace:
             seen["safe", cut] = solve(given[shard], weights[:, shard], group=dist.group.WORLD)
-        assert {cycle.method for cycle in trace} == set(Method)
+        assert {cycle.method for cycle in trace} == set(Method) - {Method.SYMMETRIC}
     torch.save(seen, folder / f"{rank}.pt")
     gc.collect()  # pytest keeps its own errors in cycles
     dist.destroy_process_group()

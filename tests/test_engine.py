@@ -129,7 +129,7 @@ def test_the_methods_come_in_order_and_the_last_takes_no_short_cut(
     )
     fine = [cycle for cycle in solved(given, tol=1e-6) if cycle.shape[-1] == 16]
     methods = [cycle.method for cycle in fine]
-    assert methods == sorted(methods) and set(methods) == set(Method)
+    assert methods == sorted(methods) and set(methods) == set(Method) - {Method.SYMMETRIC}
     last = [cycle for cycle in fine if cycle.method is Method.SAFE]
     assert {(c.kernels, c.dtype, c.corrected) for c in last} == {(("whole",), torch.float64, False)}
     assert (max(cycle.omega for cycle in last) > 1) == (members > 2)
@@ -192,3 +192,29 @@ def test_zero_tolerance_runs_every_iteration(width, max_iter):
     # Audits and corrections take their share.
     assert result.n_iter == max_iter and max_iter / 2 <= steps <= max_iter
     assert result.residual < 1e-5 or max_iter < 300
+
+
+@pytest.mark.parametrize("penalty", [None, 5.0])
+@pytest.mark.parametrize("eps", [0.3, 2.0, 300.0])
+def test_a_measure_against_itself_takes_a_few_symmetric_steps(eps, penalty):
+    given, kernel = 30 * measures(2, 4, 9, 11), se2cuda.GibbsKernel(eps, METRIC)
+    with tracing() as trace:
+        found = se2cuda.sinkhorn(given, given.clone(), kernel, tol=1e-8, marginal_penalty=penalty)
+    assert trace[0].method is Method.SYMMETRIC and trace[-1].certified and found.n_iter <= 12
+    for f, g in (found.potential_a, found.potential_b), (found.potential_b, found.potential_a):
+        marginal = given * (f / eps + dense.log_apply(kernel, given.log() + g / eps)).exp()
+        assert l1(marginal, given * (-f / (penalty or math.inf)).exp()) < 1e-8 * given.sum()
+
+
+@pytest.mark.parametrize("max_iter", [1, 2, 30])
+def test_symmetric_steps_count_towards_max_iter(max_iter):
+    given = measures(4, 9, 11).float()
+    with pytest.warns(se2cuda.ConvergenceWarning):
+        assert se2cuda.sinkhorn(given, given, KERNEL, tol=0, max_iter=max_iter).n_iter == max_iter
+
+
+def test_equal_measures_have_no_divergence_whatever_else_is_in_the_batch():
+    a = measures(3, 4, 9, 11).float().requires_grad_()
+    found = se2cuda.sinkhorn_divergence(a, a.detach()[[0, 2, 1]], KERNEL)
+    found.sum().backward()
+    assert found[0] == 0 and not a.grad[0].any() and (found[1:] > 0).all() and a.grad[1].any()

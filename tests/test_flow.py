@@ -43,7 +43,6 @@ def test_against_the_dense_step(name, repeats):
         assert l1(measure, mu) < 1e-7
 
 
-@pytest.mark.heavy
 def test_every_backend(target):
     mu, geometry = measures(2, 3, 4), (9.0, (1, 1.5, 1))
     found = se2cuda.jko_step(target(mu), target.kernel(*geometry), Entropy(), tau=1, tol=1e-5)

@@ -10,9 +10,9 @@ from samples import DTYPES, METRIC, assert_logs_agree, mirror, quarter_turn
 from se2cuda.kernels.base import operator_for
 
 GRIDS = [
-    pytest.param((8, 7, 10), 2.0, METRIC, 1.0, marks=pytest.mark.heavy),
+    ((8, 7, 10), 2.0, METRIC, 1.0),
     ((5, 13, 3), 0.5, (1.0, 5.0, 2.5), 1.0),
-    pytest.param((3, 6, 19), 0.4, (2.0, 1.0, 0.5), 0.125, marks=pytest.mark.heavy),
+    ((3, 6, 19), 0.4, (2.0, 1.0, 0.5), 0.125),
     ((1, 35, 21), 3.0, (1.0, 2.0, 1.0), 1.0),
     ((2, 1, 70), 1.0, (1.0, 1.0, 0.2), 1.0),
     ((13, 2, 1), 5.0, METRIC, 1.0),
@@ -44,7 +44,6 @@ def test_apply(target, shape, eps, metric, spacing, dtype):
 
 @grids
 @dtypes
-@pytest.mark.heavy
 def test_log_apply(target, shape, eps, metric, spacing, dtype):
     kernel, fields = target.kernel(eps, metric, spacing=spacing), hard_fields(shape).to(dtype)
     found, exact = kernel.log_apply(target(fields)), dense.log_apply(kernel, fields)
@@ -71,7 +70,6 @@ def test_log_apply_on_each_path(target, shape, eps, dtype, which):
 
 @pytest.mark.parametrize("eps", [1e-30, 1e-6, 1e-2, 0.7, 1e4, 1e30])
 @pytest.mark.parametrize("metric", [METRIC, (1.0, 40.0, 0.1)])
-@pytest.mark.heavy
 def test_log_apply_at_any_eps(target, eps, metric):
     kernel, fields = target.kernel(eps, metric), hard_fields((4, 6, 9)).float()
     found, exact = kernel.log_apply(target(fields)), dense.log_apply(kernel, fields)
@@ -79,7 +77,6 @@ def test_log_apply_at_any_eps(target, eps, metric):
         assert_logs_agree(*item)
 
 
-@pytest.mark.heavy
 def test_log_apply_where_costs_overflow(target):
     f = torch.randn(4, 5, 6).masked_fill(torch.rand(4, 5, 6) < 0.5, -math.inf)
     found = target.kernel(1e-300, METRIC).log_apply(target(f))
@@ -87,7 +84,6 @@ def test_log_apply_where_costs_overflow(target):
 
 
 @pytest.mark.parametrize("level", [-3e38, -1e20, 1e20, 3e38])
-@pytest.mark.heavy
 def test_log_apply_at_the_ends_of_the_range(target, level):
     kernel, f = target.kernel(2.0, METRIC), torch.randn(2, 3, 6, 7)
     f[0] = level
@@ -97,7 +93,6 @@ def test_log_apply_at_the_ends_of_the_range(target, level):
         assert_logs_agree(*item)
 
 
-@pytest.mark.heavy
 def test_many_small_terms_are_not_skipped(target):
     """Each far cell gives the centre 2e-9 of its sum, and together they give 1e-5 of it."""
     kernel, side = target.kernel(64.0), 72
@@ -109,7 +104,6 @@ def test_many_small_terms_are_not_skipped(target):
 
 
 @pytest.mark.parametrize("place", [(3, 39), (60, 41), (70, 8)])
-@pytest.mark.heavy
 def test_a_peak_at_the_edge_of_its_reach(target, place):
     """The peak matters 24 pixels away, where a search that starts nearby could first miss it."""
     kernel, shape = target.kernel(2.5), (1, 72, 66)
@@ -142,7 +136,6 @@ def test_apply_near_the_largest_number(target):
     torch.testing.assert_close(target.kernel(1e-3).apply(target(f)).cpu(), f)
 
 
-@pytest.mark.heavy
 def test_apply_is_its_own_adjoint(target):
     kernel, (f, g) = target.kernel(1.5, (1, 3, 2)), target(torch.randn(2, 6, 9, 8).double())
     assert (kernel.apply(f) * g).sum().item() == pytest.approx(
@@ -152,7 +145,6 @@ def test_apply_is_its_own_adjoint(target):
 
 @pytest.mark.parametrize("move", [quarter_turn, mirror])
 @pytest.mark.parametrize("operation", ["apply", "log_apply"])
-@pytest.mark.heavy
 def test_equivariance(target, move, operation):
     smooth = getattr(target.kernel(2.0, (1, 3, 2)), operation)
     f = target(5 * torch.randn(8, 6, 9, dtype=torch.float64))
@@ -160,9 +152,7 @@ def test_equivariance(target, move, operation):
 
 
 @pytest.mark.parametrize("depth", [40.3, math.inf])
-@pytest.mark.parametrize(
-    "orientations", [2, *(pytest.param(n, marks=pytest.mark.heavy) for n in (6, 8))]
-)
+@pytest.mark.parametrize("orientations", [2, 6, 8])
 def test_folded_fields(target, orientations, depth):
     kernel, half = target.kernel(2.0, (1, 2, 1)), torch.randn(orientations // 2, 7, 6).double()
     found = operator_for(kernel, orientations)(target(half), depth)
@@ -181,7 +171,6 @@ def test_stencil_is_the_truncated_sum_or_says_nothing(target):
     assert_logs_agree(found[trusted], exact.view(f.shape)[trusted], f)
 
 
-@pytest.mark.heavy
 def test_batch_shapes_and_strides(target):
     kernel, f = target.kernel(2.0, METRIC), target(torch.randn(7, 2, 3, 5, 8))
     view = f.permute(1, 2, 3, 4, 0)[..., 1:, ::2, 2:].expand(1, 2, 3, 4, 4, 5)

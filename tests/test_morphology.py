@@ -12,11 +12,11 @@ import se2cuda
 
 INF = math.inf
 CASES = [
-    pytest.param((8, 7, 9), (3, 5, 3), marks=pytest.mark.heavy),
-    pytest.param((6, 3, 20), (5, 3, 5), marks=pytest.mark.heavy),  # turned onto exact halves
-    pytest.param((3, 4, 2), (7, 7, 9), marks=pytest.mark.heavy),  # wider than the grid, wrapping
-    pytest.param((12, 2, 3), (11, 1, 3), marks=pytest.mark.heavy),
-    pytest.param((1, 37, 11), (1, 5, 3), marks=pytest.mark.heavy),
+    ((8, 7, 9), (3, 5, 3)),
+    ((6, 3, 20), (5, 3, 5)),  # turned onto exact halves
+    ((3, 4, 2), (7, 7, 9)),  # wider than the grid, wrapping
+    ((12, 2, 3), (11, 1, 3)),
+    ((1, 37, 11), (1, 5, 3)),
     ((3, 2, 3), (3, 1, 3)),
     ((2, 1, 1), (1, 1, 1)),
 ]
@@ -106,7 +106,6 @@ def test_a_cotangent_reaches_only_its_winner(target):
     assert by_weights.flatten().tolist() == [12, 17, INF]
 
 
-@pytest.mark.heavy
 @pytest.mark.parametrize("orientations", [4, 12])
 def test_quarter_turns_and_mirrors_change_no_bit(target, orientations):
     f, weights = target(torch.randn(orientations, 6, 7)), target(torch.randn(3, 3, 5))

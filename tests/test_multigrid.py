@@ -64,7 +64,6 @@ def test_a_table_with_its_levels_can_be_pickled(always_multigrid, corrections):
     assert corrections() and torch.equal(centre, again)
 
 
-@pytest.mark.heavy
 def test_every_backend(target, always_multigrid, corrections):
     given, geometry = measures(2, 2, 3, 9), (3.0, (1, 1.5, 0.5))
     result = se2cuda.barycenter(target(given), target.kernel(*geometry), tol=1e-4)

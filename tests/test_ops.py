@@ -121,3 +121,10 @@ def test_a_linear_result_may_be_changed_in_place():
     for function in (kernel.apply, lambda field: se2cuda.group_convolution(field, taps)):
         results = (relu(function(f.requires_grad_())) for relu in (torch.relu, torch.relu_))
         assert torch.equal(*(torch.autograd.grad(result.sum(), f)[0] for result in results))
+
+
+@pytest.mark.skipif(not hasattr(torch.Tag, "cudagraph_unsafe"), reason="this torch lacks the tag")
+def test_inductor_is_told_to_keep_every_operator_out_of_cuda_graphs():
+    names = [name for name in torch._C._dispatch_get_all_op_names() if name.startswith("se2cuda::")]
+    operators = [getattr(torch.ops.se2cuda, name.split("::")[1]).default for name in names]
+    assert len(operators) > 8 and all(torch.Tag.cudagraph_unsafe in op.tags for op in operators)

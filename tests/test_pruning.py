@@ -27,7 +27,7 @@ def waves(shape, dtype, phase=0.0):
     return (25 * (x / 5 + phase).sin() * (y / 4).cos() + theta.sin()).view(1, *shape).to(dtype)
 
 
-@pytest.mark.parametrize("shape", [(2, 7, 10), pytest.param((4, 19, 23), marks=pytest.mark.heavy)])
+@pytest.mark.parametrize("shape", [(2, 7, 10), (4, 19, 23)])
 @pytest.mark.parametrize("cut", [-math.inf, -9, -4])
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_no_more_is_lost_than_the_cut_allows(target, shape, cut, dtype):
@@ -67,7 +67,7 @@ def assert_little_is_lost(found, f):
     assert lost.min() > -1e-4 and lost.max() < 2e-3
 
 
-@pytest.mark.parametrize("shape", [(2, 7, 22), pytest.param((4, 19, 23), marks=pytest.mark.heavy)])
+@pytest.mark.parametrize("shape", [(2, 7, 22), (4, 19, 23)])
 @pytest.mark.parametrize("words", [4, 7, 64], ids=["no room", "some overflow", "ample"])
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_kept_pairs_serve_a_field_that_has_hardly_moved(target, shape, words, dtype):

@@ -30,7 +30,6 @@ def assert_sums_agree(kernel, found, f):
     ).eps
 
 
-@pytest.mark.heavy
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize(("shape", "eps", "metric"), CASES)
 def test_apply(target, shape, eps, metric, dtype):
@@ -42,7 +41,6 @@ def test_apply(target, shape, eps, metric, dtype):
     assert (found[2] >= 0).all()
 
 
-@pytest.mark.heavy
 def test_folded_logs_keep_their_precision_far_under_the_peak(target):
     kernel, f = target.kernel(128, (1, 5, 12)), 300 + torch.randn(3, 24, 150)
     f[..., 20:] -= 60

@@ -24,7 +24,6 @@ def plan_of(result, a, b, kernel=KERNEL):
     return (log_plan + a.double().flatten().log()[:, None] + b.double().flatten().log()).exp()
 
 
-@pytest.mark.heavy
 def test_every_backend(target):
     (a, b), geometry = measures(2, 2, 3, 4), (9.0, (1, 1.5, 1))
     result = sinkhorn(target(a), target(b), target.kernel(*geometry), tol=1e-5)

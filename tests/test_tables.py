@@ -37,9 +37,9 @@ def rough(*shape, dtype):
     [
         ("logarithmic", (2, 3, 3, 5)),
         ("p = 3", (1, 1, 2, 19)),
-        pytest.param("combined", (2, 8, 9, 18), marks=pytest.mark.heavy),
-        pytest.param("p = 1", (1, 2, 35, 17), marks=pytest.mark.heavy),
-        pytest.param("function", (1, 6, 1, 7), marks=pytest.mark.heavy),
+        ("combined", (2, 8, 9, 18)),
+        ("p = 1", (1, 2, 35, 17)),
+        ("function", (1, 6, 1, 7)),
     ],
 )
 def test_against_the_dense_kernel(target, name, shape, dtype):
@@ -50,7 +50,6 @@ def test_against_the_dense_kernel(target, name, shape, dtype):
     assert error < 16 * torch.finfo(dtype).eps * dense.apply(kernel, f.abs()).max()
 
 
-@pytest.mark.heavy
 @pytest.mark.parametrize("name", ["combined", "p = 3"])
 def test_steep_planes_and_lone_cells_are_not_pruned_away(target, name):
     kernel, shape = target.kernel(0.5, (1, 6, 2), **KERNELS[name]), (4, 21, 22)

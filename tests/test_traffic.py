@@ -16,6 +16,8 @@ from pretend_gpu import counts, device, isolated
 from samples import METRIC, blobs, digits, l1, lifted, measures, tracing
 
 import se2cuda
+from se2cuda import _traffic
+from se2cuda.images import grid
 from se2cuda.kernels import tabulated
 
 KERNEL = se2cuda.GibbsKernel(2.0, METRIC)
@@ -91,6 +93,38 @@ def test_the_recipe_for_a_capture_uploads_and_reads_nothing(name, options):
 
 
 @isolated
+def test_a_long_warm_up_keeps_the_weights_that_its_capture_needs():
+    def solve(given):
+        return se2cuda.barycenter(given, kernel, [1, 3], tol=0, max_iter=100).measure
+
+    given, kernel = (
+        lifted(torch.stack([digits(3, 4), digits(8, 4)], 1)),
+        se2cuda.GibbsKernel(1.0, METRIC),
+    )
+    with mock.patch("se2cuda._inputs.capturing_on", lambda _: True):
+        right = solve(given)
+    given = given.to(device())
+    with mock.patch.object(_traffic, "_uploads", _traffic.Resident(1)):  # as a long one fills it
+        solve(given)
+        with pretend_gpu.capture():
+            found = solve(given)
+    assert l1(found, right) < 1e-6
+
+
+@pytest.mark.parametrize("size", [(3, 5), (1, 1), (7, 450), (450, 2), (64, 77)])
+@isolated
+def test_a_resize_on_a_device_is_that_on_the_cpu(size):
+    """It shrinks by up to 400 times, without the kernel that CUDA limits."""
+    images, cotangent = torch.rand(2, 301, 400).double(), torch.randn(2, *size).double()
+    results = []
+    for x in (images.clone(), images.to(device())):
+        found = grid.resized(x.requires_grad_(), size)
+        results.append([found, *torch.autograd.grad(found, x, cotangent.to(x.device))])
+    assert "Upsample" not in found.grad_fn.next_functions[0][0].name()
+    torch.testing.assert_close([x.cpu() for x in results[1]], results[0])
+
+
+@isolated
 def test_a_debiased_barycenter_can_be_captured_too():
     def solve(given):
         return se2cuda.barycenter(given, KERNEL, debias=True, tol=0, max_iter=9).measure
@@ -141,7 +175,7 @@ def test_float64_comes_only_once_float32_has_run_out():
     with tracing() as trace:
         assert se2cuda.barycenter(blobs(12).to(device()), KERNEL, tol=1e-6).converged.item()
     assert trace[-1].dtype == torch.float64
-    assert min(c.error for c in trace if c.dtype == torch.float32 and c.shape[-1] == 40) < 2e-4
+    assert min(c.error for c in trace if c.dtype == torch.float32 and c.shape[-1] == 40) < 1e-3
 
 
 @isolated

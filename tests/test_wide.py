@@ -46,7 +46,6 @@ WIDE = [
 ]
 
 
-@pytest.mark.heavy
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize(("eps", "metric", "shape"), WIDE)
 def test_against_the_dense_sum_along_the_borders_and_far_in_the_tails(
@@ -70,7 +69,7 @@ def test_against_the_dense_sum_along_the_borders_and_far_in_the_tails(
     ).abs().max() < 16 * torch.finfo(dtype).eps
 
 
-@pytest.mark.parametrize("shape", [(1, 3, 5), pytest.param((2, 34, 37), marks=pytest.mark.heavy)])
+@pytest.mark.parametrize("shape", [(1, 3, 5), (2, 34, 37)])
 def test_no_mass_nan_and_infinity_fill_their_field(target, shape):
     f = torch.zeros(3, *shape)
     f[0], f[1, 0, 0, 0], f[1:, 0, 2, 4] = -math.inf, math.nan, math.inf

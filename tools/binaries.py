@@ -111,6 +111,11 @@ def read_builds(cubin: Path, architecture: int) -> list[Build]:
     ]
 
 
+def read_ptx(module: str, architecture: int) -> str:
+    """Return the PTX that the module holds for this architecture."""
+    return _dump("-ptx", "-arch", f"sm_{architecture}", module)
+
+
 def read_module(module: Path) -> list[Build]:
     builds = []
     with tempfile.TemporaryDirectory() as folder:

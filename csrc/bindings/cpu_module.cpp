@@ -16,24 +16,34 @@ const pid_t kLoadingProcess = getpid();
 const auto kOpenMP =
     reinterpret_cast<decltype(se2cuda_cpu_context::run_team)>(dlsym(RTLD_DEFAULT, "GOMP_parallel"));
 
+// Python handles signals on its main thread alone, so a call on any other asks only once.
+thread_local bool may_have_signals;
+
 int signal_raised() {
+  if (!may_have_signals) return 0;
   py::gil_scoped_acquire held;
-  return PyErr_CheckSignals();
+  if (PyErr_CheckSignals()) return 1;
+  try {
+    const auto main_thread = py::module_::import("threading").attr("main_thread")();
+    may_have_signals =
+        main_thread.attr("ident").cast<unsigned long>() == PyThread_get_thread_ident();
+  } catch (py::error_already_set& raised) {  // by a signal that came meanwhile
+    raised.restore();
+    return 1;
+  }
+  return 0;
 }
 
 struct Cpu {
   using Context = se2cuda_cpu_context;
 
   static void run(const Calls<Context>& calls, int threads) {
-    // Python handles signals on its main thread alone.
-    const auto threading = py::module_::import("threading");
-    const bool polls = threading.attr("main_thread")().attr("ident").cast<unsigned long>() ==
-                       PyThread_get_thread_ident();
+    may_have_signals = true;
     const char* named = std::getenv("SE2CUDA_ISA");
     const std::string instruction_set = named ? named : "";
     const se2cuda_cpu_context context{
         threads, instruction_set.empty() ? nullptr : instruction_set.c_str(),
-        getpid() == kLoadingProcess ? kOpenMP : nullptr, polls ? signal_raised : nullptr};
+        getpid() == kLoadingProcess ? kOpenMP : nullptr, signal_raised};
     without_the_gil([&] {
       cpu::Poller poller(context);  // each call may be too short to poll by itself
       for (const Call<Context>* call : calls) {

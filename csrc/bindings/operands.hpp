@@ -20,9 +20,22 @@ struct Address {
   void* pointer;
 };
 
+// A name that is interned once. Making it anew, or a bound method, would cost more than the call.
+#define SE2_INTERNED(name)                                           \
+  [] {                                                               \
+    static PyObject* const text = PyUnicode_InternFromString(#name); \
+    return py::handle(text);                                         \
+  }()
+
+inline py::object call(py::handle object, py::handle method) {
+  PyObject* result = PyObject_CallMethodNoArgs(object.ptr(), method.ptr());
+  if (!result) throw py::error_already_set();
+  return py::reinterpret_steal<py::object>(result);
+}
+
 inline void* address_of(py::handle tensor) {
-  return tensor.is_none() ? nullptr
-                          : reinterpret_cast<void*>(tensor.attr("data_ptr")().cast<uintptr_t>());
+  if (tensor.is_none()) return nullptr;
+  return reinterpret_cast<void*>(call(tensor, SE2_INTERNED(data_ptr)).cast<uintptr_t>());
 }
 
 inline void read(py::handle given, bool& flag) { flag = given.cast<bool>(); }
@@ -32,16 +45,16 @@ inline void read(py::handle given, Operand& x) {
     x = {nullptr, 0, 1, 1, 1, 1, 1, 0, 0, given.is_none() ? 0 : given.cast<double>()};
     return;
   }
-  const py::tuple sizes = given.attr("shape");
+  const py::tuple sizes = given.attr(SE2_INTERNED(shape));
   require(sizes.size() == 5, "fields must be [problems, members, slices, height, width]");
   const auto shape = sizes.cast<std::array<int64_t, 5>>();
-  const auto strides = given.attr("stride")().cast<std::array<int64_t, 5>>();
+  const auto strides = call(given, SE2_INTERNED(stride)).cast<std::array<int64_t, 5>>();
   int64_t dense = 1;
   for (int axis = 4; axis > 1; dense *= shape[axis--])
     require(shape[axis] == 1 || strides[axis] == dense || !shape[0] || !shape[1],
             "fields must be dense over their cells");
   x = {address_of(given),
-       given.attr("element_size")().cast<int64_t>(),
+       call(given, SE2_INTERNED(element_size)).cast<int64_t>(),
        shape[0],
        shape[1],
        shape[2],
@@ -60,12 +73,12 @@ inline void read(py::handle given, Arguments& arguments) {
 }
 
 inline void read(py::handle given, Indices& rows) {
-  require(given.attr("element_size")().cast<int>() == 8, "indices must be int64");
+  require(call(given, SE2_INTERNED(element_size)).cast<int>() == 8, "indices must be int64");
   rows = {static_cast<const int64_t*>(address_of(given)), given.attr("numel")().cast<int64_t>()};
 }
 
 inline void read(py::handle function, Formula& formula) {
-  const auto name = function.attr("__name__").cast<std::string>();
+  const auto name = function.attr(SE2_INTERNED(__name__)).cast<std::string>();
 #define SE2_MATCH(own, arity) \
   if (name == #own) return void(formula = Formula::own);
   SE2_FORMULAS(SE2_MATCH)

@@ -68,7 +68,7 @@ void register_operations(py::module_& module) {
   py::class_<Call<Context>>(module, "Call", py::module_local());
   module.def("run", Device::run);
   module.def("bind", [](const py::tuple& given) {
-    const auto name = py::type::of(given).attr("__name__").cast<std::string>();
+    const std::string name = Py_TYPE(given.ptr())->tp_name;
 #define SE2_BIND(Operation)                                                                  \
   if (name == #Operation)                                                                    \
     return Call<Context>{[step = read_operation<Operation>(given)](const Context* context) { \

@@ -13,7 +13,7 @@ namespace se2cuda::cpu {
 // lock to contend for, or to be left held by a fork.
 template <class Plan, size_t size, class Make>
 std::shared_ptr<const Plan> recent_plan(const std::array<double, size>& key, Make make) {
-  constexpr size_t kKept = 8;
+  constexpr size_t kKept = 32;  // a few depths on each level of a multigrid
   thread_local std::list<std::pair<std::array<double, size>, std::shared_ptr<const Plan>>> plans;
   const auto found =
       std::find_if(plans.begin(), plans.end(), [&](const auto& plan) { return plan.first == key; });

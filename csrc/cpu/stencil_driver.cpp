@@ -46,7 +46,7 @@ void run_gibbs(const se2cuda_grid& grid, const Smoothing& how, const T* input, T
   if (shear_pays<T>(grid, representable<T>(kernel), depth, context))
     return run_sheared(grid, representable<T>(kernel), depth, in_logs, input, output, context);
   const int group_size = instruction_set(context).group_size;
-  const auto key = gibbs_key(grid, kernel, depth, group_size);
+  const auto key = gibbs_key(grid, kernel, depth, group_size, grid.batch == 1);
   const auto plan = recent_plan<StencilPlan<T>>(
       key, [&] { return plan_gibbs<T>(grid, representable<T>(kernel), depth, group_size); });
   run_stencil(grid, *plan, in_logs ? StencilMode::kGibbsLog : StencilMode::kGibbs, input, output,

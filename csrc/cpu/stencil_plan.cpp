@@ -116,6 +116,10 @@ StencilPlan<T> plan_gibbs(const se2cuda_grid& grid, const se2cuda_gibbs& kernel,
   const Radius radius = gibbs_radius(grid, kernel, depth);
   StencilPlan<T> plan;
   plan.bands = cut_into_bands(grid, radius, kBandCells, kMostCopies);
+  if (grid.batch == 1 && plan.bands.count == 1) {  // so that a lone field has work for two threads
+    const int64_t half = ceil_div(grid.height, 2) * plan.bands.pitch;
+    plan.bands = cut_into_bands(grid, radius, half, kMostCopies);
+  }
   plan.paired = true;
   Window<T> window(grid.slices, plan.bands);
   for (int64_t source = 0; source < grid.slices; ++source) {

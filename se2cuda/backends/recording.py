@@ -8,8 +8,8 @@ import contextlib
 import itertools
 import math
 import operator
+import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import torch
@@ -27,12 +27,16 @@ class _Queue:
         self.flushes = 0
 
 
-_queue: ContextVar[_Queue | None] = ContextVar("queue", default=None)
+class _Thread(threading.local):
+    queue: _Queue | None = None
+
+
+_thread = _Thread()
 
 
 def submit(runner: Runner, launch: Any, tensors: Any, device: torch.device) -> None:
     """Make the launch now, or else queue it and keep its tensors alive."""
-    if (queue := _queue.get()) is None:
+    if (queue := _thread.queue) is None:
         runner([launch], device)
     else:
         queue.launches += ((runner, launch, tensors),)
@@ -40,7 +44,7 @@ def submit(runner: Runner, launch: Any, tensors: Any, device: torch.device) -> N
 
 def flush() -> None:
     """Make the launches that are queued. Work that calls this is never replayed."""
-    if (queue := _queue.get()) is not None:
+    if (queue := _thread.queue) is not None:
         launches, queue.launches = queue.launches, []
         queue.flushes += 1
         for runner, theirs in itertools.groupby(launches, operator.itemgetter(0)):
@@ -50,16 +54,16 @@ def flush() -> None:
 @contextlib.contextmanager
 def paused() -> Iterator[None]:
     """Launch at once within this block, ahead of the queue. That suits a table that is made once."""
-    token = _queue.set(None)
+    queue, _thread.queue = _thread.queue, None
     try:
         yield
     finally:
-        _queue.reset(token)
+        _thread.queue = queue
 
 
 def scratch(like: Tensor, shape: Sequence[int]) -> Tensor:
     """Return an uninitialised tensor. If launches are queued, later work may be lent it again."""
-    queue = _queue.get()
+    queue = _thread.queue
     return like.new_empty(shape) if queue is None else queue.recorder.lend(like, tuple(shape))
 
 
@@ -79,13 +83,13 @@ class Recorder:
         A key other than None promises the same launches and the same result as the last time. A
         result that is scratch holds until the next work takes any.
         """
-        if (queue := _queue.get()) is None:
-            token = _queue.set(_Queue(self))
+        if (queue := _thread.queue) is None:
+            _thread.queue = _Queue(self)
             try:
                 result = self.run(key, work, *arguments)
                 flush()
             finally:
-                _queue.reset(token)
+                _thread.queue = None
             return result
         if key in self._recordings:
             launches, result = self._recordings[key]

@@ -53,18 +53,23 @@ def pairwise_divergences(
     operator, fixed = operator_for(kernel, orientations), [math.inf] * 2
     parts /= parts.sum(GRID, keepdim=True)
 
-    pairs = torch.triu_indices(len(images), len(images), device=images.device)
+    pairs = torch.triu_indices(len(images), len(images), 1, device=images.device)
+    selves = torch.arange(len(images), device=images.device).expand(2, -1)
+    at_once = fields_at_once(parts.shape[1:], images.device)
     values = images.new_empty(len(images), len(images))
     residuals = torch.empty_like(values)
     by_sign = parts.transpose(0, 1).flatten(2)
-    tols = divergence_tols(job, torch.cdist(by_sign, by_sign, p=1)).permute(1, 2, 0).contiguous()
+    distances = torch.cdist(by_sign, by_sign, p=1)
+    tols = divergence_tols(job, distances).permute(1, 2, 0).contiguous()
     tols.diagonal().copy_(tols.amin(1).T)  # an image against itself serves all of its pairs
-    with job.solving(2 * pairs.shape[1]):
-        for i, j in pairs.split(fields_at_once(parts.shape[1:], images.device), 1):
+    with job.solving(2 * (pairs.shape[1] + len(images))):
+        for i, j in (*selves.split(at_once, 1), *pairs.split(at_once, 1)[: pairs.shape[1]]):
             a, b = parts[i], parts[j]
             check_measures(job, operator, a, b, fixed, rounding_of(a))
             found = solve_transport(job, operator, a, b, fixed, tols=tols[i.cpu(), j.cpu()])
             values[i, j] = values[j, i] = found.value.mean(1).to(values)
             residuals[i, j] = found.residual.amax(1).to(values)
-    job.converged(residuals[pairs[0], pairs[1]])
-    return values - (values.diag()[:, None] + values.diag()) / 2
+    job.converged(residuals[tuple(torch.cat([selves, pairs], 1))])
+    divergences = values - (values.diag()[:, None] + values.diag()) / 2
+    # Equal images are at 0, which terms that were solved differently may miss.
+    return divergences.masked_fill_(distances.sum(0) == 0, 0)

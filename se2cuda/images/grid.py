@@ -1,12 +1,15 @@
 """The grid on which images are transported, and the kernel that suits it."""
 
 import bisect
+import functools
 import math
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from se2cuda._inputs import widest
 from se2cuda.kernels.gibbs import GibbsKernel
 from se2cuda.lifting.scores import distinct_slices
 
@@ -62,8 +65,28 @@ def budgeted_side(
     return LEAST_SIDE + bisect.bisect_left(larger, True, key=too_dear)
 
 
+def _resized_rows(rows: Tensor, size: int) -> Tensor:
+    """Return the mean of each row under a hat that is as wide as two cells of the coarser grid."""
+    length, steps = (
+        rows.shape[-1],
+        functools.partial(torch.arange, dtype=widest(rows), device=rows.device),
+    )
+    reach = max(length / size, 1)
+    centres = (steps(size)[:, None] + 0.5) * (length / size) - 0.5
+    cells = (centres - reach).ceil() + steps(math.floor(2 * reach) + 1)
+    hats = (1 - (cells - centres).abs() / reach).clamp_min(0) * ((cells >= 0) & (cells < length))
+    samples = rows.index_select(-1, cells.clamp(0, length - 1).long().flatten())
+    return (samples.unflatten(-1, cells.shape) * (hats / hats.sum(1, keepdim=True)).to(rows)).sum(
+        -1
+    )
+
+
 def resized(images: Tensor, size: tuple[int, ...]) -> Tensor:
+    """Return the images at this size, by antialiased bilinear interpolation."""
     if images.shape[-2:] == size or not images.numel():
         return images.reshape(*images.shape[:-2], *size)
+    # On CUDA, torch's own limits how far it shrinks, and has no deterministic backward pass.
+    if not images.is_cpu:
+        return _resized_rows(_resized_rows(images, size[1]).mT, size[0]).mT.contiguous()
     flat = images.reshape(-1, 1, *images.shape[-2:])
     return interpolate(flat, size, mode="bilinear", antialias=True).view(*images.shape[:-2], *size)

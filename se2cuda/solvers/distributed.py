@@ -19,12 +19,8 @@ class Ranks:
     def __init__(self, group: Any = None, shard: Any = None) -> None:
         """shard is this rank's input, as the caller gave it."""
         first = shard[0] if isinstance(shard, (list, tuple)) and shard else shard
-        self.group = group
+        self.group, self.alone = group, group is None
         self._gpu = first.device if isinstance(first, Tensor) and first.is_cuda else None
-
-    @property
-    def alone(self) -> bool:
-        return self.group is None
 
     def sum(self, tensor: Tensor) -> Tensor:
         """All ranks get the same bits, so all take the same decisions from it."""

@@ -16,6 +16,7 @@ from se2cuda._operators import Operator, Saved, total
 from se2cuda._transforms import last_derivative
 from se2cuda.kernels.operator import SCHEMA, KernelOperator
 from se2cuda.solvers.job import Job
+from se2cuda.solvers.symmetry import unfolded
 from se2cuda.solvers.transport_solve import (
     check_measures,
     divergence_tols,
@@ -39,6 +40,11 @@ def _as(like: Tensor, *tensors: Tensor) -> list[Tensor]:
     return [tensor.to(like.dtype).contiguous() for tensor in tensors]
 
 
+def _on_grid(like: Tensor, *fields: Tensor) -> list[Tensor]:
+    """Return fields that may be folded in the type, and with the orientations, of this one."""
+    return [unfolded(field, like.shape[-3]) for field in _as(like, *fields)]
+
+
 def _transport(a: Tensor, b: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
     *settings, init, fixed_types = arguments
     a, b = a.detach(), b.detach()
@@ -57,12 +63,15 @@ def _transport(a: Tensor, b: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
     (residual,) = _as(a, found.residual)
     job.converged(residual)
     logs = (
-        log.to(widest(a) if fixed_types else log.dtype).contiguous() for log in found.log_scalings
+        unfolded(log.to(widest(a) if fixed_types else log.dtype).contiguous(), a.shape[-3])
+        for log in found.log_scalings
     )
     return (
-        *_as(a, value, slope_a, slope_b),
+        *_as(a, value),
+        *_on_grid(a, slope_a, slope_b),
         geometry_slope,
-        *_as(a, found.value_haar, *found.potentials, *found.marginals),
+        *_as(a, found.value_haar),
+        *_on_grid(a, *found.potentials, *found.marginals),
         *logs,
         residual,
         torch.full(value.shape, job.n_iter, device="cpu"),
@@ -85,13 +94,30 @@ def _divergence(a: Tensor, b: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
                 job, operator, first, second, penalties, tols=tols[k], learning=learning
             )
             slopes = [(found.slopes[0] + found.slopes[1]) / 2] if k else found.slopes
-            parts.append((found.value, found.geometry_slope, *slopes))
+            parts.append(
+                (
+                    found.value,
+                    found.geometry_slope,
+                    *(unfolded(slope, a.shape[-3]) for slope in slopes),
+                )
+            )
             residual = torch.maximum(residual, found.residual.to(a.dtype))
             del found
     job.converged(residual)
     between, of_a, of_b = parts
     value, geometry_slope = (between[k] - (of_a[k] + of_b[k]) / 2 for k in (0, 1))
-    return *_as(a, value, between[2] - of_a[2], between[3] - of_b[2]), geometry_slope
+    slope_a, slope_b = between[2] - of_a[2], between[3] - of_b[2]
+    if operator.traits.symmetric:
+        # Equal measures are at the minimum of 0, which terms that were solved differently may miss.
+        equal = (a == b).flatten(-3).all(-1)
+        value, geometry_slope = (
+            value.masked_fill(equal, 0),
+            geometry_slope.masked_fill(equal[..., None].cpu(), 0) if learning else geometry_slope,
+        )
+        slope_a, slope_b = (
+            x.masked_fill_(equal[..., None, None, None], 0) for x in (slope_a, slope_b)
+        )
+    return *_as(a, value, slope_a, slope_b), geometry_slope
 
 
 def _fake_divergence(a: Tensor, b: Tensor, *_: Any) -> tuple[Tensor, ...]:

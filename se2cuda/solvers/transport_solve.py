@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from se2cuda import backends
-from se2cuda._inputs import GRID, capturing, widest
+from se2cuda._inputs import broadcast, capturing, widest
 from se2cuda._memory import require_memory
 from se2cuda.backends.formulas import LARGEST_LOG_MASS
 from se2cuda.kernels.learnable import by_geometry
@@ -18,7 +18,7 @@ from se2cuda.solvers.engine.memory import loop_memory, scaling_size
 from se2cuda.solvers.engine.problem import Problem
 from se2cuda.solvers.engine.state import State, totals
 from se2cuda.solvers.job import Job, rows
-from se2cuda.solvers.symmetry import folded, unfolded
+from se2cuda.solvers.symmetry import folded
 from se2cuda.solvers.validation import BLANK_REMEDY, check_balance, total_mass
 
 FIELDS_A_PROBLEM = 16  # that are alive at once while the result is put together
@@ -35,7 +35,7 @@ Pair = tuple[Tensor, Tensor]
 class Transport:
     """A solved transport, with its numbers in float64.
 
-    With a penalty, the value and its slopes lack the term eps |a| |b|. It cancels in a divergence,
+    Its fields are folded if the measures were. With a penalty, the value and its slopes lack the term eps |a| |b|. It cancels in a divergence,
     and would swamp the rest of it.
     """
 
@@ -50,7 +50,7 @@ class Transport:
 
 
 def problems(a: Tensor, b: Tensor) -> torch.Size:
-    return torch.broadcast_shapes(a.shape[:-3], b.shape[:-3])
+    return broadcast(a=a.shape[:-3], b=b.shape[:-3])
 
 
 def check_measures(
@@ -77,41 +77,42 @@ def _scalings(
     eps_over_rho: tuple[float, ...],
     start: Tensor | None,
     tols: Tensor | None,
-) -> tuple[list[Tensor], Tensor]:
-    """Return log u, log v, log K^T v and log K u; and the level of their rounding."""
-    batch, orientations = problems(a, b), a.shape[-3]
-    a, b = folded(operator, a, b)
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return log u, log v, and the level of their rounding."""
+    batch = problems(a, b)
+    is_self = eps_over_rho[0] == eps_over_rho[1] and (a is b or (not capturing(a) and a.equal(b)))
     if box := Box.around(a, b, operator.traits):
         a, b, start = box.crop(a), box.crop(b), None if start is None else box.crop(start)
-    slices, balanced, found = a.shape[-3], not any(eps_over_rho), []
+    balanced, found = not any(eps_over_rho), []
     backend = backends.load(operator.backend, a.device)
     for group in job.groups(batch, a, 1):
-        given = [rows(measure, 3, batch, group)[:, None] for measure in (a, b)]
-        first, second = (
+        given = [rows(measure, 3, batch, group)[:, None] for measure in (a, b)[: 2 - is_self]]
+        sides = [
             PenalisedMarginal(backend, measure, ratio)
             if ratio
             else FixedMarginal(backend, measure, balanced)
-            for measure, ratio in zip(given, eps_over_rho, strict=True)
-        )
-        masses = [totals(measure) for measure in given]
-        weights = torch.ones_like(masses[0]) if balanced else 2 / (masses[0] + masses[1])
+            for measure, ratio in zip(given, eps_over_rho, strict=False)
+        ]
+        weights = a.new_ones(given[0].shape[:2])
+        if not balanced:
+            weights = 2 / (totals(given[0]) + totals(given[-1]))
         state = None
         if start is not None:
-            log_v = rows(start.narrow(-3, 0, slices), 3, batch, group)[:, None]
+            log_v = rows(start, 3, batch, group)[:, None]
             state = State.of(log_v.clone(memory_format=torch.contiguous_format))
         own = None if tols is None else tols.expand(batch).flatten()[group].tolist()
-        problem = Problem(operator, first, second, weights)
+        problem = Problem(operator, sides[0], sides[-1], weights)
         solution = job.solve(problem, state, warm=start is not None, tols=own)
         if balanced:
-            solution.state.log_u += masses[0].log()[..., None, None, None]
+            solution.state.log_u += totals(given[0]).log()[..., None, None, None]
         found.append((solution.state.log_u, solution.state.log_v, solution.rounding))
     empty = a.new_empty(0, 1, *a.shape[-3:])
-    *scalings, rounding = map(torch.cat, zip(*found, (empty, empty, a.new_empty(0)), strict=True))
+    parts = zip(*found or [(empty, empty, a.new_empty(0))], strict=True)
+    *scalings, rounding = found[0] if len(found) == 1 else map(torch.cat, parts)
     log_u, log_v = (log.view(*batch, *a.shape[-3:]) for log in scalings)
     if box:
         log_u, log_v = box.paste(log_u, -math.inf), box.paste(log_v, -math.inf)
-    logs = log_u, log_v, operator(log_v, adjoint=True), operator(log_u)
-    return [unfolded(log, orientations) for log in logs], rounding.view(batch).to(log_u.dtype)
+    return log_u, log_v, rounding.view(batch).to(log_u.dtype)
 
 
 def divergence_tols(job: Job, distance: Tensor) -> Tensor:
@@ -124,11 +125,12 @@ def divergence_tols(job: Job, distance: Tensor) -> Tensor:
 
 
 def _total(masses: Tensor) -> Tensor:
-    return masses.sum(GRID, dtype=widest(masses))
+    """Return each field's sum in float64. Rows are summed in their own type, which is quicker."""
+    return masses.sum(-1).sum((-2, -1), dtype=widest(masses))
 
 
 def _dot(masses: Tensor, values: Tensor) -> Tensor:
-    return _total(torch.where(masses > 0, masses * values, 0))
+    return _total((masses * values).masked_fill_(masses == 0, 0))
 
 
 def _each_cell(numbers: Tensor, like: Tensor) -> Tensor:
@@ -162,51 +164,55 @@ def _solved(
     eps = operator.eps
     eps_over_rho = tuple(eps / rho for rho in penalties)
     balanced = not any(eps_over_rho)
-    start = None if potential is None else b.log() + potential / eps
-    (log_u, log_v, *seen), rounding = _scalings(job, operator, a, b, eps_over_rho, start, tols)
+    a, b = folded(operator, a) * 2 if a is b else folded(operator, a, b)
+    slices = a.shape[-3]
+    start = None if potential is None else b.log() + potential.narrow(-3, 0, slices) / eps
+    log_u, log_v, rounding = _scalings(job, operator, a, b, eps_over_rho, start, tols)
+    seen = operator(log_v, adjoint=True), operator(log_u)
     given = [measure.to(log_u.dtype) for measure in (a, b)]
-    masses = [_total(measure) for measure in given]
-    first, second = ((log + other).exp() for log, other in zip((log_u, log_v), seen, strict=True))
+    masses, logs = [_total(measure) for measure in given], [measure.log() for measure in given]
+    first, second = ((log + other).exp_() for log, other in zip((log_u, log_v), seen, strict=True))
 
     # The second potential is only nearly the best answer to the first, so on the support it is read
     # from the plan itself.
     f, g = (
-        eps * torch.where(measure > 0, log - measure.log(), -other / (1 + ratio))
-        for measure, log, other, ratio in zip(
-            given, (log_u, log_v), seen, eps_over_rho, strict=True
+        torch.where(measure > 0, log - own, other.div_(-1 - ratio)).mul_(eps)
+        for measure, own, log, other, ratio in zip(
+            given, logs, (log_u, log_v), seen, eps_over_rho, strict=True
         )
     )
     if balanced:  # a constant can move from one to the other; share it evenly
         shift = _each_cell(_dot(given[0], f) / masses[0] - _dot(given[1], g) / masses[1], f) / 2
-        f, g = f - shift, g + shift
+        f, g = f.sub_(shift), g.add_(shift)
 
     # The dual objective, whose error is of second order in the residual.
     moved, log_volume = _total(first), math.log(operator.cell_volume)
     value = eps * (masses[0] * balanced - moved)
     error, to_haar, slopes = torch.zeros_like(value), moved * (not balanced), []
     eps_slope = value / eps
-    sides = zip(given, (first, second), (f, g), penalties, masses, strict=True)
-    for measure, marginal, own, rho, mass in sides:
+    sides = zip(given, logs, (first, second), (f, g), penalties, masses, strict=True)
+    for measure, log_measure, marginal, own, rho, mass in sides:
         if math.isinf(rho):
             wanted = measure * _each_cell(masses[0] / mass, own) if balanced else measure
             value, slope = value + _dot(wanted, own), own - eps * (1 - balanced / 2)
         else:
             wanted, paid, slope = _with_penalty(measure, own, rho, eps, a.dtype)
             value = value + paid
-        error += _total((marginal - wanted).abs())
-        to_haar = to_haar + _dot(wanted, measure.log() - log_volume)
+        error += _total((marginal - wanted).abs_())
+        to_haar = to_haar + _dot(wanted, log_measure.sub_(log_volume))
         slopes.append(slope)
-        eps_slope = eps_slope + (_dot(wanted, own) / eps if learning else 0)
+        if learning:
+            eps_slope = eps_slope + _dot(wanted, own) / eps
 
+    copies = operator.orientations // slices  # of each cell that was summed
     geometry_slope = value.new_zeros(*value.shape, 4, device="cpu")
     if learning:
-        logs, senders = folded(operator, log_v, first)
-        by_weights = operator.weight_slopes(logs, senders) * (first.shape[-3] / logs.shape[-3])
-        geometry_slope = by_geometry(-eps * by_weights, eps_slope)
+        by_weights = operator.weight_slopes(log_v, first)
+        geometry_slope = copies * by_geometry(-eps * by_weights, eps_slope)
     residual = torch.maximum(2 * error / (masses[0] + masses[1]), rounding)
     pairs = (f, g), (first, second), (log_u, log_v)
-    by_measures, haar = (slopes[0], slopes[1]), value + eps * to_haar
-    return Transport(value, by_measures, geometry_slope, haar, *pairs, residual)
+    by_measures, haar = (slopes[0], slopes[1]), copies * (value + eps * to_haar)
+    return Transport(copies * value, by_measures, geometry_slope, haar, *pairs, residual)
 
 
 def solve_transport(

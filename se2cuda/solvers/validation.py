@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from se2cuda._inputs import capturing, check_values, real
@@ -15,18 +16,24 @@ def first_index(mask: Tensor) -> str:
 
 
 def total_mass(measures: Tensor, name: str, remedy: str | None = "") -> Tensor:
-    """The mass of each measure [..., N, H, W], once it is known to be one.
+    """Return the mass of each measure [..., N, H, W], once it is known to be one.
 
-    remedy ends the error for a blank one. With None, that is no error.
+    It takes one read, and comes back on the host, except in a capture. remedy ends the error for a
+    blank one. With None, that is no error.
     """
-    check_values(measures, name)
     mass = measures.sum((-3, -2, -1))
-    if not capturing(mass):
-        if remedy is not None and (mass == 0).any():
-            raise ValueError(f"{name}{first_index(mass == 0)} has zero total mass{remedy}")
-        if (unusable := ~(mass + 1 / mass).isfinite() & (mass != 0)).any():
-            which = name + first_index(unusable)
-            raise ValueError(f"the total mass of {which} is beyond the range of {mass.dtype}")
+    if capturing(mass) or not mass.numel():
+        return mass
+    seen = torch.cat([measures.amin().view(1), mass.flatten()]).cpu()
+    least, mass = seen[0], seen[1:].view(mass.shape)
+    if least >= 0 and (mass + 1 / mass).amax() < math.inf:
+        return mass
+    check_values(measures, name)
+    if remedy is not None and (mass == 0).any():
+        raise ValueError(f"{name}{first_index(mass == 0)} has zero total mass{remedy}")
+    if (unusable := ~(mass + 1 / mass).isfinite() & (mass != 0)).any():
+        which = name + first_index(unusable)
+        raise ValueError(f"the total mass of {which} is beyond the range of {mass.dtype}")
     return mass
 
 

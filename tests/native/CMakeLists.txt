@@ -19,6 +19,12 @@ if(SE2CUDA_PYTHON)
   set_target_properties(emulated_module PROPERTIES OUTPUT_NAME _cuda)
   target_compile_definitions(emulated_module PRIVATE SE2_CUDA_BUILD="the emulator")
   target_link_libraries(emulated_module PRIVATE emulated_stencil emulated_rest)
+
+  add_library(ptx_machine SHARED EXCLUDE_FROM_ALL ${PROJECT_SOURCE_DIR}/tools/ptx/machine.cpp)
+  # Each instruction rounds by itself.
+  target_compile_options(ptx_machine PRIVATE -O2 -ftree-vectorize -ffp-contract=off
+                         "$<$<BOOL:${SE2CUDA_X86}>:-mavx2;-mfma>")
+  add_dependencies(emulated_module ptx_machine)
   return()
 endif()
 

@@ -50,7 +50,7 @@ def climb(run: Executor, truncation: np.ndarray) -> None:
 def _weigh_plans(run: Executor, truncation: np.ndarray) -> None:
     """Leave as readings the mass that each plan aims at, and what it holds within a truncation."""
     run.measure(True)
-    run.convolver.choose(truncation, {True})
+    run.convolver.choose(truncation, True, False)
     for chunk in run.problem.chunks:
         if (own := truncation[:, chunk]).max() != SKIPPED:
             held, log_u = (

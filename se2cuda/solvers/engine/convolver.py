@@ -1,5 +1,7 @@
 """Applies the kernel to the scalings of a problem, each plan with its own truncation."""
 
+from collections.abc import Hashable
+
 import numpy as np
 from torch import Tensor
 
@@ -30,17 +32,16 @@ class Convolver:
         self._problem, self._state, self._work, self.tiles = problem, state, work, tiles
         self.truncations, self.cut = Truncations.of(problem.traits, tol), pruning_cut(tol, 1)
 
-    def choose(self, truncation: np.ndarray, sides: set[bool]) -> tuple[bool, tuple[object, ...]]:
-        """Get ready for steps of these sides, outside their recordings.
+    def choose(self, truncation: np.ndarray, of_u: bool, both: bool) -> tuple[bool, Hashable]:
+        """Get ready for steps of one side or both, outside their recordings.
 
         Return whether any plan is pruned, and all that sets the launches of a convolution.
         """
-        taken, pruned = set(truncation.flat), self.truncations.pruned
-        if max(taken, default=0) < pruned:
-            return False, (truncation.tobytes(),)
-        for of_u in sides:
-            if self._work.is_lasting and self._needs_tiles(of_u, taken):
-                self._tile_masses(of_u, EVERY_MEMBER)
+        taken, (_, pruned, whole) = {*truncation.flat}, self.truncations
+        if self._work.is_lasting and taken & {pruned, whole}:
+            for side in (of_u, not of_u)[: 1 + both]:
+                if (side, None) not in self.tiles.masses and self._needs_tiles(side, taken):
+                    self._tile_masses(side, EVERY_MEMBER)
         return pruned in taken, (truncation.tobytes(), self.cut * (pruned in taken))
 
     def __call__(
@@ -59,7 +60,7 @@ class Convolver:
                 keeps_pairs = searches is not None and choice == self.truncations.pruned
                 lists = self.tiles.pair_lists((of_u, chunk.start), masses) if keeps_pairs else None
                 tiles = Pruning(log_masses=masses, pair_lists=lists, searches=searches is not False)
-            return self.apply(fields, choice, tiles, of_u)
+            return self.apply(choice, fields, tiles, of_u)
         found = scratch(fields, fields.shape)
         for choice in sorted(taken - {SKIPPED}):
             rows = resident(np.flatnonzero(truncation == choice), fields.device)
@@ -83,10 +84,10 @@ class Convolver:
 
         some = theirs(fields)
         tiles = Pruning(log_masses=None if masses is None else theirs(masses))
-        perform(Selection(found, self.apply(some, choice, tiles, of_u), rows, scatters=True))
+        perform(Selection(found, self.apply(choice, some, tiles, of_u), rows, scatters=True))
 
     def apply(
-        self, fields: Tensor, choice: int, tiles: Pruning = UNPRUNED, adjoint: bool = False
+        self, choice: int, fields: Tensor, tiles: Pruning = UNPRUNED, adjoint: bool = False
     ) -> Tensor:
         """Return log K exp of contiguous fields for one truncation, as scratch."""
         kernel, (depths, pruned, whole) = self._problem.kernel, self.truncations

@@ -81,7 +81,8 @@ def relaxed_cycle(batch: Batch, cycles: list[Cycle]) -> list[Report]:
             hierarchy.correct(run, batch.level, errors, asked.correction)
             run.step_u_after_jump()
         run.balance_masses()
-        steps = iterations(zip(*asked.omegas, strict=False))
+        each = zip(*asked.omegas, strict=False)
+        steps = iterations([own[0] if {*own} == {own[0]} else own for own in each])
         if by_mass and not keeps_defect:
             _certify_by_mass(run, steps, taken)
         else:

@@ -22,9 +22,9 @@ def step_debiasing(
     exact: Convolve,
     rough: Convolve,
     extra_steps: int,
-    error: Tensor | None,
+    error: Tensor,
 ) -> None:
-    """Set the next d, and write the error of the present one if there is a place for it.
+    """Set the next d, and write the error of the present one.
 
     The plain step settles the smooth modes of d, which the plans follow. The fine ones, which K
     nearly hides, hardly move the plans. So the extra steps go on with the plans held still, with
@@ -36,8 +36,7 @@ def step_debiasing(
 
     earlier, log_d, shape = state.log_d, state.next_log_d, state.log_d.shape
     seen = add(work.buffer("step of d", shape), earlier, exact(earlier))
-    if error is not None:
-        work.compute(formulas.mass_gap, error, seen, state.log_centre)
+    work.compute(formulas.mass_gap, error, seen, state.log_centre)
     step = work.compute(formulas.difference, seen, state.log_centre, seen, 0.5)
     add(log_d, earlier, step)
     target = add(step, step, rough(earlier)) if extra_steps else step

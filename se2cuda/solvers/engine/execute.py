@@ -1,9 +1,10 @@
 """Takes half steps: convolves one scaling, and moves the other towards what its marginal asks."""
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+import functools
+from collections.abc import Callable, Hashable, Iterable, Sequence
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from se2cuda.backends import formulas
@@ -27,13 +28,6 @@ STEP_U, STEP_V = (True, 1.0), (False, 1.0)
 
 def iterations(omegas: Iterable[Omega]) -> list[HalfStep]:
     return [(of_u, omega) for omega in omegas for of_u in (False, True)]
-
-
-class _Launches(NamedTuple):
-    """The truncation of each plan, and all that it sets of the launches."""
-
-    truncation: np.ndarray
-    key: tuple[object, ...]
 
 
 class Executor:
@@ -69,80 +63,80 @@ class Executor:
         reports: bool = False,
     ) -> None:
         """Take the steps. If it reports, the errors before the last two are left as readings."""
-        self.work.recorded(None, self._run, steps, truncation, watcher, reports)
-
-    def _run(
-        self,
-        steps: Sequence[HalfStep],
-        truncation: np.ndarray | None,
-        watcher: Watcher | None,
-        reports: bool,
-    ) -> None:
-        state, work, last = self.state, self.work, len(steps) - 1
+        state, second, recorded, last = (
+            self.state,
+            self.problem.second,
+            self.work.recorded,
+            len(steps) - 1,
+        )
         truncation = state.truncation if truncation is None else truncation
         if state.log_u.ndim < state.log_v.ndim:
-            state.log_u = state.log_v.new_empty(state.log_v.shape)
-            work.compute(formulas.same, state.log_u, 0.0)
-        prunes, kernel = self.convolver.choose(truncation, {of_u for of_u, _ in steps})
-        launches = _Launches(truncation, (*kernel, self.debiasing_steps))
-        for k, step in enumerate(steps):
-            searches = not prunes or self.tiles.searches(step[0])
-            how = step, searches, reports and k >= last - 1, watcher if k == last else None
-            key = (*how[:3], how[3] is not None, launches.key)
-            defect = work.recorded(key, self._step, launches, *how)
-            if how[3] and work.is_lasting:
-                how[3](EVERY_MEMBER, defect)
+            state.log_u = torch.zeros_like(state.log_v)
+        prunes, kernel = self.convolver.choose(truncation, steps[0][0], last > 0)
+        for k, (of_u, omega) in enumerate(steps):
+            searches, sums = not prunes or self.tiles.searches(of_u), None
+            step = of_u, omega, searches, k == last and watcher is not None, kernel
+            for chunk in self.problem.chunks:
+                defect, error, sums = recorded(step, self._step, *step, truncation, chunk, sums)
+                if reports and k >= last - 1:
+                    recorded(("error", of_u), self._report, of_u, chunk, error)
+                if watcher and k == last:
+                    watcher(chunk, defect)
+            if sums is not None and isinstance(second, SharedMarginal):
+                key = "settle", kernel, self.debiasing_steps
+                recorded(key, self._settle, second, sums, truncation)
 
     def _step(
         self,
-        launches: _Launches,
-        step: HalfStep,
+        of_u: bool,
+        omega: Omega,
         searches: bool,
-        reports: bool,
-        watcher: Watcher | None,
-    ) -> Tensor:
-        """Return the defect if it is watched. A watcher is left out of recordings."""
-        (of_u, omega), problem, state, work = step, self.problem, self.state, self.work
-        side, sums = problem.first if of_u else problem.second, None
-        relaxation = work.by_problem(omega) if type(omega) is tuple else omega
-        for chunk in problem.chunks:
-            key = "convolution", of_u, searches, launches.key
-            own = launches.truncation[:, chunk]
-            convolved = work.recorded(key, self.convolver, of_u, chunk, own, searches)
-            scaling = members(state.log_u if of_u else state.log_v, chunk)
-            update = Update(work, chunk, scaling, convolved, relaxation, watcher is not None)
-            error = side.rescale(update, state)
-            if reports:
-                reading = members(self.readings()[Reading.ERROR_OF_V + of_u], chunk)
-                work.compute(formulas.same, reading, error)
-            if watcher and not work.is_lasting:
-                watcher(chunk, convolved)
-            if isinstance(side, SharedMarginal) and side.settles(chunk):
-                sums = side.weighted_sums(update, state, sums)
-        if isinstance(side, SharedMarginal) and sums is not None:
-            side.settle(work, sums, state)
-            if side.debiased:
-                self._debias(launches.truncation, reports)
-        return convolved
+        keeps_defect: bool,
+        kernel: Hashable,
+        truncation: np.ndarray,
+        chunk: slice,
+        sums: Tensor | None,
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Step a chunk. Return its defect if that is kept, its error, and any sums to settle."""
+        problem, state, work = self.problem, self.state, self.work
+        side, scaling = (problem.first, state.log_u) if of_u else (problem.second, state.log_v)
+        key, own = ("convolution", of_u, searches, kernel), truncation[:, chunk]
+        convolved = work.recorded(key, self.convolver, of_u, chunk, own, searches)
+        relaxation = work.numbers(omega) if type(omega) is tuple else omega
+        update = Update(work, chunk, members(scaling, chunk), convolved, relaxation, keeps_defect)
+        error = side.rescale(update, state)
+        if type(side) is SharedMarginal and side.settles(chunk):
+            sums = side.weighted_sums(update, state, sums)
+        return convolved, error, sums
 
-    def _debias(self, truncation: np.ndarray, reports: bool) -> None:
+    def _report(self, of_u: bool, chunk: slice, error: Tensor) -> None:
+        reading = self.readings()[Reading.ERROR_OF_V + of_u]
+        self.work.compute(formulas.same, members(reading, chunk), error)
+
+    def _settle(self, second: SharedMarginal, sums: Tensor, truncation: np.ndarray) -> None:
         problem, work = self.problem, self.work
-        deepest = problem.ranks.largest(
-            np.array([truncation.max(initial=0)]), problem.device
-        ).item()
-        step_debiasing(
-            work,
-            self.state,
-            lambda logs: work.recorded(None, self.convolver.apply, logs, deepest),
-            lambda logs: work.recorded(None, self.convolver.apply, logs, 0),
-            self.debiasing_steps,
-            self.readings()[Reading.ERROR_OF_D] if reports else None,
-        )
+        second.settle(work, sums, self.state)
+        if second.debiased:
+            deepest = problem.ranks.largest(np.array([truncation.max(initial=0)]), problem.device)
+            exact, rough = (
+                functools.partial(work.recorded, None, self.convolver.apply, choice)
+                for choice in (deepest.item(), 0)
+            )
+            error = self.readings()[Reading.ERROR_OF_D]
+            step_debiasing(work, self.state, exact, rough, self.debiasing_steps, error)
 
     def step_u_after_jump(self, truncation: np.ndarray | None = None) -> None:
         """Take a plain step of u after a jump of v, for which both sides must find new pairs."""
         self.tiles.expire()
         self.run([STEP_U], truncation)
+
+    def step_symmetrically(self, omegas: Sequence[float]) -> None:
+        """For a measure against itself, move both scalings these shares of a step of u."""
+        log_u, log_v = self.state.log_u, self.state.log_v
+        for k, omega in enumerate(omegas, 1):
+            self.run([STEP_U], reports=k == len(omegas))
+            self.work.compute(formulas.affine, log_v, log_v, 1 - omega, log_u, omega, 0.0)
+            self.work.compute(formulas.same, log_u, log_v)
 
     def whole_kernel(self) -> np.ndarray:
         """Return the truncations of plans that all take the whole kernel."""

@@ -23,20 +23,27 @@ from se2cuda.solvers.engine.problem import Problem
 from se2cuda.solvers.engine.state import State, absent, members
 from se2cuda.solvers.engine.tiles import Tiles
 from se2cuda.solvers.engine.transfers import prolong
+from se2cuda.solvers.engine.truncation import pruning_cut
 
 
-@dataclass
+@dataclass(frozen=True)
 class Level:
-    problem: Problem  # for measures near the restricted ones, which the state solves exactly
+    """A coarser grid with its solution. A V-cycle works on copies of the measures and the state."""
+
+    problem: Problem
+    measures: Tensor  # near the restricted first ones, and solved exactly by the state
     state: State  # without u
     held: Tensor  # its first marginals
     tiles: Tiles
     eps_ratio: float  # its eps over that of the level below
     coarser: "Level | None"
-    responder: Executor | None = None  # of its V-cycles, if it is small enough to keep one
+    responder: Executor | None  # holds those copies, if the level is small enough to keep them
 
     def select(self, rows: Sequence[int]) -> "Level":
-        run = Executor(self.problem.select(rows), self.state.select(rows), parameters.COARSE_TOL)
+        problem = self.problem.with_marginals(
+            self.problem.first.on(self.measures), self.problem.second
+        )
+        run = Executor(problem.select(rows), self.state.select(rows), parameters.COARSE_TOL)
         return settled(run, self.eps_ratio, self.coarser and self.coarser.select(rows))
 
 
@@ -77,9 +84,16 @@ def interpolate(coarse: Executor, ratio: float, run: Executor, keeps: list[bool]
 
 def settled(run: Executor, ratio: float, coarser: Level | None) -> Level:
     """Return a level whose first measures are changed to those that its v solves exactly."""
+    return run.work.recorded(None, _settle, run, ratio, coarser)
+
+
+def _settle(run: Executor, ratio: float, coarser: Level | None) -> Level:
     problem, state, first, work = run.problem, run.state, run.problem.first, run.work
     state.truncation = np.minimum(state.truncation, run.truncations.pruned)
     run.tiles.lifetime = math.inf  # it must keep one kernel from one correction to the next
+
+    run.tiles.expire()
+    run.convolver.cut = pruning_cut(run.tol, 1)
 
     def absorb(chunk: slice, defect: Tensor) -> None:
         measures, bounds = members(first.measures, chunk), (1 / math.e, math.e)
@@ -91,10 +105,24 @@ def settled(run: Executor, ratio: float, coarser: Level | None) -> Level:
     run.run(
         [STEP_U] * (state.log_u.ndim < state.log_v.ndim) + iterations([1.0] * count), None, absorb
     )
-    first.reweigh()
-    held = run.masses(True) if first.eps_over_rho else first.measures
-    state.log_u = absent(state.log_u)
-    return Level(problem, state, held, run.tiles, ratio, coarser)
+
+    def kept(fields: Tensor) -> Tensor:
+        is_copied = work.is_lasting and fields.ndim == 5
+        return (
+            work.compute(formulas.same, torch.empty_like(fields), fields) if is_copied else fields
+        )
+
+    if first.eps_over_rho:
+        first.reweigh()
+    measures, none = kept(first.measures), absent(state.log_v)
+    held = kept(run.masses(True)) if first.eps_over_rho else measures
+    solved = State(
+        state.truncation, none, kept(state.log_v), kept(state.log_centre), none, none, none
+    )
+    run.drop_u()
+    return Level(
+        problem, measures, solved, held, run.tiles, ratio, coarser, run if work.is_lasting else None
+    )
 
 
 def correct(run: Executor, level: Level, errors: Sequence[float], shares: Sequence[float]) -> None:
@@ -129,16 +157,13 @@ def _given_defect(level: Level, below: Executor, lifts: Sequence[float]) -> Exec
     problem, solved, defect = level.problem, level.state, _as(level.held, below.state.defect)
     if not below.work.is_lasting:
         below.state.defect = absent(defect)
-    if (run := level.responder) is None:
-        first = problem.first.on(torch.empty_like(defect) if problem.is_small else defect)
+    if (run := level.responder) is None:  # the measures take the place of the defect
         log_v, log_centre = torch.empty_like(solved.log_v), torch.empty_like(solved.log_centre)
-        state = replace(solved, log_v=log_v, log_centre=log_centre, defect=absent(defect))
-        run = Executor(
-            problem.with_marginals(first, problem.second), state, parameters.COARSE_TOL, level.tiles
-        )
-        level.responder = run if problem.is_small else None
+        state = replace(solved, log_v=log_v, log_centre=log_centre)
+        problem = problem.with_marginals(problem.first.on(defect), problem.second)
+        run = Executor(problem, state, parameters.COARSE_TOL, level.tiles)
     bounds = 1 - parameters.LARGEST_DEFECT, 1 + parameters.LARGEST_DEFECT
-    given = problem.first.measures, defect, level.held, run.work.by_problem(lifts)
+    given = level.measures, defect, level.held, run.work.by_problem(lifts)
     run.work.compute(formulas.perturbed, run.problem.first.measures, *given, *bounds)
     return run
 

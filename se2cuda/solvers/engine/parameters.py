@@ -64,6 +64,11 @@ CORRECTION_SHARE = 0.2
 STIFF = 50
 STAGE_RATIO = 4  # of eps; each stage then halves the width of the kernel
 
+# A measure against itself. A whole step would leave between 0 and -1 of each mode of the error, and
+# these two shares of it, from the Chebyshev nodes, leave at most 1 / 17.
+SYMMETRIC_OMEGAS = 0.54, 0.87
+SYMMETRIC_SHARE = 0.05  # of the error before the second, that a plain iteration then has at most
+
 DEBIASING_STEPS = 3  # extra ones in an iteration; more make the error swing
 
 # Stopping.

@@ -13,6 +13,7 @@ from se2cuda.solvers.engine import parameters
 
 
 class Method(enum.IntEnum):
+    SYMMETRIC = enum.auto()  # only as the start of a transport from a measure to itself
     RELAXED = enum.auto()  # cycles of over-relaxed iterations, on a truncated kernel
     MULTIGRID = enum.auto()  # the same, each with a correction from coarser grids
     QUASI_NEWTON = enum.auto()  # on the whole kernel, still with those corrections
@@ -142,7 +143,9 @@ def next_cycle(control: Control, options: Options) -> Cycle:
     if length > 1 and not certifies:
         omega = 1 + parameters.DAMPING[_has_levels(control, options)] ** (1 / (length - 1))
         rest = (*[omega] * (length - 1), 1.0)[control.position :]
-        omegas = rest[: min(2 * parameters.SHORTEST_CYCLE, max(left - 1, 1))]
+        # A final solve checks in the middle of a long cycle too, since it may be done by then.
+        most = 2 * parameters.SHORTEST_CYCLE if control.is_final else length
+        omegas = rest[: min(most, max(left - 1, 1))]
     is_due = control.spent >= control.audit_at and control.position == 0
     may_miss = math.inf
     if is_due and not certifies and left > 2 * parameters.STENCILS:
@@ -160,25 +163,28 @@ def next_cycle(control: Control, options: Options) -> Cycle:
 def steer(control: Control, cycle: Cycle, report: Report, options: Options) -> Control:
     """Return the control after this cycle."""
     error, omega = report.error, cycle.omegas[report.iterations - 1]
+    rounding, trust = report.rounding or control.rounding, control.trust
+    audit_at = 2 * control.spent + 1 if cycle.measures_rounding else control.audit_at
+    # A plain step would have 2 - omega of a relaxed one's error, if that were all slow.
+    estimate = error * max(2 - omega, parameters.LEAST_PLAIN_SHARE)
+    if cycle.certifies:  # if it has failed, the estimate was out, or the stencil is too short
+        trust = min(trust, control.estimate / max(error + rounding, control.tol, math.ulp(0)))
+        estimate, audit_at = math.inf, 0
     control = control._replace(
         # Whatever an audit or a correction has taken, the residual check keeps its iteration.
         spent=min(control.spent + report.spent, control.max_iter - (not cycle.is_last)),
         error=error,
-        rounding=report.rounding or control.rounding,
-        audit_at=2 * control.spent + 1 if cycle.measures_rounding else control.audit_at,
+        rounding=rounding,
+        trust=trust,
+        estimate=estimate,
+        audit_at=audit_at,
         position=0 if omega == 1 else control.position + report.iterations,
         has_defect=omega == 1 and not cycle.certifies,
     )
-    if cycle.certifies:  # if it has failed, the estimate was out, or the stencil is too short
-        trust = control.estimate / max(error + control.rounding, control.tol, math.ulp(0))
-        control = control._replace(trust=min(control.trust, trust), audit_at=0)
     if report.deepened:
-        control = control.anew()
+        control = control.anew()._replace(estimate=estimate)
     # The truncated kernel is far from the whole one, and its audit has found no cause.
     is_misled = control.trust < 1 / parameters.PROGRESS and control.method < Method.QUASI_NEWTON
-    # A plain step would have 2 - omega of a relaxed one's error, if that were all slow.
-    estimate = error * max(2 - omega, parameters.LEAST_PLAIN_SHARE)
-    control = control._replace(estimate=math.inf if cycle.certifies else estimate)
 
     if control.is_met_by(report) or (control.is_near and not control.is_final):
         return control._replace(status=Status.CONVERGED)

@@ -60,6 +60,8 @@ def solve(
     batch, driver = Batch(list(range(len(tols))), controls, run), _Driver(progress, any(tols))
     if problem.is_debiased:
         starts.from_ordinary_barycenter(batch, driver.converge)
+    elif problem.first is problem.second and problem.traits.symmetric and not warm:
+        starts.from_symmetric_steps(batch)
     else:
         (starts.from_good_v if warm else Executor.step_u_after_jump)(run)
     done = driver.converge(batch)

@@ -7,13 +7,14 @@ from typing import Any, cast
 
 import numpy as np
 
-from se2cuda.solvers.engine import hierarchy, parameters
+from se2cuda.solvers.engine import hierarchy, parameters, trace
 from se2cuda.solvers.engine.audit import audit, climb
 from se2cuda.solvers.engine.cycle import Batch
 from se2cuda.solvers.engine.execute import Executor
 from se2cuda.solvers.engine.policy import Control, Method
 from se2cuda.solvers.engine.problem import Problem
 from se2cuda.solvers.engine.state import State, absent
+from se2cuda.solvers.engine.workspace import Reading
 
 Converge = Callable[[Batch], Batch]
 
@@ -26,6 +27,27 @@ def from_good_v(run: Executor) -> np.ndarray:
     run.step_u_after_jump(np.maximum(run.state.truncation, run.truncations.pruned))
     allowed = np.full(len(run.problem), parameters.SHARE_OF_ERROR * parameters.START_ERROR)
     return 1 + audit(run, allowed, np.full(len(allowed), True))
+
+
+def from_symmetric_steps(batch: Batch) -> None:
+    """Start the transport of a measure to itself from its symmetric iteration.
+
+    Both scalings are then one, and a step moves it part of the way. That takes one convolution, and
+    leaves no slow modes. The steps end once the next plain iteration will probably be under tol.
+    """
+    run, tols = batch.run, np.array([control.tol for control in batch.controls])
+    run.state.log_u = run.state.log_v.clone()
+    estimates, spent = tols + math.inf, 0
+    while spent < batch.controls[0].max_iter - 1:
+        run.work.recorded("symmetric steps", run.step_symmetrically, parameters.SYMMETRIC_OMEGAS)
+        readings, earlier, spent = run.work.read(), estimates, spent + 1
+        errors = (readings[Reading.ERROR_OF_U] * readings[Reading.WEIGHT])[:, 0]
+        estimates = parameters.SYMMETRIC_SHARE * errors
+        trace.log_symmetric(run, spent, errors.max())
+        if not ((estimates > tols) & (estimates < earlier / parameters.PROGRESS)).any():
+            break
+    both = zip(batch.controls, estimates.tolist(), strict=True)
+    batch.controls = [control.charged(spent)._replace(estimate=own) for control, own in both]
 
 
 def from_coarser_grids(batch: Batch, converge: Converge) -> None:
@@ -41,13 +63,17 @@ def from_coarser_grids(batch: Batch, converge: Converge) -> None:
         from_coarser_grids(coarse, converge)
     else:
         coarse.run.step_u_after_jump()
+        # Its iterations cost less than its convergence checks do.
+        coarse.controls = [c._replace(length=parameters.LONGEST_CYCLE) for c in coarse.controls]
     solved = converge(coarse).run
     keeps = [c.error < parameters.START_ERROR or problem.is_debiased for c in batch.controls]
+
     hierarchy.interpolate(solved, ratio, run, keeps)
     batch.level = hierarchy.settled(solved, ratio, coarse.level)
-    if not problem.second.leaves_holes:  # where mass outran a level's stencils, it outruns these
-        outran = solved.state.truncation >= solved.truncations.pruned
-        climb(run, np.maximum(run.state.truncation, outran * run.truncations.pruned))
+    if not problem.second.leaves_holes:  # a move that a level's stencil missed costs more eps here
+        missed = ratio * np.array([0, *solved.truncations.depths])[solved.state.truncation]
+        deep_enough = np.searchsorted(run.truncations.depths[: run.truncations.pruned], missed)
+        climb(run, np.maximum(run.state.truncation, deep_enough))
     spent = from_good_v(run).tolist()
     batch.controls = [c.charged(n / 2) for c, n in zip(batch.controls, spent, strict=True)]
 

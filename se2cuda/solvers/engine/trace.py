@@ -1,11 +1,12 @@
 """The record of the short cuts that a solve took. It is logged at DEBUG as it is made."""
 
 import logging
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
 from se2cuda.solvers.engine.cycle import Batch
+from se2cuda.solvers.engine.execute import Executor
 from se2cuda.solvers.engine.policy import Cycle, Method, Report
 
 LOGGER = logging.getLogger("se2cuda.solvers")
@@ -35,26 +36,33 @@ class Entry(NamedTuple):
 
 
 def log(batch: Batch, method: Method, cycles: list[Cycle], reports: list[Report]) -> None:
-    """Log the entry for a cycle that has just been run, if anyone listens."""
-    if not LOGGER.isEnabledFor(logging.DEBUG):
-        return
-    run, count = batch.run, reports[0].iterations
-    depths, pruned, whole = run.truncations
+    """Log a cycle that has just been run, if anyone listens."""
+    if LOGGER.isEnabledFor(logging.DEBUG):
+        corrects = bool(batch.quasi_newton) or any(cycle.correction for cycle in cycles)
+        _log(
+            batch.run,
+            method,
+            reports[0].iterations,
+            max(cycle.omegas[0] for cycle in cycles),
+            batch.level is not None and corrects,
+            any(cycle.certifies for cycle in cycles),
+            max(control.n_iter for control in batch.controls),
+            max(report.error for report in reports),
+        )
+
+
+def log_symmetric(run: Executor, n_iter: int, error: float) -> None:
+    """Log a pair of symmetric steps, which counts as an iteration."""
+    if LOGGER.isEnabledFor(logging.DEBUG):
+        _log(run, Method.SYMMETRIC, 1, 1.0, False, False, n_iter, error)
+
+
+def _log(run: Executor, method: Method, *rest: Any) -> None:
+    problem, (depths, pruned, whole) = run.problem, run.truncations
     kernels = tuple(
         "whole" if k == whole else "pruned" if k == pruned else f"depth {depths[k]:.0f}"
-        for k in sorted(set(run.state.truncation.ravel().tolist()))
+        for k in sorted(set(run.state.truncation.flat))
     )
-    entry = Entry(
-        tuple(run.problem.shape),
-        run.problem.kernel.eps,
-        run.problem.first.dtype,
-        method,
-        kernels,
-        count,
-        max(cycle.omegas[0] for cycle in cycles),
-        batch.level is not None and (bool(batch.quasi_newton) or any(c.correction for c in cycles)),
-        any(cycle.certifies for cycle in cycles),
-        max(control.n_iter for control in batch.controls),
-        max(report.error for report in reports),
-    )
+    where = tuple(problem.shape), problem.kernel.eps, problem.first.dtype
+    entry = Entry(*where, method, kernels, *rest)
     LOGGER.debug("%s", entry, extra={"cycle": entry})

@@ -47,6 +47,8 @@ struct Machine {
   int64_t launches = 0, blocks = 0;
   std::set<const void*> kernels;  // that have been launched
   bool runs_kernels = true;       // or only counts them
+  // If set, it runs each launch in place of the emulator.
+  void (*hand_over)(const void* kernel, int blocks, int threads, const void** arguments) = nullptr;
   int driver_version = CUDART_VERSION;
   int launch_device = -1;
   cudaStream_t launch_stream = nullptr;
@@ -71,6 +73,11 @@ template <class... Parameters, class... Arguments>
 cudaError_t cudaLaunchKernelEx(const cudaLaunchConfig_t* config, void (*kernel)(Parameters...),
                                Arguments... arguments) {
   emulator::machine.kernels.insert(reinterpret_cast<const void*>(kernel));
+  if (const auto hand_over = emulator::machine.hand_over) {
+    const void* places[] = {&arguments...};
+    hand_over(reinterpret_cast<const void*>(kernel), config->gridDim.x, config->blockDim.x, places);
+    return cudaSuccess;
+  }
   return emulator::launch(*config, [&] { kernel(arguments...); });
 }
 
