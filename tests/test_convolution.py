@@ -70,20 +70,3 @@ def test_empty_batch(target):
     found = se2cuda.group_convolution(target(torch.ones(0, 4, 5, 5)), kernel, backend=target.name)
     assert found.shape == (0, 4, 5, 5)
     assert not torch.autograd.grad(found.sum(), kernel)[0].any()
-
-
-def test_triton_without_a_float64_matrix_product(triton, monkeypatch):
-    """As before its release 3.5."""
-    from se2cuda.backends.triton import stencil
-
-    monkeypatch.setattr(stencil, "FLOAT64_DOT", type(stencil.FLOAT64_DOT)(False))
-    device = "cuda" if torch.cuda.is_available() else "cpu"
-    f, kernel = torch.randn(2, 3, 4).double(), torch.randn(1, 3, 3).double().requires_grad_()
-
-    def results(backend):
-        field = f.to(device)
-        output = se2cuda.group_convolution(field, kernel.to(device), backend=backend)
-        smoothed = se2cuda.GibbsKernel(0.3, backend=backend).apply(field)
-        return output, smoothed, *torch.autograd.grad(output, kernel, field)
-
-    torch.testing.assert_close(results("triton"), results("reference"))

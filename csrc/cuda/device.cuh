@@ -27,6 +27,10 @@ struct Number {
 template <class T>
 constexpr int kLeastBlocks = sizeof(T) == 4 ? 4 : 2;
 
+struct Slab {
+  int height, width;
+};
+
 // Four neighbours that move in 128-bit transactions.
 template <class T>
 struct alignas(16) Quad {

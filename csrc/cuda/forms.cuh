@@ -17,7 +17,7 @@ struct alignas(16) Form : Quadratic<T> {
 template <class T>
 struct Tables {
   Form<T>* forms;
-  T* weights;  // exp(-Q) for each form, [N, rows, columns], from the middle row down
+  T* weights;  // exp(-Q) for each form, [N, columns, rows], from the middle column on
   int rows, columns;
 };
 
@@ -45,9 +45,9 @@ __global__ void __launch_bounds__(kTableThreads)
     const double cost = turn_cost(job.kernel, m);
     set_quadratic(forms[m], axes);
     forms[m].turn_cost = T(cost), forms[m].turn_weight = T(exp(-cost));
-  } else if (int64_t dy = entry - 32; dy >= 0 && dy < int64_t(rows) * columns) {
-    const int dx = take_digit(dy, columns) - columns / 2;
-    weights[m * rows * columns + entry - 32] = T(exp(-axes.cost(dx, double(dy))));
+  } else if (int64_t dx = entry - 32; dx >= 0 && dx < int64_t(rows) * columns) {
+    const int dy = take_digit(dx, rows) - rows / 2;
+    weights[m * rows * columns + entry - 32] = T(exp(-axes.cost(double(dx), dy)));
   }
 }
 

@@ -11,16 +11,25 @@ struct GibbsTaps {
   static constexpr bool kPaired = true;
 
   Tables<T> tables;
+  int orientations;
   T least;         // of the weights that are kept
   const T* peaks;  // [batch, parts], or null for the linear form
   int64_t parts;
 
-  SE2_DEVICE T weight(int64_t, int orientations, int output, int source, int dy, int dx) const {
-    const int sum = output + source, mid_angle = sum < orientations ? sum : sum - orientations;
-    const T* row = tables.weights + (int64_t(mid_angle) * tables.rows + dy) * tables.columns;
-    const T weight = row[dx + tables.columns / 2] * tables.forms[abs(output - source)].turn_weight;
-    // The middle row is its own opposite, and is read twice.
-    return weight >= least ? weight * T(dy ? 1 : 0.5) : T(0);
+  // For dx >= 0. On a folded grid, it is the sum over the orientations that the slice stands for.
+  SE2_DEVICE T weight(int64_t, int slices, int output, int slice, int dy, int dx) const {
+    const int64_t area = int64_t(tables.rows) * tables.columns;
+    const T* tap = tables.weights + (int64_t(dx) * tables.rows + dy + tables.rows / 2);
+    T total = 0;
+    int source = slice;
+#pragma unroll 1
+    do {
+      const int sum = output + source, mid_angle = sum < orientations ? sum : sum - orientations;
+      const T weight = tap[mid_angle * area] * tables.forms[abs(output - source)].turn_weight;
+      total += weight >= least ? weight : T(0);
+    } while ((source += slices) < orientations);
+    // The middle column is its own opposite, so only half of it counts.
+    return dx || dy > 0 ? total : total * T(dy ? 0 : 0.5);
   }
 
   SE2_DEVICE T peak(int64_t item) const {

@@ -1,7 +1,7 @@
 // output[i](x) = min over turns t and taps d of input[i + t](x + d) + weight[i, t, d].
 //
 // A block takes one tile of one slice, and a thread 4 pixels of it. For each turn and chunk of the
-// window it stages the tile with its halo, as the stencil does, and slides along it.
+// window it stages the tile with its halo, and slides along it.
 //
 // The gradient by the input follows the winning taps. Each cell looks through all the outputs that
 // could have read it: there are no atomics, so repeats are equal.

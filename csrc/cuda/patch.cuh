@@ -7,16 +7,8 @@ namespace se2cuda::cuda {
 
 // A window of any size is taken in chunks, so shared memory does not grow with it.
 constexpr int kTileWidth = 32, kChunkWidth = 16;
-template <class T, bool paired = false>
-constexpr int kChunkHeight = (sizeof(T) == 4 ? 16 : 8) >> paired;
-
-struct Corner {
-  int top, left;
-};
-
-struct Slab {
-  int height, width;
-};
+template <class T>
+constexpr int kChunkHeight = sizeof(T) == 4 ? 16 : 8;
 
 template <class T, int rows, int columns>
 struct Patch {
@@ -38,22 +30,19 @@ struct Patch {
   }
 };
 
-template <class T, int tile_height, bool paired = false>
-using HaloPatch = Patch<T, tile_height + kChunkHeight<T, paired> - 1, kTileWidth + kChunkWidth>;
+template <class T, int tile_height>
+using HaloPatch = Patch<T, tile_height + kChunkHeight<T> - 1, kTileWidth + kChunkWidth>;
 
 // sums[g][p] += factors[g][k] samples[p + k]: 16 multiply-adds a factor quad, from two of samples.
-// If paired, opposite[p + 3 - k] is added to that sample.
-template <bool paired = false, class T, int count>
-SE2_DEVICE void slide(const Quad<T>* samples, const Quad<T> (&factors)[count], T (&sums)[count][4],
-                      const Quad<T>* opposite = nullptr) {
-  Quad<T> near[2] = {samples[0], samples[1]}, far[2];
-  if constexpr (paired) far[0] = opposite[0], far[1] = opposite[1];
+template <class T, int count>
+SE2_DEVICE void slide(const Quad<T>* samples, const Quad<T> (&factors)[count],
+                      T (&sums)[count][4]) {
+  const Quad<T> near[2] = {samples[0], samples[1]};
 #pragma unroll
   for (int k = 0; k < 4; ++k) {
 #pragma unroll
     for (int p = 0; p < 4; ++p) {
-      T sample = near[(p + k) / 4].at[(p + k) % 4];
-      if constexpr (paired) sample += far[(p + 3 - k) / 4].at[(p + 3 - k) % 4];
+      const T sample = near[(p + k) / 4].at[(p + k) % 4];
 #pragma unroll
       for (int g = 0; g < count; ++g) sums[g][p] += factors[g].at[k] * sample;
     }
@@ -73,18 +62,17 @@ struct Chunk {
   int first_row, first_column, rows, columns;
 };
 
-// If paired, only the rows down to the middle one.
-template <class T, bool paired = false>
+template <class T>
 struct Window {
   int radius_x, radius_y;
 
-  SE2_ANYWHERE int rows() const { return (paired ? 1 : 2) * radius_y + 1; }
+  SE2_ANYWHERE int rows() const { return 2 * radius_y + 1; }
   SE2_ANYWHERE int chunks_x() const { return ceil_div(2 * radius_x + 1, kChunkWidth); }
-  SE2_ANYWHERE int chunks_y() const { return ceil_div(rows(), kChunkHeight<T, paired>); }
+  SE2_ANYWHERE int chunks_y() const { return ceil_div(rows(), kChunkHeight<T>); }
 
   SE2_DEVICE Chunk chunk(int y, int x) const {
-    const int row = y * kChunkHeight<T, paired>, column = x * kChunkWidth;
-    return {row, column, smaller(rows() - row, +kChunkHeight<T, paired>),
+    const int row = y * kChunkHeight<T>, column = x * kChunkWidth;
+    return {row, column, smaller(rows() - row, +kChunkHeight<T>),
             smaller(2 * radius_x + 1 - column, +kChunkWidth)};
   }
 };

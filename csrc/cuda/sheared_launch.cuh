@@ -22,7 +22,10 @@ struct ShearLattice {
   }
 };
 
-// By a count of instructions, with an allowance for each launch.
+// The first two were counted in executed PTX. The last is an allowance for each block of a full
+// GPU.
+constexpr double kInstructionsPerWork = 2, kInstructionsPerTap = 14, kInstructionsPerLaunch = 1.5e6;
+
 template <class T>
 bool shear_pays(const Launcher& launcher, const se2cuda_grid& grid, const se2cuda_gibbs& kernel,
                 double depth) {
@@ -34,11 +37,13 @@ bool shear_pays(const Launcher& launcher, const se2cuda_grid& grid, const se2cud
     taps += 2 * span / lattice.spacing +
             density * (10 + smaller(span / lattice.column_step, double(grid.height)));
   }
-  const double saved =
-      2 * stencil_work(grid, kernel, depth) - 5 * taps / double(kernel.orientations);
-  const double links = double(grid.batch * grid.slices * turns_within(kernel, depth));
-  return saved * links * double(grid.height * grid.width) >
-         1.5e6 * double(kernel.orientations * launcher.blocks_to_fill());
+  const int64_t turns = turns_within(kernel, depth);
+  const double stencil = kInstructionsPerWork * stencil_work(grid, kernel, depth) *
+                         double(round_up(grid.slices, 2) * smaller(turns, grid.slices));
+  const double passes = kInstructionsPerTap * taps / double(kernel.orientations) *
+                        double(round_up(grid.slices, kShearGroup) * turns);
+  return (stencil - passes) * double(grid.batch * grid.height * grid.width) >
+         kInstructionsPerLaunch * double(kernel.orientations * launcher.blocks_to_fill());
 }
 
 template <class T>

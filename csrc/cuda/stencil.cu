@@ -7,38 +7,35 @@
 namespace se2cuda::cuda {
 namespace {
 
-// The largest register block and tile that still fill the device.
+// The largest register block that still fills the device.
 template <class T, class Taps>
-void launch_stencil(Launcher& launcher, int64_t batch, const StencilJob<T, Taps>& job) {
-  const auto blocks = [&](int group, int tile_height) {
-    return batch * ceil_div(job.slices, group) * ceil_div(job.slab.width, kTileWidth) *
-           ceil_div(job.slab.height, tile_height);
+void launch_stencil(Launcher& launcher, const se2cuda_grid& grid, Taps taps, Radius radius,
+                    int64_t turn_reach, int64_t channels, const T* input, T* output) {
+  const StencilJob<T, Taps> job{taps,
+                                {int(grid.height), int(grid.width)},
+                                int(radius.x),
+                                int(radius.y),
+                                int(grid.slices),
+                                int(smaller(turn_reach, grid.slices)),
+                                channels,
+                                (reinterpret_cast<uintptr_t>(input) | grid.width * 4) % 16 == 0,
+                                input,
+                                output};
+  const auto blocks = [&](int group, int rows) {
+    return grid.batch * ceil_div(grid.slices, group) * ceil_div(grid.width, 32) *
+           ceil_div(grid.height, kStencilWarps * rows);
   };
+  constexpr int kWidest = sizeof(T) == 4 ? 8 : 4;  // 64 registers of sums
   const int64_t enough = launcher.blocks_to_fill();
-  if (job.slices == 1 && blocks(1, 16) >= enough) {
-    launcher.launch(stencil<T, Taps, 1, 16>, blocks(1, 16), kStencilThreads, job);
-  } else if (job.slices > 1 && blocks(4, 16) >= enough) {
-    launcher.launch(stencil<T, Taps, 4, 16>, blocks(4, 16), kStencilThreads, job);
-  } else if (job.slices > 1 && blocks(4, 4) >= enough) {
-    launcher.launch(stencil<T, Taps, 4, 4>, blocks(4, 4), kStencilThreads, job);
+  if (grid.slices > 2 && blocks(kWidest, 8) >= enough) {
+    launcher.launch(stencil<T, Taps, kWidest, 8>, blocks(kWidest, 8), kStencilThreads, job);
+  } else if (grid.slices > 1 && blocks(2, 8) >= enough) {
+    launcher.launch(stencil<T, Taps, 2, 8>, blocks(2, 8), kStencilThreads, job);
+  } else if (blocks(1, 8) >= enough) {
+    launcher.launch(stencil<T, Taps, 1, 8>, blocks(1, 8), kStencilThreads, job);
   } else {
-    launcher.launch(stencil<T, Taps, 1, 4>, blocks(1, 4), kStencilThreads, job);
+    launcher.launch(stencil<T, Taps, 1, 1>, blocks(1, 1), kStencilThreads, job);
   }
-}
-
-template <class T, class Taps>
-StencilJob<T, Taps> make_job(const se2cuda_grid& grid, Taps taps, Radius radius,
-                             int64_t orientations, int64_t turn_reach, int64_t channels,
-                             const T* input, T* output) {
-  return {taps,
-          {int(grid.height), int(grid.width)},
-          {int(radius.x), int(radius.y)},
-          int(grid.slices),
-          int(orientations),
-          int(smaller(turn_reach, orientations)),
-          channels,
-          input,
-          output};
 }
 
 // Only a stencil has weights.
@@ -48,7 +45,7 @@ Tables<T> gibbs_tables(Launcher& launcher, const se2cuda_grid& grid, const Smoot
   if ((how.in_logs && std::isinf(how.depth)) || shear_pays<T>(launcher, grid, kernel, how.depth))
     return find_tables<T>(launcher, kernel, how.tables);
   const Radius radius = gibbs_radius(grid, kernel, how.depth);
-  return find_tables<T>(launcher, kernel, how.tables, int(radius.y + 1), int(2 * radius.x + 1));
+  return find_tables<T>(launcher, kernel, how.tables, int(2 * radius.y + 1), int(radius.x + 1));
 }
 
 }  // namespace
@@ -65,7 +62,7 @@ void run_gibbs(const se2cuda_grid& grid, const Smoothing& how, const T* input, T
   launcher.launch(find_peaks<T>, grid.batch * parts, kPeakThreads,
                   PeaksJob<T>{input, cells, parts, peaks});
 
-  const GibbsTaps<T> taps{tables, T(std::exp(-how.depth)), peaks, parts};
+  const GibbsTaps<T> taps{tables, int(kernel.orientations), T(std::exp(-how.depth)), peaks, parts};
   if (!tables.rows) return launch_sheared(launcher, grid, kernel, how.depth, taps, input, output);
   if (how.in_logs) {
     T* entered = launcher.workspace<T>(grid.batch * cells);
@@ -73,9 +70,8 @@ void run_gibbs(const se2cuda_grid& grid, const Smoothing& how, const T* input, T
                     ConversionJob<T>{taps, cells, input, entered, nullptr});
     input = entered;
   }
-  launch_stencil(launcher, grid.batch,
-                 make_job(grid, taps, {tables.columns / 2, tables.rows - 1}, kernel.orientations,
-                          turns_within(kernel, how.depth) / 2, 1, input, output));
+  launch_stencil(launcher, grid, taps, {tables.columns - 1, tables.rows / 2},
+                 turns_within(kernel, how.depth) / 2, 1, input, output);
 }
 
 template <class T>
@@ -83,9 +79,8 @@ void run_convolve(const se2cuda_grid& grid, const se2cuda_bank& bank, const T* w
                   const T* input, T* output, const se2cuda_cuda_context& context) {
   Launcher launcher(context);
   const BankTaps<T> taps{weights, int(bank.turns), int(bank.height), int(bank.width)};
-  launch_stencil(launcher, grid.batch,
-                 make_job(grid, taps, bank_radius(grid, bank), grid.slices, bank.turns / 2,
-                          bank.channels, input, output));
+  launch_stencil(launcher, grid, taps, bank_radius(grid, bank), bank.turns / 2, bank.channels,
+                 input, output);
 }
 
 SE2_INSTANTIATE(run_gibbs)

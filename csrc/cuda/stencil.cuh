@@ -1,19 +1,24 @@
 // output[i](x) = sum over input slices j and taps d of weight[i, j, d] input[j](x - d).
 //
-// A thread holds 4 pixels by `group` orientations. For each input slice and chunk of the window, a
-// team of threads stages the tile with its halo and the chunk's weights, then walks the quads of
-// taps that are not all zero. A block is one team on a tall tile, or, to fill a GPU from a small
-// batch, four warps that share the input slices of a flat one.
+// A warp lies along a row of a tile, and a thread holds `rows` pixels of one column by `group`
+// orientations. For each input slice and chunk of the window, the block stages the tile with its
+// halo, and the chunk's weights. It then walks the slots, which are two taps above one another.
+// A slot's samples serve the whole group, and each pair of orientations that it has no weight for
+// is skipped by a branch that the block takes as one.
 //
 // The Gibbs kernel has K(d) = K(-d). So it walks half of the window, and each weight multiplies the
 // sum of a sample and of one from a second, opposite patch.
 #pragma once
 
-#include "cuda/patch.cuh"
+#include "cuda/device.cuh"
 
 namespace se2cuda::cuda {
 
-constexpr int kStencilThreads = 128;
+constexpr int kStencilWarps = 4, kStencilThreads = 32 * kStencilWarps;
+// The weights of a chunk's column are one warp's work: 8 slots by 4 pairs of orientations.
+constexpr int kChunkColumns = 8, kChunkRows = 16, kMostPairs = 4;
+// After so many, the sums in registers are added to the output. Short sums keep the rounding small.
+constexpr int kSlotsPerSum = 128;
 
 template <class T>
 struct BankTaps {
@@ -27,150 +32,200 @@ struct BankTaps {
     const T* tap =
         weights + (channel * slices + source) * turns * area + area / 2 + int64_t(dy) * width + dx;
     T sum = 0;
+#pragma unroll 1
     for (int turn = (output - source + slices + turns / 2) % slices; turn < turns; turn += slices)
       sum += tap[turn * area];
     return sum;
   }
 
-  SE2_DEVICE T peak(int64_t) const { return 0; }
   SE2_DEVICE T staged(T x) const { return x; }
-  SE2_DEVICE T leave(T sum, T) const { return sum; }
 };
 
 template <class T, class Taps>
 struct StencilJob {
   Taps taps;
   Slab slab;
-  Window<T, Taps::kPaired> window;
-  int slices, orientations, turn_reach;
+  int radius_x, radius_y, slices, turn_reach;
   int64_t channels;
+  bool in_quads;  // every row of the input starts on 16 bytes
   const T* input;
   T* output;
 };
 
-template <class T, bool paired, int group, int tile_height>
-struct StencilStorage {
-  static constexpr int kTeamThreads = kTileWidth / 4 * tile_height;
-  static constexpr int kTeams = kStencilThreads / kTeamThreads;
-  static constexpr int kTaps = kChunkHeight<T, paired> * kChunkWidth;
-  static_assert(kTeams == 1 || kTeamThreads == 32, "a team is a block or a warp");
-  static_assert(kTaps % 32 == 0 && 32 % kChunkWidth == 0);
+// A tile with the halo of one chunk. It starts on a multiple of four columns.
+template <class T, int tile_height>
+struct StencilPatch {
+  static constexpr int kPitch = 32 + kChunkColumns;
 
-  struct Team {
-    HaloPatch<T, tile_height, paired> patches[1 + paired];
-    Quad<T> weights[group][kTaps / 4];
-    unsigned live[kTaps / 32];  // a bit for each tap with a weight
-  } teams[kTeams];
+  alignas(16) T cells[(tile_height + kChunkRows - 1) * kPitch];
 
-  static SE2_DEVICE void team_barrier() {
-    if constexpr (kTeams == 1) {
-      __syncthreads();
-    } else {
-      __syncwarp();
+  template <class Job>
+  SE2_DEVICE void stage(const Job& job, const T* slice, int top, int left, int count) {
+    constexpr unsigned kQuads = kPitch / 4;
+#pragma unroll 2
+    for (unsigned k = threadIdx.x; k < count * kQuads; k += kStencilThreads) {
+      const int y = top + int(k / kQuads), x = left + int(k % kQuads) * 4;
+      const auto inside = [&](int column) {
+        return unsigned(y) < unsigned(job.slab.height) &&
+               unsigned(column) < unsigned(job.slab.width);
+      };
+      const int64_t place = int64_t(y) * job.slab.width + x;
+      Quad<T> quad = {};
+      if (job.in_quads) {
+        if (inside(x)) quad = *reinterpret_cast<const Quad<T>*>(slice + place);
+      } else {
+#pragma unroll
+        for (int j = 0; j < 4; ++j)
+          if (inside(x + j)) quad.at[j] = slice[place + j];
+      }
+#pragma unroll
+      for (T& cell : quad.at) cell = job.taps.staged(cell);
+      reinterpret_cast<Quad<T>*>(cells)[k] = quad;
     }
   }
 };
 
-template <class T, class Taps, int group, int tile_height>
+template <class T, bool paired, int tile_height>
+struct StencilStorage {
+  StencilPatch<T, tile_height> patches[1 + paired];
+  // By slot and pair of orientations: both taps of the one, then both of the other.
+  Quad<T> weights[kChunkColumns][kChunkRows / 2 * kMostPairs];
+  unsigned live[kChunkColumns];  // a bit for each of those quads that is not all zero
+};
+
+// Adds one column of a chunk. The samples are those of the thread's first row, for the first slot.
+template <bool paired, int pitch, class T, int group, int rows>
+SE2_DEVICE void add_column(unsigned live, const Quad<T>* weights, const T* near, const T* far,
+                           T (&sums)[group][rows]) {
+#pragma unroll 1
+  for (int slot = (__ffs(live) - 1) / kMostPairs; (live >> kMostPairs * slot) != 0;) {
+    const unsigned pairs = live >> kMostPairs * slot;
+    const T *above = near - 2 * slot * pitch, *below = far + 2 * slot * pitch;
+    T samples[2][rows];
+#pragma unroll
+    for (int k = 0; k < 2 * rows; ++k) {
+      const int tap = k / rows, row = k % rows;
+      samples[tap][row] = above[(row - tap) * pitch];
+      if constexpr (paired) samples[tap][row] += below[(row + tap) * pitch];
+    }
+#pragma unroll
+    for (int pair = 0; 2 * pair < group; ++pair) {
+      if (group > 2 && !(pairs & 1 << pair)) continue;
+      const Quad<T> quad = weights[kMostPairs * slot + pair];
+#pragma unroll
+      for (int k = 0; k < 2 * smaller(group, 2); ++k) {
+#pragma unroll
+        for (int row = 0; row < rows; ++row)
+          sums[2 * pair + k / 2][row] += quad.at[k] * samples[k % 2][row];
+      }
+    }
+    if (++slot == kChunkRows / 2) break;
+  }
+}
+
+template <class T, class Taps, int group, int rows>
 __global__ void __launch_bounds__(kStencilThreads, kLeastBlocks<T>)
-    stencil(const StencilJob<T, Taps> job, int64_t first_block) {
+    stencil(const __grid_constant__ StencilJob<T, Taps> job, int64_t first_block) {
   constexpr bool kPaired = Taps::kPaired;
-  using Storage = StencilStorage<T, kPaired, group, tile_height>;
-  constexpr int kTeams = Storage::kTeams, kTeamThreads = Storage::kTeamThreads;
-  Storage& storage = shared_memory<Storage>();
-  const int team = threadIdx.x / kTeamThreads, thread = threadIdx.x % kTeamThreads;
-  auto& own = storage.teams[team];
+  constexpr int kTileHeight = kStencilWarps * rows, kPitch = StencilPatch<T, kTileHeight>::kPitch;
+  auto& storage = shared_memory<StencilStorage<T, kPaired, kTileHeight>>();
+  const int warp = threadIdx.x / 32, lane = threadIdx.x % 32;
+  const auto [height, width] = job.slab;
 
   // Orientation groups come first, so that blocks that read the same cells run together.
   int64_t item = first_block + blockIdx.x;
   const int first_output = take_digit(item, ceil_div(job.slices, group)) * group;
-  const int left = take_digit(item, ceil_div(job.slab.width, kTileWidth)) * kTileWidth;
-  const int top = take_digit(item, ceil_div(job.slab.height, tile_height)) * tile_height;
-  const int64_t area = int64_t(job.slab.height) * job.slab.width, channel = item % job.channels;
-  const int row = thread / 8, quad = thread % 8;
-  const auto window = job.window;
+  const int left = take_digit(item, ceil_div(width, 32)) * 32;
+  const int top = take_digit(item, ceil_div(height, kTileHeight)) * kTileHeight;
+  const int64_t area = int64_t(height) * width, channel = kPaired ? 0 : item % job.channels;
+  const int tile_rows = smaller(height - top, kTileHeight);
+  const int own_outputs = smaller(job.slices - first_output, group);
+  const int own_rows = left + lane < width ? smaller(height - top - warp * rows, rows) : 0;
+  T* const output = job.output + (item * job.slices + first_output) * area +
+                    int64_t(top + warp * rows) * width + left + lane;
 
-  T sums[group][4] = {}, totals[group][4] = {};
-  const int sources = smaller(group + 2 * job.turn_reach, job.orientations);
-  const int64_t steps = int64_t(sources) * window.chunks_y() * window.chunks_x();
-  for (int64_t step = team; step < steps; step += kTeams) {
-    int64_t rest = step;
-    const int source =
-        wrap(first_output - job.turn_reach + take_digit(rest, sources), job.orientations);
-    const int chunk_x = take_digit(rest, window.chunks_x());
-    const Chunk chunk = window.chunk(int(rest), chunk_x);
-    const int patch_rows = tile_height + chunk.rows - 1;
-    const auto corner = [&](int side) {
-      const int y = window.radius_y - chunk.first_row, x = window.radius_x - chunk.first_column;
-      return side ? Corner{top + y - (chunk.rows - 1), left + x - (kChunkWidth - 1)}
-                  : Corner{top - y, left - x};
-    };
-    const auto outside = [&](Corner at) {
-      return at.top >= job.slab.height || at.top + patch_rows <= 0 || at.left >= job.slab.width ||
-             at.left + kTileWidth + kChunkWidth <= 0;
-    };
-    if (outside(corner(0)) && outside(corner(kPaired))) continue;
-
-    Storage::team_barrier();  // the previous step has been read
-#pragma unroll 1
-    for (int side = 0; side <= kPaired; ++side) {
-      own.patches[side].stage(job.input + (item * job.slices + source % job.slices) * area,
-                              job.slab, corner(side).top, corner(side).left, patch_rows, thread,
-                              kTeamThreads, [&](T x) { return job.taps.staged(x); });
+  T sums[group][rows] = {};
+  int slots = 0;
+  bool written = false;
+  const auto write_sums = [&] {
+#pragma unroll
+    for (int k = 0; k < group * rows; ++k) {
+      const int g = k / rows, row = k % rows;
+      if (g < own_outputs && row < own_rows) {
+        T& cell = output[g * area + int64_t(row) * width];
+        cell = written ? cell + sums[g][row] : sums[g][row];
+      }
+      sums[g][row] = 0;
     }
-    const int words = ceil_div(chunk.rows * kChunkWidth, 32);
-    for (int tap = thread; tap < 32 * words; tap += kTeamThreads) {
-      const int y = tap / kChunkWidth, x = tap % kChunkWidth;
+    written = true, slots = 0;
+  };
+
+  const auto add_chunk = [&](int source, int first_dx, int first_dy) {
+    const int taps = smaller(round_up(job.radius_y + 1 - first_dy, 2), kChunkRows);
+    const int columns = smaller(job.radius_x + 1 - first_dx, kChunkColumns);
+    const int patch_rows = tile_rows + taps - 1, staged_rows = round_up(tile_rows, rows) + taps - 1;
+    const int near_top = top - first_dy - (taps - 1), near_left = left - first_dx - kChunkColumns;
+    const auto outside = [&](int y, int x) {
+      return y >= height || y + patch_rows <= 0 || x >= width || x + kPitch <= 0;
+    };
+    if (outside(near_top, near_left) && (!kPaired || outside(top + first_dy, left + first_dx)))
+      return;
+
+    __syncthreads();  // the previous chunk has been read
+    const T* slice = job.input + (item * job.slices + source) * area;
+    storage.patches[0].stage(job, slice, near_top, near_left, staged_rows);
+    if constexpr (kPaired)
+      storage.patches[1].stage(job, slice, top + first_dy, left + first_dx, staged_rows);
+#pragma unroll 1
+    for (int column = warp; column < columns; column += kStencilWarps) {
+      Quad<T> quad = {};
       bool live = false;
 #pragma unroll
-      for (int g = 0; g < group; ++g) {
-        T weight = 0;
-        if (y < chunk.rows && x < chunk.columns && first_output + g < job.slices)
-          weight = job.taps.weight(channel, job.orientations, first_output + g, source,
-                                   window.radius_y - chunk.first_row - y,
-                                   window.radius_x - chunk.first_column - x);
-        own.weights[g][tap / 4].at[tap % 4] = weight;
-        live |= weight != 0;
+      for (int k = 0; k < 2 * smaller(group, 2); ++k) {
+        const int g = lane % kMostPairs * 2 + k / 2;
+        const int dx = first_dx + column, dy = first_dy + lane / kMostPairs * 2 + k % 2;
+        if (g < own_outputs && dx >= -job.radius_x && dy <= job.radius_y)
+          quad.at[k] = job.taps.weight(channel, job.slices, first_output + g, source, dy, dx);
+        live |= quad.at[k] != 0;
       }
+      storage.weights[column][lane] = quad;
       const unsigned bits = __ballot_sync(kWholeWarp, live);
-      if (tap % 32 == 0) own.live[tap / 32] = bits;
+      if (lane == 0) storage.live[column] = bits;
     }
-    Storage::team_barrier();  // this step has been staged
+    __syncthreads();  // this chunk has been staged
 
+    if (warp * rows >= tile_rows) return;
+    const int place = warp * rows * kPitch + lane;
+    const T* near = storage.patches[0].cells + place + (taps - 1) * kPitch + kChunkColumns;
+    const T* far = storage.patches[kPaired].cells + place;
 #pragma unroll 1
-    for (int word = 0; word < words; ++word) {
-      unsigned quads = own.live[word];
-      quads |= quads >> 1, quads |= quads >> 2;
-      for (quads &= 0x11111111; quads; quads &= quads - 1) {
-        const unsigned taps = 8 * word + unsigned(__ffs(quads) - 1) / 4;
-        Quad<T> weights[group];
-#pragma unroll
-        for (int g = 0; g < group; ++g) weights[g] = own.weights[g][taps];
-        slide<kPaired>(
-            &own.patches[0].quads[row + taps / 4][quad + taps % 4], weights, sums,
-            &own.patches[kPaired].quads[row + chunk.rows - 1 - taps / 4][quad + 3 - taps % 4]);
-      }
+    for (int column = 0; column < columns; ++column) {
+      const unsigned live = storage.live[column];
+      if (!live) continue;
+      add_column<kPaired, kPitch>(live, storage.weights[column], near - column, far + column, sums);
+      slots += __popc((live | live >> 1 | live >> 2 | live >> 3) & 0x11111111);
     }
-    move_sums(sums, totals);
+    if (slots >= kSlotsPerSum) write_sums();
+  };
+
+  const int sources = smaller(group + 2 * job.turn_reach, job.slices);
+  int source = wrap(first_output - job.turn_reach, job.slices);
+#pragma unroll 1
+  for (int step = 0; step < sources; ++step, source = source + 1 < job.slices ? source + 1 : 0) {
+#pragma unroll 1
+    for (int dx = kPaired ? 0 : -round_up(job.radius_x, 4); dx <= job.radius_x; dx += kChunkColumns)
+#pragma unroll 1
+      for (int dy = -job.radius_y; dy <= job.radius_y; dy += kChunkRows) add_chunk(source, dx, dy);
   }
+  write_sums();
 
-  const T peak = job.taps.peak(item);
-  // Through shared memory, which adds up the teams and makes the stores coalesced.
-#pragma unroll
-  for (int g = 0; g < group; ++g) {
-    __syncthreads();
-    own.patches[0].quads[row][quad] = {{totals[g][0], totals[g][1], totals[g][2], totals[g][3]}};
-    __syncthreads();
-    T* output = job.output + (item * job.slices + smaller(first_output + g, job.slices - 1)) * area;
+  if constexpr (kPaired) {
+    const T peak = job.taps.peak(item);
 #pragma unroll 1
-    for (int k = threadIdx.x; k < tile_height * kTileWidth; k += kStencilThreads) {
-      const int y = k / kTileWidth, x = k % kTileWidth;
-      T total = 0;
-#pragma unroll
-      for (int t = 0; t < kTeams; ++t)
-        total += storage.teams[t].patches[0].quads[y][x / 4].at[x % 4];
-      if (top + y < job.slab.height && left + x < job.slab.width && first_output + g < job.slices)
-        output[int64_t(top + y) * job.slab.width + left + x] = job.taps.leave(total, peak);
+    for (int g = 0; g < own_outputs; ++g) {
+      T* cell = output + g * area;
+#pragma unroll 2
+      for (int row = 0; row < own_rows; ++row, cell += width) *cell = job.taps.leave(*cell, peak);
     }
   }
 }

@@ -25,6 +25,7 @@ from se2cuda.geometry.table import CostTable
 
 SMOOTH, SHARP = HalfAngle(0.7, 1.1, 0.8, 3), HalfAngle(1.0, 7.0, 0.8, 3)
 THIN, PLANE = HalfAngle(0.04, 0.3, 0.5, 3), HalfAngle(0.7, 1.1, 0.8, 1)
+FOLDED = HalfAngle(0.7, 1.1, 0.8, 4)
 DTYPES = (torch.float32, torch.float64)
 ALLOWED = 64  # roundings of the largest value
 
@@ -125,6 +126,7 @@ OPERATIONS: dict[str, Callable[[Backend, Tensor], Tensor]] = {
     "kept pairs": _from_kept_pairs,
     "narrow log_apply": lambda b, f: b.log_apply(40 * f, SHARP, math.inf),
     "plane": lambda b, f: b.apply(f[:, :1].contiguous(), PLANE, 16.6),
+    "folded": lambda b, f: b.apply(f[:, :2, :, :16].contiguous(), FOLDED, 16.6),
     "sheared passes": lambda b, f: b.apply(f.abs().repeat(1, 1, 2, 2), THIN, 37.0),
     "table": _table_sum,
     "line pass": lambda b, f: b.line_pass(
@@ -135,6 +137,7 @@ OPERATIONS: dict[str, Callable[[Backend, Tensor], Tensor]] = {
     ),
     "convolve": lambda b, f: b.convolve(f, _noise(f, 1, 3, 3, 3, 5)),
     "plane convolve": lambda b, f: b.convolve(f[:, :1].contiguous(), _noise(f, 1, 1, 1, 3, 5)),
+    "two orientations": lambda b, f: b.convolve(f[:, :2].contiguous(), _noise(f, 1, 2, 1, 3, 5)),
     "bank gradient": lambda b, f: b.bank_gradient(f, f.flip(3), (1, 3, 3, 3, 5)) / len(f),
     "min-plus": _min_plus,
     "dilation": lambda b, f: b.min_plus(f, _noise(f, 1, 3, 1, 5, 3), True, None),

@@ -60,8 +60,8 @@ endfunction()
 
 if(SE2CUDA_SANITIZE)
   # Unstaged weights give a wrong sum, and unstaged bits of live taps a wild address.
-  add_mutant(removed_barrier "Storage::team_barrier();  // this step has been staged" ""
+  add_mutant(removed_barrier "__syncthreads();  // this chunk has been staged" ""
              "FAILED|SEGV")
-  add_mutant(index_out_of_range "top + y < job.slab.height &&" "top + y <= job.slab.height &&"
+  add_mutant(index_out_of_range "&& row < own_rows)" "&& row <= own_rows)"
              "heap-buffer-overflow")
 endif()

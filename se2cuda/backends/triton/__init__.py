@@ -16,6 +16,7 @@ from se2cuda.backends.triton import bounds, forms, operations
 from se2cuda.backends.triton.launch import KERNELS, bits
 from se2cuda.backends.triton.pruning import usable_lists
 from se2cuda.backends.triton.shear_plan import shear_pays, sheared
+from se2cuda.backends.triton.stencil_plan import Window, convolve, gibbs_window
 from se2cuda.backends.triton.tables import forms_of, weights_of
 from se2cuda.geometry.half_angle import HalfAngle
 from se2cuda.geometry.table import CostTable
@@ -32,37 +33,14 @@ def _peaks(field: Tensor) -> tuple[Tensor, int]:
     return peaks, parts
 
 
-def _entered(field: Tensor, peaks: Tensor, parts: int) -> Tensor:
-    kernel, cells = KERNELS["enter"], math.prod(field.shape[1:])
-    entered = scratch(field, field.shape)
-    kernel(
-        len(field) * cdiv(cells, kernel.constants["CELLS"]), (field, peaks, entered), cells, parts
-    )
-    return entered
-
-
-def _stencil(name: str, tables: tuple[Tensor, ...], field: Tensor, *sizes: float) -> Tensor:
-    batch, slices, height, width = field.shape
-    output = scratch(field, field.shape)
-    for kernel in (KERNELS[name], KERNELS[name + "_short"]):
-        programs = batch * cdiv(slices, 16) * cdiv(height * width, kernel.constants["PIXELS"])
-        if programs >= PROGRAMS_TO_FILL:
-            break
-    kernel(programs, (*tables, field, output), slices, height, width, *sizes)
-    return output
-
-
 def _gibbs(backend: Backend, field: Tensor, cost: HalfAngle, depth: float, in_logs: bool) -> Tensor:
-    table = forms_of(cost, field)
-    if shear_pays(field, cost, depth, PROGRAMS_TO_FILL):
+    table, window = forms_of(cost, field), gibbs_window(field, cost, depth)
+    if shear_pays(field, window, cost, depth, PROGRAMS_TO_FILL):
         smooth = functools.partial(sheared, forms=table, cost=cost, depth=depth)
         return between_exp_and_log(backend, smooth, field) if in_logs else smooth(field)
     peaks, parts = _peaks(field) if in_logs else (table, 0)
-    field = _entered(field, peaks, parts) if in_logs else field
-    n, radius = cost.orientations, cost.radius(depth, *field.shape[2:])
-    reach = int(min(math.sqrt(depth) * n / max(2 * math.pi * cost.turn, 1e-100), n // 2))
-    tables = weights_of(cost, *radius, field), table, peaks
-    return _stencil("gibbs", tables, field, n, *radius, reach, depth, parts, 1, 1, 1, 1)
+    weights = weights_of(cost, depth, window, field)
+    return convolve(field, window, weights, peaks, parts, PROGRAMS_TO_FILL)
 
 
 def _leaves(field: Tensor, steepest: float) -> Tensor:
@@ -133,10 +111,12 @@ class TritonBackend:
         return output
 
     def convolve(self, field: Tensor, bank: Tensor) -> Tensor:
-        channels, slices, turns, rows, columns = bank.shape
-        radius = _bank_radius(field, bank.shape)
-        sizes = slices, *radius, min(turns // 2, slices), 0.0, 0, channels, turns, rows, columns
-        return _stencil("convolve", (bank, bank, bank), field, *sizes)
+        channels, slices, turns = bank.shape[:3]
+        window = Window(False, slices, min(turns // 2, slices), *_bank_radius(field, bank.shape))
+        weights = window.write(
+            bank, bank.new_empty(window.weights_shape(channels)), bank.shape[2:], 0.0
+        )
+        return convolve(field, window, weights, weights, 0, PROGRAMS_TO_FILL)
 
     def bank_gradient(self, field: Tensor, cotangent: Tensor, shape: tuple[int, ...]) -> Tensor:
         channels, slices, turns, rows, columns = shape

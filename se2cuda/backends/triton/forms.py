@@ -1,4 +1,4 @@
-"""The whole Gibbs kernel as a table of N quadratic forms, and its stencil, made on the device."""
+"""The whole Gibbs kernel as a table of N quadratic forms, made on the device."""
 
 import math
 
@@ -137,25 +137,6 @@ def write_forms(
     m = (first_program + tl.program_id(0)) * FORMS + tl.arange(0, FORMS)
     along, across, turn = from_bits(along_bits), from_bits(across_bits), from_bits(turn_bits)
     _write_forms(forms, m, orientations, along, across, turn)
-
-
-def write_weights(
-    forms,
-    weights,  # [N, taps]: exp(-Q), row by row up to the centre
-    first_program,
-    radius_y,
-    radius_x,
-    TAPS: tl.constexpr,
-):
-    program, side = first_program.to(tl.int64) + tl.program_id(0), 2 * radius_x + 1
-    taps = side * radius_y + radius_x + 1
-    m, tap = (
-        program // tl.cdiv(taps, TAPS),
-        program % tl.cdiv(taps, TAPS) * TAPS + tl.arange(0, TAPS),
-    )
-    dy, dx = (tap // side - radius_y).to(tl.int32), (tap % side - radius_x).to(tl.int32)
-    along, across = project(forms + m * COLUMNS, dx, dy)
-    tl.store(weights + m * taps + tap, exp(-along * along - across * across), tap < taps)
 
 
 def find_peaks(

@@ -18,6 +18,7 @@ from torch import Tensor
 from se2cuda.backends import recording
 from se2cuda.backends.operations import CELLS_PER_ERROR
 from se2cuda.backends.triton import (
+    bank_gradient,
     bounds,
     cellwise,
     forms,
@@ -81,15 +82,16 @@ def _launching_on(device: torch.device) -> Iterator[None]:
 
 KERNELS = {
     "write_forms": Kernel(forms.write_forms, 4, FORMS=128),
-    "write_weights": Kernel(forms.write_weights, 4, TAPS=128),
+    "gibbs_weights": Kernel(stencil.write_weights, 2, GIBBS=True, TAPS=64),
+    "bank_weights": Kernel(stencil.write_weights, 1, GIBBS=False, TAPS=32),
     "find_peaks": Kernel(forms.find_peaks, 4),
-    "enter": Kernel(stencil.enter, 4, CELLS=1024),
+    "pad": Kernel(stencil.pad, 4, CELLS=1024),
     # A long strip spreads the cost of the weights; a short one fills a GPU from a small batch.
-    "gibbs": Kernel(stencil.convolve, 8, GIBBS=True, PIXELS=256, TAPS=16),
-    "gibbs_short": Kernel(stencil.convolve, 4, GIBBS=True, PIXELS=32, TAPS=16),
-    "convolve": Kernel(stencil.convolve, 8, GIBBS=False, PIXELS=256, TAPS=16),
-    "convolve_short": Kernel(stencil.convolve, 4, GIBBS=False, PIXELS=32, TAPS=16),
-    "bank_gradient": Kernel(stencil.bank_gradient, 4, PIXELS=16, TAPS=64),
+    "gibbs": Kernel(stencil.convolve, 2, GIBBS=True, PIXELS=512),
+    "gibbs_short": Kernel(stencil.convolve, 2, GIBBS=True, PIXELS=64),
+    "convolve": Kernel(stencil.convolve, 2, GIBBS=False, PIXELS=512),
+    "convolve_short": Kernel(stencil.convolve, 2, GIBBS=False, PIXELS=64),
+    "bank_gradient": Kernel(bank_gradient.bank_gradient, 4, PIXELS=16, TAPS=64),
     "min_plus": Kernel(min_plus.min_plus, 4, PIXELS=512),
     "min_plus_input_gradient": Kernel(min_plus.input_gradient, 4, PIXELS=512),
     "min_plus_bank_gradient": Kernel(min_plus.bank_gradient, 4, PIXELS=32, TAPS=128),

@@ -9,8 +9,8 @@ import triton
 import triton.language as tl
 
 from se2cuda.backends.interface import NO_TAP
+from se2cuda.backends.triton.bank_gradient import shifted
 from se2cuda.backends.triton.forms import INF
-from se2cuda.backends.triton.stencil import shifted
 
 NONE = tl.constexpr(NO_TAP)
 

@@ -13,10 +13,13 @@ from se2cuda.backends.operations import Cellwise
 from se2cuda.backends.recording import scratch
 from se2cuda.backends.triton.launch import KERNELS, bits
 from se2cuda.backends.triton.operations import perform
+from se2cuda.backends.triton.stencil import GROUP
+from se2cuda.backends.triton.stencil_plan import Window
 from se2cuda.backends.wide import alias_accuracy, lattice_gain, lattice_spacing
 from se2cuda.geometry.half_angle import HalfAngle
 
 WORK_OF_A_LAUNCH = 1.5e6  # in instructions, for each program that fills the device
+WORK_OF_A_STENCIL_TAP, WORK_OF_A_SHEARED_TAP = 2.4, 12  # for each cell, counted in executed PTX
 
 
 class _Lattice(NamedTuple):
@@ -51,21 +54,22 @@ def _taps(step: float, depth: float, cells: int) -> int:
     return min(2 * math.ceil(math.sqrt(depth) / step + 0.5) - 1, cells)
 
 
-def shear_pays(field: Tensor, cost: HalfAngle, depth: float, programs_to_fill: int) -> bool:
-    """By a count of instructions. Both ways take 16 orientations at a time, near or not."""
-    height, width = field.shape[2:]
-    rows, columns = cost.radius(depth, height, width)
-    stencil = 2 * (2 * rows + 1) * (2 * columns + 1)
-    links = field.numel() * cost.orientations
+def shear_pays(
+    field: Tensor, window: Window, cost: HalfAngle, depth: float, programs_to_fill: int
+) -> bool:
+    """Say whether the passes execute fewer instructions than the stencil, with their launches."""
+    batch, slices, height, width = field.shape
+    cells = batch * cdiv(slices, GROUP.value) * GROUP.value * height * width
+    stencil = WORK_OF_A_STENCIL_TAP * window.taps * window.sources
     launches = WORK_OF_A_LAUNCH * cost.orientations * programs_to_fill
-    if stencil * links < launches:
+    if stencil * cells < launches:
         return False
     taps = sum(
         4 * math.sqrt(depth) / lattice.spacing
         + lattice.points / width * (10 + _taps(lattice.column_step, depth, height))
         for lattice in _lattices(cost, height, width, alias_accuracy(depth, field.dtype))
     )
-    return (stencil - 5 * taps / cost.orientations) * links > launches
+    return bool((stencil - WORK_OF_A_SHEARED_TAP * taps) * cells > launches)
 
 
 def sheared(field: Tensor, forms: Tensor, cost: HalfAngle, depth: float) -> Tensor:
@@ -91,5 +95,10 @@ def sheared(field: Tensor, forms: Tensor, cost: HalfAngle, depth: float) -> Tens
                 _taps(steps[0], depth, cells),
                 depth,
             )
-            kernel(batch * cdiv(slices, 16) * strips, (forms, source, target), *sizes, *numbers)
+            kernel(
+                batch * cdiv(slices, GROUP.value) * strips,
+                (forms, source, target),
+                *sizes,
+                *numbers,
+            )
     return output

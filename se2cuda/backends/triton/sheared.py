@@ -5,12 +5,13 @@ smoothed, and rows come back; `wide.py` says why a lattice is enough. All three 
 
     to[line, k] = sum_r exp(-(r from_step - k to_step + line drift + origin)^2) from[line, r],
 
-whose weights depend on the form alone, so each serves 16 orientations.
+whose weights depend on the form alone, so each serves a group of orientations.
 """
 
 import triton.language as tl
 
 from se2cuda.backends.triton.forms import COLUMNS, TURN_COST, exp, from_bits
+from se2cuda.backends.triton.stencil import GROUP
 
 ONTO_LATTICE, DOWN_COLUMNS, ONTO_ROWS = map(tl.constexpr, range(3))
 
@@ -40,8 +41,8 @@ def shear_pass(
         first_program.to(tl.int64) + tl.program_id(0),
         height.to(tl.int64) * target_width,
     )
-    groups, strips = tl.cdiv(slices, 16), tl.cdiv(area, CELLS)
-    outputs = (program % groups * 16).to(tl.int32) + tl.arange(0, 16)[:, None]
+    groups, strips = tl.cdiv(slices, GROUP), tl.cdiv(area, CELLS)
+    outputs = (program % groups * GROUP).to(tl.int32) + tl.arange(0, GROUP)[:, None]
     place = program // groups % strips * CELLS + tl.arange(0, CELLS)[None, :]
     first_slice = program // groups // strips * slices
 
@@ -62,7 +63,7 @@ def shear_pass(
     gap, step = (nearest * step + at_zero).to(turn_cost.dtype), step.to(turn_cost.dtype)
     first = tl.maximum(tl.minimum(nearest - taps // 2, count - taps), 0)
 
-    total = tl.zeros((16, CELLS), turn_cost.dtype)
+    total = tl.zeros((GROUP, CELLS), turn_cost.dtype)
     for start in range(0, taps, 16):
         short = tl.zeros_like(total)  # short sums keep the rounding small
         for tap in range(start, tl.minimum(start + 16, taps)):

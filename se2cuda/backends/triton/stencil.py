@@ -1,9 +1,9 @@
 """output[i](x) = sum over input slices j and taps d of weight[i, j, d] input[j](x - d).
 
-Both kernels are implicit matrix products. The convolution multiplies weights [16 orientations,
-taps] by shifted inputs [taps, pixels]; the gradient multiplies cotangents [16 turns, pixels] by
-shifted inputs [pixels, taps]. Triton stages both factors in shared memory, and keeps the product
-in registers. Pixels are consecutive, so loads are coalesced for any width.
+The field is first padded with zeros, and a slice is then one long line. A tap is a shift along
+that line, so the inner loop has no mask, and one address serves all of a thread's pixels. A program
+keeps a strip of the line for GROUP orientations in registers, and skips the taps that have no
+weight for any of them. It uses no shared memory.
 
 The Gibbs kernel has K(d) = K(-d), so half of its taps multiply input(x - d) + input(x + d).
 """
@@ -20,24 +20,13 @@ from se2cuda.backends.triton.forms import (
     exp,
     lowest,
     peak_of,
+    project,
 )
 
-FLOAT64_DOT = tl.constexpr(tuple(map(int, triton.__version__.split(".")[:2])) >= (3, 5))
-
-
-@triton.jit
-def _dot(a, b, total):
-    if FLOAT64_DOT or total.dtype == tl.float32:
-        total = tl.dot(a, b, total, input_precision="ieee", out_dtype=total.dtype)
-    else:
-        total += tl.sum(a.T[:, :, None] * b[:, None, :], 0)
-    return total
-
-
-@triton.jit
-def shifted(cells, y, x, wanted, height, width, outside):
-    inside = wanted & (y >= 0) & (y < height) & (x >= 0) & (x < width)
-    return tl.load(cells + (y.to(tl.int64) * width + x), inside, outside)
+GROUP = tl.constexpr(4)
+ENTRY = tl.constexpr(GROUP.value + 1)  # a tap's weights, and whether any of them is not zero
+# So many taps are summed apart before they join the total, which keeps the rounding small.
+TAPS_PER_SUM = tl.constexpr(128)
 
 
 @triton.jit
@@ -46,103 +35,140 @@ def _half_room(like):
     return constant(2.0**50 if like.dtype == tl.float32 else 2.0**498, like)
 
 
-def enter(
-    field,  # [batch, cells], in logs
-    peaks,  # [batch, parts]
-    entered,
-    first_program,
-    cells: tl.int64,
-    parts,
-    CELLS: tl.constexpr,
-):
-    program, strips = first_program.to(tl.int64) + tl.program_id(0), tl.cdiv(cells, CELLS)
-    item, cell = program // strips, program % strips * CELLS + tl.arange(0, CELLS)
-    peak = peak_of(peaks + item * parts, parts, 32)
-    logs = tl.load(field + item * cells + cell, cell < cells, 0) - at_least(peak, lowest(peak))
-    root = exp(logs / 2) * _half_room(peak)
-    tl.store(entered + item * cells + cell, root * root, cell < cells)
-
-
-@triton.jit
-def _bank_weights(taps, output, source, offset, valid, slices, turns, area):
-    weights = tl.zeros(valid.shape, taps.dtype.element_ty)
-    for lap in range(0, turns, slices):  # a bank may wrap round the orientations
-        turn = (output - source + slices + turns // 2) % slices + lap
-        weights += tl.load(taps + turn.to(tl.int64) * area + offset, valid & (turn < turns), 0)
-    return weights
-
-
-def convolve(
-    table,  # the weights, or the bank [channels, slices, turns, bank_height, bank_width]
-    forms,
-    peaks,  # [batch, parts]; with parts > 0 the field has been entered, and the output is a log
+def pad(
     field,  # [batch, slices, height, width]
-    output,
+    peaks,  # [batch, parts]; with parts > 0 the field is in logs, and is taken out of them
+    padded,  # [batch, cells]: in each, zeros up to `start`, and then the slices with their gaps
     first_program,
     slices,
     height,
     width,
-    orientations,
+    gap_rows,
+    gap_columns,
+    start: tl.int64,
+    cells: tl.int64,
+    parts,
+    scale: tl.float32,
+    CELLS: tl.constexpr,
+):
+    program, strips = first_program.to(tl.int64) + tl.program_id(0), tl.cdiv(cells, CELLS)
+    item, first = program // strips, program % strips * CELLS
+    # Counted from one slice before the first, nothing is negative, and only scalars need 64 bits.
+    pitch, rows = width + gap_columns, height + gap_rows
+    place = first - start + rows.to(tl.int64) * pitch
+    x = (place % pitch).to(tl.int32) + tl.arange(0, CELLS)
+    y = (place // pitch % rows).to(tl.int32) + x // pitch
+    slice_read = (place // pitch // rows).to(tl.int32) - 1 + y // rows
+    x, y = x % pitch, y % rows
+    inside = (slice_read >= 0) & (slice_read < slices) & (y < height) & (x < width)
+    values = tl.load(field + ((item * slices + slice_read) * height + y) * width + x, inside, 0)
+    if parts > 0:
+        peak = peak_of(peaks + item * parts, parts, 32)
+        root = exp((values - at_least(peak, lowest(peak))) / 2) * _half_room(peak)
+        values = tl.where(inside, root * root, 0)
+    else:
+        values *= scale
+    cell = first + tl.arange(0, CELLS)
+    tl.store(padded + item * cells + cell, values, cell < cells)
+
+
+@triton.jit
+def _source(first_output, step, turn_reach, slices):
+    return (first_output + slices - turn_reach + step) % slices
+
+
+def write_weights(
+    given,  # the forms, or the bank [channels, slices, turns, bank_height, bank_width]
+    weights,  # [channels, groups, sources, taps, ENTRY], with the taps row by row
+    first_program,
+    slices,
+    sources,
+    turn_reach,
     radius_y,
     radius_x,
-    turn_reach,
-    depth: tl.float32,
-    parts,
-    channels,
-    turns,
+    taps,
+    turns,  # of the bank, or all orientations
     bank_height,
     bank_width,
+    depth: tl.float32,
     GIBBS: tl.constexpr,
-    PIXELS: tl.constexpr,
     TAPS: tl.constexpr,
 ):
-    program, area = first_program.to(tl.int64) + tl.program_id(0), height.to(tl.int64) * width
-    groups, strips = tl.cdiv(slices, 16), tl.cdiv(area, PIXELS)
-    first_output, item = (program % groups * 16).to(tl.int32), program // groups // strips
-    pixel = program // groups % strips * PIXELS + tl.arange(0, PIXELS)[None, :]
-    y, x = (pixel // width).to(tl.int32), (pixel % width).to(tl.int32)
-    outputs = first_output + tl.arange(0, 16)[:, None]
-    total = tl.zeros((16, PIXELS), field.dtype.element_ty)
-
-    # Of the linear form, so that two samples cannot overflow.
-    scale = tl.where(parts > 0, 1.0, 0.5).to(total.dtype)
-    least = exp(-tl.cast(depth, total.dtype))
-    STEP: tl.constexpr = TAPS if FLOAT64_DOT or total.dtype == tl.float32 else 1
-
-    side = 2 * radius_x + 1
-    taps = side * radius_y + radius_x + 1 if GIBBS else side * (2 * radius_y + 1)
-    for step in range(tl.minimum(tl.minimum(slices, 16) + 2 * turn_reach, orientations)):
-        source = (first_output + orientations - turn_reach + step) % orientations
-        cells = field + (item * slices + source % slices) * area
-        partial = tl.zeros_like(total)  # a short sum for each source keeps the rounding small
+    program, strips = first_program.to(tl.int64) + tl.program_id(0), tl.cdiv(taps, TAPS)
+    row, groups = program // strips, tl.cdiv(slices, GROUP)
+    first_output = (row // sources % groups).to(tl.int32) * GROUP
+    source = _source(first_output, (row % sources).to(tl.int32), turn_reach, slices)
+    tap = (program % strips).to(tl.int32) * TAPS + tl.arange(0, TAPS)
+    dy, dx = tap // (2 * radius_x + 1) - radius_y, tap % (2 * radius_x + 1) - radius_x
+    entries, live = weights + (row * taps + tap) * ENTRY, tap < 0
+    for member in range(GROUP):
+        output, total = first_output + member, tl.zeros((TAPS,), weights.dtype.element_ty)
+        last = tl.where(output < slices, turns, 0)
         if GIBBS:
-            own = outputs % slices
-            turning = exp(-tl.load(forms + tl.abs(own - source) * COLUMNS + TURN_COST))
-            rows = table + ((own + source) % orientations).to(tl.int64) * taps
-        for first_tap in range(0, taps, STEP):
-            tap = first_tap + tl.arange(0, STEP)
-            dy, dx = tap // side - radius_y, tap % side - radius_x
-            valid = (outputs < slices) & (tap < taps)[None, :]
-            if GIBBS:
-                weights = tl.load(rows + tap[None, :], valid, 0) * turning
-                share = tl.where(tap == taps - 1, 0.5, 1.0)[None, :]  # the centre is read twice
-                weights = tl.where(weights >= least, weights * share, 0)
-            else:
-                bank_area = bank_height.to(tl.int64) * bank_width
-                filters = table + (item % channels * slices + source) * turns * bank_area
-                offset = bank_area // 2 + (dy.to(tl.int64) * bank_width + dx)[None, :]
-                weights = _bank_weights(
-                    filters, outputs, source, offset, valid, slices, turns, bank_area
-                )
-            wanted = (tap < taps)[:, None]
-            samples = shifted(cells, y - dy[:, None], x - dx[:, None], wanted, height, width, 0)
-            if GIBBS:
-                opposite = shifted(
-                    cells, y + dy[:, None], x + dx[:, None], wanted, height, width, 0
-                )
-                samples = samples * scale + opposite * scale
-            partial = _dot(weights, samples, partial)
-        total += partial
+            for alias in range(source, last, slices):  # a folded slice stands for several
+                along, across = project(given + (output + alias) % turns * COLUMNS, dx, dy)
+                turning = tl.load(given + tl.abs(output - alias) * COLUMNS + TURN_COST)
+                weight = exp(-along * along - across * across) * exp(-turning)
+                total += tl.where(weight >= exp(-tl.cast(depth, total.dtype)), weight, 0)
+            total = tl.where(tap == taps - 1, total / 2, total)  # the centre is read twice
+        else:
+            area = bank_height.to(tl.int64) * bank_width
+            filters = given + (row // sources // groups * slices + source) * turns * area
+            offset = area // 2 + dy.to(tl.int64) * bank_width + dx
+            # A bank may wrap round the orientations.
+            for turn in range((output - source + slices + turns // 2) % slices, last, slices):
+                total += tl.load(filters + turn * area + offset, tap < taps, 0)
+        tl.store(entries + member, total, tap < taps)
+        live |= total != 0
+    tl.store(entries + GROUP, live, tap < taps)
+
+
+def convolve(
+    weights,  # from `write_weights`
+    peaks,  # [batch, parts]; with parts > 0 the output is a log
+    padded,  # [batch, cells], from `pad`
+    output,  # [batch, slices, height, width]
+    first_program,
+    slices,
+    height,
+    width,
+    radius_y,
+    radius_x,
+    start: tl.int64,
+    cells: tl.int64,
+    parts,
+    sources,
+    turn_reach,
+    taps,
+    channels,
+    GIBBS: tl.constexpr,
+    PIXELS: tl.constexpr,
+):
+    program, pitch = first_program.to(tl.int64) + tl.program_id(0), width + radius_x
+    groups, strips = tl.cdiv(slices, GROUP), tl.cdiv(height.to(tl.int64) * pitch, PIXELS)
+    group, item = (program % groups).to(tl.int32), program // groups // strips
+    first = program // groups % strips * PIXELS
+    pixels, members = tl.arange(0, PIXELS)[None, :], tl.arange(0, GROUP)[:, None]
+    entry = weights + (item % channels * groups + group) * sources * taps * ENTRY
+
+    total = tl.zeros((GROUP, PIXELS), padded.dtype.element_ty)
+    for step in range(sources):
+        source = _source(group * GROUP, step, turn_reach, slices).to(tl.int64)
+        strip = padded + (item * cells + start + source * (height + radius_y) * pitch + first)
+        shift, column = start, 0
+        for done in range(0, taps, TAPS_PER_SUM):
+            partial = tl.zeros_like(total)
+            for _ in range(tl.minimum(taps - done, TAPS_PER_SUM)):
+                if tl.load(entry + GROUP) != 0:
+                    samples = tl.load(strip + shift + pixels)
+                    if GIBBS:
+                        samples += tl.load(strip - shift + pixels)
+                    partial += tl.load(entry + members) * samples
+                row_ends = column == 2 * radius_x
+                shift -= tl.where(row_ends, pitch - 2 * radius_x, 1)
+                column = tl.where(row_ends, 0, column + 1)
+                entry += ENTRY
+            total += partial
 
     if GIBBS and parts > 0:
         peak = peak_of(peaks + item * parts, parts, 32)
@@ -150,56 +176,10 @@ def convolve(
         total = tl.where(faint, -INF, 2 * tl.log(tl.sqrt(total) / _half_room(total)) + peak)
     elif GIBBS:
         total *= 2
+    x = (first % pitch).to(tl.int32) + pixels
+    y, x, outputs = first // pitch + x // pitch, x % pitch, group * GROUP + members
     tl.store(
-        output + (item * slices + outputs) * area + pixel,
+        output + ((item * slices + outputs) * height + y) * width + x,
         total,
-        (outputs < slices) & (pixel < area),
+        (outputs < slices) & (y < height) & (x < width),
     )
-
-
-def bank_gradient(
-    field,  # [repeats, channels, slices, height, width]
-    cotangent,
-    partial,  # [parts, channels, slices, turns, bank_height, bank_width]
-    first_program,
-    slices,
-    height,
-    width,
-    repeats,
-    parts,
-    channels,
-    turns,
-    bank_height,
-    bank_width,
-    PIXELS: tl.constexpr,
-    TAPS: tl.constexpr,
-):
-    """Programs write partial sums, which are added afterwards: no atomics, so repeats are equal."""
-    program, area = first_program.to(tl.int64) + tl.program_id(0), height.to(tl.int64) * width
-    taps = bank_height * bank_width
-    tap_groups, turn_groups = tl.cdiv(taps, TAPS), tl.cdiv(turns, 16)
-    tap = (program % tap_groups).to(tl.int32) * TAPS + tl.arange(0, TAPS)[None, :]
-    turn = (program // tap_groups % turn_groups).to(tl.int32) * 16 + tl.arange(0, 16)[:, None]
-    row = program // tap_groups // turn_groups
-    source, channel, part = row % slices, row // slices % channels, row // slices // channels
-    target = (source + turn + (slices - 1) * (turns // 2)) % slices
-    dy, dx = tap // bank_width - bank_height // 2, tap % bank_width - bank_width // 2
-
-    total = tl.zeros((16, TAPS), field.dtype.element_ty)
-    stretches = tl.cdiv(area, 16 * PIXELS)
-    for stretch in range(part, repeats * stretches, parts):
-        first_slice = (stretch // stretches * channels + channel) * slices
-        start = stretch % stretches * 16 * PIXELS
-        short = tl.zeros_like(total)
-        for first in range(start, tl.minimum(start + 16 * PIXELS, area), PIXELS):
-            pixel = first + tl.arange(0, PIXELS)
-            y = tl.cast(first // width, tl.int32) + tl.zeros((PIXELS, 1), tl.int32)
-            x = tl.cast(first % width, tl.int32) + tl.arange(0, PIXELS)[:, None]
-            y, x = y + x // width, x % width
-            place = (first_slice + target) * area + pixel[None, :]
-            weights = tl.load(cotangent + place, (turn < turns) & (pixel < area)[None, :], 0)
-            cells = field + (first_slice + source) * area
-            samples = shifted(cells, y - dy, x - dx, y < height, height, width, 0)
-            short = _dot(weights, samples, short)
-        total += short
-    tl.store(partial + (row * turns + turn) * taps + tap, total, (turn < turns) & (tap < taps))

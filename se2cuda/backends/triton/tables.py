@@ -9,6 +9,7 @@ from se2cuda.backends.interface import KEPT_TABLES
 from se2cuda.backends.recording import paused
 from se2cuda.backends.triton.forms import COLUMNS
 from se2cuda.backends.triton.launch import KERNELS, bits
+from se2cuda.backends.triton.stencil_plan import Window
 from se2cuda.geometry.half_angle import HalfAngle
 
 _kept: Resident[Tensor] = Resident(KEPT_TABLES)
@@ -31,15 +32,10 @@ def forms_of(cost: HalfAngle, like: Tensor) -> Tensor:
     return _kept.get((cost, like.dtype), like.device, make)
 
 
-def weights_of(cost: HalfAngle, rows: int, columns: int, like: Tensor) -> Tensor:
-    """For a window with these radii."""
-
+def weights_of(cost: HalfAngle, depth: float, window: Window, like: Tensor) -> Tensor:
     def make() -> Tensor:
-        kernel, taps = KERNELS["write_weights"], (2 * columns + 1) * rows + columns + 1
-        weights = like.new_empty(cost.orientations, taps)
-        programs = cost.orientations * cdiv(taps, kernel.constants["TAPS"])
+        forms, weights = forms_of(cost, like), like.new_empty(window.weights_shape(1))
         with paused():
-            kernel(programs, (forms_of(cost, like), weights), rows, columns)
-        return weights
+            return window.write(forms, weights, (cost.orientations, 1, 1), depth)
 
-    return _kept.get((cost, rows, columns, like.dtype), like.device, make)
+    return _kept.get((cost, depth, window, like.dtype), like.device, make)
