@@ -11,7 +11,7 @@ BIN := $(VENV)/bin
 NATIVE := $(shell find csrc -type f) CMakeLists.txt setup.py pyproject.toml
 CXX_SOURCES := $(shell find csrc tests tools examples bench -name '*.[ch]pp' -o -name '*.[ch]' -o -name '*.cu' -o -name '*.cuh')
 
-.PHONY: docs demo example gallery test test-oldest bench bench-quick lint format sanitize gpu-report packages install
+.PHONY: docs demo example gallery test test-oldest bench bench-quick lint format sanitize gpu-report instruction-counts packages install
 
 demo: install
 	$(BIN)/python examples/demo.py
@@ -76,6 +76,10 @@ sanitize: $(VENV)/.cmake
 
 gpu-report: install
 	$(BIN)/python tools/gpu_report.py $(ARGS)
+
+instruction-counts: install
+	$(BIN)/cmake --build build/editable --target emulated_module
+	$(BIN)/python tools/instruction_counts.py
 
 packages: $(VENV)/.tools
 	$(BIN)/python tests/check_packages.py

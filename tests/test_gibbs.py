@@ -17,6 +17,7 @@ GRIDS = [
     ((2, 1, 70), 1.0, (1.0, 1.0, 0.2), 1.0),
     ((13, 2, 1), 5.0, METRIC, 1.0),
     ((1, 1, 1), 1.0, METRIC, 1.0),
+    ((9, 11, 12), 9.0, (1.0, 2.0, 4.0), 1.0),
 ]
 grids = pytest.mark.parametrize(("shape", "eps", "metric", "spacing"), GRIDS)
 dtypes = pytest.mark.parametrize("dtype", DTYPES)
@@ -169,6 +170,13 @@ def test_stencil_is_the_truncated_sum_or_says_nothing(target):
     trusted = found > -math.inf
     assert trusted[0].all() and trusted[1, :, :, :8].all()
     assert_logs_agree(found[trusted], exact.view(f.shape)[trusted], f)
+
+
+@dtypes
+def test_a_field_that_starts_off_a_vector_boundary(target, dtype):
+    kernel, f = target.kernel(2.0, METRIC), target(torch.randn(1 + 3 * 5 * 8, dtype=dtype))
+    view = f[1:].view(3, 5, 8)
+    assert torch.equal(kernel.apply(view), kernel.apply(view.clone()))
 
 
 def test_batch_shapes_and_strides(target):

@@ -19,7 +19,7 @@ from se2cuda.geometry.half_angle import HalfAngle
 # The assembler turns the first into operands or choices of register, and the second into sequences.
 FREE = "mov", "ld.param", "cvta"
 EXPANDED = {"div": 20, "rem": 20, "sqrt.rn": 8, "rcp.rn": 8}  # four times as many for 64 bits
-COST = HalfAngle(*(weight / math.sqrt(2.0) for weight in (1.0, 1.5, 3.0)), 16)
+COST = HalfAngle(1 / math.sqrt(2), 1.5 / math.sqrt(2), 3 / math.sqrt(2), 16)  # at eps 2
 
 
 class Case(NamedTuple):
@@ -28,7 +28,7 @@ class Case(NamedTuple):
     in_logs: bool
 
     def useful(self) -> int:
-        """Return a cell's multiply-adds with a weight that is kept. Each serves the taps d and -d."""
+        """Return a cell's multiply-adds with a kept weight. Each serves the taps d and -d."""
         offsets = torch.arange(-self.shape[1], self.shape[1] + 1)
         costs = COST.costs(torch.arange(self.shape[0]), offsets, offsets)
         # On a folded grid, the two orientations of a slice can share one.

@@ -63,6 +63,14 @@ SE2_DEVICE float fast_exp(float x) {
 
 SE2_DEVICE double fast_exp(double x) { return exp2(x * kLog2E); }
 
+// Keeps the compiler from computing what depends on x before a loop, and holding it in registers.
+SE2_DEVICE int not_hoisted(int x) {
+#ifdef __CUDA_ARCH__
+  asm volatile("" : "+r"(x));
+#endif
+  return x;
+}
+
 // A NaN is dropped.
 template <class T>
 SE2_DEVICE T clamp(T x, T low, T high) {

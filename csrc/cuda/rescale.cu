@@ -14,7 +14,7 @@ SE2_ANYWHERE inline int64_t members_per_block(const Rescaling& step) {
 }
 
 template <class T>
-__global__ void __launch_bounds__(32 * kRescaleWarps, kLeastBlocks<T>)
+__global__ void __launch_bounds__(32 * kRescaleWarps, sizeof(T) == 4 ? 3 : 2)
     rescale(const __grid_constant__ Rescaling step, int64_t first_block) {
   constexpr T infinity = Number<T>::infinity;
   auto& means = shared_memory<T[kRescaleWarps][kPart]>();

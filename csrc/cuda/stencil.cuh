@@ -148,11 +148,12 @@ __global__ void __launch_bounds__(kStencilThreads, kLeastBlocks<T>)
   int slots = 0;
   bool written = false;
   const auto write_sums = [&] {
+    const int64_t pitch = not_hoisted(width), slice_cells = pitch * height;
 #pragma unroll
     for (int k = 0; k < group * rows; ++k) {
       const int g = k / rows, row = k % rows;
       if (g < own_outputs && row < own_rows) {
-        T& cell = output[g * area + int64_t(row) * width];
+        T& cell = output[g * slice_cells + row * pitch];
         cell = written ? cell + sums[g][row] : sums[g][row];
       }
       sums[g][row] = 0;

@@ -1,7 +1,7 @@
 """The formulas that `Cellwise` evaluates, in plain PyTorch.
 
-These are the definitions. Each has a twin of the same name in csrc/common/formulas.hpp, which serves
-the SIMD and the CUDA kernels, and a branch in triton/cellwise.py. Arguments broadcast.
+These are the definitions. Each has a twin of the same name in csrc/common/formulas.hpp, which
+serves the SIMD and the CUDA kernels, and a branch in triton/cellwise.py. Arguments broadcast.
 """
 
 import math

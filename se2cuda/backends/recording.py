@@ -53,7 +53,7 @@ def flush() -> None:
 
 @contextlib.contextmanager
 def paused() -> Iterator[None]:
-    """Launch at once within this block, ahead of the queue. That suits a table that is made once."""
+    """Launch at once within this block, ahead of the queue. That suits a lasting table."""
     queue, _thread.queue = _thread.queue, None
     try:
         yield

@@ -49,7 +49,7 @@ def _rescale(backend: Backend, f: Tensor, shared: bool) -> Tensor:
 
 
 def _formulas(backend: Backend, f: Tensor) -> Tensor:
-    """Return each formula's values, with arguments that broadcast in each way, scaled to about 1."""
+    """Return each formula's values, scaled to about 1, for arguments that broadcast each way."""
     plans = f[:, :, None, :2]
     cells, found = plans.flip(4).abs() + 0.2, f.new_empty(len(f), len(FORMULAS), *plans.shape[1:])
     arguments = plans + 1.1, cells[:, :1], cells[..., :1, :1], 0.3, cells[:1], 2.5

@@ -12,7 +12,7 @@ from se2cuda._transforms import undifferentiated
 from se2cuda.images.grid import default_kernel
 from se2cuda.images.parts import lifted_parts
 from se2cuda.kernels.base import Kernel, operator_for
-from se2cuda.solvers.engine.problem import fields_at_once
+from se2cuda.solvers.engine.workspace import fields_at_once
 from se2cuda.solvers.job import MAX_ITER, Job
 from se2cuda.solvers.transport_solve import check_measures, divergence_tols, solve_transport
 from se2cuda.solvers.validation import rounding_of, total_mass

@@ -2,11 +2,13 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from se2cuda._inputs import capturing
 from se2cuda._memory import fits
+from se2cuda._traffic import upload
 from se2cuda.kernels.protocol import Traits
 
 SMALLEST_MAP = 48 * 48  # a smaller one is solved sooner than its box is found
@@ -28,14 +30,21 @@ class Box(NamedTuple):
             return None
         if not fits(2 * (a.nbytes + b.nbytes) // a.shape[-3], a.device):  # the solve will say so
             return None
-        supports = [(x.detach().amax(-3) != 0) | (x.detach().amin(-3) != 0) for x in (a, b)]
-        # The slopes at a blank measure depend on the whole map.
-        if not all(s.numel() and s.flatten(-2).any(-1).all() for s in supports):
+        if not (a.numel() and b.numel()):
             return None
-        held = supports[0] | supports[1]
-        rows, columns = (_window(held.any(axis), traits.tabulated) for axis in (-1, -2))
-        is_small = rows.shape[-1] * columns.shape[-1] <= LARGEST_SHARE * height * width
-        return cls(rows, columns, (height, width)) if is_small else None
+        supports = torch.broadcast_tensors(
+            *(x.amax(-3).logical_or(x.amin(-3)) for x in (a.detach(), b.detach()))
+        )
+        both = torch.stack(supports)
+        lines = torch.cat([both.any(-1), both.any(-2)], -1).cpu().numpy()  # the one read
+        if not lines.any(-1).all():  # the slopes at a blank measure depend on the whole map
+            return None
+        rows, columns = (
+            _window(held, traits.tabulated) for held in np.split(lines.any(0), [height], -1)
+        )
+        if rows.shape[-1] * columns.shape[-1] > LARGEST_SHARE * height * width:
+            return None
+        return cls(upload(rows, a.device), upload(columns, a.device), (height, width))
 
     def _cells(self, slices: int) -> Tensor:
         """Return the index of the box in each flattened slice, [..., slices, cells]."""
@@ -56,11 +65,11 @@ class Box(NamedTuple):
         return outside
 
 
-def _window(held: Tensor, few_sizes: bool) -> Tensor:
+def _window(held: np.ndarray, few_sizes: bool) -> np.ndarray:
     """Return the places [..., size] of the shortest window that holds each line's true cells."""
     length = held.shape[-1]
-    first, from_end = (line.byte().argmax(-1) for line in (held, held.flip(-1)))
+    first, from_end = held.argmax(-1), held[..., ::-1].argmax(-1)
     size = int((length - from_end - first).max())
     if few_sizes:  # each new one would cost a table
         size = min(1 << (size - 1).bit_length(), length)
-    return first.clamp_max(length - size)[..., None] + torch.arange(size, device=held.device)
+    return np.add.outer(np.minimum(first, length - size), np.arange(size))

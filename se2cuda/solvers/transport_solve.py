@@ -35,8 +35,8 @@ Pair = tuple[Tensor, Tensor]
 class Transport:
     """A solved transport, with its numbers in float64.
 
-    Its fields are folded if the measures were. With a penalty, the value and its slopes lack the term eps |a| |b|. It cancels in a divergence,
-    and would swamp the rest of it.
+    Its fields are folded if the measures were. With a penalty, the value and its slopes lack
+    the term eps |a| |b|. It cancels in a divergence, and would swamp the rest of it.
     """
 
     value: Tensor

@@ -59,9 +59,9 @@ function(add_mutant name right wrong complaint)
 endfunction()
 
 if(SE2CUDA_SANITIZE)
-  # Unstaged weights give a wrong sum, and unstaged bits of live taps a wild address.
+  # Unstaged weights give a wrong sum, and unstaged bits of live slots a wild address.
   add_mutant(removed_barrier "__syncthreads();  // this chunk has been staged" ""
-             "FAILED|SEGV")
+             "FAILED|AddressSanitizer")
   add_mutant(index_out_of_range "&& row < own_rows)" "&& row <= own_rows)"
              "heap-buffer-overflow")
 endif()

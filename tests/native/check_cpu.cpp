@@ -1,4 +1,4 @@
-#include "checks.hpp"
+#include "operation_checks.hpp"
 
 struct Cpu {
   se2cuda_cpu_context context;
@@ -14,7 +14,9 @@ struct Cpu {
 int main() {
   for (int k = 0; const char* name = se2cuda_cpu_instruction_set(k); ++k) {
     std::printf("%s\n", name);
-    checks::check_device(Cpu{{3, name, nullptr, nullptr}});
+    const Cpu cpu{{3, name, nullptr, nullptr}};
+    checks::check_device(cpu);
+    checks::check_operations(cpu);
   }
   return checks::summary();
 }

@@ -2,7 +2,7 @@
 
 #include <string>
 
-#include "checks.hpp"
+#include "operation_checks.hpp"
 
 // Runs on the second device and a stream of its own, with a poisoned workspace of the exact size.
 struct Cuda {
@@ -30,6 +30,7 @@ int main(int count, char** arguments) {
   emulator::machine.multiprocessors = order == "forward" ? 1 : order == "backward" ? 100 : 3;
   checks::stop_at_first_failure = count > 2;
   checks::check_device(Cuda{});
+  checks::check_operations(Cuda{});
 
   int device = -1;
   cudaGetDevice(&device);

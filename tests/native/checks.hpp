@@ -306,6 +306,8 @@ void check_type(Device device) {
   }
   for (const int64_t words : {4, 9, 40})  // no room for a list, too little for some, and enough
     Checker<T, Device>(device, 2, 3, 5, 19).kept_pairs({0.7, 1.1, 1.3, 3}, words);
+  // Rows of whole quads, several groups of orientations, and a window of several chunks.
+  Checker<T, Device>(device, 2, 9, 3, 12).linear_gibbs({0.3, 0.5, 0.9, 18});
   // Long and thin, so that it takes the sheared passes.
   Checker<T, Device>(device, 2, 3, 21, 26).linear_gibbs({0.04, 0.3, 0.5, 3});
 }

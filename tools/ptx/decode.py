@@ -117,13 +117,9 @@ class Kernel:
                 offset = int(step or 0)
             groups.append([self._register(part) for part in re.findall(r"[^{},|\s]+", operand)])
         results = [] if opcode.split(".")[0] in WITHOUT_RESULT else groups.pop(0)
-        operands, predicate = (
-            [k for group in groups for k in group],
-            guard and self._register(guard),
-        )
-        return Instruction(
-            opcode, predicate if guard else -1, bool(negated), offset, results, operands, targets
-        )
+        operands = [k for group in groups for k in group]
+        predicate = self._register(guard) if guard else -1
+        return Instruction(opcode, predicate, bool(negated), offset, results, operands, targets)
 
     def _register(self, operand: str) -> int:
         if "." in operand and operand not in SPECIAL_REGISTERS:

@@ -62,26 +62,27 @@ class Batch:
 
 def relaxed_cycle(batch: Batch, cycles: list[Cycle]) -> list[Report]:
     """Audit the stencils, correct from the coarser grids, and iterate, as each problem asks."""
-    run, second, asked = batch.run, batch.run.problem.second, Cycle(*zip(*cycles, strict=True))
+    run, second = batch.run, batch.run.problem.second
+    omegas, may_miss, shares, checks, ends, _, debiasing_steps = zip(*cycles, strict=True)
     errors, earlier = [control.error for control in batch.controls], run.state.truncation
-    extra = np.array(asked.correction) > (0 if batch.level else math.inf)
-    if min(asked.may_miss) < math.inf:
+    extra = np.array(shares) > (0 if batch.level else math.inf)
+    if min(may_miss) < math.inf:
         was_whole = [c.has_failed_check and not second.leaves_holes for c in batch.controls]
-        extra = extra + audit(run, np.array(asked.may_miss), np.array(was_whole))
+        extra = extra + audit(run, np.array(may_miss), np.array(was_whole))
     run.convolver.cut = pruning_cut(run.tol, min(errors))
-    run.debiasing_steps = min(asked.debiasing_steps)
-    certifies, taken = np.array(asked.certifies), run.state.truncation
+    run.debiasing_steps = min(debiasing_steps)
+    certifies, taken = np.array(checks), run.state.truncation
     taken = taken + certifies[:, None] * (run.truncations.whole - taken)
-    by_mass = second.certifies_by_mass and True in asked.certifies and True not in asked.is_last
-    keeps_defect = batch.level is not None and False in asked.certifies
+    by_mass = second.certifies_by_mass and True in checks and True not in ends
+    keeps_defect = batch.level is not None and False in checks
 
     def launch() -> None:
         run.convolver.reweigh()
-        if batch.level and max(asked.correction):
-            hierarchy.correct(run, batch.level, errors, asked.correction)
+        if batch.level and max(shares):
+            hierarchy.correct(run, batch.level, errors, shares)
             run.step_u_after_jump()
         run.balance_masses()
-        each = zip(*asked.omegas, strict=False)
+        each = zip(*omegas, strict=False)
         steps = iterations([own[0] if {*own} == {own[0]} else own for own in each])
         if by_mass and not keeps_defect:
             _certify_by_mass(run, steps, taken)

@@ -102,7 +102,7 @@ class Executor:
         side, scaling = (problem.first, state.log_u) if of_u else (problem.second, state.log_v)
         key, own = ("convolution", of_u, searches, kernel), truncation[:, chunk]
         convolved = work.recorded(key, self.convolver, of_u, chunk, own, searches)
-        relaxation = work.numbers(omega) if type(omega) is tuple else omega
+        relaxation = work.numbers(omega) if isinstance(omega, tuple) else omega
         update = Update(work, chunk, members(scaling, chunk), convolved, relaxation, keeps_defect)
         error = side.rescale(update, state)
         if type(side) is SharedMarginal and side.settles(chunk):

@@ -75,7 +75,7 @@ class Workspace:
         return self._kept[name, shape]
 
     def dense(self, values: Tensor, grid: Sequence[int]) -> Tensor:
-        """Return one field of values that broadcast to the grid. They must outlive the workspace."""
+        """Return values that broadcast to the grid as one field. They must outlive this object."""
         if (key := id(values)) not in self._kept:
             self._kept[key] = values.to(self._like.dtype).expand(1, 1, *grid).contiguous()
         return self._kept[key]
