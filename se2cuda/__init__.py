@@ -11,11 +11,14 @@ from se2cuda.kernels.convolution import group_convolution
 from se2cuda.kernels.gibbs import GibbsKernel
 from se2cuda.kernels.heat import HeatKernel
 from se2cuda.kernels.morphology import group_dilation, group_erosion
+from se2cuda.kernels.motion import motion_update
+from se2cuda.kernels.path import PathKernel
 from se2cuda.lifting.inverse import invert_score, score_stability
 from se2cuda.lifting.poses import lift_poses, sample_poses
 from se2cuda.lifting.scores import lift_image, project
 from se2cuda.lifting.vectors import lift_vectors, project_vectors
 from se2cuda.solvers.barycenter import BarycenterResult, barycenter
+from se2cuda.solvers.bridge import BridgeResult, bridge
 from se2cuda.solvers.energies import (
     DensityCap,
     Energy,
@@ -33,6 +36,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "BarycenterResult",
+    "BridgeResult",
     "ConvergenceWarning",
     "DensityCap",
     "Energy",
@@ -42,12 +46,14 @@ __all__ = [
     "GibbsKernel",
     "HeatKernel",
     "Kernel",
+    "PathKernel",
     "PorousMedium",
     "Potential",
     "ProximalMap",
     "SinkhornLoss",
     "SinkhornResult",
     "barycenter",
+    "bridge",
     "complete_lines",
     "describe_backend",
     "flow_steps",
@@ -63,6 +69,7 @@ __all__ = [
     "lift_image",
     "lift_poses",
     "lift_vectors",
+    "motion_update",
     "pairwise_divergences",
     "project",
     "project_vectors",

@@ -32,8 +32,20 @@ def solved(a, kernel=GIBBS, **options):
     return se2cuda.sinkhorn(normalised(a), OTHER, kernel, **TIGHT, **options)
 
 
+def seeded():
+    return torch.Generator().manual_seed(0)
+
+
 def sampled(measure):
-    return se2cuda.sample_poses(measure, 9, generator=torch.Generator().manual_seed(0))
+    return se2cuda.sample_poses(measure, 9, generator=seeded())
+
+
+def paths(running_cost=None):
+    return se2cuda.PathKernel(6.0, METRIC, steps=2, running_cost=running_cost, forward_only=True)
+
+
+def bridged(a):
+    return se2cuda.bridge(normalised(a), OTHER, paths(), **TIGHT)
 
 
 def averaged(images, **options):
@@ -177,6 +189,15 @@ CASES = {
     "`geodesic`": [(POSES[0], lambda g: geometry.geodesic(g, POSES[1], points=5).poses)],
     "the exact `distance`": [(POSES[0], lambda g: geometry.distance(g, POSES[1], kind="exact"))],
     "`sample_poses`": [(FIELD, sampled)],
+    "`sample_pairs`": [(FIELD, lambda a: solved(a).sample_pairs(5, generator=seeded()))],
+    "`sample_paths`": [(FIELD, lambda a: bridged(a).sample_paths(5, generator=seeded()))],
+    "`motion_update`": [(FIELD, lambda f: se2cuda.motion_update(f, POSES))],
+    "`bridge`": [(FIELD, lambda a: bridged(a).value)],
+    "`apply` along paths": [(FIELD, paths().apply)],
+    "`log_apply` along paths": [
+        (FIELD, paths().log_apply),
+        (FIELD, lambda v: paths(v).log_apply(v)),
+    ],
     **{
         f"`{name}`": [(FIELD, lambda a, name=name: getattr(solved(a), name))]
         for name in ("value_linear", "displacement", "turn")

@@ -39,6 +39,7 @@ inline void* address_of(py::handle tensor) {
 }
 
 inline void read(py::handle given, bool& flag) { flag = given.cast<bool>(); }
+inline void read(py::handle given, int64_t& number) { number = given.cast<int64_t>(); }
 
 inline void read(py::handle given, Operand& x) {
   if (given.is_none() || PyFloat_Check(given.ptr()) || PyLong_Check(given.ptr())) {

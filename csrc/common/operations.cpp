@@ -1,6 +1,7 @@
 // Checks that the operands of an operation fit one another, since the kernels trust them.
 #include "common/operations.hpp"
 
+#include "common/hop.hpp"
 #include "common/status.hpp"
 
 namespace se2cuda {
@@ -85,6 +86,32 @@ void validate(const Selection& step) {
   require(step.output.element_size == step.source.element_size, "the operands must have one type");
   require(cells_of(step.output) == cells_of(step.source), "the fields must be on one grid");
   require(few.problems == step.rows.count && few.members == 1, "each row must have one field");
+}
+
+void validate(const Hop& step) {
+  const Operand& output = step.output;
+  const int64_t size = output.element_size, n = output.slices, taps = step.peaks.width;
+  const int64_t groups = ceil_div(n, kHopGroup);
+  const auto is = [](const Operand& x, int64_t size, int64_t slices, int64_t height,
+                     int64_t width) {
+    return x.element_size == size && x.slices == slices && x.height == height && x.width == width;
+  };
+  const auto is_field = [&](const Operand& x, int64_t size, int64_t slices) {
+    return is(x, size, slices, output.height, output.width);
+  };
+  require_same_plans(output, step.logs);
+  require(is_field(step.logs, size, n) &&
+              (!step.damping.element_size || is_field(step.damping, size, 1) ||
+               is_field(step.damping, size, n)),
+          "the fields must be on one grid");
+  require(output.data != step.logs.data || !output.problems, "a hop cannot work in place");
+  require(output.height * output.width < (1 << 30), "a slice has too many cells");
+  require(step.radius >= 0 && is_field(step.clear, 4, ceil_div(taps, 32)) &&
+              is(step.offsets, 4, 1, taps, 2) && is(step.sources, 4, taps, groups, n + 1) &&
+              is(step.peaks, size, 1, 1, taps) &&
+              is(step.gains, size, taps, n, groups * kHopGroup) &&
+              is(step.weights, size, taps, n, groups * kHopGroup),
+          "the tables do not fit the fields");
 }
 
 }  // namespace se2cuda

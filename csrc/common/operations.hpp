@@ -122,7 +122,18 @@ struct Selection {
   auto operands() { return std::tie(output, source, rows, scatters); }
 };
 
-#define SE2_OPERATIONS(X) X(Cellwise) X(Rescaling) X(Restriction) X(Prolongation) X(Selection)
+struct Hop {
+  Operand output, logs, damping, clear;
+  int64_t radius;
+  Operand offsets, sources, peaks, gains, weights;
+
+  auto operands() {
+    return std::tie(output, logs, damping, clear, radius, offsets, sources, peaks, gains, weights);
+  }
+};
+
+#define SE2_OPERATIONS(X) \
+  X(Cellwise) X(Rescaling) X(Restriction) X(Prolongation) X(Selection) X(Hop)
 
 // `validate` throws if the operands do not fit one another, and `run` calls it first.
 #define SE2_DECLARE_OPERATION(Operation)                            \

@@ -11,10 +11,12 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from se2cuda._inputs import widest
 from se2cuda.backends.formulas import LARGEST_LOG_MASS, Formula, Value
 
 TILE = 4  # cells a side
 CELLS_PER_ERROR = 128
+HOP_GROUP = 4  # outputs that share a list of the slices that feed them
 
 
 class Operation(Protocol):
@@ -171,3 +173,45 @@ class Selection(NamedTuple):
             )
         else:
             self.output[:, 0] = self.source.flatten(0, 1).index_select(0, self.rows)
+
+
+class HopTables(NamedTuple):
+    """The last operands of a `Hop`, each behind as many axes of one as make five."""
+
+    offsets: Tensor  # int32 [taps, 2], the (dy, dx) that each tap reads
+    sources: Tensor  # int32 [taps, groups, 1 + slices]: how many slices have weights, and which
+    peaks: Tensor  # [taps], the largest gain of each
+    gains: Tensor  # [taps, source, output], with the outputs padded to whole groups
+    weights: Tensor  # exp(gains - peaks), raised by a power of two
+
+
+class Hop(NamedTuple):
+    """One hop of a path in the log domain, on contiguous fields. Every cell is right to rounding.
+
+    With l = logs + damping, output[i](x) - damping[i](x) is the log of the sum of
+    exp(gains[t, j, i] + l[j](x + offsets[t])), over the slices j and the taps t that are clear at x.
+    A NaN or +inf gives NaN at each position with a clear tap to it.
+    """
+
+    output: Tensor
+    logs: Tensor
+    damping: Tensor | None  # one field, with one slice or all
+    clear: Tensor  # int32 [1, 1, words, H, W], with a bit for each tap; none leaves the grid
+    radius: int  # that holds the offsets
+    offsets: Tensor
+    sources: Tensor
+    peaks: Tensor
+    gains: Tensor
+    weights: Tensor
+
+    def reference(self) -> None:
+        damping, slices = 0 if self.damping is None else self.damping, self.logs.shape[2]
+        logs = (self.logs + damping).to(widest(self.logs))
+        total, faulty = torch.full_like(logs, -math.inf), ~(logs < math.inf).all(2, keepdim=True)
+        logs = logs.masked_fill(faulty, math.nan)
+        for tap, (dy, dx) in enumerate(self.offsets[0, 0, 0].tolist()):
+            is_barred = self.clear[0, 0, tap // 32] >> tap % 32 & 1 == 0
+            seen = logs.roll((-dy, -dx), (3, 4)).masked_fill_(is_barred, -math.inf)
+            terms = seen[:, :, :, None] + self.gains[0, 0, tap, :, :slices, None, None]
+            total = total.logaddexp(terms.logsumexp(2))
+        self.output.copy_(total + damping)

@@ -4,15 +4,18 @@ import math
 from collections.abc import Callable
 from itertools import product
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from se2cuda.backends import formulas
 from se2cuda.backends.formulas import FORMULAS
+from se2cuda.backends.hop_tables import hop_tables
 from se2cuda.backends.interface import Backend, Lines, Pruning
 from se2cuda.backends.operations import (
     TILE,
     Cellwise,
+    Hop,
     Prolongation,
     Rescaling,
     Restriction,
@@ -21,6 +24,7 @@ from se2cuda.backends.operations import (
 )
 from se2cuda.backends.reference import ReferenceBackend
 from se2cuda.geometry.half_angle import HalfAngle
+from se2cuda.geometry.hops import HopCost, clear_hops
 from se2cuda.geometry.table import CostTable
 
 SMOOTH, SHARP = HalfAngle(0.7, 1.1, 0.8, 3), HalfAngle(1.0, 7.0, 0.8, 3)
@@ -78,6 +82,16 @@ def _transfers(backend: Backend, f: Tensor) -> Tensor:
     backend.perform(Selection(few, fine, rows))
     backend.perform(Selection(fine, few, rows + 2, scatters=True))
     return torch.cat([fine.flatten(1), tiles.flatten(1)], 1)
+
+
+def _hop(backend: Backend, f: Tensor) -> Tensor:
+    """Return a hop past a wall, whose turns cost so much that some sums go term by term."""
+    cost, walls = HopCost(0.7, 1.1, 6.0, 1.5, True), np.eye(9, 18, 3, bool)
+    offsets, logs = cost.offsets(9, 18), (f * torch.arange(18).to(f) * 25)[:, None]
+    clear = torch.from_numpy(clear_hops(walls, offsets))[None, None].to(f.device)
+    tables, output = hop_tables(offsets, cost.gains(3, offsets), f), torch.empty_like(logs)
+    backend.perform(Hop(output, logs, f[None, :1].contiguous(), clear, 1, *tables))
+    return output
 
 
 def _where_wanted(backend: Backend, f: Tensor) -> Tensor:
@@ -147,6 +161,7 @@ OPERATIONS: dict[str, Callable[[Backend, Tensor], Tensor]] = {
     "formulas": _formulas,
     "reductions": _reductions,
     "transfers": _transfers,
+    "hop": _hop,
 }
 
 

@@ -22,9 +22,9 @@ from se2cuda.kernels.supplied import Supplied
 class Kernel:
     """A positive matrix K over the cells of a grid [N, H, W]. K[g, h] weighs a move from h to g.
 
-    A `GibbsKernel` and a `HeatKernel` are symmetric and left-invariant. For any other, make a
-    subclass with the method `log_apply(self, f, adjoint=False)`. The solvers then apply it in
-    full at every step, and take -eps log K for the cost.
+    A `GibbsKernel` and a `HeatKernel` are symmetric and left-invariant. A `PathKernel` knows of
+    walls. For any other, make a subclass with the method `log_apply(self, f, adjoint=False)`. The
+    solvers then apply it in full at every step, and take -eps log K for the cost.
 
     Args:
         eps, metric, spacing, backend: as for `GibbsKernel`, and kept as attributes. Of a kernel of
@@ -99,7 +99,7 @@ class Kernel:
         """
         shape = as_grid_shape(grid)
         require_memory("the cost matrix", 8 * math.prod(shape) ** 2, torch.device("cpu"))
-        return self._operator().form.costs(*shape).mul_(self._eps)
+        return self._operator().bound(shape[0]).form.costs(*shape).mul_(self._eps)
 
     def _fixed(self, name: str) -> "Kernel":
         """Return it with the present values of what is learned, for a function of this name."""
@@ -117,8 +117,8 @@ class Kernel:
 def check_kernel(kernel: Any) -> None:
     if not isinstance(kernel, Kernel) or not (kernel._is_supplied or hasattr(kernel, "_form")):
         raise TypeError(
-            "kernel must be a GibbsKernel, a HeatKernel, or a subclass of Kernel with its own "
-            f"log_apply, not {type(kernel).__name__}"
+            "kernel must be a GibbsKernel, a HeatKernel, a PathKernel, or a subclass of Kernel with "
+            f"its own log_apply, not {type(kernel).__name__}"
         )
     if not hasattr(kernel, "_eps"):
         raise TypeError(f"{type(kernel).__name__}.__init__ must call super().__init__(eps)")

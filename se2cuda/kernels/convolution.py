@@ -13,6 +13,9 @@ def group_convolution(
 ) -> Tensor:
     """(K * f)(g) = sum over h of K(h^-1 g) f(h), or its adjoint. Differentiable by f and kernel.
 
+    The kernel is turned by bilinear reads, which do not keep its sum. To move a belief without
+    losing or making mass, use `motion_update`.
+
     Args:
         f: a field [..., N, H, W].
         kernel: K around the identity, [T, kH, kW] with odd sizes, in steps of f's grid. It is zero

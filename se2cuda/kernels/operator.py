@@ -10,6 +10,7 @@ from torch import Tensor
 from se2cuda import backends, ops
 from se2cuda.backends.interface import UNPRUNED, Pruning
 from se2cuda.kernels.fused import LARGEST_WEIGHT, Fused
+from se2cuda.kernels.paths import Paths
 from se2cuda.kernels.protocol import Form, ScalableForm, Traits
 from se2cuda.kernels.tabulated import BY_TOKEN
 
@@ -24,7 +25,8 @@ class KernelOperator(NamedTuple):
     eps: float
     spacing: float
     backend: str
-    # If it is learned, eps and the three weights of a fused form, which `bound` reads.
+    # If it is learned, eps and the three weights of a fused form, or the running cost over eps of
+    # paths. It is float64 on the CPU, and `bound` reads it.
     geometry: Tensor | None = None
     orientations: int = 0  # a folded field has half as many slices
 
@@ -33,7 +35,7 @@ class KernelOperator(NamedTuple):
         form, numbers = self.form, [self.eps, self.spacing]
         if isinstance(form, Fused):
             return self.geometry, [*numbers, form.along, form.across, form.turn], "", self.backend
-        return None, numbers, cast(Any, form).token, self.backend
+        return self.geometry, numbers, cast(Any, form).token, self.backend
 
     @classmethod
     def of(
@@ -51,7 +53,9 @@ class KernelOperator(NamedTuple):
     def bound(self, orientations: int) -> "KernelOperator":
         """Return it for a grid with this many orientations, with what is learned as numbers."""
         form, eps = self.form, self.eps
-        if self.geometry is not None:
+        if self.geometry is not None and isinstance(form, Paths):
+            form = form.with_running_cost(self.geometry.detach())
+        elif self.geometry is not None:
             eps, *weights = (number.item() for number in self.geometry.detach().cpu())
             if not 0 < eps < math.inf:
                 raise ValueError(f"eps must be positive and finite, not {eps}; learn its logarithm")
@@ -83,13 +87,19 @@ class KernelOperator(NamedTuple):
         found = self.form.convolve(fields, self.orientations, backend, depth, pruning, adjoint)
         return found.view(log_field.shape)
 
+    def reached(self, cells: Tensor, *, adjoint: bool = False) -> Tensor:
+        """Return the cells that mass can move to from the true ones, or with adjoint, come from."""
+        logs = torch.zeros_like(cells, dtype=torch.float32).masked_fill_(~cells, -math.inf)
+        return self(logs, adjoint=adjoint) > -math.inf
+
     def averager(self, log_weights: Tensor, *, adjoint: bool = False) -> Callable[[Tensor], Tensor]:
         """Return a function that averages a field under the weights K exp(log_weights)."""
 
         def convolve(log_field: Tensor) -> Tensor:
             return self(log_field, adjoint=adjoint)
 
-        normaliser = -convolve(log_weights)
+        normaliser = convolve(log_weights).neg_()
+        normaliser.masked_fill_(normaliser == math.inf, -math.inf)  # where nothing arrives, it is 0
         return lambda field: ops.signed_transport(convolve, field, normaliser, log_weights)
 
     def mean_cost(self, log_weights: Tensor) -> Tensor:

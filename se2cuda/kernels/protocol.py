@@ -21,6 +21,7 @@ class Traits(NamedTuple):
     stencils: bool = False  # it can drop its taps below a depth
     prunes: bool = False  # it can skip the pairs of tiles that hardly move mass
     scales: bool = False  # it is a `ScalableForm`
+    walled: bool = False  # it is a `Paths`, and 0 between the cells that no path joins
 
 
 class Form(Protocol):

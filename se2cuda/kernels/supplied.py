@@ -8,13 +8,11 @@ import torch
 from torch import Tensor
 
 from se2cuda._inputs import GRID, capturing
-from se2cuda._memory import require_memory
 from se2cuda.backends.interface import Backend, Pruning
 from se2cuda.backends.recording import flush, paused
+from se2cuda.kernels import columns
 from se2cuda.kernels.protocol import Traits
 from se2cuda.kernels.tabulated import BY_TOKEN
-
-COLUMNS_AT_ONCE = 64  # of the matrix, which bounds the temporaries of the user's code
 
 
 class Supplied:
@@ -83,23 +81,7 @@ class Supplied:
             return self.log_apply(fields, adjoint=adjoint)
 
     def costs(self, orientations: int, height: int, width: int) -> Tensor:
-        like = torch.empty(orientations, height, width, dtype=torch.float64, device="cpu")
-        return self._log_columns(like).neg_().T.contiguous()
+        return columns.cost_matrix(self.log_apply, orientations, height, width)
 
     def mean_cost(self, logs: Tensor, backend: str) -> Tensor:
-        columns = self._log_columns(logs)
-        costs = columns.neg().nan_to_num_(posinf=0)
-        means = [
-            ((columns + each).softmax(1) * costs).sum(1) for each in logs.reshape(-1, len(costs))
-        ]
-        return torch.stack(means).view(logs.shape)
-
-    @torch.no_grad()
-    def _log_columns(self, like: Tensor) -> Tensor:
-        """Return log K as [from, to], by applying it to each cell alone."""
-        cells = like.shape[-3:].numel()
-        require_memory("the costs of this kernel", 32 * cells**2, like.device)
-        columns = like.new_full((cells, cells), -math.inf).fill_diagonal_(0)
-        for some in columns.view(cells, *like.shape[-3:]).split(COLUMNS_AT_ONCE):
-            some.copy_(self.log_apply(some))
-        return columns
+        return columns.mean_costs(lambda each: self.log_apply(each, adjoint=True), logs)

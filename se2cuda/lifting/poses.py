@@ -17,22 +17,13 @@ from se2cuda._inputs import (
     check_devices,
     check_values,
     positive,
-    real,
     widest,
 )
 from se2cuda._transforms import inspect, undifferentiated
+from se2cuda.solvers.sampling import as_origin, draw, poses_of
 from se2cuda.solvers.validation import first_index, total_mass
 
 BORDER_ROUNDINGS = 4  # by which a pose that is meant for the border may miss it
-
-
-def _as_origin(origin: Sequence[float]) -> tuple[float, float]:
-    if not hasattr(origin, "__len__") or len(origin) != 2:
-        raise ValueError(f"origin must be two numbers (x, y), not {origin!r}")
-    x, y = real(origin[0], "origin"), real(origin[1], "origin")
-    if not abs(x) + abs(y) < math.inf:
-        raise ValueError(f"origin must be finite, not {(x, y)}")
-    return x, y
 
 
 def _check_inside(poses: Tensor, ranges: list[tuple[float, float]]) -> None:
@@ -97,7 +88,7 @@ def lift_poses(
     poses, (n, height, width) = as_tensor(poses, "poses"), as_grid_shape(shape)
     if poses.dim() < 2 or poses.shape[-1] != 3:
         raise ValueError(f"poses must be [..., m, 3] of (x, y, theta), not {list(poses.shape)}")
-    spacing, (left, top) = positive(spacing, "spacing"), _as_origin(origin)
+    spacing, (left, top) = positive(spacing, "spacing"), as_origin(origin)
     weights = _as_weights(weights, poses)
     batch = broadcast(poses=poses.shape[:-2], weights=weights.shape[:-1])
     _check_inside(
@@ -146,18 +137,6 @@ def sample_poses(
         generator: on the measure's device; by default torch's own.
     """
     measure, count = as_grid(measure, "measure"), _inputs.count(count, "count", 0)
-    spacing, (left, top) = positive(spacing, "spacing"), _as_origin(origin)
+    spacing, corner = positive(spacing, "spacing"), as_origin(origin)
     total_mass(measure, "measure")
-    *batch, n, height, width = measure.shape
-    # Not multinomial, which takes no more than 2^24 cells.
-    running = measure.flatten(-3).cumsum(-1, dtype=widest(measure))
-    draws = torch.rand(
-        *batch, count, dtype=running.dtype, device=running.device, generator=generator
-    )
-    cells = torch.searchsorted(running, (1 - draws) * running[..., -1:])
-    k, row, column = (
-        x.to(running.dtype)
-        for x in (cells // (height * width), cells // width % height, cells % width)
-    )
-    poses = left + spacing * column, top + spacing * row, k * (2 * math.pi / n)
-    return torch.stack(poses, -1).to(measure.dtype)
+    return poses_of(draw(measure.flatten(-3), count, generator), measure, spacing, corner)

@@ -14,6 +14,7 @@ from se2cuda._transforms import untraced, with_gradient
 from se2cuda.kernels.base import Kernel
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.kernels.probes import is_symmetric, lowest_eigenvalue
+from se2cuda.solvers import reach
 from se2cuda.solvers.barycenter_inputs import Shard, batch_of
 from se2cuda.solvers.barycenter_solve import Barycenters, DifferentiableSolve
 from se2cuda.solvers.distributed import Ranks
@@ -91,8 +92,17 @@ def solve_barycenter(
         if debias and rho < math.inf:
             raise ValueError("debias together with a marginal_penalty is not supported")
         shard = Shard.checked(measures, kernel, weights, ranks, job.tol, with_plans)
+        if debias and shard.operator.traits.walled:
+            raise ValueError("debias with a PathKernel is not supported")
         if debias and not is_symmetric(shard.operator, shard.measures):
             raise ValueError("debias needs a symmetric kernel; this one differs from its adjoint")
+        walled = shard.operator.traits.walled
+        if walled and shard.geometry is not None and shard.geometry.requires_grad:
+            raise TypeError("barycenter is not differentiable by a running_cost; detach it")
+        is_balanced = rho == math.inf
+        reach.check_members(
+            shard.operator, shard.measures.detach(), is_balanced, job.tol or shard.rounding
+        )
         return job, shard, rho
 
     job, shard, rho = ranks.together(prepare)
@@ -107,7 +117,8 @@ def solve_barycenter(
     solve = DifferentiableSolve(solver, members, shard.can_fold)
     problems = batch_of(shard.measures, shard.weights)
     with contextlib.nullcontext() if within else job.solving(problems.numel()):
-        measure = with_gradient("barycenter", solve, shard.measures, shard.weights, shard.geometry)
+        geometry = None if operator.traits.walled else shard.geometry
+        measure = with_gradient("barycenter", solve, shard.measures, shard.weights, geometry)
     residual = solve.residual
     explain = _why_debiasing_stopped(operator, measure) if debias else str
     plans = [point.unfolded(operator.orientations) for _, point in solver.kept or () if with_plans]

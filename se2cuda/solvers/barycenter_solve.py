@@ -11,6 +11,7 @@ from se2cuda._inputs import GRID, warn_the_caller
 from se2cuda._memory import require_memory
 from se2cuda._transforms import Gradient
 from se2cuda.kernels.operator import KernelOperator
+from se2cuda.solvers import reach
 from se2cuda.solvers.barycenter_inputs import batch_of, weight_total
 from se2cuda.solvers.distributed import Ranks
 from se2cuda.solvers.engine.debiasing import surviving_centre
@@ -19,6 +20,7 @@ from se2cuda.solvers.engine.marginals import FixedMarginal, Marginal, PenalisedM
 from se2cuda.solvers.engine.problem import Problem
 from se2cuda.solvers.engine.solve import Solution
 from se2cuda.solvers.engine.state import per_plan
+from se2cuda.solvers.engine.workspace import fields_at_once
 from se2cuda.solvers.implicit_diff import FixedPoint, gradients
 from se2cuda.solvers.job import ConvergenceWarning, Job, rows
 from se2cuda.solvers.symmetry import folded, unfolded
@@ -66,7 +68,8 @@ class Barycenters:
         by_mass = not (self.debias or self.kept is not None or self.on_solved)
         shares = per_plan(weights, given.dtype)
         first = FixedMarginal(backends.load(self.operator.backend, given.device), given)
-        second = SharedMarginal(weights, shares, self.ranks, by_mass, self.debias)
+        common = self._common_cells(given) if self.operator.traits.walled else None
+        second = SharedMarginal(weights, shares, self.ranks, by_mass, self.debias, common)
         solution = self._solved(first, second, weights)
         state, centre = solution.state, solution.state.unit_centre()
         log_d = state.log_d if self.debias else None
@@ -77,6 +80,15 @@ class Barycenters:
         if self.on_solved:
             self.on_solved(group, point)
         return centre[:, 0], solution.residual
+
+    def _common_cells(self, given: Tensor) -> Tensor:
+        """Return the cells that every member reaches, whatever its weight."""
+        missed = given.new_zeros(len(given), 1, *given.shape[2:])
+        for some in given.split(fields_at_once(given.shape[2:], given.device), 1):
+            missed += (~self.operator.reached(some > 0)).sum(1, keepdim=True)
+        common = self.ranks.sum(missed) == 0
+        self.ranks.together(lambda: reach.check_meeting(self.operator, given, common))
+        return common
 
     def _solve_unbalanced(
         self, group: slice, given: Tensor, weights: Tensor

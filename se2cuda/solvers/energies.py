@@ -1,13 +1,15 @@
 """Energies for gradient flows. Each is known to the solver by its proximal map alone."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from se2cuda._inputs import as_tensor, check_devices, positive, real
+from se2cuda._inputs import as_tensor, check_devices, positive, real, widest
 from se2cuda._transforms import undifferentiated
 from se2cuda.backends import formulas
 
@@ -39,7 +41,7 @@ class Energy(ABC):
     def _terms(self) -> tuple["Energy", ...]:
         return (self,)
 
-    def _steps(self, strength: float, cell_volume: float) -> list[Step] | None:
+    def _steps(self, strength: float, cell_volume: float, orientations: int) -> list[Step] | None:
         """Return `prox` as formulas that the kernels have, or None if it is the caller's code."""
         return None
 
@@ -55,21 +57,25 @@ class Energy(ABC):
         """Raises if there is no flow from this measure."""
         return None
 
+    def _capacity(self, cells: Tensor, cell_volume: float) -> Tensor | None:
+        """Return the most mass that it allows in the true cells, or None if it has no cap."""
+        return None
+
 
 class _BuiltIn(Energy):
     @abstractmethod
-    def _step(self, strength: float, cell_volume: float) -> Step:
+    def _step(self, strength: float, cell_volume: float, orientations: int) -> Step:
         """Return the one formula of its proximal map."""
 
     def prox(self, log_mass: Tensor, strength: float, cell_volume: float) -> Tensor:
-        formula, *arguments = self._step(strength, cell_volume)
+        formula, *arguments = self._step(strength, cell_volume, (1, 1, 1, *log_mass.shape)[-3])
         typed = (x.to(log_mass.dtype) if isinstance(x, Tensor) else x for x in arguments)
         found: Tensor = formula(log_mass, *typed)
         return found
 
-    def _steps(self, strength: float, cell_volume: float) -> list[Step] | None:
+    def _steps(self, strength: float, cell_volume: float, orientations: int) -> list[Step] | None:
         is_replaced = getattr(self.prox, "__func__", None) is not _BuiltIn.prox
-        return None if is_replaced else [self._step(strength, cell_volume)]
+        return None if is_replaced else [self._step(strength, cell_volume, orientations)]
 
 
 class _Isotropic(_BuiltIn):
@@ -88,7 +94,7 @@ class PorousMedium(_Isotropic):
         if not 1 < self.m < math.inf:
             raise ValueError(f"m must be finite and above 1, not {m}; the limit at 1 is Entropy()")
 
-    def _step(self, strength: float, cell_volume: float) -> Step:
+    def _step(self, strength: float, cell_volume: float, orientations: int) -> Step:
         return formulas.porous, self.m - 1, math.log(strength * self.m), math.log(cell_volume)
 
 
@@ -100,13 +106,17 @@ class Entropy(_Isotropic):
     def __init__(self, weight: float = 1.0) -> None:
         self.weight = positive(weight, "weight")
 
-    def _step(self, strength: float, cell_volume: float) -> Step:
+    def _step(self, strength: float, cell_volume: float, orientations: int) -> Step:
         pull = strength * self.weight
         return formulas.affine, 1 / (1 + pull), math.log(cell_volume), pull / (1 + pull), 0.0
 
 
 class Potential(_BuiltIn):
-    """F = integral of V rho, for values V [N, H, W] or [H, W]. +inf keeps mass out of a cell."""
+    """F = integral of V rho, for values V [N, H, W] or [H, W].
+
+    +inf keeps mass from ending a step in a cell, but not from jumping over it. For a wall, use a
+    `PathKernel`.
+    """
 
     _stage = LINEAR
 
@@ -116,7 +126,7 @@ class Potential(_BuiltIn):
         if not (self.values > -math.inf).all() or not self.values.isfinite().any():
             raise ValueError("values must hold no NaN or -inf, and not be infinite everywhere")
 
-    def _step(self, strength: float, cell_volume: float) -> Step:
+    def _step(self, strength: float, cell_volume: float, orientations: int) -> Step:
         return formulas.affine, 1.0, self.values, -strength, 0.0
 
     def _same_for_all_orientations(self) -> bool:
@@ -131,22 +141,50 @@ class Potential(_BuiltIn):
             raise ValueError(f"a potential {list(shape)} does not fit the grid {list(grid)}")
 
 
+def capped_positions(log_mass: Tensor, log_cap: float) -> Tensor:
+    """Return the masses, scaled down at each position whose orientations add up to over the cap."""
+    return log_mass + (log_cap - log_mass.logsumexp(-3, keepdim=True)).clamp_max(0)
+
+
 class DensityCap(_Isotropic):
-    """The constraint rho <= density, as in a crowd."""
+    """The constraint that the density is at most this, as in a crowd.
+
+    Args:
+        density: the most mass per volume of poses, or per area.
+        per: "pose" caps rho, and so each heading by itself. "position" caps the mass per area, over
+            all headings; that can be added only to an `Entropy` or a `Potential`.
+    """
 
     _stage = CONSTRAINT
+    per = "pose"
 
-    def __init__(self, density: float) -> None:
-        self.density = positive(density, "density")
+    def __init__(self, density: float, per: str = "pose") -> None:
+        if per not in ("pose", "position"):
+            raise ValueError(f"per must be 'pose' or 'position', not {per!r}")
+        self.density, self.per = positive(density, "density"), per
 
-    def _step(self, strength: float, cell_volume: float) -> Step:
-        return formulas.capped, math.log(self.density * cell_volume)
+    def _most(self, orientations: int, cell_volume: float) -> float:
+        """Return the most mass in a cell, or at a position."""
+        is_by_area = self.per == "position" and orientations > 1
+        return self.density * cell_volume * (orientations / (2 * math.pi) if is_by_area else 1)
+
+    def _step(self, strength: float, cell_volume: float, orientations: int) -> Step:
+        formula = formulas.capped if self.per == "pose" else capped_positions
+        return formula, math.log(self._most(orientations, cell_volume))
+
+    def _same_for_all_orientations(self) -> bool:
+        return self.per == "pose"
 
     def _same_on_any_grid(self) -> bool:
         return False  # its pressure depends on exactly which cells are full
 
+    def _capacity(self, cells: Tensor, cell_volume: float) -> Tensor | None:
+        places = cells if self.per == "pose" else cells.any(-3, keepdim=True)
+        return places.to(widest(cells)) * self._most(cells.shape[-3], cell_volume)
+
     def _check(self, measure: Tensor, cell_volume: float) -> None:
-        room = self.density * cell_volume * measure.shape[-3:].numel()
+        places = measure.shape[-3 if self.per == "pose" else -2 :].numel()
+        room = self._most(measure.shape[-3], cell_volume) * places
         if (measure.sum((-3, -2, -1)) > room * (1 + 1e-6)).any():
             raise ValueError(
                 f"a density of {self.density:g} leaves room for a mass of only {room:g}"
@@ -173,6 +211,10 @@ class _Sum(Energy):
         self.terms = tuple(sorted(terms, key=lambda term: term._stage))
         if sum(term._stage == GENERAL for term in terms) > 1:
             raise ValueError("a sum of energies may hold at most one PorousMedium or ProximalMap")
+        # A cap by position moves all headings at once, so no map by cell can follow or precede it.
+        kinds = {getattr(term, "per", "pose") for term in terms if term._stage >= GENERAL}
+        if len(kinds) > 1:
+            raise ValueError("a DensityCap per position can be added only to Entropy and Potential")
 
     def _with_strengths(self, strength: float) -> Iterator[tuple[Energy, float]]:
         for term in self.terms:
@@ -185,8 +227,11 @@ class _Sum(Energy):
             log_mass = term.prox(log_mass, own, cell_volume)
         return log_mass
 
-    def _steps(self, strength: float, cell_volume: float) -> list[Step] | None:
-        each = [term._steps(own, cell_volume) for term, own in self._with_strengths(strength)]
+    def _steps(self, strength: float, cell_volume: float, orientations: int) -> list[Step] | None:
+        each = [
+            term._steps(own, cell_volume, orientations)
+            for term, own in self._with_strengths(strength)
+        ]
         return None if None in each else [step for steps in each for step in steps or ()]
 
     def _terms(self) -> tuple[Energy, ...]:
@@ -201,3 +246,7 @@ class _Sum(Energy):
     def _check(self, measure: Tensor, cell_volume: float) -> None:
         for term in self.terms:
             term._check(measure, cell_volume)
+
+    def _capacity(self, cells: Tensor, cell_volume: float) -> Tensor | None:
+        rooms = [x for term in self.terms if (x := term._capacity(cells, cell_volume)) is not None]
+        return functools.reduce(torch.minimum, rooms) if rooms else None

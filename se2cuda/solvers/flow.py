@@ -16,6 +16,7 @@ from se2cuda._inputs import GRID, as_grid, count, positive
 from se2cuda._memory import require_memory
 from se2cuda._transforms import undifferentiated
 from se2cuda.kernels.base import Kernel, operator_for
+from se2cuda.solvers import reach
 from se2cuda.solvers.energies import Energy
 from se2cuda.solvers.engine.free_marginals import ProximalMarginal
 from se2cuda.solvers.engine.marginals import FixedMarginal
@@ -81,6 +82,7 @@ class _Flow:
         total_mass(mu, "mu")
         self.strength = 2 * positive(tau, "tau") / kernel.eps
         energy._check(mu, self.operator.cell_volume)
+        reach.check_flow(self.operator, mu, energy)
         stored = folded(self.operator, mu)[0] if energy._same_for_all_orientations() else mu
         self.current = stored.reshape(-1, 1, *stored.shape[-3:])
         self.masses = self.current.sum(GRID, keepdim=True)

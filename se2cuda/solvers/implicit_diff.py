@@ -110,6 +110,7 @@ def gradients(
     firmness, freedom = 1 / (1 + eps_over_rho), eps_over_rho / (1 + eps_over_rho)
     if eps_over_rho:
         log_beta = (-eps_over_rho * point.log_v).clamp_max(LARGEST_LOG_MASS)
+        log_beta.masked_fill_(point.log_v == -math.inf, -math.inf)  # where no path brings mass
         shares = weights * log_beta.exp()
 
     def summed(z: Tensor) -> Tensor:
@@ -158,7 +159,9 @@ def gradients(
     )
     z = start + excess
     eta, sent = mismatch(z, excess)[1], firmness * weights * forwards(z)
-    by_weights = expectation(eta * (log_beta.expm1() / freedom if eps_over_rho else -point.log_v))
+    by_weights = expectation(
+        eta * (log_beta.expm1() / freedom if eps_over_rho else -point.log_v.nan_to_num(neginf=0))
+    )
     by_logs = sent
     if eps_over_rho or learning:
         by_logs = sent * (point.log_u + operator(point.log_v, adjoint=True)).exp()

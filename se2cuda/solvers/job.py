@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -75,21 +76,26 @@ class Job:
         if self.tol and capturing(problem.weights):
             raise ValueError("tol must be 0 while a CUDA graph is captured; max_iter sets the work")
 
-        def report(iterations: int, error: float) -> None:
-            if callable(self._progress):
-                self._progress(iterations, error)
-            elif self._bar is not None:
-                self._bar.report(len(problem), iterations, error)
-
         state = state or problem.second.first_state(problem.kernel, problem.first)
-        tols = tols or [self.tol] * len(problem)
+        tols, report = tols or [self.tol] * len(problem), partial(self.report, len(problem))
         solution = driver.solve(problem, state, tols, self.max_iter, report, warm=warm)
-        if self._bar is not None:
-            self._bar.finish(len(problem), solution.n_iter)
-        self.n_iter = max(self.n_iter, solution.n_iter)
         self._finest = min(self._finest, *tols)
-        self._statuses.update(solution.statuses)
+        self.finish(len(problem), solution.n_iter, solution.statuses)
         return solution
+
+    def report(self, problems: int, iterations: int, error: float) -> None:
+        """Show how far this many problems have come."""
+        if callable(self._progress):
+            self._progress(iterations, error)
+        elif self._bar is not None:
+            self._bar.report(problems, iterations, error)
+
+    def finish(self, problems: int, n_iter: int, statuses: Sequence[Status]) -> None:
+        """Take note of how they ended."""
+        if self._bar is not None:
+            self._bar.finish(problems, n_iter)
+        self.n_iter = max(self.n_iter, n_iter)
+        self._statuses.update(statuses)
 
     def converged(self, residual: Tensor, explain: Callable[[], str] = str) -> Tensor:
         """Warns if any solve stopped short. `explain` adds why iterations may not have sufficed."""

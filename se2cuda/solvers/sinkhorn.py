@@ -15,7 +15,8 @@ from se2cuda.solvers import transport_ops
 from se2cuda.solvers.box import Box
 from se2cuda.solvers.job import MAX_ITER
 from se2cuda.solvers.transport import PlanOperator, SinkhornResult, on_the_map
-from se2cuda.solvers.validation import as_penalty, rounding_of
+from se2cuda.solvers.transport_solve import as_ends
+from se2cuda.solvers.validation import as_penalty
 
 
 def _penalties(given: Any) -> list[float]:
@@ -36,19 +37,14 @@ def _arguments(
 ) -> tuple[Any, ...]:
     """Return the arguments that both operators take. They check the values themselves."""
     tol, max_iter = real(tol, "tol"), count(max_iter, "max_iter")
-    a, b = as_grid(given_a, "a"), as_grid(given_b, "b")
-    check_devices(a=a, b=b)
-    if a.shape[-3:] != b.shape[-3:]:
-        raise ValueError(f"a and b must be on one grid, not {list(a.shape)} and {list(b.shape)}")
-    broadcast(a=a.shape[:-3], b=b.shape[:-3])
+    a, b, slack = as_ends(given_a, given_b)
     check_kernel(kernel)
-    dtype, operator = torch.promote_types(a.dtype, b.dtype), kernel._operator()
+    operator = kernel._operator()
     geometry = operator.geometry
     learning = geometry is not None and (geometry.requires_grad or is_traced() or is_transformed())
     prices = [0.0 if rho == math.inf else rho for rho in penalties]
-    slack = max(rounding_of(given_a), rounding_of(given_b))
     settings = prices, tol, max_iter, bool(progress), slack, learning
-    return a.to(dtype), b.to(dtype), *operator.arguments(), *settings
+    return a, b, *operator.arguments(), *settings
 
 
 def _box(a: Tensor, b: Tensor, kernel: Kernel) -> Box | None:

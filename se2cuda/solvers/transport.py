@@ -1,7 +1,7 @@
 """A solved transport problem, and all that follows from its two scalings."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -9,11 +9,14 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from se2cuda import _inputs, ops
 from se2cuda._inputs import GRID, as_grid, broadcast, check_devices
 from se2cuda._memory import require_memory
 from se2cuda._transforms import undifferentiated
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers.box import Box
+from se2cuda.solvers.sampling import as_origin, draw, draw_targets, poses_of
+from se2cuda.solvers.validation import total_mass
 
 ON_THE_MAP = "potential_a", "potential_b", "marginal_a", "marginal_b", "plan_operator"
 FIELDS_ON_THE_MAP = 10  # that are alive at once while those are made
@@ -127,6 +130,33 @@ class SinkhornResult:
         """
         return self._from_plan(_turn)
 
+    @undifferentiated("sample_pairs")
+    def sample_pairs(
+        self,
+        count: int,
+        *,
+        origin: Sequence[float] = (0.0, 0.0),
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """Return independent draws from the plan, [..., count, 2, 3]: a pose of a, and its goal.
+
+        Args:
+            count: how many to draw for each problem.
+            origin, generator: as for `sample_poses`.
+        """
+        count, corner = _inputs.count(count, "count", 0), as_origin(origin)
+        plan, marginals = self.plan_operator, ops.as_batch(self.marginal_a)
+        total_mass(self.marginal_a, "the plan")
+        operator, pairs = (
+            plan._kernel.bound(marginals.shape[1]),
+            marginals.new_empty(len(marginals), count, 2, 3),
+        )
+        for own, marginal, log_v in zip(pairs, marginals, ops.as_batch(plan._log_v), strict=True):
+            sources = draw(marginal.flatten(), count, generator)
+            cells = torch.stack([sources, draw_targets(operator, sources, log_v, generator)], 1)
+            own.copy_(poses_of(cells, marginal, operator.spacing, corner))
+        return pairs.view(*self.value.shape, count, 2, 3)
+
     def __repr__(self) -> str:
         return f"SinkhornResult(value={self.value}, residual={self.residual}, n_iter={self.n_iter})"
 
@@ -173,6 +203,8 @@ def _displacement(kernel: KernelOperator, log_v: Tensor) -> Tensor:
     average = kernel.bound(log_v.shape[-3]).averager(log_v, adjoint=True)
     rows, columns = (torch.arange(size).to(log_v) for size in log_v.shape[-2:])
     moves = [average(place.expand_as(log_v)) - place for place in (columns, rows[:, None])]
+    if not kernel.traits.translates:  # where no path leads on, there is no move
+        moves = [move.where(average(torch.ones_like(log_v)) > 0, 0) for move in moves]
     return kernel.spacing * torch.stack(moves, -4)
 
 
@@ -186,6 +218,6 @@ def _turn(kernel: KernelOperator, log_v: Tensor) -> Tensor:
     for target in range(n):
         only = torch.full_like(log_v, -math.inf)
         only[..., target, :, :] = log_v[..., target, :, :]
-        share = (operator(only, adjoint=True) - log_total).exp()
+        share = (operator(only, adjoint=True) - log_total).exp().nan_to_num_(0)
         mean -= share * angles.roll(target)[:, None, None]
     return mean

@@ -59,7 +59,8 @@ def _transport(a: Tensor, b: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
         product = (mass_a * mass_b)[..., 0, 0, 0]
         value = value + operator.eps * product
         slope_a, slope_b = slope_a + operator.eps * mass_b, slope_b + operator.eps * mass_a
-        geometry_slope[..., 0] += product.cpu() if learning else 0
+        if learning and not operator.traits.walled:  # the first is that by eps
+            geometry_slope[..., 0] += product.cpu()
     (residual,) = _as(a, found.residual)
     job.converged(residual)
     logs = (
@@ -120,14 +121,15 @@ def _divergence(a: Tensor, b: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
     return *_as(a, value, slope_a, slope_b), geometry_slope
 
 
-def _fake_divergence(a: Tensor, b: Tensor, *_: Any) -> tuple[Tensor, ...]:
-    batch = problems(a, b)
+def _fake_divergence(a: Tensor, b: Tensor, geometry: Any, *others: Any) -> tuple[Tensor, ...]:
+    batch, learning = problems(a, b), others[8]
+    count = len(geometry) if learning else 1
     slopes = (a.new_empty((*batch, *a.shape[-3:])) for _ in range(2))
-    return a.new_empty(batch), *slopes, a.new_empty((*batch, 4), dtype=widest(a), device="cpu")
+    return a.new_empty(batch), *slopes, a.new_empty((*batch, count), dtype=widest(a), device="cpu")
 
 
-def _fake_transport(a: Tensor, b: Tensor, *_: Any) -> tuple[Tensor, ...]:
-    value, field, *others = _fake_divergence(a, b)
+def _fake_transport(a: Tensor, b: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
+    value, field, *others = _fake_divergence(a, b, *arguments)
     return (
         value,
         field,

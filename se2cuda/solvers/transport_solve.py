@@ -2,16 +2,19 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from se2cuda import backends
-from se2cuda._inputs import broadcast, capturing, widest
+from se2cuda._inputs import as_grid, broadcast, capturing, check_devices, widest
 from se2cuda._memory import require_memory
 from se2cuda.backends.formulas import LARGEST_LOG_MASS
 from se2cuda.kernels.learnable import by_geometry
 from se2cuda.kernels.operator import KernelOperator
+from se2cuda.kernels.paths import Paths
+from se2cuda.solvers import reach
 from se2cuda.solvers.box import Box
 from se2cuda.solvers.engine.marginals import FixedMarginal, PenalisedMarginal
 from se2cuda.solvers.engine.memory import loop_memory, scaling_size
@@ -19,7 +22,7 @@ from se2cuda.solvers.engine.problem import Problem
 from se2cuda.solvers.engine.state import State, totals
 from se2cuda.solvers.job import Job, rows
 from se2cuda.solvers.symmetry import folded
-from se2cuda.solvers.validation import BLANK_REMEDY, check_balance, total_mass
+from se2cuda.solvers.validation import BLANK_REMEDY, check_balance, rounding_of, total_mass
 
 FIELDS_A_PROBLEM = 16  # that are alive at once while the result is put together
 # The slope of the value is -inf at a blank measure. That at a uniform one with this share of the
@@ -41,7 +44,7 @@ class Transport:
 
     value: Tensor
     slopes: Pair  # by a and by b
-    geometry_slope: Tensor  # [..., 4], or zero unless it was asked for
+    geometry_slope: Tensor  # by `KernelOperator.geometry` if it was asked for, or else 0 [..., 1]
     value_haar: Tensor
     potentials: Pair
     marginals: Pair
@@ -51,6 +54,17 @@ class Transport:
 
 def problems(a: Tensor, b: Tensor) -> torch.Size:
     return broadcast(a=a.shape[:-3], b=b.shape[:-3])
+
+
+def as_ends(given_a: Any, given_b: Any) -> tuple[Tensor, Tensor, float]:
+    """Return two measures in one type, and the share by which their masses may differ."""
+    a, b = as_grid(given_a, "a"), as_grid(given_b, "b")
+    check_devices(a=a, b=b)
+    if a.shape[-3:] != b.shape[-3:]:
+        raise ValueError(f"a and b must be on one grid, not {list(a.shape)} and {list(b.shape)}")
+    problems(a, b)
+    dtype = torch.promote_types(a.dtype, b.dtype)
+    return a.to(dtype), b.to(dtype), max(rounding_of(given_a), rounding_of(given_b))
 
 
 def check_measures(
@@ -67,6 +81,7 @@ def check_measures(
     ]
     if min(penalties) == math.inf:
         check_balance(torch.stack(torch.broadcast_tensors(*masses), -1), "a and b", slack)
+    reach.check_transport(operator, a, b, penalties, job.tol or slack)
 
 
 def _scalings(
@@ -162,12 +177,26 @@ def _solved(
     learning: bool,
 ) -> Transport:
     eps = operator.eps
-    eps_over_rho = tuple(eps / rho for rho in penalties)
-    balanced = not any(eps_over_rho)
     a, b = folded(operator, a) * 2 if a is b else folded(operator, a, b)
     slices = a.shape[-3]
     start = None if potential is None else b.log() + potential.narrow(-3, 0, slices) / eps
-    log_u, log_v, rounding = _scalings(job, operator, a, b, eps_over_rho, start, tols)
+    scalings = _scalings(job, operator, a, b, tuple(eps / rho for rho in penalties), start, tols)
+    return read_transport(operator, a, b, penalties, *scalings, learning)
+
+
+def read_transport(
+    operator: KernelOperator,
+    a: Tensor,
+    b: Tensor,
+    penalties: list[float],
+    log_u: Tensor,
+    log_v: Tensor,
+    rounding: Tensor,
+    learning: bool,
+) -> Transport:
+    """Return all that follows from the scalings. The residual is at least `rounding`."""
+    eps, slices, balanced = operator.eps, a.shape[-3], min(penalties) == math.inf
+    eps_over_rho = [eps / rho for rho in penalties]
     seen = operator(log_v, adjoint=True), operator(log_u)
     given = [measure.to(log_u.dtype) for measure in (a, b)]
     masses, logs = [_total(measure) for measure in given], [measure.log() for measure in given]
@@ -181,6 +210,11 @@ def _solved(
             given, logs, (log_u, log_v), seen, eps_over_rho, strict=True
         )
     )
+    if not operator.traits.translates:
+        # Mass that no path joins to the other side pays its whole penalty. Without one, there is no
+        # such mass, and no finite potential would be right for a trace of it.
+        for potential, other, rho in zip((f, g), seen, penalties, strict=True):
+            potential.masked_fill_(other.isinf(), LARGEST_LOG_MASS * rho if rho < math.inf else 0)
     if balanced:  # a constant can move from one to the other; share it evenly
         shift = _each_cell(_dot(given[0], f) / masses[0] - _dot(given[1], g) / masses[1], f) / 2
         f, g = f.sub_(shift), g.add_(shift)
@@ -205,8 +239,10 @@ def _solved(
             eps_slope = eps_slope + _dot(wanted, own) / eps
 
     copies = operator.orientations // slices  # of each cell that was summed
-    geometry_slope = value.new_zeros(*value.shape, 4, device="cpu")
-    if learning:
+    geometry_slope = value.new_zeros(*value.shape, 1, device="cpu")
+    if learning and isinstance(operator.form, Paths):
+        geometry_slope = eps * operator.form.occupancy(log_u, log_v, operator.backend)
+    elif learning:
         by_weights = operator.weight_slopes(log_v, first)
         geometry_slope = copies * by_geometry(-eps * by_weights, eps_slope)
     residual = torch.maximum(2 * error / (masses[0] + masses[1]), rounding)

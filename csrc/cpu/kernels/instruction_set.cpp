@@ -2,6 +2,7 @@
 // standard library, since the linker would keep one copy of it for all of the builds.
 #include "cpu/kernels/bank_gradient.hpp"
 #include "cpu/kernels/cellwise.hpp"
+#include "cpu/kernels/hop.hpp"
 #include "cpu/kernels/lines.hpp"
 #include "cpu/kernels/log_sum.hpp"
 #include "cpu/kernels/min_plus.hpp"

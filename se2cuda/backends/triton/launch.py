@@ -22,6 +22,7 @@ from se2cuda.backends.triton import (
     bounds,
     cellwise,
     forms,
+    hop,
     lines,
     log_sum,
     min_plus,
@@ -107,4 +108,6 @@ KERNELS = {
     "restriction": Kernel(transfers.restriction, 4, CELLS=128),
     "prolongation": Kernel(transfers.prolongation, 4, CELLS=128),
     "selection": Kernel(transfers.selection, 4, CELLS=512),
+    "enter_hop": Kernel(hop.enter_hop, 4, PIXELS=128),
+    "hop": Kernel(hop.hop, 1, PIXELS=64),
 }

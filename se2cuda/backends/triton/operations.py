@@ -10,6 +10,7 @@ from triton import cdiv
 from se2cuda.backends import formulas
 from se2cuda.backends.operations import (
     Cellwise,
+    Hop,
     Operation,
     Prolongation,
     Rescaling,
@@ -109,3 +110,22 @@ def _selection(step: Selection) -> None:
     few, many = (step.source, step.output) if step.scatters else (step.output, step.source)
     sizes = many.shape[1], _strides(few)[0], *_strides(many), _cells(few), int(step.scatters)
     _on_strips("selection", len(few), (few, many, step.rows), *sizes)
+
+
+@perform.register
+def _hop(step: Hop) -> None:
+    problems, members, slices, height, width = step.output.shape
+    plans, area, enter, hop = (
+        problems * members,
+        height * width,
+        KERNELS["enter_hop"],
+        KERNELS["hop"],
+    )
+    damping, damped = (
+        (step.logs, 0) if step.damping is None else (step.damping, step.damping.shape[2])
+    )
+    entered = step.logs, damping, scratch(damping, (plans, area)), scratch(damping, step.logs.shape)
+    enter(plans * cdiv(area, enter.constants["PIXELS"]), entered, slices, damped, area)
+    programs = plans * step.sources.shape[3] * cdiv(area, hop.constants["PIXELS"])
+    arrays = step.output, *entered, step.clear, *step[5:]
+    hop(programs, arrays, slices, damped, area, width, step.peaks.shape[4])

@@ -103,7 +103,8 @@ class Executor:
         key, own = ("convolution", of_u, searches, kernel), truncation[:, chunk]
         convolved = work.recorded(key, self.convolver, of_u, chunk, own, searches)
         relaxation = work.numbers(omega) if isinstance(omega, tuple) else omega
-        update = Update(work, chunk, members(scaling, chunk), convolved, relaxation, keeps_defect)
+        how = relaxation, keeps_defect, not problem.traits.stencils
+        update = Update(work, chunk, members(scaling, chunk), convolved, *how)
         error = side.rescale(update, state)
         if type(side) is SharedMarginal and side.settles(chunk):
             sums = side.weighted_sums(update, state, sums)

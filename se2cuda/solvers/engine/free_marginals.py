@@ -1,5 +1,6 @@
 """The second marginals that a solve finds for itself: those of barycenters and of flow steps."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -11,10 +12,12 @@ from se2cuda.backends import formulas, recording
 from se2cuda.backends.operations import Cellwise
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers.distributed import Ranks
-from se2cuda.solvers.energies import Energy
+from se2cuda.solvers.energies import Energy, capped_positions
 from se2cuda.solvers.engine.marginals import FixedMarginal, Marginal, Update
 from se2cuda.solvers.engine.state import EVERY_MEMBER, State, members, per_plan, take, totals
 from se2cuda.solvers.engine.workspace import Workspace
+
+NOTHING = -1e30  # a finite log of no mass
 
 
 def _centre_masses(work: Workspace, state: State) -> Tensor:
@@ -36,6 +39,7 @@ class SharedMarginal(Marginal):
     ranks: Ranks
     certifies_by_mass: bool = False
     debiased: bool = False
+    common: Tensor | None = None  # between walls, the cells that all members reach
     is_scaled_to_one = True
 
     def settles(self, chunk: slice) -> bool:
@@ -44,6 +48,9 @@ class SharedMarginal(Marginal):
 
     def first_state(self, kernel: KernelOperator, first: FixedMarginal) -> State:
         state = super().first_state(kernel, first)
+        if self.common is not None:  # no step changes a target where the mean is not finite
+            state.log_v.masked_fill_(~self.common, -math.inf)
+            state.log_centre.masked_fill_(~self.common, -math.inf)
         return state.with_debiasing() if self.debiased else state
 
     def rescale(self, update: Update, state: State) -> Tensor:
@@ -69,13 +76,17 @@ class SharedMarginal(Marginal):
             work.compute(formulas.affine, drift, drift, 1.0, state.log_d, -1.0, 0.0)
         # A stencil that fell short leaves holes, which must not become targets.
         work.compute(formulas.finite_or, state.log_centre, centre, state.log_centre)
+        if self.common is not None:
+            work.compute(formulas.finite_or, drift, drift, 0.0)
         work.compute(formulas.affine, state.log_v, state.log_v, 1.0, drift, -1.0, 0.0)
 
     def masses(self, work: Workspace, log_scaling: Tensor, state: State, chunk: slice) -> Tensor:
         return _centre_masses(work, state)
 
     def select(self, rows: Sequence[int]) -> "SharedMarginal":
-        return replace(self, weights=take(self.weights, rows), shares=take(self.shares, rows))
+        weights, shares = take(self.weights, rows), take(self.shares, rows)
+        common = None if self.common is None else take(self.common, rows)
+        return replace(self, weights=weights, shares=shares, common=common)
 
     def coarsened(self, chunks: list[slice]) -> "SharedMarginal":
         """It is never debiased: the smooth errors that a coarser grid mends are the same."""
@@ -123,11 +134,11 @@ class PenalisedSharedMarginal(Marginal):
 
     def rescale(self, update: Update, state: State) -> Tensor:
         work, power = update.work, self.eps_over_rho / (1 + self.eps_over_rho)
-        centre = self._power_mean(work, update.log_convolved, power, state.log_centre)
-        arguments = update.log_convolved, power, centre, 1 - power
-        return update.towards(
-            work.compute(formulas.penalised_target, update.new_target(), *arguments)
-        )
+        logs = update.log_convolved
+        if update.is_whole:  # a member that cannot reach a cell adds nothing to its mean
+            logs = work.compute(formulas.finite_or, work.buffer("cells", logs.shape), logs, NOTHING)
+        centre = self._power_mean(work, logs, power, state.log_centre)
+        return update.with_penalty(power, centre, 1 - power)
 
     def masses(self, work: Workspace, log_scaling: Tensor, state: State, chunk: slice) -> Tensor:
         arguments = state.log_centre, log_scaling, -self.eps_over_rho
@@ -141,6 +152,32 @@ class PenalisedSharedMarginal(Marginal):
 
     def widened(self) -> "PenalisedSharedMarginal":
         return replace(self, shares=per_plan(self.weights, torch.float64))
+
+
+def _cap_positions(work: Workspace, logs: Tensor, log_cap: float) -> None:
+    """Do what `capped_positions` does, in place and with no torch."""
+    slices = logs.transpose(1, 2)  # as members, which a formula can sum over
+    top, total = work.buffer("positions", (2, len(logs), 1, 1, *logs.shape[3:]))
+    work.backend.perform(Cellwise(formulas.same, top, (slices,), highest=True))
+    work.compute(formulas.masses, total, slices, top, -1.0)
+    work.compute(
+        formulas.affine,
+        total,
+        work.compute(formulas.logarithm, total, total),
+        -1.0,
+        top,
+        -1.0,
+        log_cap,
+    )
+    work.compute(
+        formulas.affine,
+        slices,
+        slices,
+        1.0,
+        work.compute(formulas.capped, total, total, 0.0),
+        1.0,
+        0.0,
+    )
 
 
 @dataclass(frozen=True)
@@ -160,10 +197,13 @@ class ProximalMarginal(Marginal):
     def _prox(self, work: Workspace, log_convolved: Tensor, logs: Tensor) -> Tensor:
         """Write the proximal point to `logs`, and return that."""
         work.compute(formulas.affine, logs, log_convolved, 1.0, self.log_mass, 1.0, 0.0)
-        steps = self.energy._steps(self.strength, self.cell_volume)
+        steps = self.energy._steps(self.strength, self.cell_volume, logs.shape[2])
         for formula, *arguments in steps or ():
             fields = (work.dense(x, logs.shape[2:]) if torch.is_tensor(x) else x for x in arguments)
-            work.compute(formula, logs, logs, *fields)
+            if formula is capped_positions:
+                _cap_positions(work, logs, *arguments)
+            else:
+                work.compute(formula, logs, logs, *fields)
         if steps is None:
             recording.flush()
             with recording.paused():
@@ -199,6 +239,10 @@ class ProximalMarginal(Marginal):
 
     def masses(self, work: Workspace, log_scaling: Tensor, state: State, chunk: slice) -> Tensor:
         return _centre_masses(work, state)
+
+    def capacity(self, cells: Tensor) -> Tensor | None:
+        room = self.energy._capacity(cells, self.cell_volume)
+        return None if room is None else room / self.log_mass.exp()
 
     def select(self, rows: Sequence[int]) -> "ProximalMarginal":
         return replace(self, log_mass=take(self.log_mass, rows))

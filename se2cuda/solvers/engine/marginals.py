@@ -26,12 +26,13 @@ class Update(NamedTuple):
     log_convolved: Tensor  # log K exp of the other side's scaling
     omega: Value
     keeps_defect: bool  # whether log_convolved is replaced by what the marginal lacked before
+    is_whole: bool  # whether -inf there is final, and not a stencil that fell short
 
     def towards(
         self, target: Tensor, factor: Tensor | None = None, mean_weights: Tensor | None = None
     ) -> Tensor:
         """Take the step, as `Rescaling` does. The target is a log, unless it has a factor."""
-        work, _, scaling, convolved, omega, keeps_defect = self
+        work, _, scaling, convolved, omega, keeps_defect, _ = self
         error, defect = (
             work.buffer("error", error_shape(scaling)),
             convolved if keeps_defect else None,
@@ -41,8 +42,15 @@ class Update(NamedTuple):
         )
         return error
 
-    def new_target(self) -> Tensor:
-        return self.work.buffer("cells", self.log_scaling.shape)
+    def with_penalty(self, power: float, logs: Tensor, weight: float) -> Tensor:
+        """Take the step towards power log_convolved + weight logs."""
+        target, terms = (
+            self.work.buffer("cells", self.log_scaling.shape),
+            (self.log_convolved, power, logs, weight),
+        )
+        if self.is_whole:
+            return self.towards(self.work.compute(formulas.affine, target, *terms, 0.0))
+        return self.towards(self.work.compute(formulas.penalised_target, target, *terms))
 
 
 class Marginal(ABC):
@@ -86,6 +94,10 @@ class Marginal(ABC):
     def widened(self) -> "Marginal":
         """Return it for scalings in float64."""
         return self
+
+    def capacity(self, cells: Tensor) -> Tensor | None:
+        """Return the most mass that it can take in each of the true cells, or None for no limit."""
+        return None
 
     def log_reference(self) -> Tensor | float:
         """Return the part of the log-scaling that is not a potential over eps."""
@@ -168,6 +180,9 @@ class FixedMarginal(Marginal):
     def widened(self) -> "FixedMarginal":
         return self.on(self.measures, torch.float64)
 
+    def capacity(self, cells: Tensor) -> Tensor | None:
+        return None if self.eps_over_rho else self.given() * cells
+
     def log_reference(self) -> Tensor:
         logs = self.given().contiguous()
         self.backend.perform(Cellwise(formulas.logarithm, logs, (logs,)))
@@ -205,10 +220,7 @@ class PenalisedMarginal(FixedMarginal):
 
     def rescale(self, update: Update, state: State) -> Tensor:
         power, logs = self.eps_over_rho / (1 + self.eps_over_rho), members(self._logs, update.chunk)
-        arguments = update.log_convolved, power, logs, 1.0
-        return update.towards(
-            update.work.compute(formulas.penalised_target, update.new_target(), *arguments)
-        )
+        return update.with_penalty(power, logs, 1.0)
 
     def masses(self, work: Workspace, log_scaling: Tensor, state: State, chunk: slice) -> Tensor:
         arguments = members(self._logs, chunk), log_scaling, self.eps_over_rho

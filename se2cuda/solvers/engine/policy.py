@@ -199,6 +199,15 @@ def steer(control: Control, cycle: Cycle, report: Report, options: Options) -> C
     return _guarded(control, options) if omega == 1 else control
 
 
+def is_suspect(control: Control) -> bool:
+    """Return whether a stall calls for a check that there is any plan. That is once in a while."""
+    stalled, is_sound = (
+        int(control.spent - control.marked_at),
+        control.method >= Method.QUASI_NEWTON,
+    )
+    return is_sound and stalled >= parameters.PATIENCE and stalled.bit_count() == 1
+
+
 def _has_levels(control: Control, options: Options) -> bool:
     return options.has_levels and Method.MULTIGRID <= control.method < Method.SAFE
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from se2cuda._inputs import capturing, widest
 from se2cuda._memory import require_memory
 from se2cuda._traffic import upload
-from se2cuda.solvers.engine import hierarchy, memory, parameters, policy, starts, trace
+from se2cuda.solvers.engine import feasibility, hierarchy, memory, parameters, policy, starts, trace
 from se2cuda.solvers.engine.cycle import Batch, quasi_newton_cycle, relaxed_cycle, scaling_sizes
 from se2cuda.solvers.engine.execute import STEP_U, Executor, iterations
 from se2cuda.solvers.engine.policy import Control, Method, Status
@@ -116,6 +116,8 @@ class _Driver:
         outcomes = zip(batch.controls, cycles, reports, strict=True)
         batch.controls = [policy.steer(*outcome, options) for outcome in outcomes]
         trace.log(batch, method, cycles, reports)
+        if batch.run.problem.traits.walled and policy.is_suspect(batch.controls[0]):
+            feasibility.check_for_room(batch.run)
         self.n_iter = max([self.n_iter] + [int(control.spent) for control in batch.controls])
         self.progress(self.n_iter, max([report.error for report in reports]))
 

@@ -1,0 +1,169 @@
+"""The kernel of paths between walls."""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from se2cuda._inputs import as_grid, as_tensor, count, positive, warn_the_caller
+from se2cuda._transforms import constant, is_transformed, untraced
+from se2cuda.geometry.hops import SLACK, HopCost
+from se2cuda.kernels.base import Kernel
+from se2cuda.kernels.fused import LARGEST_WEIGHT
+from se2cuda.kernels.hops import Hops
+from se2cuda.kernels.learnable import may_change
+from se2cuda.kernels.operator import KernelOperator
+from se2cuda.kernels.paths import NAME, Paths
+
+DEFAULT_REACH = 5  # cells
+# Costs of a hop by one cell, over eps. At the first it spreads by a cell; past the second, by under
+# half of one, and the grid no longer passes for a plane.
+GOOD_CELL_COST, PINNING_CELL_COST = 0.5, 2.0
+
+
+def _as_walls(walls: Any) -> np.ndarray:
+    cells = constant(as_tensor(walls, "walls"), "walls").cpu()
+    if cells.dim() != 2 or not cells.numel():
+        raise ValueError(f"walls must have the shape [H, W], not {list(cells.shape)}")
+    if not ((cells == 0) | (cells == 1)).all():
+        raise ValueError("walls must be true or false; threshold a map, or use io.read_map")
+    return np.array(cells.tolist() if is_transformed() else cells.numpy(), bool)
+
+
+class PathKernel(Kernel):
+    """K[g, h] is the sum of exp(-cost / eps) over the paths from h to g, and 0 if there is none.
+
+    A path is `steps` hops. With T steps, a hop from h to g costs T rho(h^-1 g)^2 + (V(h) + V(g)) /
+    (2 T), for the half-angle distance rho and the running cost V. So a straight, even path costs
+    what one move of a `GibbsKernel` does. `apply` and `log_apply` are differentiable once.
+
+    Args:
+        eps, metric, spacing, backend: as for `GibbsKernel`. eps / steps should be about two square
+            cells; much less pins mass to the grid, and warns.
+        steps: the hops in a path.
+        reach: the length of the longest hop, by default five cells. Time grows with its square.
+        walls: true in the cells [H, W] that are blocked. A hop is barred if the segment between its
+            two cell centres touches one, even at a corner.
+        running_cost: V, as [H, W] or [N, H, W]. +inf bars a hop from starting or ending at a pose,
+            but not from jumping over it. A tensor that requires grad is read at each call, and
+            convolutions and transport values are differentiable by it.
+        forward_only: bar the hops that go backwards, for a car that cannot reverse.
+    """
+
+    _form: Paths
+    _learned_cost: Tensor | None = None
+
+    def __init__(
+        self,
+        eps: float,
+        metric: Sequence[float] = (1.0, 1.0, 1.0),
+        *,
+        steps: int,
+        reach: float | None = None,
+        spacing: float = 1.0,
+        walls: Any = None,
+        running_cost: Any = None,
+        forward_only: bool = False,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(eps, metric, spacing, backend)
+        steps, spacing = count(steps, "steps"), self._spacing
+        self._reach = DEFAULT_REACH * spacing if reach is None else positive(reach, "reach")
+        if self._reach * (1 + SLACK) < spacing:
+            raise ValueError(
+                f"reach={reach} is under one cell of {spacing:g}, so no hop could move"
+            )
+        along, across, turn = (
+            min(w * unit * math.sqrt(steps / self._eps), LARGEST_WEIGHT)
+            for w, unit in zip(self._metric, (spacing, spacing, 1.0), strict=True)
+        )
+        cost = HopCost(along, across, turn, self._reach / spacing, bool(forward_only))
+        hops = Hops(cost, None if walls is None else _as_walls(walls))
+        self._form = Paths(hops, steps, None)
+        if running_cost is not None:
+            self._take_running_cost(as_tensor(running_cost, "running_cost"))
+        if min(along, across) > math.sqrt(PINNING_CELL_COST):
+            width = min(self._metric[:2]) * spacing
+            warn_the_caller(
+                f"with eps={self._eps:g} and {steps} steps, a hop spreads by under half of a cell, "
+                f"which pins mass to the grid; try eps={steps * width * width / GOOD_CELL_COST:.3g}, "
+                "or fewer steps"
+            )
+
+    def _take_running_cost(self, values: Tensor) -> None:
+        hops, walls = self._form.hops, self._form.hops.walls
+        if values.dim() not in (2, 3) or not values.numel():
+            raise ValueError(f"running_cost must be [H, W] or [N, H, W], not {list(values.shape)}")
+        if walls is not None and walls.shape != values.shape[-2:]:
+            raise ValueError(
+                f"running_cost {list(values.shape)} and walls {list(walls.shape)} differ in size"
+            )
+        shape = torch.empty((1, *values.shape)[-3:], dtype=torch.float64, device="meta")
+        self._form = Paths(hops, self.steps, shape)
+        if may_change(values, ()):
+            self._learned_cost = values
+        if not (torch.compiler.is_compiling() or is_transformed()):
+            self._form = self._form.with_running_cost(self._over_eps(values).detach())
+
+    def _over_eps(self, values: Tensor) -> Tensor:
+        return values.to("cpu").double().flatten() / self._eps
+
+    @property
+    def steps(self) -> int:
+        return self._form.steps
+
+    @property
+    def reach(self) -> float:
+        return self._reach
+
+    @property
+    def forward_only(self) -> bool:
+        return self._form.hops.cost.forward_only
+
+    @untraced(NAME)
+    def apply(self, f: Any) -> Tensor:
+        """Return K f for a field [..., N, H, W] of any sign. It takes as long as two `log_apply`."""
+        form, learned = self._present()
+        return form.apply(as_grid(f, "f"), self._backend, False, learned)
+
+    @untraced(NAME)
+    def log_apply(self, f: Any, adjoint: bool = False) -> Tensor:
+        """Return log(K exp f), right to rounding in each cell, and -inf where no mass arrives.
+
+        With adjoint it is the transpose of K. A NaN or +inf gives NaN wherever it can reach.
+        """
+        form, learned = self._present()
+        return form.log_apply(as_grid(f, "f"), self._backend, bool(adjoint), learned)
+
+    def _present(self) -> tuple[Paths, Tensor | None]:
+        """Return the form as it is now, and any running cost over eps that is learned."""
+        if self._learned_cost is None:
+            return self._form, None
+        learned = self._over_eps(self._learned_cost)
+        return self._form.with_running_cost(learned.detach()), learned
+
+    def _operator(self) -> KernelOperator:
+        operator = super()._operator()
+        if self._learned_cost is None or self._is_supplied:
+            return operator
+        return operator._replace(geometry=self._over_eps(self._learned_cost))
+
+    def _tensors(self) -> dict[str, Tensor]:
+        return {} if self._learned_cost is None else {"running_cost": self._learned_cost}
+
+    def _fixed(self, name: str) -> "PathKernel":
+        if self._learned_cost is None:
+            return self
+        fixed, values = copy.copy(self), constant(self._over_eps(self._learned_cost), name)
+        fixed._form, fixed._learned_cost = self._form.with_running_cost(values), None
+        return fixed
+
+    def __repr__(self) -> str:
+        return (
+            f"PathKernel({self.eps}, {self.metric}, steps={self.steps}, reach={self.reach}, "
+            f"spacing={self.spacing}, forward_only={self.forward_only}, backend={self.backend!r})"
+        )

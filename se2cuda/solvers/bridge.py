@@ -1,0 +1,204 @@
+"""The whole course of a transport along paths: its measure at each time, and sampled paths."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from se2cuda import _inputs
+from se2cuda._inputs import capturing, positive
+from se2cuda._memory import require_memory
+from se2cuda._transforms import Gradient, undifferentiated, untraced, with_gradient
+from se2cuda.kernels.operator import KernelOperator
+from se2cuda.kernels.path import PathKernel
+from se2cuda.kernels.paths import Paths
+from se2cuda.solvers.crowding import Crowd
+from se2cuda.solvers.engine.memory import loop_memory
+from se2cuda.solvers.job import MAX_ITER, Job, rows
+from se2cuda.solvers.sampling import as_origin, draw, draw_paths, poses_of
+from se2cuda.solvers.transport_solve import (
+    Transport,
+    as_ends,
+    check_measures,
+    problems,
+    read_transport,
+    solve_transport,
+)
+
+FIXED = [math.inf, math.inf]
+KEPT_FIELDS = 4  # for each problem, beside its measures: a scaling in float64, and two slopes
+# The pressures of a sweep and of the points around it, in fields of one slice for each time.
+PRESSURES = 8
+
+
+class _Plan(NamedTuple):
+    """What the paths of one problem are drawn from."""
+
+    operator: KernelOperator
+    log_v: Tensor
+
+
+@dataclass(frozen=True, repr=False)
+class BridgeResult:
+    """A transport along paths. Only `value` is differentiable, and only once.
+
+    Attributes:
+        measures: the masses at each time, [..., steps + 1, N, H, W], from a to b.
+        value: that of `sinkhorn`, [...]; with a cap, the least that keeps to it.
+        residual: the L1 error of the two ends, or of the cap at any one time, as a share of the
+            mass, [...].
+        n_iter: the iterations that the slowest problem took. Each is 2 steps hops.
+        converged: residual <= tol, [...].
+    """
+
+    measures: Tensor
+    value: Tensor
+    residual: Tensor
+    n_iter: int
+    converged: Tensor
+    _plans: list[_Plan] = field(default_factory=list)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy is detached from the graph, which could not be copied."""
+        return vars(self) | {"value": self.value.detach()}
+
+    @undifferentiated("sample_paths")
+    def sample_paths(
+        self,
+        count: int,
+        *,
+        origin: Sequence[float] = (0.0, 0.0),
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """Return independent paths, as poses [..., count, steps + 1, 3] of (x, y, theta).
+
+        Their poses at each time follow `measures`. A cap holds for all of them together, on
+        average; it does not keep two paths apart.
+
+        Args:
+            count: how many to draw for each problem.
+            origin, generator: as for `sample_poses`.
+        """
+        count, corner = _inputs.count(count, "count", 0), as_origin(origin)
+        *batch, times = self.measures.shape[:-3]
+        poses = self.measures.new_empty(len(self._plans), count, times, 3)
+        starts = self.measures.select(-4, 0).reshape(-1, *self.measures.shape[-3:])
+        for own, start, (operator, log_v) in zip(poses, starts, self._plans, strict=True):
+            cells = draw_paths(operator, draw(start.flatten(), count, generator), log_v, generator)
+            own.copy_(poses_of(cells, start, operator.spacing, corner))
+        return poses.view(*batch, count, times, 3)
+
+    def __repr__(self) -> str:
+        return f"BridgeResult(value={self.value}, residual={self.residual}, n_iter={self.n_iter})"
+
+
+def _under_cap(
+    job: Job, operator: KernelOperator, a: Tensor, b: Tensor, cap: float, learning: bool
+) -> tuple[KernelOperator, Transport]:
+    """Return the kernel with the pressures that keep to the cap, and the transport under it."""
+    start = Job(job.name, job.tol, max(job.max_iter // 2, 1), lambda n, _: job.report(1, n, 1.0))
+    log_v = solve_transport(start, operator, a, b, FIXED).log_scalings[1]
+    (log_u, log_v, pressures), residual = Crowd(operator, a, b, cap).solve(job, log_v, start.n_iter)
+    operator = operator._replace(form=cast(Paths, operator.form).under(pressures))
+    found = read_transport(
+        operator, a, b, FIXED, log_u, log_v, log_v.new_full((), residual), learning
+    )
+    found.value.add_(pressures.sum(dtype=found.value.dtype), alpha=operator.eps * cap)
+    return operator, found
+
+
+def _fill_measures(operator: KernelOperator, found: Transport, output: Tensor) -> None:
+    (log_u, log_v), form = found.log_scalings, cast(Paths, operator.form)
+    if log_u.dtype == output.dtype:
+        form.fill_measures(log_u, log_v, operator.backend, output)
+    else:
+        require_memory("bridge", len(output) * log_u.nbytes, output.device)
+        output.copy_(
+            form.fill_measures(log_u, log_v, operator.backend, log_u.new_empty(output.shape))
+        )
+
+
+@untraced("bridge")
+def bridge(
+    a: Any,
+    b: Any,
+    kernel: PathKernel,
+    *,
+    density_cap: float | None = None,
+    tol: float = 1e-3,
+    max_iter: int = MAX_ITER,
+    progress: bool = False,
+) -> BridgeResult:
+    """Transport a to b along the kernel's paths, and return the measure at every time.
+
+    It needs about one field of memory for each time, and two with a cap, and checks that first.
+
+    Args:
+        a, b: [..., N, H, W], masses per cell with equal totals. Their batch axes broadcast.
+        kernel: the paths, with their walls and costs.
+        density_cap: the most mass per area, over all headings, at the times between the two ends.
+        tol, max_iter, progress: as for `barycenter`.
+
+    Returns:
+        A `BridgeResult`.
+
+    Raises:
+        ValueError: if mass lies in a wall, or cannot get from a to b. The message says why.
+    """
+    if not isinstance(kernel, PathKernel) or kernel._is_supplied:
+        raise TypeError(f"kernel must be a PathKernel, not {type(kernel).__name__}")
+    a, b, slack = as_ends(a, b)
+    job, batch, grid = Job("bridge", tol, max_iter, progress), problems(a, b), a.shape[-3:]
+    cap = None if density_cap is None else positive(density_cap, "density_cap") * kernel.spacing**2
+    if cap and capturing(a):
+        raise ValueError("a bridge with a density_cap cannot be captured in a CUDA graph")
+    geometry, times = kernel._operator().geometry, kernel.steps + 1
+    operator = kernel._operator().bound(grid[0])
+    learning = geometry is not None and geometry.requires_grad and torch.is_grad_enabled()
+    fields = batch.numel() * (times + KEPT_FIELDS + bool(cap) * times / grid[0])
+    fields += times * (bool(cap or learning) + bool(cap) * PRESSURES / grid[0])
+    size = int(fields * grid.numel() * a.element_size()) + loop_memory(
+        operator, 1, 1, grid, a, job.tol
+    )
+    require_memory(job.name, size, a.device)
+    check_measures(job, operator, a.detach(), b.detach(), FIXED, slack)
+    measures, residual = a.new_empty(batch.numel(), times, *grid), a.new_empty(batch.numel())
+    plans = []
+
+    def solve(*given: Tensor) -> tuple[Tensor, Gradient]:
+        value, slopes = torch.empty_like(residual), a.new_empty(2, len(residual), *grid)
+        by_cost = []
+        for k in range(len(residual)):
+            ends = [rows(x.detach(), 3, batch, slice(k, k + 1))[0] for x in given[:2]]
+            if cap:
+                own, found = _under_cap(job, operator, ends[0], ends[1], cap, learning)
+            else:
+                own, found = (
+                    operator,
+                    solve_transport(job, operator, ends[0], ends[1], FIXED, learning=learning),
+                )
+            _fill_measures(own, found, measures[k])
+            value[k], residual[k], slopes[:, k] = (
+                found.value,
+                found.residual,
+                torch.stack(found.slopes),
+            )
+            plans.append(_Plan(own, found.log_scalings[1]))
+            by_cost.append(found.geometry_slope)
+
+        def gradient(cotangent: Tensor) -> tuple[Tensor | None, ...]:
+            both = (slopes * cotangent.reshape(-1, 1, 1, 1)).view(2, *batch, *grid)
+            shares = cotangent.flatten().cpu().double()
+            own = shares @ torch.stack(by_cost) if learning and by_cost else None
+            return both[0].sum_to_size(a.shape), both[1].sum_to_size(b.shape), own
+
+        return value.view(batch).clone(), gradient
+
+    with job.solving(batch.numel()):
+        value = with_gradient("bridge", solve, a, b, geometry)
+    residual = residual.view(batch)
+    measures = measures.view(*batch, times, *grid)
+    return BridgeResult(measures, value, residual, job.n_iter, job.converged(residual), plans)

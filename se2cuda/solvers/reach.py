@@ -1,0 +1,140 @@
+"""Checks, before a solve between walls, that mass can get where it is asked to go."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from se2cuda._inputs import capturing
+from se2cuda.kernels.operator import KernelOperator
+from se2cuda.kernels.paths import Paths
+from se2cuda.solvers.energies import Energy
+
+
+def _paths(operator: KernelOperator, like: Tensor) -> Paths | None:
+    """Return the kernel's form if there is anything to check."""
+    if not isinstance(form := operator.form, Paths):
+        return None
+    form.check_grid(like)
+    return form if like.numel() and not capturing(like) else None
+
+
+def _first(name: str, cells: Tensor) -> tuple[str, list[int]]:
+    """Return the first true cell, as it would be indexed and as numbers."""
+    flat = int(cells.flatten().byte().argmax())
+    index = [int(k) for k in np.unravel_index(flat, cells.shape)]
+    return f"{name}{index}", index
+
+
+def _check_placement(form: Paths, measure: Tensor, name: str) -> None:
+    walls, cost = form.hops.walls, form.running_cost
+    barred = {
+        "inside a wall": None if walls is None else torch.from_numpy(walls),
+        "at a pose that the running cost bars": None if cost is None else cost == math.inf,
+    }
+    for where, cells in barred.items():
+        if cells is not None and (stray := (measure > 0) & cells.to(measure.device)).any():
+            share = measure.where(stray, 0).sum() / measure.sum()
+            raise ValueError(
+                f"{name} has mass {where}: {100 * share:.2g}% of it, first at "
+                f"{_first(name, stray)[0]}; set it to 0 there"
+            )
+
+
+def _by_room(form: Paths, measures: Tensor) -> Tensor:
+    """Return the mass in each room, as float64 [..., rooms] on the CPU."""
+    masses = measures.sum(-3).flatten(-2).cpu().double()
+    if form.hops.walls is None:
+        return masses.sum(-1, keepdim=True)
+    rooms = torch.from_numpy(form.hops.rooms).flatten().long()
+    return masses.new_zeros(*masses.shape[:-1], int(rooms.max()) + 1).index_add_(-1, rooms, masses)
+
+
+def _a_cell_of(form: Paths, room: int) -> str:
+    row, column = (0, 0) if form.hops.walls is None else np.argwhere(form.hops.rooms == room)[0]
+    return f"the room of row {row}, column {column}"
+
+
+def _check_rooms(form: Paths, masses: Tensor, names: str, tol: float) -> None:
+    """The masses [..., measures, rooms] must agree, for no mass can change rooms."""
+    shares = masses / masses.sum(-1, keepdim=True)
+    low, high = (
+        shares.amin(-2).view(-1, shares.shape[-1]),
+        shares.amax(-2).view(-1, shares.shape[-1]),
+    )
+    if (gaps := (high - low).sum(1)).max() > tol or ((low == 0) & (high > 0)).any():
+        problem = gaps.argmax()
+        room = int((high - low)[problem].argmax())
+        low, high = 100 * low[problem, room], 100 * high[problem, room]
+        raise ValueError(
+            f"{names} cannot balance between rooms that walls have sealed off: "
+            f"{_a_cell_of(form, room)} holds {high:.4g}% of one, and {low:.4g}% of another"
+        )
+
+
+def _too_far(operator: KernelOperator, form: Paths) -> str:
+    cost = form.hops.cost
+    others = ["forward_only"] * cost.forward_only + ["the running cost"] * (
+        form.running_cost is not None
+    )
+    also = f", or barred by {' or '.join(others)}" if others else ""
+    return f"it is too far for steps={form.steps} and reach={cost.reach * operator.spacing:g}{also}"
+
+
+def check_transport(
+    operator: KernelOperator, a: Tensor, b: Tensor, penalties: list[float], tol: float
+) -> None:
+    """Raise unless each cell of a side with no penalty has a path to the other side."""
+    if not (form := _paths(operator, a)) or not b.numel():
+        return
+    _check_placement(form, a, "a")
+    _check_placement(form, b, "b")
+    a, b = torch.broadcast_tensors(a, b)
+    for name, own, other, rho in (("b", b, a, penalties[1]), ("a", a, b, penalties[0])):
+        if (
+            rho == math.inf
+            and (lost := (own > 0) & ~operator.reached(other > 0, adjoint=name == "a")).any()
+        ):
+            cell, (*problem, _, row, column) = _first(name, lost)
+            room = 0 if form.hops.walls is None else form.hops.rooms[row, column]
+            is_sealed = _by_room(form, other[tuple(problem)])[room] == 0
+            cause = "walls have sealed it off" if is_sealed else _too_far(operator, form)
+            ends = f"a to {cell}" if name == "b" else f"{cell} to b"
+            raise ValueError(f"no path leads from {ends}: {cause}")
+    if min(penalties) == math.inf:
+        _check_rooms(form, torch.stack([_by_room(form, x) for x in (a, b)], -2), "a and b", tol)
+
+
+def check_members(operator: KernelOperator, measures: Tensor, balanced: bool, tol: float) -> None:
+    """Raise unless the measures [..., n, N, H, W] lie in free space, and alike in each room."""
+    if form := _paths(operator, measures):
+        _check_placement(form, measures, "measures")
+        if balanced:
+            _check_rooms(form, _by_room(form, measures), "measures", tol)
+
+
+def check_meeting(operator: KernelOperator, measures: Tensor, common: Tensor) -> None:
+    """Raise unless each cell of the measures has a path to the cells that all of them reach."""
+    if (form := _paths(operator, measures)) and (
+        lost := (measures > 0) & ~operator.reached(common, adjoint=True)
+    ).any():
+        raise ValueError(
+            f"no path leads from {_first('measures', lost[lost.flatten(1).any(1)][0])[0]} to a cell "
+            f"that all measures reach: {_too_far(operator, form)}"
+        )
+
+
+def check_flow(operator: KernelOperator, mu: Tensor, energy: Energy) -> None:
+    """Raise unless the mass lies in free space, and finds room within one step in each room."""
+    if not (form := _paths(operator, mu)):
+        return
+    _check_placement(form, mu, "mu")
+    if (capacity := energy._capacity(operator.reached(mu > 0), operator.cell_volume)) is not None:
+        masses, room = _by_room(form, mu), _by_room(form, capacity)
+        if (overfull := masses > room * (1 + 1e-6)).any():
+            first = tuple(overfull.nonzero()[0].tolist())
+            raise ValueError(
+                f"mu cannot fit under the cap: {_a_cell_of(form, first[-1])} holds a mass of "
+                f"{masses[first]:.4g}, and there is room for {room[first]:.4g} within one step"
+            )

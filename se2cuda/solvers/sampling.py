@@ -1,0 +1,123 @@
+"""Draws cells from measures, plans and paths, and names them as poses."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from se2cuda._inputs import real, widest
+from se2cuda._memory import require_memory
+from se2cuda._traffic import upload
+from se2cuda.geometry.half_angle import HalfAngle
+from se2cuda.kernels.columns import log_columns
+from se2cuda.kernels.fused import Fused
+from se2cuda.kernels.operator import KernelOperator
+from se2cuda.kernels.paths import Paths
+
+TERMS_AT_ONCE = 1 << 21
+Generator = torch.Generator | None
+
+
+def as_origin(origin: Sequence[float]) -> tuple[float, float]:
+    if not hasattr(origin, "__len__") or len(origin) != 2:
+        raise ValueError(f"origin must be two numbers (x, y), not {origin!r}")
+    x, y = real(origin[0], "origin"), real(origin[1], "origin")
+    if not abs(x) + abs(y) < math.inf:
+        raise ValueError(f"origin must be finite, not {(x, y)}")
+    return x, y
+
+
+def draw(masses: Tensor, count: int, generator: Generator) -> Tensor:
+    """Return places [..., count] along the last axis, each as likely as its mass."""
+    # Not multinomial, which takes no more than 2^24 cells.
+    running = masses.cumsum(-1, dtype=widest(masses))
+    shape, device = (*masses.shape[:-1], count), masses.device
+    draws = torch.rand(shape, dtype=running.dtype, device=device, generator=generator)
+    return torch.searchsorted(running, (1 - draws) * running[..., -1:])
+
+
+def _parts(cells: Tensor, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    height, width = like.shape[-2:]
+    return cells // (height * width), cells // width % height, cells % width
+
+
+def poses_of(cells: Tensor, like: Tensor, spacing: float, origin: tuple[float, float]) -> Tensor:
+    """Return the poses [..., 3] of cells that are counted through a field like this one."""
+    k, row, column = (part.to(widest(like)) for part in _parts(cells, like))
+    theta = k * (2 * math.pi / like.shape[-3])
+    poses = origin[0] + spacing * column, origin[1] + spacing * row, theta
+    return torch.stack(poses, -1).to(like.dtype)
+
+
+def draw_paths(
+    operator: KernelOperator, starts: Tensor, log_v: Tensor, generator: Generator
+) -> Tensor:
+    """Return the cells [starts, steps + 1] of paths that go on from these, as one plan's do."""
+    form, (n, height, width), device = operator.form, log_v.shape, log_v.device
+    assert isinstance(form, Paths)
+    require_memory("sampling paths", (form.steps + 1) * log_v.nbytes, device)
+    ahead = form.fill_ahead(log_v, operator.backend, log_v.new_empty(form.steps + 1, *log_v.shape))
+    for logs in (form.damping(log_v), form.pressures):
+        if logs is not None:
+            ahead += logs.view(-1, *logs.shape[-3:])
+    offsets, by_offset = form.hops.moves(n, height, width)
+    gains = upload(by_offset, device, log_v.dtype).transpose(0, 1)
+    shifts, taps = upload(offsets @ (width, 1), device), torch.arange(len(offsets), device=device)
+    words = form.hops.clear(log_v).flatten(-2)[0, 0].T
+    paths = starts[:, None].repeat(1, form.steps + 1)
+    for some in paths.split(max(TERMS_AT_ONCE // (len(taps) * n), 1)):
+        for k in range(1, form.steps + 1):
+            heading, position = (
+                some[:, k - 1] // (height * width),
+                some[:, k - 1] % (height * width),
+            )
+            is_clear = words[position][:, taps // 32] >> taps % 32 & 1
+            ends = position[:, None] + shifts * is_clear
+            logits = gains[heading] + ahead[k].flatten(1).T[ends]
+            logits.masked_fill_(is_clear[..., None] == 0, -math.inf)
+            choice = draw(logits.flatten(1).softmax(1), 1, generator)[:, 0]
+            some[:, k] = choice % n * (height * width) + position + shifts[choice // n]
+    return paths
+
+
+def _gains_to(
+    operator: KernelOperator, targets: Tensor, like: Tensor
+) -> tuple[Callable[[Tensor], Tensor], int]:
+    """Return a function from some cells to log K [cells, targets], and its terms for each cell."""
+    if not isinstance(operator.form, Fused):
+        return lambda cells: log_columns(operator, cells, like)[:, targets], like.numel()
+    cost, n = HalfAngle(*operator.form, len(like)), len(like)
+    axes, turn_costs = (
+        x.to(like.device, widest(like))
+        for x in (cost.axes(torch.device("cpu")), cost.turn_costs(torch.device("cpu")))
+    )
+    i, y, x = _parts(targets, like)
+
+    def gains(cells: Tensor) -> Tensor:
+        j, row, column = _parts(cells[:, None], like)
+        (ax, ay, bx, by), dx, dy = axes[(i + j) % n].unbind(2), x - column, y - row
+        return (
+            -(ax * dx + ay * dy).square() - (bx * dx + by * dy).square() - turn_costs[(i - j) % n]
+        )
+
+    return gains, len(targets)
+
+
+def draw_targets(
+    operator: KernelOperator, sources: Tensor, log_v: Tensor, generator: Generator
+) -> Tensor:
+    """Return a cell that the plan sends each of these to, for one problem."""
+    if isinstance(operator.form, Paths):
+        return draw_paths(operator, sources, log_v, generator)[:, -1]
+    targets = (log_v.flatten() > -math.inf).nonzero()[:, 0]
+    gains, terms = _gains_to(operator, targets, log_v)
+    cells, which = sources.unique(return_inverse=True)
+    found, at_once = torch.empty_like(sources), max(TERMS_AT_ONCE // terms, 1)
+    order, ends = which.argsort(stable=True), which.bincount().cumsum(0).tolist()
+    for first in range(0, len(cells), at_once):
+        rows = (gains(cells[first : first + at_once]) + log_v.flatten()[targets]).softmax(1)
+        for k, row in enumerate(rows, first):
+            theirs = order[ends[k - 1] if k else 0 : ends[k]]
+            found[theirs] = targets[draw(row, len(theirs), generator)]
+    return found
