@@ -1,4 +1,4 @@
-"""Paths between walls from their definition, with dense matrices. Shares no code with the package."""
+"""Paths between walls from their definition, with dense matrices and none of our code."""
 
 import math
 

@@ -113,7 +113,9 @@ def test_sampled_pairs_follow_the_plan(options):
     (a, b), kernel = measures(2, 3, 3, 4), se2cuda.GibbsKernel(1.0, METRIC, spacing=0.5, **options)
     pairs = se2cuda.sinkhorn(torch.stack([b, a]), b, kernel, tol=1e-8).sample_pairs(200_000)
     assert pairs.shape == (2, 200_000, 2, 3)
-    assert l1(counted(pairs[1], a.shape, 0.5), dense.plan(kernel, a, b)) < 0.025
+    plan = dense.plan(kernel, a, b)
+    by_chance = (2 / math.pi * plan / 200_000).sqrt().sum()  # the mean L1 error of a perfect sample
+    assert l1(counted(pairs[1], a.shape, 0.5), plan) < 1.2 * by_chance
 
 
 def test_sampled_pairs_between_walls():
@@ -129,3 +131,37 @@ def test_sampled_pairs_say_which_robot_goes_where_on_a_large_map():
     a, b = (se2cuda.lift_poses(poses, (8, 200, 200)) for poses in (starts, goals))
     pairs = se2cuda.sinkhorn(a, b, se2cuda.GibbsKernel(2.0, METRIC)).sample_pairs(50)
     assert (pairs[:, 1] - pairs[:, 0] - torch.tensor([3.0, -2, 0])).abs().max() < 1e-5
+
+
+def long_hall():
+    """Two groups whose shares must cross, so that the scalings travel far."""
+    walls, (a, b) = torch.zeros(26, 70, dtype=torch.bool), torch.zeros(2, 3, 26, 70).double()
+    walls[8:18, 20:50] = True
+    a[0, 2:5, 2:5], a[0, 21:24, 2:5], b[1, 2:5, 65:68], b[2, 21:24, 65:68] = 9, 1, 1, 9
+    return normalised(a), normalised(b), {"eps": 14.0, "steps": 28, "reach": 4.0, "walls": walls}
+
+
+@pytest.mark.parametrize("penalty", [None, 3000.0])
+def test_a_corridor_changes_no_result(penalty, monkeypatch):
+    a, b, options = long_hall()
+    ends, kernel = (torch.stack([a, b]), torch.stack([b, a])), PathKernel(**options)
+    hops, take = [], kernel._form.hops.take
+    monkeypatch.setattr(
+        kernel._form.hops, "take", lambda *given: hops.append(given[-1]) or take(*given)
+    )
+    found = se2cuda.sinkhorn(*ends, kernel, marginal_penalty=penalty, tol=1e-7)
+    assert sum(1 if wanted is None else wanted.float().mean() for wanted in hops) < 0.7 * len(hops)
+    monkeypatch.setattr("se2cuda.kernels.corridor.LEAST_STEPS", math.inf)
+    right = se2cuda.sinkhorn(*ends, kernel, marginal_penalty=penalty, tol=1e-7)
+    torch.testing.assert_close(found.value, right.value, rtol=1e-10, atol=0)
+    assert l1(found.potential_a, right.potential_a) < 1e-3 * a.numel()
+
+
+def test_every_backend_takes_a_corridor(target, monkeypatch):
+    for name, value in {"LEAST_CELLS": 0, "WIDEST": 1}.items():
+        monkeypatch.setattr(f"se2cuda.kernels.corridor.{name}", value)
+    (a, b), options = within((0, 2), (6, 8)), OPTIONS | {"eps": 4.0}
+    found = se2cuda.bridge(
+        target(a), target(b), PathKernel(**options, backend=target.name), tol=1e-7
+    )
+    assert l1(found.measures, dense_paths.bridge(a, b, options)[0]) < 1e-5

@@ -28,10 +28,16 @@ AS_PASTED = ("README.md", "tutorial.md")  # the others may use the names of `giv
 # What must hold after each block that has the word.
 EXPECTED = {
     "eps.grad": lambda n: n["eps"].grad != 0 and (n["metric"].grad > 0).all(),
-    "lift_poses": lambda n: (
+    "who goes where": lambda n: (
         n["apart"] > 1.6
         and n["middle"][:, :2].mean(0).tolist() == pytest.approx([2, 1.9], abs=0.15)
     ),
+    "read_map": lambda n: n["robots"].shape == (16, 4, 4) and n["floor"].walls.any(),
+    "sample_paths": lambda n: (
+        n["frames"][1:-1].sum(1).max().item() == pytest.approx(0.8, 0.02)
+        and (n["routes"][..., 1].amax(1) >= 14).all()
+    ),
+    "motion_update": lambda n: n["belief"][:, 18:23, 13:18].sum().item() == pytest.approx(1, 1e-4),
     "CDEPdeLayerM2": lambda n: n["network"][1].convection.g0.grad.abs().min() > 0,
     "convolutional_barycenter2d": lambda n: (
         [float(n[x].sum()) for x in ("middle", "crisp", "on_se2")] == pytest.approx([1] * 3, 1e-4)
@@ -79,6 +85,8 @@ def test_page(page, tmp_path, monkeypatch):
     Image.fromarray(digits(3, 1)[0].byte().numpy()).save("scan.jpg")
     for name in "ab":
         shutil.copy("scan.jpg", f"sketches/{name}.jpg")
+    keys = "image: scan.jpg", "resolution: 0.05", "origin: [0, 0, 0]", "free_thresh: 0.1"
+    Path("warehouse.yaml").write_text("\n".join(keys))
     names = {}
     for block in PAGES[page]:
         names = names if page in AS_PASTED else given()

@@ -257,3 +257,10 @@ def test_what_a_barycenter_between_walls_cannot_do():
         se2cuda.barycenter(given, learned)
     with torch.no_grad():
         assert l1(*(se2cuda.barycenter(given, k).measure for k in (learned, KERNEL))) < 1e-9
+
+
+def test_a_solve_whose_error_is_exactly_zero_stops_at_its_rounding():
+    """So many paths make so much mass that a share of the measures' own is beyond float64."""
+    kernel, a = PathKernel(1e4, steps=30, reach=3.0), torch.ones(1, 9, 9).double() / 81
+    with pytest.warns(se2cuda.ConvergenceWarning, match="rounding"):
+        assert se2cuda.sinkhorn(a, a.mT * 2, kernel, marginal_penalty=1e3).n_iter < 300

@@ -27,6 +27,7 @@ constexpr int kHopRoom = sizeof(T) == 4 ? 34 : 332;
 template <class T>
 struct HopTables {
   const int32_t *clear, *offsets, *all_sources;
+  const uint8_t* wanted;  // or null for all positions
   const T *peaks, *gains, *weights;
   int taps, slices, groups;
   T trusted;  // all terms that underflow add up to less than a rounding of such a sum
@@ -51,6 +52,7 @@ static HopTables<T> tables_of(const Hop& step) {
   return {integers(step.clear),
           integers(step.offsets),
           integers(step.sources),
+          static_cast<const uint8_t*>(step.wanted.data),
           numbers(step.peaks),
           numbers(step.gains),
           numbers(step.weights),

@@ -104,6 +104,8 @@ void validate(const Hop& step) {
               (!step.damping.element_size || is_field(step.damping, size, 1) ||
                is_field(step.damping, size, n)),
           "the fields must be on one grid");
+  require(!step.wanted.element_size || is_field(step.wanted, 1, 1),
+          "wanted must be one flag for each position");
   require(output.data != step.logs.data || !output.problems, "a hop cannot work in place");
   require(output.height * output.width < (1 << 30), "a slice has too many cells");
   require(step.radius >= 0 && is_field(step.clear, 4, ceil_div(taps, 32)) &&

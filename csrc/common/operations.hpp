@@ -123,12 +123,13 @@ struct Selection {
 };
 
 struct Hop {
-  Operand output, logs, damping, clear;
+  Operand output, logs, damping, wanted, clear;
   int64_t radius;
   Operand offsets, sources, peaks, gains, weights;
 
   auto operands() {
-    return std::tie(output, logs, damping, clear, radius, offsets, sources, peaks, gains, weights);
+    return std::tie(output, logs, damping, wanted, clear, radius, offsets, sources, peaks, gains,
+                    weights);
   }
 };
 

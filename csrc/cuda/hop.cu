@@ -94,22 +94,28 @@ __global__ void __launch_bounds__(kHopThreads, kLeastBlocks<T>)
   const T *tops = job.tops + plan * job.area,
           *masses = job.masses + plan * tables.slices * job.area;
   const auto position = [&](int p) { return smaller(first + p * kHopThreads, job.area - 1); };
+  unsigned wanted = 0;
   const auto seen = [&](int tap, int p) {
-    return job.is_clear(tap, position(p)) ? tops[position(p) + job.shift(tap)] + tables.peaks[tap]
-                                          : kNothing;
+    return wanted >> p & 1 && job.is_clear(tap, position(p))
+               ? tops[position(p) + job.shift(tap)] + tables.peaks[tap]
+               : kNothing;
   };
 
   T levels[count], totals[kHopGroup][count] = {};
 #pragma unroll
-  for (int p = 0; p < count; ++p) levels[p] = kNothing;
+  for (int p = 0; p < count; ++p) {
+    levels[p] = kNothing;
+    wanted |= unsigned(!tables.wanted || tables.wanted[position(p)]) << p;
+  }
+  const int taps = wanted ? tables.taps : 0;
 #pragma unroll 1
-  for (int tap = 0; tap < tables.taps; ++tap) {
+  for (int tap = 0; tap < taps; ++tap) {
 #pragma unroll
     for (int p = 0; p < count; ++p) levels[p] = fmax(levels[p], seen(tap, p));
   }
 
 #pragma unroll 1
-  for (int tap = 0; tap < tables.taps; ++tap) {
+  for (int tap = 0; tap < taps; ++tap) {
     const int32_t* sources = tables.sources(tap, group);
     T factors[count], sums[kHopGroup][count] = {};
     const T* cells[count];

@@ -181,7 +181,7 @@ class HopTables(NamedTuple):
     offsets: Tensor  # int32 [taps, 2], the (dy, dx) that each tap reads
     sources: Tensor  # int32 [taps, groups, 1 + slices]: how many slices have weights, and which
     peaks: Tensor  # [taps], the largest gain of each
-    gains: Tensor  # [taps, source, output], with the outputs padded to whole groups
+    gains: Tensor  # [taps, source, output], padded to whole groups; none is above that of tap 0
     weights: Tensor  # exp(gains - peaks), raised by a power of two
 
 
@@ -189,13 +189,14 @@ class Hop(NamedTuple):
     """One hop of a path in the log domain, on contiguous fields. Every cell is right to rounding.
 
     With l = logs + damping, output[i](x) - damping[i](x) is the log of the sum of
-    exp(gains[t, j, i] + l[j](x + offsets[t])), over the slices j and the taps t that are clear at x.
-    A NaN or +inf gives NaN at each position with a clear tap to it.
+    exp(gains[t, j, i] + l[j](x + offsets[t])), over the slices j and the taps t that are clear at
+    x. A NaN or +inf gives NaN at each position with a clear tap to it.
     """
 
     output: Tensor
     logs: Tensor
     damping: Tensor | None  # one field, with one slice or all
+    wanted: Tensor | None  # bool [1, 1, 1, H, W]; all other positions get -inf
     clear: Tensor  # int32 [1, 1, words, H, W], with a bit for each tap; none leaves the grid
     radius: int  # that holds the offsets
     offsets: Tensor
@@ -211,6 +212,7 @@ class Hop(NamedTuple):
         logs = logs.masked_fill(faulty, math.nan)
         for tap, (dy, dx) in enumerate(self.offsets[0, 0, 0].tolist()):
             is_barred = self.clear[0, 0, tap // 32] >> tap % 32 & 1 == 0
+            is_barred = is_barred if self.wanted is None else is_barred | ~self.wanted
             seen = logs.roll((-dy, -dx), (3, 4)).masked_fill_(is_barred, -math.inf)
             terms = seen[:, :, :, None] + self.gains[0, 0, tap, :, :slices, None, None]
             total = total.logaddexp(terms.logsumexp(2))

@@ -90,7 +90,9 @@ def _hop(backend: Backend, f: Tensor) -> Tensor:
     offsets, logs = cost.offsets(9, 18), (f * torch.arange(18).to(f) * 25)[:, None]
     clear = torch.from_numpy(clear_hops(walls, offsets))[None, None].to(f.device)
     tables, output = hop_tables(offsets, cost.gains(3, offsets), f), torch.empty_like(logs)
-    backend.perform(Hop(output, logs, f[None, :1].contiguous(), clear, 1, *tables))
+    backend.perform(
+        Hop(output, logs, f[None, :1].contiguous(), f[None, :1, :1] > -0.9, clear, 1, *tables)
+    )
     return output
 
 

@@ -1,4 +1,4 @@
-"""The short moves that a path is made of: their offsets, their costs, and the walls that bar them."""
+"""The short moves that a path is made of: their offsets and costs, and the walls in the way."""
 
 import itertools
 import math
@@ -54,7 +54,7 @@ def touched(dy: int, dx: int) -> list[tuple[int, int]]:
 
 
 def clear_hops(walls: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """Return int32 words [words, H, W], with a bit for each offset that touches no wall or border."""
+    """Return int32 words [words, H, W], with a bit for each offset that meets no wall or edge."""
     (height, width), margin = walls.shape, int(abs(offsets).max())
     free = np.pad(~walls, margin)
     words = np.zeros((-(-len(offsets) // 32), height, width), np.uint32)

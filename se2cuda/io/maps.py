@@ -111,7 +111,7 @@ def _blocked(path: PathLike, entries: dict[str, Any]) -> np.ndarray:
 
 
 def _any_in_cells(blocked: np.ndarray, ratio: float) -> np.ndarray:
-    """Return, along the first axis, whether each cell of this many pixels overlaps a blocked one."""
+    """Return whether each cell of this many pixels overlaps a blocked one, along the first axis."""
     edges = ratio * np.arange(max(math.ceil((len(blocked) - SLACK) / ratio), 1) + 1)
     first = np.floor(edges[:-1] + SLACK).astype(int).clip(0, len(blocked) - 1)
     last = (np.ceil(edges[1:] - SLACK) - 1).clip(first, len(blocked) - 1).astype(int)
@@ -137,8 +137,10 @@ def read_map(path: PathLike, cell: float | None = None) -> Map:
     spacing = resolution if cell is None else positive(cell, "cell")
     x, y = _corner(path, entries["origin"])
     walls, ratio = _blocked(path, entries)[::-1], spacing / resolution
-    sides = (math.ceil(min(size / ratio, 1e15)) if ratio else 10**15 for size in walls.shape)
-    check_size(path, 1, *(max(side, 1) for side in sides))
+    height, width = (
+        math.ceil(min(size / ratio, 1e15)) if ratio else 10**15 for size in walls.shape
+    )
+    check_size(path, 1, max(height, 1), max(width, 1))
     ratio = min(ratio, max(walls.shape))
     walls = _any_in_cells(_any_in_cells(walls, ratio).T, ratio).T
     return Map(torch.from_numpy(walls.copy()), spacing, (x + spacing / 2, y + spacing / 2))

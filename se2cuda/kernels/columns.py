@@ -1,4 +1,4 @@
-"""Reads the entries of a kernel that is known only by its action, by applying it to single cells."""
+"""Reads the entries of a kernel that has no formula, by applying it to single cells."""
 
 import math
 from collections.abc import Callable

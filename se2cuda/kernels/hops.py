@@ -59,7 +59,13 @@ class Hops:
         return words
 
     def take(
-        self, backend: Backend, logs: Tensor, output: Tensor, damping: Tensor | None, adjoint: bool
+        self,
+        backend: Backend,
+        logs: Tensor,
+        output: Tensor,
+        damping: Tensor | None,
+        adjoint: bool,
+        wanted: Tensor | None = None,
     ) -> Tensor:
         """Write one hop of contiguous fields [batch, 1, N, H, W] to the output, and return that."""
 
@@ -72,5 +78,5 @@ class Hops:
             return radius, *hop_tables(offsets, self.cost.gains(logs.shape[2], -offsets), logs)
 
         tables = self._kept.get((logs.shape[2:], logs.dtype, adjoint), logs.device, make)
-        backend.perform(Hop(output, logs, damping, self.clear(logs), *tables))
+        backend.perform(Hop(output, logs, damping, wanted, self.clear(logs), *tables))
         return output

@@ -1,9 +1,9 @@
 """The prediction step of a filter over poses."""
 
 import math
-from itertools import product
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,8 +11,8 @@ from se2cuda import backends, ops
 from se2cuda._inputs import as_grid, as_tensor, check_values, positive
 from se2cuda._memory import require_memory
 from se2cuda._transforms import undifferentiated
-from se2cuda.geometry.group import rotated
-from se2cuda.kernels.banks import SNAP
+
+SNAP = 1e-12  # cells; so that a quarter turn of a whole step ends on one cell
 
 
 def _shares(weights: Any, count: int) -> Tensor:
@@ -34,36 +34,34 @@ def _bank(moves: Any, weights: Any, spacing: float, n: int, height: int, width: 
     if moves.dim() != 2 or moves.shape[1] != 3 or not len(moves):
         raise ValueError(f"moves must be [m, 3] of (x, y, theta), not {list(moves.shape)}")
     check_values(moves, "moves", signed=True)
-    shares = _shares(weights, len(moves))
-    (x, y, theta), shares = moves[shares > 0].T, shares[shares > 0]
-    sources = torch.arange(n)[:, None]
-    dx, dy = rotated(x / spacing, y / spacing, sources.double() * (2 * math.pi / n))
-    turn = (theta * (n / (2 * math.pi)) + n / 2).remainder(n) - n / 2
+    shares = _shares(weights, len(moves)).numpy()
+    (x, y, theta), shares = moves.numpy()[shares > 0].T, shares[shares > 0]
+    # In NumPy, since torch's calls would take as long as the convolution of a small grid.
+    turned = (x + 1j * y) * np.exp(2j * math.pi / n * np.arange(n)[:, None])
     # A move by the whole grid ends at its border from any cell, as a longer one does.
-    places = turn.expand_as(dx), dy.clamp(1 - height, height - 1), dx.clamp(1 - width, width - 1)
-    axes, sizes = [], []
-    for place in places:
-        place = place.where((place - place.round()).abs() > SNAP / 1000, place.round())
-        radius, below = math.ceil(place.abs().max()), place.floor()
-        cells = (below + radius).long(), (place.ceil() + radius).long()
-        axes.append(list(zip(cells, (1 - (place - below), place - below), strict=True)))
+    dy = (turned.imag / spacing).clip(1 - height, height - 1)
+    dx = (turned.real / spacing).clip(1 - width, width - 1)
+    turn = (theta % (2 * math.pi) * (n / (2 * math.pi)) + n / 2) % n - n / 2
+    cells, sizes = np.arange(n)[:, None], []
+    for given in (turn[None], dy, dx):  # each doubles the corners, which lie on new leading axes
+        place = np.where(abs(given - given.round()) < SNAP, given.round(), given)
+        radius, below = math.ceil(abs(place).max()), np.floor(place)
         sizes.append(2 * radius + 1)
-    require_memory("motion_update", 16 * n * math.prod(sizes), torch.device("cpu"))
-    bank = torch.zeros(n, math.prod(sizes), dtype=torch.float64)
-    for (k, by_k), (row, by_row), (column, by_column) in product(*axes):
-        bank.scatter_add_(
-            1, (k * sizes[1] + row) * sizes[2] + column, shares * by_k * by_row * by_column
+        cells = np.stack(
+            [cells * sizes[-1] + (end + radius).astype(int) for end in (below, np.ceil(place))]
         )
-    return bank.view(1, n, *sizes)
+        shares = np.stack([shares * (1 - (place - below)), shares * (place - below)])
+    require_memory("motion_update", 16 * n * math.prod(sizes), torch.device("cpu"))
+    bank = np.bincount(cells.ravel(), shares.ravel(), n * math.prod(sizes))
+    return torch.from_numpy(bank).view(1, n, *sizes)
 
 
 def _held_inside(field: Tensor, axis: int, margin: int) -> Tensor:
-    """Return the field without its margins, whose mass joins the cells next to them."""
+    """Return a view without the margins, whose mass is added in place to the cells beside them."""
     size = field.shape[axis] - 2 * margin
-    if size == 1:
-        return field.sum(axis, keepdim=True)
-    first, inner, last = field.split([margin + 1, size - 2, margin + 1], axis)
-    return torch.cat([first.sum(axis, keepdim=True), inner, last.sum(axis, keepdim=True)], axis)
+    for start, edge in ((0, margin), (margin + size, margin + size - 1)):
+        field.select(axis, edge).add_(field.narrow(axis, start, margin).sum(axis))
+    return field.narrow(axis, margin, size)
 
 
 def motion_update(
@@ -89,4 +87,5 @@ def motion_update(
     bank = _bank(moves, weights, positive(spacing, "spacing"), *belief.shape[-3:]).to(belief)
     rows, columns = (size // 2 for size in bank.shape[-2:])
     padded = torch.nn.functional.pad(belief, (columns, columns, rows, rows))
-    return _held_inside(_held_inside(ops.group_conv(padded, bank, backend), -2, rows), -1, columns)
+    moved = ops.group_conv(padded, bank, backend)
+    return _held_inside(_held_inside(moved, -2, rows), -1, columns).contiguous()

@@ -88,10 +88,10 @@ class PathKernel(Kernel):
             self._take_running_cost(as_tensor(running_cost, "running_cost"))
         if min(along, across) > math.sqrt(PINNING_CELL_COST):
             width = min(self._metric[:2]) * spacing
+            better = steps * width * width / GOOD_CELL_COST
             warn_the_caller(
                 f"with eps={self._eps:g} and {steps} steps, a hop spreads by under half of a cell, "
-                f"which pins mass to the grid; try eps={steps * width * width / GOOD_CELL_COST:.3g}, "
-                "or fewer steps"
+                f"which pins mass to the grid; try eps={better:.3g}, or fewer steps"
             )
 
     def _take_running_cost(self, values: Tensor) -> None:
@@ -126,7 +126,7 @@ class PathKernel(Kernel):
 
     @untraced(NAME)
     def apply(self, f: Any) -> Tensor:
-        """Return K f for a field [..., N, H, W] of any sign. It takes as long as two `log_apply`."""
+        """Return K f for a field [..., N, H, W] of any sign, in the time of two `log_apply`."""
         form, learned = self._present()
         return form.apply(as_grid(f, "f"), self._backend, False, learned)
 

@@ -16,7 +16,7 @@ from se2cuda._memory import require_memory
 from se2cuda._traffic import Resident, upload
 from se2cuda._transforms import Gradient, untraced, with_gradient
 from se2cuda.backends import formulas
-from se2cuda.backends.interface import UNPRUNED, Backend, Pruning
+from se2cuda.backends.interface import Backend, Pruning
 from se2cuda.backends.operations import Cellwise
 from se2cuda.backends.recording import scratch
 from se2cuda.kernels import columns
@@ -32,7 +32,7 @@ class Paths:
 
     Args:
         running_cost: float64 [N or 1, H, W] on the CPU, over eps.
-        pressures: [steps + 1, 1, H, W], the log of a further factor at each time, and 0 at the ends.
+        pressures: [steps + 1, 1, H, W], the log of a further factor at each time; 0 at the ends.
     """
 
     def __init__(
@@ -102,44 +102,64 @@ class Paths:
         pruning: Pruning,
         adjoint: bool,
     ) -> Tensor:
+        return self.walk(fields, backend, adjoint)
+
+    def hop_by_hop(
+        self, fields: Tensor, backend: Backend, adjoint: bool, wanted: Tensor | None = None
+    ) -> Iterator[Tensor]:
+        """Yield the logs [batch, 1, N, H, W] after each hop, as scratch.
+
+        wanted holds the positions to compute after each, as `Hop` takes them.
+        """
         self.check_grid(fields)
         logs, damping = fields[:, None], self.damping(fields)
         both = [scratch(fields, logs.shape) for _ in range(min(self.steps, 2))]
         for k in range(1, self.steps + 1):
-            logs = self.hops.take(backend, logs, both[k % len(both)], damping, adjoint)
+            own = None if wanted is None else wanted[k - 1]
+            logs = self.hops.take(backend, logs, both[k % len(both)], damping, adjoint, own)
             if self.pressures is not None:
                 slices = logs.transpose(1, 2)  # as members, over which an argument can broadcast
                 pressure = self.pressures[None, None, self.steps - k if adjoint else k]
                 backend.perform(
                     Cellwise(formulas.affine, slices, (slices, 1.0, pressure, 1.0, 0.0))
                 )
+            yield logs
+
+    def walk(
+        self, fields: Tensor, backend: Backend, adjoint: bool, wanted: Tensor | None = None
+    ) -> Tensor:
+        """Return the logs after the last of those hops."""
+        *_, logs = self.hop_by_hop(fields, backend, adjoint, wanted)
         return logs[:, 0]
 
     def _convolved(self, logs: Tensor, backend: str, adjoint: bool) -> Tensor:
         loaded, batch = backends.load(backend, logs.device), ops.as_batch(logs)
-        return self.convolve(batch, 0, loaded, math.inf, UNPRUNED, adjoint).view(logs.shape)
+        return self.walk(batch, loaded, adjoint).view(logs.shape)
 
     # The measure at a time is the product of what arrives from u and what leaves for v.
 
-    def fill_ahead(self, log_v: Tensor, backend: str, ahead: Tensor) -> Tensor:
-        """Fill [steps + 1, N, H, W] with what leaves for v from each time, before its pressure."""
-        loaded, damping = backends.load(backend, log_v.device), self.damping(log_v)
-        ahead[-1] = log_v
-        for k in range(self.steps, 0, -1):
-            logs = ahead[k] if self.pressures is None else ahead[k] + self.pressures[k]
-            self.hops.take(loaded, logs[None, None], ahead[None, None, k - 1], damping, True)
-        return ahead
+    def arrivals(
+        self, start: Tensor, backend: str, adjoint: bool = False
+    ) -> Iterator[tuple[int, Tensor]]:
+        """Yield each time, and what arrives from u, or with adjoint, leaves for v.
 
-    def arrivals(self, log_u: Tensor, backend: str) -> Iterator[tuple[int, Tensor]]:
-        """Yield each time, and what arrives from u before its pressure, which may then change."""
-        loaded, damping = backends.load(backend, log_u.device), self.damping(log_u)
-        logs, following = log_u.new_empty(2, 1, 1, *log_u.shape)
-        yield 0, logs.copy_(log_u)[0, 0]
-        for k in range(1, self.steps + 1):
-            logs, following = self.hops.take(loaded, logs, following, damping, False), logs
+        That is before the time's own pressure, which may then be changed.
+        """
+        loaded, damping = backends.load(backend, start.device), self.damping(start)
+        logs, following = start.new_empty(2, 1, 1, *start.shape)
+        first, *others = range(self.steps + 1)[:: -1 if adjoint else 1]
+        yield first, logs.copy_(start)[0, 0]
+        for k in others:
+            logs, following = self.hops.take(loaded, logs, following, damping, adjoint), logs
             yield k, logs[0, 0]
             if self.pressures is not None:
                 logs += self.pressures[k]
+
+    def fill_ahead(self, log_v: Tensor, backend: str, ahead: Tensor) -> Tensor:
+        """Fill [steps + 1, N, H, W] with what leaves for v from each time."""
+        for k, logs in self.arrivals(log_v, backend, adjoint=True):
+            ahead[k] = logs
+        return ahead
 
     def fill_measures(self, log_u: Tensor, log_v: Tensor, backend: str, output: Tensor) -> Tensor:
         """Fill [steps + 1, N, H, W] with the measures of one plan."""

@@ -11,7 +11,14 @@ from torch import Tensor
 from se2cuda import _inputs
 from se2cuda._inputs import capturing, positive
 from se2cuda._memory import require_memory
-from se2cuda._transforms import Gradient, undifferentiated, untraced, with_gradient
+from se2cuda._transforms import (
+    Gradient,
+    in_torch_func,
+    last_derivative,
+    undifferentiated,
+    untraced,
+    with_gradient,
+)
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.kernels.path import PathKernel
 from se2cuda.kernels.paths import Paths
@@ -50,7 +57,8 @@ class BridgeResult:
         value: that of `sinkhorn`, [...]; with a cap, the least that keeps to it.
         residual: the L1 error of the two ends, or of the cap at any one time, as a share of the
             mass, [...].
-        n_iter: the iterations that the slowest problem took. Each is 2 steps hops.
+        n_iter: the iterations that the slowest problem took. Each walks the steps twice, or with a
+            cap three times.
         converged: residual <= tol, [...].
     """
 
@@ -59,13 +67,12 @@ class BridgeResult:
     residual: Tensor
     n_iter: int
     converged: Tensor
-    _plans: list[_Plan] = field(default_factory=list)
+    _plans: list[_Plan] = field(default_factory=list, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy is detached from the graph, which could not be copied."""
         return vars(self) | {"value": self.value.detach()}
 
-    @undifferentiated("sample_paths")
     def sample_paths(
         self,
         count: int,
@@ -83,16 +90,27 @@ class BridgeResult:
             origin, generator: as for `sample_poses`.
         """
         count, corner = _inputs.count(count, "count", 0), as_origin(origin)
-        *batch, times = self.measures.shape[:-3]
-        poses = self.measures.new_empty(len(self._plans), count, times, 3)
-        starts = self.measures.select(-4, 0).reshape(-1, *self.measures.shape[-3:])
-        for own, start, (operator, log_v) in zip(poses, starts, self._plans, strict=True):
-            cells = draw_paths(operator, draw(start.flatten(), count, generator), log_v, generator)
-            own.copy_(poses_of(cells, start, operator.spacing, corner))
-        return poses.view(*batch, count, times, 3)
+        return _paths(self._plans, self.measures, count, corner, generator)
 
     def __repr__(self) -> str:
         return f"BridgeResult(value={self.value}, residual={self.residual}, n_iter={self.n_iter})"
+
+
+@undifferentiated("sample_paths")
+def _paths(
+    plans: list[_Plan],
+    measures: Tensor,
+    count: int,
+    origin: tuple[float, float],
+    generator: torch.Generator | None,
+) -> Tensor:
+    *batch, times = measures.shape[:-3]
+    poses = measures.new_empty(math.prod(batch), count, times, 3)
+    starts = measures.select(-4, 0).reshape(-1, *measures.shape[-3:])
+    for own, start, (operator, log_v) in zip(poses, starts, plans, strict=True):
+        cells = draw_paths(operator, draw(start.flatten(), count, generator), log_v, generator)
+        own.copy_(poses_of(cells, start, operator.spacing, origin))
+    return poses.view(*batch, count, times, 3)
 
 
 def _under_cap(
@@ -100,8 +118,8 @@ def _under_cap(
 ) -> tuple[KernelOperator, Transport]:
     """Return the kernel with the pressures that keep to the cap, and the transport under it."""
     start = Job(job.name, job.tol, max(job.max_iter // 2, 1), lambda n, _: job.report(1, n, 1.0))
-    log_v = solve_transport(start, operator, a, b, FIXED).log_scalings[1]
-    (log_u, log_v, pressures), residual = Crowd(operator, a, b, cap).solve(job, log_v, start.n_iter)
+    free = solve_transport(start, operator, a, b, FIXED).log_scalings
+    (log_u, log_v, pressures), residual = Crowd(operator, a, b, cap).solve(job, *free, start.n_iter)
     operator = operator._replace(form=cast(Paths, operator.form).under(pressures))
     found = read_transport(
         operator, a, b, FIXED, log_u, log_v, log_v.new_full((), residual), learning
@@ -119,6 +137,63 @@ def _fill_measures(operator: KernelOperator, found: Transport, output: Tensor) -
         output.copy_(
             form.fill_measures(log_u, log_v, operator.backend, log_u.new_empty(output.shape))
         )
+
+
+@dataclass
+class _Bridges:
+    """Solves one problem after another, and keeps all that is not the value."""
+
+    job: Job
+    kernel: KernelOperator
+    cap: float | None  # of the mass at a position
+    slack: float  # the share by which the masses may differ
+    learning: bool  # whether the running cost needs its gradient
+    plans: list[_Plan] = field(default_factory=list)
+    measures: Tensor = field(init=False)
+    residual: Tensor = field(init=False)
+
+    def _require_memory(self, operator: KernelOperator, count: int, like: Tensor) -> None:
+        grid, times = like.shape[-3:], cast(Paths, operator.form).steps + 1
+        fields: float = count * (times + KEPT_FIELDS) + times * bool(self.cap or self.learning)
+        if self.cap:
+            fields += (count + PRESSURES) * times / grid[0]
+        loop = loop_memory(operator, 1, 1, grid, like, self.job.tol)
+        require_memory(
+            "bridge", int(fields * grid.numel() * like.element_size()) + loop, like.device
+        )
+
+    def __call__(self, a: Tensor, b: Tensor, geometry: Tensor | None) -> tuple[Tensor, Gradient]:
+        a, b, job, batch, grid = a.detach(), b.detach(), self.job, problems(a, b), a.shape[-3:]
+        operator, count = self.kernel._replace(geometry=geometry).bound(grid[0]), batch.numel()
+        self._require_memory(operator, count, a)
+        check_measures(job, operator, a, b, FIXED, self.slack)
+        times = cast(Paths, operator.form).steps + 1
+        measures, (value, residual) = a.new_empty(count, times, *grid), a.new_empty(2, count)
+        slopes, by_cost = a.new_empty(2, count, *grid), []
+        for k in range(count):
+            first, second = (rows(x, 3, batch, slice(k, k + 1))[0] for x in (a, b))
+            if self.cap:
+                own, found = _under_cap(job, operator, first, second, self.cap, self.learning)
+            else:
+                own = operator
+                found = solve_transport(job, own, first, second, FIXED, learning=self.learning)
+            _fill_measures(own, found, measures[k])
+            value[k], residual[k], slopes[:, k] = (
+                found.value,
+                found.residual,
+                torch.stack(found.slopes),
+            )
+            self.plans.append(_Plan(own, found.log_scalings[1]))
+            by_cost.append(found.geometry_slope)
+        self.measures, self.residual = measures.view(*batch, times, *grid), residual.view(batch)
+
+        def gradient(cotangent: Tensor) -> tuple[Tensor | None, ...]:
+            by_a, by_b = (slopes * cotangent.reshape(-1, 1, 1, 1)).view(2, *batch, *grid)
+            shares = cotangent.flatten().cpu().double()
+            own = shares @ torch.stack(by_cost) if self.learning and count else None
+            return by_a.sum_to_size(a.shape), by_b.sum_to_size(b.shape), own
+
+        return value.view(batch).clone(), gradient
 
 
 @untraced("bridge")
@@ -151,54 +226,17 @@ def bridge(
     if not isinstance(kernel, PathKernel) or kernel._is_supplied:
         raise TypeError(f"kernel must be a PathKernel, not {type(kernel).__name__}")
     a, b, slack = as_ends(a, b)
-    job, batch, grid = Job("bridge", tol, max_iter, progress), problems(a, b), a.shape[-3:]
+    job, operator = Job("bridge", tol, max_iter, progress), kernel._operator()
     cap = None if density_cap is None else positive(density_cap, "density_cap") * kernel.spacing**2
-    if cap and capturing(a):
+    if capturing(a) and cap:
         raise ValueError("a bridge with a density_cap cannot be captured in a CUDA graph")
-    geometry, times = kernel._operator().geometry, kernel.steps + 1
-    operator = kernel._operator().bound(grid[0])
-    learning = geometry is not None and geometry.requires_grad and torch.is_grad_enabled()
-    fields = batch.numel() * (times + KEPT_FIELDS + bool(cap) * times / grid[0])
-    fields += times * (bool(cap or learning) + bool(cap) * PRESSURES / grid[0])
-    size = int(fields * grid.numel() * a.element_size()) + loop_memory(
-        operator, 1, 1, grid, a, job.tol
-    )
-    require_memory(job.name, size, a.device)
-    check_measures(job, operator, a.detach(), b.detach(), FIXED, slack)
-    measures, residual = a.new_empty(batch.numel(), times, *grid), a.new_empty(batch.numel())
-    plans = []
-
-    def solve(*given: Tensor) -> tuple[Tensor, Gradient]:
-        value, slopes = torch.empty_like(residual), a.new_empty(2, len(residual), *grid)
-        by_cost = []
-        for k in range(len(residual)):
-            ends = [rows(x.detach(), 3, batch, slice(k, k + 1))[0] for x in given[:2]]
-            if cap:
-                own, found = _under_cap(job, operator, ends[0], ends[1], cap, learning)
-            else:
-                own, found = (
-                    operator,
-                    solve_transport(job, operator, ends[0], ends[1], FIXED, learning=learning),
-                )
-            _fill_measures(own, found, measures[k])
-            value[k], residual[k], slopes[:, k] = (
-                found.value,
-                found.residual,
-                torch.stack(found.slopes),
-            )
-            plans.append(_Plan(own, found.log_scalings[1]))
-            by_cost.append(found.geometry_slope)
-
-        def gradient(cotangent: Tensor) -> tuple[Tensor | None, ...]:
-            both = (slopes * cotangent.reshape(-1, 1, 1, 1)).view(2, *batch, *grid)
-            shares = cotangent.flatten().cpu().double()
-            own = shares @ torch.stack(by_cost) if learning and by_cost else None
-            return both[0].sum_to_size(a.shape), both[1].sum_to_size(b.shape), own
-
-        return value.view(batch).clone(), gradient
-
-    with job.solving(batch.numel()):
-        value = with_gradient("bridge", solve, a, b, geometry)
-    residual = residual.view(batch)
-    measures = measures.view(*batch, times, *grid)
-    return BridgeResult(measures, value, residual, job.n_iter, job.converged(residual), plans)
+    learning = operator.geometry is not None and operator.geometry.requires_grad
+    solve = _Bridges(job, operator, cap, slack, learning)
+    with job.solving(problems(a, b).numel()):
+        value = with_gradient("bridge", solve, a, b, operator.geometry)
+    measures, residual = solve.measures, solve.residual
+    if in_torch_func():  # which would take a detached tensor for one with a slope of zero
+        (measures,) = last_derivative("bridge, by its value,", lambda _: [solve.measures], value)
+    result = BridgeResult(measures, value, residual, job.n_iter, job.converged(residual))
+    result._plans.extend(solve.plans)
+    return result

@@ -119,9 +119,10 @@ def check_meeting(operator: KernelOperator, measures: Tensor, common: Tensor) ->
     if (form := _paths(operator, measures)) and (
         lost := (measures > 0) & ~operator.reached(common, adjoint=True)
     ).any():
+        cell, _ = _first("measures", lost[lost.flatten(1).any(1)][0])
         raise ValueError(
-            f"no path leads from {_first('measures', lost[lost.flatten(1).any(1)][0])[0]} to a cell "
-            f"that all measures reach: {_too_far(operator, form)}"
+            f"no path leads from {cell} to a cell that all measures reach: "
+            + _too_far(operator, form)
         )
 
 

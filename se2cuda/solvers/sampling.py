@@ -86,7 +86,7 @@ def _gains_to(
 ) -> tuple[Callable[[Tensor], Tensor], int]:
     """Return a function from some cells to log K [cells, targets], and its terms for each cell."""
     if not isinstance(operator.form, Fused):
-        return lambda cells: log_columns(operator, cells, like)[:, targets], like.numel()
+        return lambda cells: log_columns(operator.__call__, cells, like)[:, targets], like.numel()
     cost, n = HalfAngle(*operator.form, len(like)), len(like)
     axes, turn_costs = (
         x.to(like.device, widest(like))

@@ -105,7 +105,7 @@ class SinkhornResult:
                 vars(self).pop("_extend", None)
             return object.__getattribute__(self, name)
 
-    def _from_plan(self, read: Callable[..., Tensor], *others: Tensor) -> Tensor:
+    def _from_plan(self, read: Callable[..., Tensor], *others: Any) -> Tensor:
         plan = self.plan_operator
         return read(plan._kernel, plan._log_v, *others).to(self.value.dtype)
 
@@ -130,7 +130,6 @@ class SinkhornResult:
         """
         return self._from_plan(_turn)
 
-    @undifferentiated("sample_pairs")
     def sample_pairs(
         self,
         count: int,
@@ -145,17 +144,7 @@ class SinkhornResult:
             origin, generator: as for `sample_poses`.
         """
         count, corner = _inputs.count(count, "count", 0), as_origin(origin)
-        plan, marginals = self.plan_operator, ops.as_batch(self.marginal_a)
-        total_mass(self.marginal_a, "the plan")
-        operator, pairs = (
-            plan._kernel.bound(marginals.shape[1]),
-            marginals.new_empty(len(marginals), count, 2, 3),
-        )
-        for own, marginal, log_v in zip(pairs, marginals, ops.as_batch(plan._log_v), strict=True):
-            sources = draw(marginal.flatten(), count, generator)
-            cells = torch.stack([sources, draw_targets(operator, sources, log_v, generator)], 1)
-            own.copy_(poses_of(cells, marginal, operator.spacing, corner))
-        return pairs.view(*self.value.shape, count, 2, 3)
+        return self._from_plan(_pairs, self.marginal_a, count, corner, generator)
 
     def __repr__(self) -> str:
         return f"SinkhornResult(value={self.value}, residual={self.residual}, n_iter={self.n_iter})"
@@ -221,3 +210,29 @@ def _turn(kernel: KernelOperator, log_v: Tensor) -> Tensor:
         share = (operator(only, adjoint=True) - log_total).exp().nan_to_num_(0)
         mean -= share * angles.roll(target)[:, None, None]
     return mean
+
+
+@undifferentiated("sample_pairs")
+def _pairs(
+    kernel: KernelOperator,
+    log_v: Tensor,
+    marginal: Tensor,
+    count: int,
+    origin: tuple[float, float],
+    generator: torch.Generator | None,
+) -> Tensor:
+    total_mass(marginal, "the plan")
+    operator, pairs = (
+        kernel.bound(log_v.shape[-3]),
+        marginal.new_empty(*marginal.shape[:-3], count, 2, 3),
+    )
+    each = (
+        pairs.view(marginal.shape[:-3].numel(), count, 2, 3),
+        ops.as_batch(marginal),
+        ops.as_batch(log_v),
+    )
+    for own, masses, logs in zip(*each, strict=True):
+        sources = draw(masses.flatten(), count, generator)
+        cells = torch.stack([sources, draw_targets(operator, sources, logs, generator)], 1)
+        own.copy_(poses_of(cells, masses, operator.spacing, origin))
+    return pairs

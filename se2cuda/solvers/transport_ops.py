@@ -123,7 +123,7 @@ def _divergence(a: Tensor, b: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
 
 def _fake_divergence(a: Tensor, b: Tensor, geometry: Any, *others: Any) -> tuple[Tensor, ...]:
     batch, learning = problems(a, b), others[8]
-    count = len(geometry) if learning else 1
+    count = len(geometry) if learning else 4
     slopes = (a.new_empty((*batch, *a.shape[-3:])) for _ in range(2))
     return a.new_empty(batch), *slopes, a.new_empty((*batch, count), dtype=widest(a), device="cpu")
 

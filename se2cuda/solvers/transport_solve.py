@@ -11,6 +11,7 @@ from se2cuda import backends
 from se2cuda._inputs import as_grid, broadcast, capturing, check_devices, widest
 from se2cuda._memory import require_memory
 from se2cuda.backends.formulas import LARGEST_LOG_MASS
+from se2cuda.kernels import corridor
 from se2cuda.kernels.learnable import by_geometry
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.kernels.paths import Paths
@@ -20,6 +21,7 @@ from se2cuda.solvers.engine.marginals import FixedMarginal, PenalisedMarginal
 from se2cuda.solvers.engine.memory import loop_memory, scaling_size
 from se2cuda.solvers.engine.problem import Problem
 from se2cuda.solvers.engine.state import State, totals
+from se2cuda.solvers.engine.workspace import fields_at_once
 from se2cuda.solvers.job import Job, rows
 from se2cuda.solvers.symmetry import folded
 from se2cuda.solvers.validation import BLANK_REMEDY, check_balance, rounding_of, total_mass
@@ -44,7 +46,7 @@ class Transport:
 
     value: Tensor
     slopes: Pair  # by a and by b
-    geometry_slope: Tensor  # by `KernelOperator.geometry` if it was asked for, or else 0 [..., 1]
+    geometry_slope: Tensor  # by `KernelOperator.geometry` if it was asked for, or else 0 [..., 4]
     value_haar: Tensor
     potentials: Pair
     marginals: Pair
@@ -100,7 +102,10 @@ def _scalings(
         a, b, start = box.crop(a), box.crop(b), None if start is None else box.crop(start)
     balanced, found = not any(eps_over_rho), []
     backend = backends.load(operator.backend, a.device)
-    for group in job.groups(batch, a, 1):
+    form = operator.form
+    paths = form if isinstance(form, Paths) and corridor.pays(form, a) else None
+    # A corridor serves one problem.
+    for group in job.groups(batch, a, fields_at_once((), a.device) if paths else 1):
         given = [rows(measure, 3, batch, group)[:, None] for measure in (a, b)[: 2 - is_self]]
         sides = [
             PenalisedMarginal(backend, measure, ratio)
@@ -116,6 +121,9 @@ def _scalings(
             log_v = rows(start, 3, batch, group)[:, None]
             state = State.of(log_v.clone(memory_format=torch.contiguous_format))
         own = None if tols is None else tols.expand(batch).flatten()[group].tolist()
+        if paths:
+            tol = own[0] if own else job.tol
+            operator = operator._replace(form=corridor.Corridor(paths, given[0], given[-1], tol))
         problem = Problem(operator, sides[0], sides[-1], weights)
         solution = job.solve(problem, state, warm=start is not None, tols=own)
         if balanced:
@@ -239,7 +247,7 @@ def read_transport(
             eps_slope = eps_slope + _dot(wanted, own) / eps
 
     copies = operator.orientations // slices  # of each cell that was summed
-    geometry_slope = value.new_zeros(*value.shape, 1, device="cpu")
+    geometry_slope = value.new_zeros(*value.shape, 4, device="cpu")
     if learning and isinstance(operator.form, Paths):
         geometry_slope = eps * operator.form.occupancy(log_u, log_v, operator.backend)
     elif learning:

@@ -1,11 +1,11 @@
 // Runs the solvers' own operations on arrays of their exact size, for the sanitizers. The values
-// are small integers, so each identity holds exactly.
+// are small integers, so most identities hold exactly.
 #pragma once
 
 #include <numeric>
 
 #include "checks.hpp"
-#include "common/operations.hpp"
+#include "common/hop.hpp"
 
 namespace checks {
 
@@ -32,14 +32,17 @@ struct Fields {
   }
 };
 
+template <class Device, class Operation>
+bool performed(Device device, const Operation& operation) {
+  const auto call = [](auto... arguments) { return se2cuda::run(arguments...); };
+  return device.run(call, &operation) == SE2CUDA_OK;
+}
+
 template <class T, class Device>
 void check_operations_on(Device device, int64_t height, int64_t width) {
   using namespace se2cuda;
   const se2cuda_grid grid{sizeof(T) == 4 ? SE2CUDA_FLOAT32 : SE2CUDA_FLOAT64, 3, 2, height, width};
-  const auto performs = [&](const auto& operation) {
-    const auto call = [](auto... arguments) { return se2cuda::run(arguments...); };
-    return device.run(call, &operation) == SE2CUDA_OK;
-  };
+  const auto performs = [&](const auto& operation) { return performed(device, operation); };
   Fields<T> fine(3, height, width), one(1, height, width), result = fine, numbers(3, 1, 1, 1);
   for (Fields<T>* output : {&result, &one, &numbers}) {
     const Cellwise squares{Formula::product, *output, {2, {fine, fine}}, false};
@@ -72,12 +75,68 @@ void check_operations_on(Device device, int64_t height, int64_t width) {
          "a selection and its scatter", grid);
 }
 
+// Each tap of a square window gains `fall` less for each step of turn, so the sums have a closed
+// form. The logs of the last slice lie so far under the others that its sums go term by term.
+template <class T, class Device>
+void check_hop_on(Device device, int64_t height, int64_t width, bool has_corridor) {
+  using namespace se2cuda;
+  constexpr int kSlices = 5, kRow = 8, kRadius = 3, kTaps = 49;
+  const double fall = sizeof(T) == 4 ? 150 : 900;
+  const int64_t area = height * width;
+  const auto table = [](auto& values, int64_t slices, int64_t height, int64_t width) {
+    return Operand{values.data(), sizeof(values[0]), 1, 1, slices, height, width, 0, 0, 0};
+  };
+  std::vector<int32_t> offsets, sources, clear(2 * area), counts(area);
+  std::vector<T> peaks(kTaps), gains, weights, damping(area, T(-0.5));
+  std::vector<uint8_t> wanted(area);
+  for (int64_t k = 0; k < area; ++k) wanted[k] = !has_corridor || (k % width > width / 2 && k % 3);
+  for (int tap = 0; tap < kTaps; ++tap) {
+    const int dy = tap / 7 - kRadius, dx = tap % 7 - kRadius;
+    offsets.insert(offsets.end(), {dy, dx});
+    sources.insert(sources.end(), {4, 0, 1, 2, 3, 4, 1, 4, 0, 1, 2, 3});
+    for (int k = 0; k < kSlices * kRow; ++k) {
+      gains.push_back(k % kRow < kSlices ? T(-fall * std::abs(k % kRow - k / kRow)) : -INFINITY);
+      weights.push_back(k % kRow == k / kRow ? T(std::ldexp(1.0, kHopRoom<T>)) : 0);
+    }
+    for (int64_t k = 0; k < area; ++k) {
+      const int64_t y = k / width + dy, x = k % width + dx;
+      if (y < 0 || y >= height || x < 0 || x >= width) continue;
+      clear[tap / 32 * area + k] |= int32_t(1u << tap % 32), ++counts[k];
+    }
+  }
+  Fields<T> logs(2, height, width, kSlices), found = logs;
+  for (size_t k = 0; k < logs.values.size(); ++k)
+    logs.values[k] = k / area % kSlices == kSlices - 1 ? T(-3 * fall) : 0;
+  const Hop hop{found,
+                logs,
+                table(damping, 1, height, width),
+                has_corridor ? table(wanted, 1, height, width) : Operand{},
+                table(clear, 2, height, width),
+                kRadius,
+                table(offsets, 1, kTaps, 2),
+                table(sources, kTaps, 2, kSlices + 1),
+                table(peaks, 1, 1, kTaps),
+                table(gains, kTaps, kSlices, kRow),
+                table(weights, kTaps, kSlices, kRow)};
+  bool holds = performed(device, hop);
+  for (size_t k = 0; k < found.values.size(); ++k) {
+    const double exact = std::log(counts[k % area]) - 1 - (logs.values[k] < 0 ? fall : 0);
+    const double allowed = 16 * std::numeric_limits<T>::epsilon() * (1 + std::abs(exact));
+    holds &= wanted[k % area] ? std::abs(found.values[k] - exact) < allowed
+                              : found.values[k] == -INFINITY;
+  }
+  record(holds, "a hop",
+         {sizeof(T) == 4 ? SE2CUDA_FLOAT32 : SE2CUDA_FLOAT64, 2, kSlices, height, width});
+}
+
 template <class Device>
 void check_operations(Device device) {
   const int64_t sizes[][2] = {{1, 1}, {2, 3}, {5, 34}, {18, 67}, {41, 32}};
   for (const auto& [height, width] : sizes) {
     check_operations_on<float>(device, height, width);
     check_operations_on<double>(device, height, width);
+    check_hop_on<float>(device, height, width, height % 2);
+    check_hop_on<double>(device, height, width, width % 2);
   }
 }
 

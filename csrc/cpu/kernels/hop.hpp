@@ -1,5 +1,6 @@
 // The hop of common/hop.hpp. A task stages a band of rows with its halo, and walks it in tiles that
-// are one vector wide. A tile that no mass reaches costs only its levels.
+// are one vector wide. A tile that no mass reaches costs only its levels, and one that is not
+// wanted costs nothing.
 #pragma once
 
 #include "common/hop.hpp"
@@ -31,7 +32,7 @@ class HopBand {
 
   int64_t count() const { return ceil_div(height_, rows_); }
   int64_t scratch() const {
-    return (2 * tables_.slices + 1) * plane_ + (tables_.taps + tables_.row()) * kTile;
+    return (2 * tables_.slices + 1) * plane_ + (tables_.taps + 2 * tables_.row()) * kTile;
   }
 
   void run(int64_t plan, int64_t band, T* scratch) {
@@ -39,30 +40,55 @@ class HopBand {
     const int64_t members = step_.output.members, top = band * rows_;
     output_ = field_of<T>(step_.output, plan / members, plan % members);
     levels_ = scratch, totals_ = levels_ + tables_.taps * kTile;
-    tops_ = totals_ + tables_.row() * kTile + step_.radius * (pitch_ + 1);
+    bounds_ = totals_ + tables_.row() * kTile;
+    tops_ = bounds_ + tables_.row() * kTile + step_.radius * (pitch_ + 1);
     logs_ = tops_ + plane_, masses_ = logs_ + tables_.slices * plane_;
     const int64_t rows = round_up(smaller(rows_, height_ - top), kHopRows);
     const T* input = field_of<T>(step_.logs, plan / members, plan % members);
-    for (int64_t y = -step_.radius; y < rows + step_.radius; ++y) stage(input, top + y, y * pitch_);
+    const Span columns = wanted_columns(top, rows_, {0, width_});
+    for (int64_t y = -step_.radius; columns.first < columns.last && y < rows + step_.radius; ++y)
+      stage(input, top + y, y * pitch_, columns);
     for (int64_t y = 0; y < rows; y += kHopRows)
       for (int64_t x = 0; x < width_; x += kLanes<T>) tile(top + y, x, y * pitch_ + x);
   }
 
  private:
+  struct Span {
+    int64_t first, last;
+  };
+
+  // The part of these columns that holds the wanted positions of some rows.
+  Span wanted_columns(int64_t top, int64_t rows, Span columns) const {
+    if (!tables_.wanted) return columns;
+    Span found{width_, 0};
+    for (int64_t y = top; y < smaller(top + rows, height_); ++y) {
+      for (int64_t x = columns.first; x < smaller(columns.last, width_); ++x)
+        if (tables_.wanted[y * width_ + x])
+          found = {smaller(found.first, x), larger(found.last, x + 1)};
+    }
+    return found;
+  }
+
   V damping(int64_t slice, int64_t y, int64_t x) const {
     const T* cells = damping_of<T>(step_, slice);
     return cells ? V::load(cells + y * width_ + x, width_ - x, 0) : V(0);
   }
 
-  // No clear tap leaves the grid, so the margins only have to be numbers.
-  void stage(const T* input, int64_t y, int64_t place) {
+  // Stages what the tiles of these columns can read. No clear tap leaves the grid, so what lies
+  // outside only has to be a number.
+  void stage(const T* input, int64_t y, int64_t place, Span columns) {
+    constexpr int64_t lanes = kLanes<T>;
+    const int64_t left = columns.first / lanes * lanes - step_.radius;
+    const int64_t right = round_up(columns.last, lanes) + step_.radius;
     const bool is_inside = y >= 0 && y < height_;
+    const int64_t first = is_inside ? larger<int64_t>(left, 0) / lanes * lanes : right;
+    const int64_t last = is_inside ? round_up(smaller(right, width_), lanes) : right;
     for (int plane = 0; plane <= 2 * tables_.slices; ++plane) {
       T* row = tops_ + plane * plane_ + place;
-      fill_zero(row - step_.radius, is_inside ? step_.radius : pitch_);
-      fill_zero(row + pitch_ - 2 * step_.radius, step_.radius);
+      if (left < first) fill_zero(row + left, first - left);
+      if (last < right) fill_zero(row + last, right - last);
     }
-    for (int64_t x = 0; is_inside && x < width_; x += kLanes<T>) {
+    for (int64_t x = first; x < last; x += lanes) {
       V top = kNothing;
       for (int j = 0; j < tables_.slices; ++j) {
         V logs = V::load(input + (j * height_ + y) * width_ + x, width_ - x, 0) + damping(j, y, x);
@@ -96,16 +122,20 @@ class HopBand {
     for (int first = 0; first < tables_.taps; first += 32) {
       Words words[kHopRows] = {};
       for (int r = 0; r < kHopRows && y + r < height_; ++r) {
-        const int32_t* clear = tables_.clear + (first / 32 * height_ + y + r) * width_ + x;
-        __builtin_memcpy(words + r, clear, smaller<int64_t>(width_ - x, kLanes<T>) * 4);
+        const int64_t position = (y + r) * width_ + x;
+        const int32_t* clear = tables_.clear + first / 32 * height_ * width_ + position;
+        int32_t own[kLanes<T>] = {};
+        for (int64_t k = 0; k < smaller<int64_t>(width_ - x, kLanes<T>); ++k)
+          own[k] = !tables_.wanted || tables_.wanted[position + k] ? clear[k] : 0;
+        __builtin_memcpy(words + r, own, sizeof own);
       }
       for (int tap = first; tap < smaller(first + 32, tables_.taps); ++tap) {
         Tile is_clear;
         SE2_UNROLL
         for (int r = 0; r < kHopRows; ++r)
           is_clear.part[r] = __builtin_convertvector(words[r] >> (tap - first) & 1, Register<T>);
-        const Tile seen = rows_at(tops_ + place + shift(tap)) + tables_.peaks[tap];
-        const Tile own = if_below(Tile(0), is_clear, seen, Tile(kNothing));
+        const Tile top = rows_at(tops_ + place + shift(tap)) + tables_.peaks[tap];
+        const Tile own = if_below(Tile(0), is_clear, top, Tile(kNothing));
         own.store(levels_ + tap * kTile);
         level = max(own, level);
       }
@@ -136,15 +166,17 @@ class HopBand {
   }
 
   void tile(int64_t y, int64_t x, int64_t place) {
-    const Tile level = find_levels(y, x, place);
+    const bool is_wanted = wanted_columns(y, kHopRows, {x, x + kLanes<T>}).last > 0;
+    const Tile level = is_wanted ? find_levels(y, x, place) : Tile(kNothing);
     const bool is_reached = any_above(level, kNothing);
-    fill_zero(totals_, tables_.row() * kTile);
+    if (is_reached) fill_zero(totals_, tables_.row() * kTile);
     for (int tap = 0; is_reached && tap < tables_.taps; ++tap) {
       const Tile factor = raised(Tile::load(levels_ + tap * kTile), level);
       if (any_above(factor, 0)) add_tap(tap, masses_ + place + shift(tap), factor);
     }
     for (int r = 0; r < kHopRows && y + r < height_; ++r) {
       const V own = level.template split<kLanes<T>>(r);
+      bool has_bounds = false;
       for (int i = 0; i < tables_.slices; ++i) {
         V logs = kNothing;
         if (is_reached) {
@@ -152,6 +184,7 @@ class HopBand {
                   after = damping(i, y + r, x);
           const bool is_doubtful =
               lanes_below(total, V(tables_.trusted)) & lanes_below(V(kNothing), min(own, after));
+          if (is_doubtful && !has_bounds) bound_slices(r, place + r * pitch_), has_bounds = true;
           logs = is_doubtful ? term_by_term(i, r, place + r * pitch_) : log(total, 3 * kRoom) + own;
           logs = if_below(own, V(kInfinity<T>), logs + after, own - own);
         }
@@ -160,16 +193,30 @@ class HopBand {
     }
   }
 
-  // Calls visit(terms) for the slices of each tap whose level is above floor() in some lane.
+  SE2_INLINE V seen(int tap, int r, const T* logs) const {
+    const V level = V::load(levels_ + tap * kTile + r * kLanes<T>);
+    return if_below(V(kNothing), level, V::load(logs + shift(tap)), V(kNothing));
+  }
+
+  // Stores the largest log of each slice that one row of a tile can see.
+  __attribute__((noinline)) void bound_slices(int r, int64_t place) {
+    for (int j = 0; j < tables_.slices; ++j) {
+      V top = kNothing;
+      for (int tap = 0; tap < tables_.taps; ++tap)
+        top = max(seen(tap, r, logs_ + j * plane_ + place), top);
+      top.store(bounds_ + j * kLanes<T>);
+    }
+  }
+
+  // Calls visit(terms) for the taps of each slice that may be above floor() in some lane.
   template <class Floor, class Visit>
   SE2_INLINE void each_term(int output, int r, int64_t place, Floor floor, Visit visit) const {
-    for (int tap = 0; tap < tables_.taps; ++tap) {
-      const V level = V::load(levels_ + tap * kTile + r * kLanes<T>);
-      if (!lanes_below(floor(), level)) continue;
-      const T *logs = logs_ + place + shift(tap), *gains = tables_.gains + tables_.place(tap);
-      const V barred = if_below(V(kNothing), level, V(kInfinity<T>), V(kNothing));
-      for (int j = 0; j < tables_.slices; ++j)
-        visit(min(V::load(logs + j * plane_) + gains[j * tables_.row() + output], barred));
+    for (int k = 0, j = output; k < tables_.slices; ++k, j = j + 1 < tables_.slices ? j + 1 : 0) {
+      const T *logs = logs_ + j * plane_ + place,
+              *gains = tables_.gains + j * tables_.row() + output;
+      if (!lanes_below(floor(), V::load(bounds_ + j * kLanes<T>) + gains[0])) continue;
+      for (int tap = 0; tap < tables_.taps; ++tap)
+        visit(seen(tap, r, logs) + gains[tables_.place(tap)]);
     }
   }
 
@@ -192,7 +239,7 @@ class HopBand {
   const Hop& step_;
   const HopTables<T> tables_;
   const int64_t height_, width_, rows_, pitch_, plane_;
-  T *output_ = nullptr, *levels_ = nullptr, *totals_ = nullptr;
+  T *output_ = nullptr, *levels_ = nullptr, *totals_ = nullptr, *bounds_ = nullptr;
   T *tops_ = nullptr, *logs_ = nullptr, *masses_ = nullptr;  // planes in a row, at the first cell
 };
 

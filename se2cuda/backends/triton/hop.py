@@ -39,9 +39,9 @@ def _damped(logs, damping, slice_read, position, wanted, damped_slices, area):
 
 
 @triton.jit
-def _tap(clear, offsets, tap, position, width, area):
+def _tap(clear, offsets, tap, position, inside, width, area):
     """Return where the tap is clear, and the positions that it reads."""
-    words = tl.load(clear + tl.cast(tap // 32, tl.int64) * area + position, position < area, 0)
+    words = tl.load(clear + tl.cast(tap // 32, tl.int64) * area + position, inside, 0)
     shift = tl.load(offsets + 2 * tap) * width + tl.load(offsets + 2 * tap + 1)
     return (words >> tap % 32) & 1 != 0, position + shift
 
@@ -78,6 +78,7 @@ def hop(
     damping,
     tops,
     masses,
+    corridor,  # bool [area], if `has_corridor`
     clear,
     offsets,
     sources,
@@ -90,6 +91,7 @@ def hop(
     area,
     width,
     taps,
+    has_corridor,
     PIXELS: tl.constexpr,
 ):
     program, strips = first_program.to(tl.int64) + tl.program_id(0), tl.cdiv(area, PIXELS)
@@ -98,16 +100,18 @@ def hop(
     position = (program // groups % strips).to(tl.int32) * PIXELS + tl.arange(0, PIXELS)[None, :]
     outputs, row = group * GROUP + tl.arange(0, GROUP)[:, None], groups * GROUP
     tops += plan * area
+    inside = position < area
+    inside &= tl.load(corridor + position, inside & (has_corridor != 0), 1) != 0
 
     level = tl.full((1, PIXELS), -INF, output.dtype.element_ty)
-    for tap in range(taps):
-        is_clear, other = _tap(clear, offsets, tap, position, width, area)
+    for tap in range(taps * tl.max(inside.to(tl.int32))):
+        is_clear, other = _tap(clear, offsets, tap, position, inside, width, area)
         level = tl.maximum(level, tl.load(tops + other, is_clear, -INF) + tl.load(peaks + tap))
 
     total = tl.zeros((GROUP, PIXELS), level.dtype)
     if tl.max(level) > -INF:
         for tap in range(taps):
-            is_clear, other = _tap(clear, offsets, tap, position, width, area)
+            is_clear, other = _tap(clear, offsets, tap, position, inside, width, area)
             factor = _raised(tl.load(tops + other, is_clear, -INF) + tl.load(peaks + tap), level)
             first = tl.cast(tap, tl.int64) * slices
             listed = sources + (tl.cast(tap, tl.int64) * groups + group) * (slices + 1)
@@ -129,7 +133,7 @@ def hop(
         own, best = logs + plan * slices * area, tl.zeros_like(total) + lowest(level)
         total = tl.zeros_like(total)
         for tap in range(taps):
-            is_clear, other = _tap(clear, offsets, tap, position, width, area)
+            is_clear, other = _tap(clear, offsets, tap, position, inside, width, area)
             for j in range(slices):
                 terms = _damped(own, damping, j, other, is_clear, damped_slices, area)
                 terms += tl.load(gains + (tl.cast(tap, tl.int64) * slices + j) * row + outputs)

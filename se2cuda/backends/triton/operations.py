@@ -127,5 +127,15 @@ def _hop(step: Hop) -> None:
     entered = step.logs, damping, scratch(damping, (plans, area)), scratch(damping, step.logs.shape)
     enter(plans * cdiv(area, enter.constants["PIXELS"]), entered, slices, damped, area)
     programs = plans * step.sources.shape[3] * cdiv(area, hop.constants["PIXELS"])
-    arrays = step.output, *entered, step.clear, *step[5:]
-    hop(programs, arrays, slices, damped, area, width, step.peaks.shape[4])
+    corridor = step.clear if step.wanted is None else step.wanted
+    arrays = step.output, *entered, corridor.view(torch.uint8), step.clear, *step[6:]
+    hop(
+        programs,
+        arrays,
+        slices,
+        damped,
+        area,
+        width,
+        step.peaks.shape[4],
+        int(step.wanted is not None),
+    )

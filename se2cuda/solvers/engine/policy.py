@@ -103,7 +103,7 @@ class Control(NamedTuple):
     def is_at_floor(self) -> bool:
         """Return whether the error is at its best, and about what rounding leaves."""
         floor = parameters.NOISE_FLOOR * self.rounding
-        return self.error < min(floor, parameters.PROGRESS * self.mark)
+        return self.error <= min(floor, parameters.PROGRESS * self.mark)
 
     @property
     def has_failed_check(self) -> bool:
