@@ -117,3 +117,8 @@ def test_a_grid_whose_matrix_would_take_17_gb():
 def test_a_geometry_can_be_copied(duplicate):
     geometry, vector = SE2Geometry(se2cuda.GibbsKernel(2.0), (2, 3, 4)), jax.numpy.arange(24.0)
     assert (duplicate(geometry).apply_kernel(vector) == geometry.apply_kernel(vector)).all()
+
+
+def test_a_kernel_of_paths_is_refused():
+    with pytest.raises(TypeError, match="takes only a GibbsKernel or a HeatKernel"):
+        SE2Geometry(se2cuda.PathKernel(4.0, steps=2), (2, 3, 3))

@@ -125,3 +125,15 @@ def test_a_slow_solve_does_without_a_history_that_would_not_fit(monkeypatch):
         lean = se2cuda.sinkhorn(a, b, KERNEL)
     assert any(cycle.method >= Method.QUASI_NEWTON and cycle.omega > 1 for cycle in trace)
     assert lean.converged and lean.value.item() == pytest.approx(roomy.value.item(), rel=1e-3)
+
+
+@pytest.mark.parametrize("cap", [None, 0.02])
+def test_a_bridge_takes_about_a_field_for_each_time(monkeypatch, cap):
+    sizes, a = [], torch.zeros(16, 16, 16).double()
+    monkeypatch.setattr(
+        "se2cuda.solvers.bridge.require_memory", lambda _, size, __: sizes.append(size)
+    )
+    a[0, :3, :3] = 1 / 9
+    kernel = se2cuda.PathKernel(400.0, steps=200, reach=1.5)
+    peak = peak_of(lambda: se2cuda.bridge(a, a.flip(1, 2), kernel, density_cap=cap, max_iter=8))
+    assert peak <= sizes[0] <= (2 if cap else 1.3) * 201 * a.nbytes

@@ -197,3 +197,48 @@ def test_the_rest_of_the_package_keeps_to_the_device():
     torch.testing.assert_close(
         [found.cpu() for found in results[1]], results[0], atol=1e-4, rtol=1e-4
     )
+
+
+def paths(**options):
+    return se2cuda.PathKernel(9.0, steps=4, walls=torch.eye(5, 6).roll(3, 1) > 0, **options)
+
+
+def on_the_floor():
+    given = measures(2, 3, 5, 6) * (torch.eye(5, 6).roll(3, 1) == 0)
+    given[..., 3:, :2] = given[..., :3, 3:] = 0  # what the wall cuts off
+    return given / given.sum((1, 2, 3), keepdim=True)
+
+
+@isolated
+def test_paths_keep_to_the_device():
+    given, results = on_the_floor(), []
+    crowd = se2cuda.DensityCap(0.1, per="position")
+    for x in (given, given.to(device())):
+        cost = x[0, 0].clone().requires_grad_()
+        with mock.patch("se2cuda.kernels.corridor.LEAST_CELLS", 0):
+            found = se2cuda.bridge(*x, paths(running_cost=cost), density_cap=0.1, tol=1e-8)
+        results.append(
+            [
+                found.measures,
+                *torch.autograd.grad(found.value, cost),
+                se2cuda.barycenter(x, paths(), tol=1e-8).measure,
+                se2cuda.jko_step(x, paths(), crowd, tau=1.0, tol=1e-8).measure,
+                se2cuda.motion_update(x, x[0, 0, :, :3]),
+                0 * found.sample_paths(3),
+                *(0 * se2cuda.sinkhorn(*x, k).sample_pairs(3) for k in (KERNEL, paths())),
+            ]
+        )
+    assert all(found.device == device() for found in results[1])
+    torch.testing.assert_close([x.cpu() for x in results[1]], results[0], atol=1e-6, rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["barycenter", "sinkhorn", "flow", "bridge"])
+@isolated
+def test_paths_can_be_captured(name):
+    solve = SOLVES.get(name, lambda m, k, **o: se2cuda.bridge(*m, k, **o).measures)
+    given, kernel = on_the_floor(), paths(running_cost=torch.rand(5, 6))
+    right, there = solve(given, kernel, tol=1e-6), given.to(device())
+    solve(there, kernel, tol=0, max_iter=30)
+    with pretend_gpu.capture():
+        found = solve(there, kernel, tol=0, max_iter=30)
+    assert l1(found, right) < 1e-4

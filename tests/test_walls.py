@@ -264,3 +264,25 @@ def test_a_solve_whose_error_is_exactly_zero_stops_at_its_rounding():
     kernel, a = PathKernel(1e4, steps=30, reach=3.0), torch.ones(1, 9, 9).double() / 81
     with pytest.warns(se2cuda.ConvergenceWarning, match="rounding"):
         assert se2cuda.sinkhorn(a, a.mT * 2, kernel, marginal_penalty=1e3).n_iter < 300
+
+
+def test_the_slope_by_the_running_cost_under_each_transform():
+    """It is the time that mass spends in each cell."""
+    (a, b), cost = within((0, 3), (5, 8)), torch.nn.Parameter(torch.rand(SHAPE).double())
+    frames = dense_paths.bridge(a, b, OPTIONS | {"running_cost": cost.detach()})[0]
+    exact, kernel = (
+        torch.trapezoid(frames, dx=1 / 5, dim=0),
+        PathKernel(**OPTIONS, running_cost=cost),
+    )
+
+    def value(own):
+        return se2cuda.sinkhorn(a, b, PathKernel(**OPTIONS, running_cost=own), **TIGHT).value
+
+    compiled = torch.compile(
+        lambda: se2cuda.sinkhorn(a, b, kernel, **TIGHT).value, fullgraph=True, backend="aot_eager"
+    )
+    assert l1(torch.autograd.grad(compiled(), cost)[0], exact) < 1e-8
+    assert l1(torch.func.grad(value)(cost.detach()), exact) < 1e-8
+    assert torch.func.jvp(value, (cost.detach(),), (torch.ones_like(cost),))[
+        1
+    ].item() == pytest.approx(1)

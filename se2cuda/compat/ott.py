@@ -128,7 +128,7 @@ class SE2Geometry(Geometry):
     ) -> None:
         check_kernel(kernel)
         kernel = kernel._fixed("SE2Geometry")
-        if kernel._is_supplied:
+        if not kernel._operator().form.traits(1).symmetric:
             raise TypeError("an SE2Geometry takes only a GibbsKernel or a HeatKernel")
         super().__init__(epsilon=kernel.eps)
         self._host = _Host(

@@ -27,6 +27,7 @@ from se2cuda.solvers.engine.memory import loop_memory
 from se2cuda.solvers.job import MAX_ITER, Job, rows
 from se2cuda.solvers.sampling import as_origin, draw, draw_paths, poses_of
 from se2cuda.solvers.transport_solve import (
+    FIELDS_A_PROBLEM,
     Transport,
     as_ends,
     check_measures,
@@ -38,7 +39,7 @@ from se2cuda.solvers.transport_solve import (
 FIXED = [math.inf, math.inf]
 KEPT_FIELDS = 4  # for each problem, beside its measures: a scaling in float64, and two slopes
 # The pressures of a sweep and of the points around it, in fields of one slice for each time.
-PRESSURES = 8
+PRESSURES = 9
 
 
 class _Plan(NamedTuple):
@@ -114,12 +115,20 @@ def _paths(
 
 
 def _under_cap(
-    job: Job, operator: KernelOperator, a: Tensor, b: Tensor, cap: float, learning: bool
+    job: Job,
+    operator: KernelOperator,
+    a: Tensor,
+    b: Tensor,
+    cap: float,
+    learning: bool,
+    room: Tensor,
 ) -> tuple[KernelOperator, Transport]:
     """Return the kernel with the pressures that keep to the cap, and the transport under it."""
     start = Job(job.name, job.tol, max(job.max_iter // 2, 1), lambda n, _: job.report(1, n, 1.0))
     free = solve_transport(start, operator, a, b, FIXED).log_scalings
-    (log_u, log_v, pressures), residual = Crowd(operator, a, b, cap).solve(job, *free, start.n_iter)
+    (log_u, log_v, pressures), residual = Crowd(operator, a, b, cap, room).solve(
+        job, *free, start.n_iter
+    )
     operator = operator._replace(form=cast(Paths, operator.form).under(pressures))
     found = read_transport(
         operator, a, b, FIXED, log_u, log_v, log_v.new_full((), residual), learning
@@ -154,7 +163,7 @@ class _Bridges:
 
     def _require_memory(self, operator: KernelOperator, count: int, like: Tensor) -> None:
         grid, times = like.shape[-3:], cast(Paths, operator.form).steps + 1
-        fields: float = count * (times + KEPT_FIELDS) + times * bool(self.cap or self.learning)
+        fields: float = count * (times + KEPT_FIELDS) + times * self.learning + FIELDS_A_PROBLEM
         if self.cap:
             fields += (count + PRESSURES) * times / grid[0]
         loop = loop_memory(operator, 1, 1, grid, like, self.job.tol)
@@ -173,7 +182,9 @@ class _Bridges:
         for k in range(count):
             first, second = (rows(x, 3, batch, slice(k, k + 1))[0] for x in (a, b))
             if self.cap:
-                own, found = _under_cap(job, operator, first, second, self.cap, self.learning)
+                own, found = _under_cap(
+                    job, operator, first, second, self.cap, self.learning, measures[k]
+                )
             else:
                 own = operator
                 found = solve_transport(job, own, first, second, FIXED, learning=self.learning)
@@ -209,7 +220,7 @@ def bridge(
 ) -> BridgeResult:
     """Transport a to b along the kernel's paths, and return the measure at every time.
 
-    It needs about one field of memory for each time, and two with a cap, and checks that first.
+    It needs about one field of memory for each time, and checks that first.
 
     Args:
         a, b: [..., N, H, W], masses per cell with equal totals. Their batch axes broadcast.

@@ -51,11 +51,14 @@ def _dot(masses: Tensor | float, logs: Tensor) -> Tensor:
 class Crowd:
     """One transport from a to b, with at most `cap` at each position in between."""
 
-    def __init__(self, operator: KernelOperator, a: Tensor, b: Tensor, cap: float) -> None:
+    def __init__(
+        self, operator: KernelOperator, a: Tensor, b: Tensor, cap: float, room: Tensor
+    ) -> None:
+        """room is a field for each time, which it may overwrite."""
         self._operator, self._form, self.cap = operator, cast(Paths, operator.form), cap
         self._mass = a.sum(dtype=widest(a)).item()
         self._a, self._b = a.to(widest(a)), b.to(widest(b)) * (self._mass / b.sum(dtype=widest(b)))
-        self._others = a.new_empty(0)  # at each time, what comes from the other end
+        self._others = room  # at each time, what comes from the other end
 
     def _sweep(self, start: Scalings, updates: bool) -> tuple[Scalings, float]:
         """Return the next point, and the worst L1 error that it met, as a share of the mass.
@@ -64,9 +67,8 @@ class Crowd:
         """
         log_v, pressures, errors = start.log_v, start.pressures.clone(), []
         form, backend, steps = self._form.under(pressures), self._operator.backend, self._form.steps
-        if self._others.dtype != log_v.dtype or not self._others.numel():
-            self._others = log_v.new_empty(0)
-            require_memory("bridge", (steps + 1) * log_v.nbytes, log_v.device)
+        if self._others.dtype != log_v.dtype:
+            require_memory("a bridge in float64", (steps + 1) * log_v.nbytes, log_v.device)
             self._others = log_v.new_empty(steps + 1, *log_v.shape)
 
         def walk(logs: Tensor, adjoint: bool) -> Tensor:

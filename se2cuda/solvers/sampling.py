@@ -72,7 +72,7 @@ def draw_paths(
                 some[:, k - 1] // (height * width),
                 some[:, k - 1] % (height * width),
             )
-            is_clear = words[position][:, taps // 32] >> taps % 32 & 1
+            is_clear = (words[position][:, taps // 32] >> taps % 32) % 2
             ends = position[:, None] + shifts * is_clear
             logits = gains[heading] + ahead[k].flatten(1).T[ends]
             logits.masked_fill_(is_clear[..., None] == 0, -math.inf)
