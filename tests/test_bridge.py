@@ -49,6 +49,12 @@ def test_a_batch_of_float32_with_any_mass_and_spacing(cap, tol):
     assert se2cuda.bridge(given[0][:0], given[1], KERNEL, density_cap=cap).measures.shape[0] == 0
 
 
+def test_float32_input_cannot_claim_a_residual_under_its_rounding():
+    a, b = (x.float() for x in within((0, 3), (5, 8)))
+    with pytest.warns(se2cuda.ConvergenceWarning, match="rounding in torch.float32"):
+        assert 1e-8 < se2cuda.bridge(a, b, KERNEL, density_cap=CAP, tol=1e-10).residual < 1e-6
+
+
 def test_one_step_has_no_time_for_a_cap_to_hold():
     (a,), kernel = within((0, 3)), PathKernel(**OPTIONS | {"steps": 1})
     found = se2cuda.bridge(a, a, kernel, density_cap=1e-9, tol=1e-8)

@@ -286,3 +286,14 @@ def test_the_slope_by_the_running_cost_under_each_transform():
     assert torch.func.jvp(value, (cost.detach(),), (torch.ones_like(cost),))[
         1
     ].item() == pytest.approx(1)
+
+
+def test_a_table_of_divergences_needs_paths_that_go_both_ways():
+    images, options = torch.rand(2, 6, 6), {"eps": 8.0, "steps": 2}
+    assert (
+        se2cuda.pairwise_divergences(images, kernel=PathKernel(**options), orientations=4)[0, 1] > 0
+    )
+    with pytest.raises(ValueError, match="symmetric kernel"):
+        se2cuda.pairwise_divergences(
+            images, kernel=PathKernel(**options, forward_only=True), orientations=4
+        )

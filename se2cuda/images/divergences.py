@@ -12,6 +12,7 @@ from se2cuda._transforms import undifferentiated
 from se2cuda.images.grid import default_kernel
 from se2cuda.images.parts import lifted_parts
 from se2cuda.kernels.base import Kernel, operator_for
+from se2cuda.kernels.probes import is_symmetric
 from se2cuda.solvers.engine.workspace import fields_at_once
 from se2cuda.solvers.job import MAX_ITER, Job
 from se2cuda.solvers.transport_solve import check_measures, divergence_tols, solve_transport
@@ -51,6 +52,8 @@ def pairwise_divergences(
     parts = lifted_parts(images, orientations)
     total_mass(parts[:, 0], "images")
     operator, fixed = operator_for(kernel, orientations), [math.inf] * 2
+    if operator.traits.walled and not is_symmetric(operator, parts):
+        raise ValueError("a table of divergences needs a symmetric kernel, without forward_only")
     parts /= parts.sum(GRID, keepdim=True)
 
     pairs = torch.triu_indices(len(images), len(images), 1, device=images.device)

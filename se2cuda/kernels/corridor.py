@@ -16,7 +16,7 @@ from se2cuda._inputs import capturing
 from se2cuda._memory import fits
 from se2cuda.backends.interface import Backend, Pruning
 from se2cuda.backends.recording import flush, paused
-from se2cuda.kernels.paths import Paths
+from se2cuda.kernels.path_form import Paths
 
 MARGIN = 24.0  # a larger one widens the corridor, and a smaller one has it found anew more often
 SHARE_OF_TOL = 1e-2  # that all skipped paths together may add to a sum

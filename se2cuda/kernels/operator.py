@@ -10,7 +10,7 @@ from torch import Tensor
 from se2cuda import backends, ops
 from se2cuda.backends.interface import UNPRUNED, Pruning
 from se2cuda.kernels.fused import LARGEST_WEIGHT, Fused
-from se2cuda.kernels.paths import Paths
+from se2cuda.kernels.path_form import Paths
 from se2cuda.kernels.protocol import Form, ScalableForm, Traits
 from se2cuda.kernels.tabulated import BY_TOKEN
 

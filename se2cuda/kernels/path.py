@@ -17,7 +17,7 @@ from se2cuda.kernels.fused import LARGEST_WEIGHT
 from se2cuda.kernels.hops import Hops
 from se2cuda.kernels.learnable import may_change
 from se2cuda.kernels.operator import KernelOperator
-from se2cuda.kernels.paths import NAME, Paths
+from se2cuda.kernels.path_form import NAME, Paths
 
 DEFAULT_REACH = 5  # cells
 # Costs of a hop by one cell, over eps. At the first it spreads by a cell; past the second, by under

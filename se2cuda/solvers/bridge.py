@@ -21,7 +21,7 @@ from se2cuda._transforms import (
 )
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.kernels.path import PathKernel
-from se2cuda.kernels.paths import Paths
+from se2cuda.kernels.path_form import Paths
 from se2cuda.solvers.crowding import Crowd
 from se2cuda.solvers.engine.memory import loop_memory
 from se2cuda.solvers.job import MAX_ITER, Job, rows
@@ -189,11 +189,8 @@ class _Bridges:
                 own = operator
                 found = solve_transport(job, own, first, second, FIXED, learning=self.learning)
             _fill_measures(own, found, measures[k])
-            value[k], residual[k], slopes[:, k] = (
-                found.value,
-                found.residual,
-                torch.stack(found.slopes),
-            )
+            value[k], residual[k] = found.value, found.residual
+            slopes[:, k] = torch.stack(found.slopes)
             self.plans.append(_Plan(own, found.log_scalings[1]))
             by_cost.append(found.geometry_slope)
         self.measures, self.residual = measures.view(*batch, times, *grid), residual.view(batch)

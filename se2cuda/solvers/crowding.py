@@ -17,7 +17,7 @@ from torch import Tensor
 from se2cuda._inputs import widest
 from se2cuda._memory import require_memory
 from se2cuda.kernels.operator import KernelOperator
-from se2cuda.kernels.paths import Paths
+from se2cuda.kernels.path_form import Paths
 from se2cuda.solvers.engine import parameters
 from se2cuda.solvers.engine.policy import Status
 from se2cuda.solvers.job import Job
@@ -58,6 +58,7 @@ class Crowd:
         self._operator, self._form, self.cap = operator, cast(Paths, operator.form), cap
         self._mass = a.sum(dtype=widest(a)).item()
         self._a, self._b = a.to(widest(a)), b.to(widest(b)) * (self._mass / b.sum(dtype=widest(b)))
+        self._resolution = torch.finfo(a.dtype).eps  # results are rounded to the type of the input
         self._others = room  # at each time, what comes from the other end
 
     def _sweep(self, start: Scalings, updates: bool) -> tuple[Scalings, float]:
@@ -141,20 +142,21 @@ class Crowd:
     def solve(self, job: Job, log_u: Tensor, log_v: Tensor, spent: int) -> tuple[Scalings, float]:
         """Go on from a solve with no cap that took this many iterations. Return a residual too."""
         now = Scalings(log_u, log_v, log_v.new_zeros(self._form.steps + 1, 1, *log_v.shape[1:]))
-        sweeps, error, aim = self._climb(now, job.tol), math.inf, job.tol
+        tol = job.tol and max(job.tol, self._resolution)
+        sweeps, error, aim = self._climb(now, tol), math.inf, tol
         marked, mark, marked_at = now, math.inf, spent
         for n_iter in range(spent + 1, job.max_iter):
             floor = (
                 parameters.NOISE_FLOOR * self._rounding(now) * (now.log_v.dtype == widest(log_v))
             )
-            if job.tol and error <= max(aim, floor):
+            if tol and error <= max(aim, floor):
                 checked, residual = self._sweep(now, updates=False)
-                if residual <= max(job.tol, floor):
+                if residual <= max(tol, floor):
                     job.finish(
-                        1, n_iter, [Status.CONVERGED if residual <= job.tol else Status.ROUNDING]
+                        1, n_iter, [Status.CONVERGED if residual <= tol else Status.ROUNDING]
                     )
-                    return checked, residual
-                aim, error = aim * job.tol / residual, math.inf
+                    return checked, max(residual, self._resolution / 4)
+                aim, error = aim * tol / residual, math.inf
                 continue
             now, error = next(sweeps)
             job.report(1, n_iter, error)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from se2cuda._inputs import capturing
 from se2cuda.kernels.operator import KernelOperator
-from se2cuda.kernels.paths import Paths
+from se2cuda.kernels.path_form import Paths
 from se2cuda.solvers.energies import Energy
 
 
@@ -59,10 +59,7 @@ def _a_cell_of(form: Paths, room: int) -> str:
 def _check_rooms(form: Paths, masses: Tensor, names: str, tol: float) -> None:
     """The masses [..., measures, rooms] must agree, for no mass can change rooms."""
     shares = masses / masses.sum(-1, keepdim=True)
-    low, high = (
-        shares.amin(-2).view(-1, shares.shape[-1]),
-        shares.amax(-2).view(-1, shares.shape[-1]),
-    )
+    low, high = shares.view(-1, *shares.shape[-2:]).aminmax(dim=1)
     if (gaps := (high - low).sum(1)).max() > tol or ((low == 0) & (high > 0)).any():
         problem = gaps.argmax()
         room = int((high - low)[problem].argmax())
@@ -75,9 +72,8 @@ def _check_rooms(form: Paths, masses: Tensor, names: str, tol: float) -> None:
 
 def _too_far(operator: KernelOperator, form: Paths) -> str:
     cost = form.hops.cost
-    others = ["forward_only"] * cost.forward_only + ["the running cost"] * (
-        form.running_cost is not None
-    )
+    others = ["forward_only"] if cost.forward_only else []
+    others += [] if form.running_cost is None else ["the running cost"]
     also = f", or barred by {' or '.join(others)}" if others else ""
     return f"it is too far for steps={form.steps} and reach={cost.reach * operator.spacing:g}{also}"
 
@@ -92,10 +88,9 @@ def check_transport(
     _check_placement(form, b, "b")
     a, b = torch.broadcast_tensors(a, b)
     for name, own, other, rho in (("b", b, a, penalties[1]), ("a", a, b, penalties[0])):
-        if (
-            rho == math.inf
-            and (lost := (own > 0) & ~operator.reached(other > 0, adjoint=name == "a")).any()
-        ):
+        if rho < math.inf:
+            continue
+        if (lost := (own > 0) & ~operator.reached(other > 0, adjoint=name == "a")).any():
             cell, (*problem, _, row, column) = _first(name, lost)
             room = 0 if form.hops.walls is None else form.hops.rooms[row, column]
             is_sealed = _by_room(form, other[tuple(problem)])[room] == 0
@@ -116,9 +111,9 @@ def check_members(operator: KernelOperator, measures: Tensor, balanced: bool, to
 
 def check_meeting(operator: KernelOperator, measures: Tensor, common: Tensor) -> None:
     """Raise unless each cell of the measures has a path to the cells that all of them reach."""
-    if (form := _paths(operator, measures)) and (
-        lost := (measures > 0) & ~operator.reached(common, adjoint=True)
-    ).any():
+    if not (form := _paths(operator, measures)):
+        return
+    if (lost := (measures > 0) & ~operator.reached(common, adjoint=True)).any():
         cell, _ = _first("measures", lost[lost.flatten(1).any(1)][0])
         raise ValueError(
             f"no path leads from {cell} to a cell that all measures reach: "

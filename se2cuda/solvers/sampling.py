@@ -13,7 +13,7 @@ from se2cuda.geometry.half_angle import HalfAngle
 from se2cuda.kernels.columns import log_columns
 from se2cuda.kernels.fused import Fused
 from se2cuda.kernels.operator import KernelOperator
-from se2cuda.kernels.paths import Paths
+from se2cuda.kernels.path_form import Paths
 
 TERMS_AT_ONCE = 1 << 21
 Generator = torch.Generator | None

@@ -14,7 +14,7 @@ from se2cuda.backends.formulas import LARGEST_LOG_MASS
 from se2cuda.kernels import corridor
 from se2cuda.kernels.learnable import by_geometry
 from se2cuda.kernels.operator import KernelOperator
-from se2cuda.kernels.paths import Paths
+from se2cuda.kernels.path_form import Paths
 from se2cuda.solvers import reach
 from se2cuda.solvers.box import Box
 from se2cuda.solvers.engine.marginals import FixedMarginal, PenalisedMarginal

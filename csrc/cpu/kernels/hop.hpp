@@ -180,8 +180,8 @@ class HopBand {
       for (int i = 0; i < tables_.slices; ++i) {
         V logs = kNothing;
         if (is_reached) {
-          const V total = V::load(totals_ + i * kTile + r * kLanes<T>),
-                  after = damping(i, y + r, x);
+          const V total = V::load(totals_ + i * kTile + r * kLanes<T>);
+          const V after = damping(i, y + r, x);
           const bool is_doubtful =
               lanes_below(total, V(tables_.trusted)) & lanes_below(V(kNothing), min(own, after));
           if (is_doubtful && !has_bounds) bound_slices(r, place + r * pitch_), has_bounds = true;
@@ -212,8 +212,8 @@ class HopBand {
   template <class Floor, class Visit>
   SE2_INLINE void each_term(int output, int r, int64_t place, Floor floor, Visit visit) const {
     for (int k = 0, j = output; k < tables_.slices; ++k, j = j + 1 < tables_.slices ? j + 1 : 0) {
-      const T *logs = logs_ + j * plane_ + place,
-              *gains = tables_.gains + j * tables_.row() + output;
+      const T* logs = logs_ + j * plane_ + place;
+      const T* gains = tables_.gains + j * tables_.row() + output;
       if (!lanes_below(floor(), V::load(bounds_ + j * kLanes<T>) + gains[0])) continue;
       for (int tap = 0; tap < tables_.taps; ++tap)
         visit(seen(tap, r, logs) + gains[tables_.place(tap)]);

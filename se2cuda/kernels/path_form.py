@@ -38,12 +38,8 @@ class Paths:
     def __init__(
         self, hops: Hops, steps: int, running_cost: Tensor | None, pressures: Tensor | None = None
     ) -> None:
-        self.hops, self.steps, self.running_cost, self.pressures = (
-            hops,
-            steps,
-            running_cost,
-            pressures,
-        )
+        self.hops, self.steps = hops, steps
+        self.running_cost, self.pressures = running_cost, pressures
         self.token = uuid.uuid4().hex
         BY_TOKEN[self.token] = self
         self._dampings: Resident[Tensor] = Resident(4)
