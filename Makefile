@@ -37,7 +37,7 @@ test-oldest: install $(OLDEST)/.tools
 	PYTHONPATH=$(CURDIR) $(OLDEST)/bin/python tools/gpu_report.py --old-triton --triton 75 86 90
 	PYTHONPATH=$(CURDIR) OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(OLDEST)/bin/pytest -q -n auto --maxprocesses 4
 
-# This torch brings the oldest Triton that we declare. Its kernels are compiled, but not run.
+# This torch brings the oldest Triton that we declare. Its kernels are compiled and executed too.
 $(OLDEST)/.tools: requirements-dev.txt
 	$(PYTHON) -m venv $(OLDEST)
 	sed -e 's/^torch==.*/torch==2.6.0/' -e '/^triton/d' requirements-dev.txt > $(OLDEST)/requirements.txt

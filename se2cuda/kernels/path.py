@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from se2cuda._inputs import as_grid, as_tensor, count, positive, warn_the_caller
-from se2cuda._transforms import constant, is_transformed, untraced
+from se2cuda._transforms import constant, is_transformed, undifferentiated, untraced
 from se2cuda.geometry.hops import SLACK, HopCost
 from se2cuda.kernels.base import Kernel
 from se2cuda.kernels.fused import LARGEST_WEIGHT
@@ -25,13 +25,14 @@ DEFAULT_REACH = 5  # cells
 GOOD_CELL_COST, PINNING_CELL_COST = 0.5, 2.0
 
 
+@undifferentiated("the walls of a PathKernel")
 def _as_walls(walls: Any) -> np.ndarray:
-    cells = constant(as_tensor(walls, "walls"), "walls").cpu()
+    cells = as_tensor(walls, "walls").cpu()
     if cells.dim() != 2 or not cells.numel():
         raise ValueError(f"walls must have the shape [H, W], not {list(cells.shape)}")
     if not ((cells == 0) | (cells == 1)).all():
         raise ValueError("walls must be true or false; threshold a map, or use io.read_map")
-    return np.array(cells.tolist() if is_transformed() else cells.numpy(), bool)
+    return np.array(cells.numpy(), bool)
 
 
 class PathKernel(Kernel):
@@ -150,7 +151,8 @@ class PathKernel(Kernel):
         operator = super()._operator()
         if self._learned_cost is None or self._is_supplied:
             return operator
-        return operator._replace(geometry=self._over_eps(self._learned_cost))
+        geometry = self._over_eps(self._learned_cost)
+        return KernelOperator(self._form, self._eps, self._spacing, self._backend, geometry)
 
     def _tensors(self) -> dict[str, Tensor]:
         return {} if self._learned_cost is None else {"running_cost": self._learned_cost}

@@ -31,7 +31,7 @@ class Memory {
 
   uint64_t load(int thread, uint64_t address, int size) {
     const auto [data, words] = find(address, size);
-    for (Word* word = words; word < words + (size + 3) / 4; ++word) {
+    for (Word* word = words; word < words + (size >> grain_); ++word) {
       if (is_shared_ && word->written.at < clock_.block_started) fail("a read of unwritten");
       if (races(word->written, thread)) fail("a race of a read with a write in");
       note(word->read, thread);
@@ -48,7 +48,7 @@ class Memory {
     // Several threads may well store the same value. And Triton keeps copies of a sum in several
     // lanes, which may differ in their rounding, and stores any one of them to shared memory.
     const bool changes = std::memcmp(data, &bits, size);
-    for (Word* word = words; word < words + (size + 3) / 4; ++word) {
+    for (Word* word = words; word < words + (size >> grain_); ++word) {
       const bool is_copy = is_shared_ && word->store == stores_;
       if (changes && !is_copy && races(word->written, thread)) fail("a race of two writes in");
       if (changes && races(word->read, thread)) fail("a race of a write with a read in");
@@ -99,11 +99,22 @@ class Memory {
                 is_of_another_block(accesses)};
   }
 
-  std::pair<char*, Word*> find(uint64_t address, int size) const {
+  // Neighbouring bytes do not race, so from the first short access on each has its own record.
+  void split_words() {
+    for (Region& region : regions_) {
+      auto* bytes = static_cast<Word*>(std::calloc(region.size + 1, sizeof(Word)));
+      for (uint64_t k = 0; k < region.size; ++k) bytes[k] = region.words.get()[k / 4];
+      region.words.reset(bytes);
+    }
+    grain_ = 0;
+  }
+
+  std::pair<char*, Word*> find(uint64_t address, int size) {
+    if (size < 4 && grain_) split_words();
     for (const Region& region : regions_) {
       const uint64_t offset = address - region.address;
       if (offset < region.size && offset + size <= region.size)
-        return {region.data + offset, region.words.get() + offset / 4};
+        return {region.data + offset, region.words.get() + (offset >> grain_)};
     }
     fail("an access out of bounds in");
   }
@@ -116,6 +127,7 @@ class Memory {
   const Clock& clock_;
   const bool is_shared_;
   uint32_t stores_ = 0;
+  int grain_ = 2;  // the log of the bytes that share a record
   std::vector<Region> regions_;
 };
 
