@@ -38,12 +38,17 @@ class Hops:
         labels: np.ndarray = ndimage.label(~self.walls)[0]
         return labels
 
-    def moves(self, orientations: int, height: int, width: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the offsets, and minus the cost of each move, [offset, from, to]."""
+    def moves(
+        self, orientations: int, height: int, width: int, backwards: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the offsets, and minus the cost of each move, [offset, from, to].
+
+        With backwards, each offset points from the end of its move to the start.
+        """
         offsets = self.cost.offsets(height, width)
         size = 8 * COPIES_OF_THE_GAINS * len(offsets) * orientations**2
         require_memory("the hops of this reach", size, torch.device("cpu"))
-        return offsets, self.cost.gains(orientations, offsets)
+        return offsets, self.cost.gains(orientations, -offsets if backwards else offsets)
 
     def clear(self, like: Tensor) -> Tensor:
         """Return the bits of `Hop.clear` for a field like this one."""
@@ -70,12 +75,11 @@ class Hops:
         """Write one hop of contiguous fields [batch, 1, N, H, W] to the output, and return that."""
 
         def make() -> tuple[Any, ...]:
-            offsets, gains = self.moves(*logs.shape[2:])
-            radius = int(abs(offsets).max())
-            if adjoint:  # a tap reads where a move ends
-                return radius, *hop_tables(offsets, gains.transpose(0, 2, 1), logs)
-            # And otherwise where it starts, so it has the gains of the opposite offset.
-            return radius, *hop_tables(offsets, self.cost.gains(logs.shape[2], -offsets), logs)
+            # A tap reads where a move starts, or in the adjoint, where it ends.
+            n, height, width = logs.shape[2:]
+            offsets, gains = self.moves(n, height, width, backwards=not adjoint)
+            by_source = gains.transpose(0, 2, 1) if adjoint else gains
+            return int(abs(offsets).max()), *hop_tables(offsets, by_source, logs)
 
         tables = self._kept.get((logs.shape[2:], logs.dtype, adjoint), logs.device, make)
         backend.perform(Hop(output, logs, damping, wanted, self.clear(logs), *tables))

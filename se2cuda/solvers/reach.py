@@ -10,6 +10,7 @@ from se2cuda._inputs import capturing
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.kernels.path_form import Paths
 from se2cuda.solvers.energies import Energy
+from se2cuda.solvers.validation import first_index
 
 
 def _paths(operator: KernelOperator, like: Tensor) -> Paths | None:
@@ -18,13 +19,6 @@ def _paths(operator: KernelOperator, like: Tensor) -> Paths | None:
         return None
     form.check_grid(like)
     return form if like.numel() and not capturing(like) else None
-
-
-def _first(name: str, cells: Tensor) -> tuple[str, list[int]]:
-    """Return the first true cell, as it would be indexed and as numbers."""
-    flat = int(cells.flatten().byte().argmax())
-    index = [int(k) for k in np.unravel_index(flat, cells.shape)]
-    return f"{name}{index}", index
 
 
 def _check_placement(form: Paths, measure: Tensor, name: str) -> None:
@@ -38,7 +32,7 @@ def _check_placement(form: Paths, measure: Tensor, name: str) -> None:
             share = measure.where(stray, 0).sum() / measure.sum()
             raise ValueError(
                 f"{name} has mass {where}: {100 * share:.2g}% of it, first at "
-                f"{_first(name, stray)[0]}; set it to 0 there"
+                f"{name}{first_index(stray)}; set it to 0 there"
             )
 
 
@@ -91,7 +85,7 @@ def check_transport(
         if rho < math.inf:
             continue
         if (lost := (own > 0) & ~operator.reached(other > 0, adjoint=name == "a")).any():
-            cell, (*problem, _, row, column) = _first(name, lost)
+            cell, (*problem, _, row, column) = name + first_index(lost), lost.nonzero()[0].tolist()
             room = 0 if form.hops.walls is None else form.hops.rooms[row, column]
             is_sealed = _by_room(form, other[tuple(problem)])[room] == 0
             cause = "walls have sealed it off" if is_sealed else _too_far(operator, form)
@@ -114,7 +108,7 @@ def check_meeting(operator: KernelOperator, measures: Tensor, common: Tensor) ->
     if not (form := _paths(operator, measures)):
         return
     if (lost := (measures > 0) & ~operator.reached(common, adjoint=True)).any():
-        cell, _ = _first("measures", lost[lost.flatten(1).any(1)][0])
+        cell = "measures" + first_index(lost[lost.flatten(1).any(1)][0])
         raise ValueError(
             f"no path leads from {cell} to a cell that all measures reach: "
             + _too_far(operator, form)

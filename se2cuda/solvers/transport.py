@@ -193,7 +193,8 @@ def _displacement(kernel: KernelOperator, log_v: Tensor) -> Tensor:
     rows, columns = (torch.arange(size).to(log_v) for size in log_v.shape[-2:])
     moves = [average(place.expand_as(log_v)) - place for place in (columns, rows[:, None])]
     if not kernel.traits.translates:  # where no path leads on, there is no move
-        moves = [move.where(average(torch.ones_like(log_v)) > 0, 0) for move in moves]
+        leads_on = average(torch.ones_like(log_v)) > 0
+        moves = [move.where(leads_on, 0) for move in moves]
     return kernel.spacing * torch.stack(moves, -4)
 
 
