@@ -130,7 +130,7 @@ def parse(arguments: list[str]) -> argparse.Namespace:
     )
 
     def command(
-        name: str, summary: str, *endings: str, metric: str = "1,1.5,3"
+        name: str, summary: str, *endings: str, metric: str = "1,1.5,3, or 1,1,6 with --lift ink"
     ) -> Callable[..., Any]:
         own = commands.add_parser(name, help=summary, description=summary, epilog=FILES)
         own.set_defaults(endings=endings, color=False, white=False, weights=None)
@@ -144,6 +144,14 @@ def parse(arguments: list[str]) -> argparse.Namespace:
         )
         if pictures:
             own.add_argument("--white", action="store_true", help="draw dark ink on white")
+        if name != "flow":
+            own.add_argument(
+                "--lift",
+                choices=("score", "ink"),
+                default="score",
+                help="score suits a morph between different drawings, and ink suits comparing "
+                "images and moving thin strokes (default: score)",
+            )
         averages = name in ("barycenter", "interpolate")
         if averages:
             own.add_argument(

@@ -13,6 +13,7 @@ from se2cuda.kernels.heat import HeatKernel
 from se2cuda.kernels.morphology import group_dilation, group_erosion
 from se2cuda.kernels.motion import motion_update
 from se2cuda.kernels.path import PathKernel
+from se2cuda.lifting.ink import lift_ink
 from se2cuda.lifting.inverse import invert_score, score_stability
 from se2cuda.lifting.poses import lift_poses, sample_poses
 from se2cuda.lifting.scores import lift_image, project
@@ -67,6 +68,7 @@ __all__ = [
     "io",
     "jko_step",
     "lift_image",
+    "lift_ink",
     "lift_poses",
     "lift_vectors",
     "motion_update",

@@ -20,6 +20,7 @@ GEOMETRY = torch.tensor([2.0, *METRIC], dtype=torch.float64)
 OTHER, TAPS, STACKED = normalised(PAIR[0]), random(3, 3, 3), PAIR[None]
 GIBBS, TABLE = se2cuda.GibbsKernel(2.0, METRIC), se2cuda.GibbsKernel(2.0, METRIC, p=1)
 LOSS = se2cuda.SinkhornLoss(orientations=4, **TIGHT)
+INK_LOSS = se2cuda.SinkhornLoss(lift="ink", orientations=4, marginal_penalty=3.0, **TIGHT)
 LAYER = lietorch.LinearConvolutionM2(2, (3, 3, 3)).double().requires_grad_(False)
 FLOW = {"kernel": GIBBS, "energy": se2cuda.Entropy(), "tau": 0.1}
 
@@ -117,6 +118,7 @@ CASES = {
         (IMAGES, lambda x: se2cuda.lift_image(x, 6)),
         (IMAGES, lambda x: se2cuda.lift_image(x, 2)),
     ],
+    "`lift_ink`": [(IMAGES, lambda x: se2cuda.lift_ink(x, 6))],
     "`project`": [(FIELD, se2cuda.project)],
     "`lift_vectors`": [(IMAGES, lambda v: se2cuda.lift_vectors(v, 5, degree=3))],
     "`project_vectors`": [(FIELD, lambda f: se2cuda.project_vectors(f, degree=2))],
@@ -147,7 +149,10 @@ CASES = {
             lambda a: se2cuda.sinkhorn_divergence(FIELD, a, GIBBS, marginal_penalty=3.0, **TIGHT),
         )
     ],
-    "`SinkhornLoss`": [(IMAGES, lambda x: LOSS(x, IMAGES.flip(0)))],
+    "`SinkhornLoss`": [
+        (IMAGES, lambda x: LOSS(x, IMAGES.flip(0))),
+        (IMAGES, lambda x: INK_LOSS(x, IMAGES.flip(0))),
+    ],
     "also with a learned kernel": [
         (GEOMETRY, lambda g: solved(FIELD, learned(g), marginal_penalty=3.0).value),
         (

@@ -64,6 +64,15 @@ def test_distance(pair, capsys):
     assert report["divergences"][0] == pytest.approx([0, exact, 0], 1e-3, 1e-3)
 
 
+def test_the_ink_lift(pair, capsys):
+    assert run("distance a.png b.png --lift ink") == 0
+    exact = se2cuda.SinkhornLoss(lift="ink")(pair[:1], pair[1:]).item()
+    assert float(capsys.readouterr().out) == pytest.approx(exact, 1e-3)
+    assert run("barycenter a.png b.png --lift ink -o out.npy") == 0
+    middle = se2cuda.image_barycenter(pair, lift="ink").numpy()
+    assert np.abs(np.load("out.npy") - middle).sum() < 1e-4
+
+
 def test_flow_spreads_the_mass():
     assert run("flow a.png --steps 3 -o out.npy") == 0
     frames = np.load("out.npy")
@@ -126,6 +135,20 @@ def test_photographs_of_two_sizes_in_colour(capsys):
     assert "2 sizes, so each is scaled to 72 pixels" in capsys.readouterr().err
     first = np.asarray(Image.open("out.gif").convert("RGB"), float)
     assert np.abs(first - np.asarray(cat))[3:-3, 3:-3].mean() < 10
+
+
+@pytest.mark.parametrize("options", ["", "--lift ink", "--orientations 1"])
+def test_the_rim_of_a_photograph_is_as_bright_as_its_input(options):
+    """The second is a row short of the first, and so is stretched and not padded."""
+    from skimage.data import chelsea, coffee
+
+    ends = [Image.fromarray(photo()).resize((72, 48)) for photo in (chelsea, coffee)]
+    ends[0].save("a.png")
+    ends[1].resize((72, 47)).save("b.png")
+    assert run(f"interpolate a.png b.png --frames 2 --color {options} -o out.npy") == 0
+    for found, end in zip(255 * np.load("out.npy"), map(np.asarray, ends), strict=True):
+        for edge in (np.s_[0], np.s_[-1], np.s_[:, 0], np.s_[:, -1]):
+            assert found[edge].mean() == pytest.approx(end[edge].mean(), 0.05)
 
 
 def test_many_large_images_are_shrunk_as_they_are_read(monkeypatch, capsys):

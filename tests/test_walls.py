@@ -288,12 +288,13 @@ def test_the_slope_by_the_running_cost_under_each_transform():
     ].item() == pytest.approx(1)
 
 
-def test_a_table_of_divergences_needs_paths_that_go_both_ways():
-    images, options = torch.rand(2, 6, 6), {"eps": 8.0, "steps": 2}
-    assert (
-        se2cuda.pairwise_divergences(images, kernel=PathKernel(**options), orientations=4)[0, 1] > 0
+@pytest.mark.parametrize("forward_only", [False, True])
+def test_a_table_of_divergences_is_mirrored_only_if_paths_go_both_ways(forward_only):
+    images, kernel = (
+        torch.rand(2, 6, 6).double(),
+        PathKernel(8.0, steps=2, forward_only=forward_only),
     )
-    with pytest.raises(ValueError, match="symmetric kernel"):
-        se2cuda.pairwise_divergences(
-            images, kernel=PathKernel(**options, forward_only=True), orientations=4
-        )
+    options = {"kernel": kernel, "orientations": 3, "tol": 1e-8}
+    table, loss = se2cuda.pairwise_divergences(images, **options), se2cuda.SinkhornLoss(**options)
+    torch.testing.assert_close(table.flip(1).diag(), loss(images, images.flip(0)))
+    assert (abs(table[0, 1] - table[1, 0]) > 1e-5) == forward_only

@@ -15,6 +15,7 @@ from se2cuda.io.ink import IMAGES_JUDGED, Inked
 from se2cuda.io.scaling import scaled_shape
 
 BARE, BARE_IN_A_DRAWING = 0.05, 0.4  # the ink of a bare pixel, and how many are so at least
+SLIVER = 0.05  # of a side; a margin that thin would show beside a photograph as a dark line
 
 
 def largest_side(options: Namespace) -> int:
@@ -106,7 +107,8 @@ def read_inputs(options: Namespace, files: list[tuple[PathLike, bool]], console:
         stacks = read_stacks(files, reading, bar.update)
     judged = [stack.images.ink[:IMAGES_JUDGED] for stack in stacks[:IMAGES_JUDGED]]
     bare = np.concatenate([(ink < BARE).mean((1, 2)) for ink in judged])[:IMAGES_JUDGED]
-    images = _together(on_one_canvas(stacks), options.white)
+    are_drawings = bool(bare.mean() > BARE_IN_A_DRAWING)
+    images = _together(on_one_canvas(stacks, 0 if are_drawings else SLIVER), options.white)
     names = [
         os.fspath(files[stack.file][0]) + f"[{frame}]" * (stack.stored > 1)
         for stack in stacks
@@ -115,7 +117,7 @@ def read_inputs(options: Namespace, files: list[tuple[PathLike, bool]], console:
     return Inputs(
         images,
         _result_size(options, stacks, images.ink.shape[1:]),
-        bool(bare.mean() > BARE_IN_A_DRAWING),
+        are_drawings,
         names,
         _weights(options.weights, stacks, len(files)),
     )

@@ -47,8 +47,9 @@ def _settings(options: Namespace, usual: GibbsKernel) -> dict[str, Any]:
 def _barycenters(options: Namespace, inputs: Inputs, fields: list[Tensor], weights: Any) -> Tensor:
     """fields are the ink, and for colour the tints and the grounds."""
     ink, *colours = fields
-    settings = _settings(options, barycenter_kernel(max(ink.shape[-2:]), options.orientations))
-    problems = ImageProblems(ink, weights, grid=options.grid, budgeted=True, **settings)
+    usual = barycenter_kernel(max(ink.shape[-2:]), options.orientations, options.lift)
+    settings = _settings(options, usual) | {"grid": options.grid, "lift": options.lift}
+    problems = ImageProblems(ink, weights, budgeted=True, **settings)
     if max(problems.size) < max(inputs.result_size) and not (options.grid or options.quiet):
         height, width = problems.size
         why = (
@@ -89,8 +90,8 @@ def solve(options: Namespace, inputs: Inputs, device: torch.device) -> np.ndarra
     size = working_size(images.ink.shape[1:], largest_side(options))
     ink = resized(torch.from_numpy(images.ink), size).to(device)
     if options.command == "distance":
-        usual = default_kernel(max(size), orientations)
-        return pairwise_divergences(ink, **_settings(options, usual)).cpu().numpy()
+        settings = _settings(options, default_kernel(max(size), orientations, options.lift))
+        return pairwise_divergences(ink, lift=options.lift, **settings).cpu().numpy()
 
     _check_room_for_result(options, inputs)
     fields = [ink]

@@ -1,4 +1,4 @@
-"""Barycenters of images: lift, transport each sign of the score, project."""
+"""Barycenters of images: lift them, transport the ink or each sign of the score, and project."""
 
 import math
 from collections.abc import Callable
@@ -17,9 +17,10 @@ from se2cuda.images.grid import (
     resized,
     working_size,
 )
-from se2cuda.images.parts import signed_part
+from se2cuda.images.parts import check_lift, signed_part
 from se2cuda.kernels.base import Kernel, operator_for
 from se2cuda.kernels.operator import KernelOperator
+from se2cuda.lifting.ink import distinct_ink
 from se2cuda.lifting.scores import distinct_scores, distinct_slices
 from se2cuda.solvers.barycenter import solve_barycenter
 from se2cuda.solvers.barycenter_inputs import as_weights, weight_total, working_memory
@@ -68,15 +69,18 @@ class ImageProblems:
         tol: float,
         max_iter: int,
         progress: bool,
+        lift: str = "score",
         group: Any = None,
         differentiable: bool = False,
     ) -> None:
         self.ranks = ranks = Ranks(group, images)
         self.kernel, self.budgeted, self.differentiable = kernel, budgeted, differentiable
+        self.lift = lift
 
         def check_arguments() -> None:
             if differentiable and group is not None:
                 raise ValueError("differentiable together with a group is not supported")
+            check_lift(lift)
             self.job = Job("image_barycenter", tol, max_iter, progress)
             self.images = _as_images(images, ranks)
             self.orientations = count(orientations, "orientations")
@@ -93,9 +97,9 @@ class ImageProblems:
         self.weights = self.weights / weight_total(self.weights, ranks)
 
     def _kernel(self, size: tuple[int, ...]) -> Kernel:
-        return (
-            barycenter_kernel(max(size), self.orientations) if self.kernel is None else self.kernel
-        )
+        if self.kernel is None:
+            return barycenter_kernel(max(size), self.orientations, self.lift)
+        return self.kernel
 
     def _operator(self, size: tuple[int, ...]) -> KernelOperator:
         return operator_for(self._kernel(size), self.orientations)
@@ -111,6 +115,7 @@ class ImageProblems:
                 "kernel": (self.kernel is None, self._operator(shape[-2:]).form.identity),
             },
             grid=self.grid,
+            lift=self.lift,
             orientations=self.orientations,
             tol=self.job.tol,
             max_iter=self.job.max_iter,
@@ -149,9 +154,12 @@ class ImageProblems:
     ) -> Tensor:
         """On the grid, with mass 1. on_solved sees the plans of the positive parts."""
         self.ranks.agree(sharpen=bool(sharpen))
-        signs = 2 if self.orientations > 2 else 1  # flat wavelets leave no negative part
-        with self.job.solving(signs * self.batch.numel()):
+        is_signed = self.lift == "score" and self.orientations > 2  # flat wavelets leave one sign
+        with self.job.solving((1 + is_signed) * self.batch.numel()):
             plus, plus_mass, plus_residual = self._transported(1, on_solved)
+            if not is_signed:
+                self.job.converged(plus_residual)
+                return at_mass_one(plus)
             minus, minus_mass, minus_residual = self._transported(-1, None)
         self.job.converged(torch.maximum(plus_residual, minus_residual))
         if not sharpen:
@@ -159,17 +167,20 @@ class ImageProblems:
         ink = (plus - minus).clamp_min(0)
         return at_mass_one(torch.where(ink.sum((-2, -1), keepdim=True) < LEAST_INK, plus, ink))
 
+    def lifted(self, images: Tensor) -> Tensor:
+        """Return the lift of images on the grid, without the slices that repeat."""
+        lift = distinct_ink if self.lift == "ink" else distinct_scores
+        return lift(images, self.orientations)
+
     def _part(self, sign: int) -> tuple[Tensor, Tensor]:
-        """Of the scores of the images at mass 1, without the slices that repeat; and its masses."""
+        """Return that part of the lifts, without the slices that repeat, and its masses."""
         flat, slices = self.images.flatten(0, -3), distinct_slices(self.orientations)
         part, masses = flat.new_empty(len(flat), slices, *self.size), flat.new_empty(len(flat))
         at_once = max(PIXELS_AT_ONCE // flat.shape[1:].numel(), 1)
         for start in range(0, len(flat), at_once):
             chunk = slice(start, start + at_once)
             images = at_mass_one(resized(at_mass_one(flat[chunk]), self.size))
-            part[chunk], masses[chunk] = signed_part(
-                distinct_scores(images, self.orientations), sign
-            )
+            part[chunk], masses[chunk] = signed_part(self.lifted(images), sign)
         leading = self.images.shape[:-2]
         return part.view(*leading, slices, *self.size), masses.view(leading)
 
@@ -218,6 +229,7 @@ def image_barycenter(
     *,
     kernel: Kernel | None = None,
     grid: int | None = None,
+    lift: str = "score",
     orientations: int = 16,
     sharpen: bool = True,
     differentiable: bool = False,
@@ -235,9 +247,12 @@ def image_barycenter(
         grid: transport on at most this many cells a side, and scale back. With a kernel, the
             default is the images' own grid. Without one it is the largest, from 64 to 512, that
             takes up to about a minute a barycenter and three in all on two cores, and 1.25 GiB.
+        lift: "score" transports both signs of `lift_image`, and suits different drawings. "ink"
+            transports `lift_ink`, and suits one drawing that has moved, bent or turned a little.
         orientations: how many to lift to. 1 gives the barycenter on the plane.
         sharpen: give the negative part of the score as much mass as the positive part, which thins
-            strokes. Without it, each has the mass that it has in the inputs.
+            strokes. Without it, each has the mass that it has in the inputs. The ink lift has no
+            negative part, and ignores this.
         differentiable: keep the plans, so that the result is differentiable once, by the images,
             the weights and a learned kernel. Otherwise it is detached. Not with a group.
         tol, max_iter, group, progress: as for `barycenter`.
@@ -247,6 +262,7 @@ def image_barycenter(
         weights,
         kernel=kernel,
         grid=grid,
+        lift=lift,
         orientations=orientations,
         sharpen=sharpen,
         differentiable=differentiable,

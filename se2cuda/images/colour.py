@@ -4,19 +4,31 @@ A colour is a ground, plus the ink times a pen. The grounds are blended, the ink
 and each of its pixels has the pens of the pixels that sent it mass.
 """
 
+import functools
+
 import torch
 from torch import Tensor
 
-from se2cuda.images.barycenter import ImageProblems
+from se2cuda.images.barycenter import ImageProblems, at_mass_one
 from se2cuda.images.grid import resized
 from se2cuda.solvers.implicit_diff import FixedPoint
 from se2cuda.solvers.job import rows
+from se2cuda.solvers.symmetry import unfolded
 
 # Of a channel, for each unit of ink. Pure blue has a ninth of the brightness of white.
 STRONGEST_PEN = 10.0
 # Of ink in the mean pen, on every pixel. A score has mass on the bare ground too,
 # whose own pen is only noise.
 TRACE = 0.02
+
+
+def _even_grey(problems: ImageProblems) -> Tensor:
+    """Return what a barycenter makes of an image of ones. Its blur carries mass off the rim."""
+    lifted = unfolded(
+        problems.lifted(problems.images.new_ones(problems.size)), problems.orientations
+    )
+    blur = functools.partial(problems.operator.form.apply, backend=problems.operator.backend)
+    return blur(lifted / blur(torch.ones_like(lifted))).sum(0)
 
 
 def colour_barycenter(
@@ -29,7 +41,7 @@ def colour_barycenter(
         tints: each pixel's colour less its image's ground, [..., n, 3, H, W].
         grounds: [..., n, 3].
         to_peak: draw the strongest ink in full, as suits strokes, which transport spreads. Without
-            it, the total ink is that of the inputs.
+            it, the total ink is that of the inputs, and the rim is kept as bright as the rest.
     """
     batch, operator, size = problems.batch, problems.operator, problems.size
     levels = resized(problems.images, size).unsqueeze(-3)
@@ -54,6 +66,7 @@ def colour_barycenter(
     if to_peak:
         ink = ink / ink.amax((-2, -1), keepdim=True)
     else:
+        ink = at_mass_one(ink / _even_grey(problems))
         ink = ink * (weights * levels.sum((-3, -2, -1))).sum(-1)[..., None, None]
     ground = (weights[..., None] * grounds).sum(-2)[..., None, None]
     return (ground + ink.clamp_max(1).unsqueeze(-3) * pens.view(*batch, 3, *size)).clamp(0, 1)

@@ -1,4 +1,4 @@
-"""The divergence between each two of some images."""
+"""The divergence between each two of some images, or between queries and a gallery."""
 
 import math
 from typing import Any
@@ -6,73 +6,116 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from se2cuda._inputs import GRID, as_grid, check_values, count
+from se2cuda._inputs import GRID, as_grid, check_devices, count
 from se2cuda._memory import require_memory
 from se2cuda._transforms import undifferentiated
 from se2cuda.images.grid import default_kernel
-from se2cuda.images.parts import lifted_parts
+from se2cuda.images.parts import check_lift, lifted_parts
 from se2cuda.kernels.base import Kernel, operator_for
+from se2cuda.kernels.operator import KernelOperator
 from se2cuda.kernels.probes import is_symmetric
+from se2cuda.solvers.divergence import divergence_tols
 from se2cuda.solvers.engine.workspace import fields_at_once
 from se2cuda.solvers.job import MAX_ITER, Job
-from se2cuda.solvers.transport_solve import check_measures, divergence_tols, solve_transport
-from se2cuda.solvers.validation import rounding_of, total_mass
+from se2cuda.solvers.symmetry import unfolded
+from se2cuda.solvers.transport_solve import check_measures, solve_dual
+from se2cuda.solvers.validation import BLANK_REMEDY, as_penalty, rounding_of, total_mass
 
-SCORE_COPIES = 6  # that are alive at once while the two parts are made
+LIFT_COPIES = 4  # of all orientations, that are alive at once while images are lifted
+TABLE_BYTES = 128  # for each pair: its places, distances, tols, value and residual
+
+
+def _as_stacks(**given: Any) -> dict[str, Tensor]:
+    """Return those that are not None as images [n, H, W] of one size and type."""
+    stacks = {k: as_grid(x, k, ("n", "H", "W")) for k, x in given.items() if x is not None}
+    check_devices(**stacks)
+    for name, stack in stacks.items():
+        if stack.dim() != 3:
+            raise ValueError(f"{name} must have the shape [n, H, W], not {list(stack.shape)}")
+    if len({stack.shape[1:] for stack in stacks.values()}) > 1:
+        sizes = " and ".join(str(list(stack.shape[1:])) for stack in stacks.values())
+        raise ValueError(f"images and gallery must be of one size, not {sizes}")
+    dtype = max((stack.dtype for stack in stacks.values()), key=lambda dtype: dtype.itemsize)
+    return {name: stack.to(dtype) for name, stack in stacks.items()}
+
+
+def _measures(images: Tensor, name: str, operator: KernelOperator, lift: str, rho: float) -> Tensor:
+    """Return the measures [n, parts, slices, H, W] that `SinkhornLoss` would, folded if they can be."""
+    parts, n = lifted_parts(images, name, operator.orientations, lift), operator.orientations
+    total_mass(parts[:, 0], name, BLANK_REMEDY if rho == math.inf else None)
+    if rho == math.inf:
+        parts = parts / (parts.sum(GRID, keepdim=True) * (n // parts.shape[-3]))
+    return parts if operator.traits.folds else unfolded(parts, n)
+
+
+def _values(
+    job: Job, operator: KernelOperator, measures: Tensor, pairs: Tensor, tols: Tensor, rho: float
+) -> tuple[Tensor, Tensor]:
+    """Return the value and the residual of the transport between each of the pairs [2, n]."""
+    at_once = fields_at_once(measures.shape[1:], measures.device)
+    values, residuals = measures.new_empty(2, len(tols), dtype=torch.float64, device="cpu")
+    for start in range(0, len(tols), at_once):
+        group = slice(start, start + at_once)
+        a, b = measures[pairs[:, group].to(measures.device)]
+        check_measures(job, operator, a, b, [rho, rho], rounding_of(a))
+        found = solve_dual(job, operator, a, b, [rho, rho], tols[group])
+        values[group], residuals[group] = found.value.mean(1), found.residual.amax(1)
+    return values, residuals
 
 
 @undifferentiated("pairwise_divergences")
 def pairwise_divergences(
     images: Any,
+    gallery: Any = None,
     *,
     kernel: Kernel | None = None,
+    lift: str = "score",
     orientations: int = 16,
+    marginal_penalty: float | None = None,
     tol: float = 1e-3,
     max_iter: int = MAX_ITER,
     progress: bool = False,
 ) -> Tensor:
-    """The table [n, n] of `SinkhornLoss` between images [n, H, W]. Not differentiable.
+    """Return the table [n, m] of `SinkhornLoss` from n images to m others. Not differentiable.
 
-    Each pair is solved once, and so is each image against itself, so it takes about a sixth of the
-    solves that the loss would. The table is symmetric, with zeros on its diagonal.
+    The transport of each image to itself is solved only once.
 
     Args:
-        kernel, orientations: as for `SinkhornLoss`. Images are compared on their own pixels.
+        images: [n, H, W]. They are compared on their own pixels.
+        gallery: [m, H, W]. Without one, the images are compared with each other. The table then has
+            zeros on its diagonal, and under a symmetric kernel each pair is solved only once.
+        kernel, lift, orientations, marginal_penalty: as for `SinkhornLoss`.
         tol, max_iter, progress: as for `barycenter`.
     """
-    images = as_grid(images, "images", ("n", "H", "W"))
-    if images.dim() != 3:
-        raise ValueError(f"images must have the shape [n, H, W], not {list(images.shape)}")
-    orientations = count(orientations, "orientations")
-    job = Job("pairwise_divergences", tol, max_iter, progress)
+    stacks, rho = _as_stacks(images=images, gallery=gallery), as_penalty(marginal_penalty)
+    check_lift(lift)
+    like, orientations = stacks["images"], count(orientations, "orientations")
+    job, n = Job("pairwise_divergences", tol, max_iter, progress), len(like)
     if kernel is None:
-        kernel = default_kernel(max(images.shape[1:]), orientations)
-    require_memory(job.name, SCORE_COPIES * orientations * images.nbytes, images.device)
-    check_values(images, "images", signed=True)
-    parts = lifted_parts(images, orientations)
-    total_mass(parts[:, 0], "images")
-    operator, fixed = operator_for(kernel, orientations), [math.inf] * 2
-    if operator.traits.walled and not is_symmetric(operator, parts):
-        raise ValueError("a table of divergences needs a symmetric kernel, without forward_only")
-    parts /= parts.sum(GRID, keepdim=True)
+        kernel = default_kernel(max(like.shape[1:]), orientations, lift)
+    operator, m = operator_for(kernel, orientations), len(stacks.get("gallery", like))
+    lifts = LIFT_COPIES * orientations * sum(stack.nbytes for stack in stacks.values())
+    require_memory(job.name, lifts + TABLE_BYTES * n * m, like.device)
+    measures = torch.cat([_measures(x, name, operator, lift, rho) for name, x in stacks.items()])
 
-    pairs = torch.triu_indices(len(images), len(images), 1, device=images.device)
-    selves = torch.arange(len(images), device=images.device).expand(2, -1)
-    at_once = fields_at_once(parts.shape[1:], images.device)
-    values = images.new_empty(len(images), len(images))
-    residuals = torch.empty_like(values)
-    by_sign = parts.transpose(0, 1).flatten(2)
-    distances = torch.cdist(by_sign, by_sign, p=1)
-    tols = divergence_tols(job, distances).permute(1, 2, 0).contiguous()
-    tols.diagonal().copy_(tols.amin(1).T)  # an image against itself serves all of its pairs
-    with job.solving(2 * (pairs.shape[1] + len(images))):
-        for i, j in (*selves.split(at_once, 1), *pairs.split(at_once, 1)[: pairs.shape[1]]):
-            a, b = parts[i], parts[j]
-            check_measures(job, operator, a, b, fixed, rounding_of(a))
-            found = solve_transport(job, operator, a, b, fixed, tols=tols[i.cpu(), j.cpu()])
-            values[i, j] = values[j, i] = found.value.mean(1).to(values)
-            residuals[i, j] = found.residual.amax(1).to(values)
-    job.converged(residuals[tuple(torch.cat([selves, pairs], 1))])
-    divergences = values - (values.diag()[:, None] + values.diag()) / 2
+    first = len(measures) - m  # of the gallery, among the measures
+    by_part = measures.transpose(0, 1).flatten(2)
+    distances = torch.cdist(by_part[:, :n], by_part[:, first:], p=1).permute(1, 2, 0).cpu()
     # Equal images are at 0, which terms that were solved differently may miss.
-    return divergences.masked_fill_(distances.sum(0) == 0, 0)
+    differ = distances.sum(2) > 0
+    mirrors = gallery is None and is_symmetric(operator, measures)
+    rows, columns = (differ.triu() if mirrors else differ).nonzero().T
+    pairs, masses = torch.stack([rows, first + columns]), measures.sum(GRID).cpu()
+    tols = divergence_tols(job, distances[rows, columns], masses[pairs].sum(0))
+    # An image against itself serves all of its pairs.
+    served = pairs.view(-1, 1).expand(-1, tols.shape[1])
+    finest = tols.new_full(masses.shape, job.tol).scatter_reduce(
+        0, served, tols.repeat(2, 1), "amin"
+    )
+    with job.solving(tols.numel() + finest.numel()):
+        selves = torch.arange(len(measures)).expand(2, -1)
+        own, own_residuals = _values(job, operator, measures, selves, finest, rho)
+        values, residuals = _values(job, operator, measures, pairs, tols, rho)
+    job.converged(torch.cat([own_residuals, residuals]).to(like.dtype))
+    table = values.new_zeros(n, m).index_put_((rows, columns), values - own[pairs].mean(0))
+    return (table + table.T if mirrors else table).to(like)

@@ -14,6 +14,7 @@ from se2cuda.kernels.gibbs import GibbsKernel
 from se2cuda.lifting.scores import distinct_slices
 
 DIGIT_SIDE = 28  # which the default eps and metric were chosen for
+INK_METRIC = 1.0, 1.0, 6.0  # by retrieval on MNIST, and by paths between turned drawings
 LEAST_SIDE, LARGEST_SIDE = 64, 512  # of a default grid, for an image that has as many pixels
 # The budget of a default grid. Work is counted in pixels of one image at 16 orientations, each of
 # which takes about 0.05 ms on two cores. So these are about one minute and three.
@@ -23,14 +24,18 @@ SLICE_WORK = 1 / 12  # at least, for each stored orientation; measured from 1 to
 LONE_IMAGE_WORK = 1 / 10  # if one image has all of the weight, two iterations solve it
 
 
-def default_kernel(side: int, orientations: int) -> GibbsKernel:
-    """Suits digits, and widens with the square root of a larger side."""
+def default_kernel(side: int, orientations: int, lift: str = "score") -> GibbsKernel:
+    """Return the kernel of a loss. That of a score widens with the square root of a large side."""
+    if lift == "ink":
+        return GibbsKernel(2.0, INK_METRIC)
     metric = (1.0, 1.5, 3.0) if orientations > 2 else (1.0, 1.0, 3.0)
     return GibbsKernel(2.0, metric, spacing=math.sqrt(min(DIGIT_SIDE / side, 1.0)))
 
 
-def barycenter_kernel(side: int, orientations: int) -> GibbsKernel:
-    """The blur shows in a barycenter, so above `LEAST_SIDE` it keeps its width in cells."""
+def barycenter_kernel(side: int, orientations: int, lift: str = "score") -> GibbsKernel:
+    """Return the kernel of a barycenter. Its blur shows, so it stops widening at `LEAST_SIDE`."""
+    if lift == "ink":  # no negative part thins its strokes again
+        return GibbsKernel(1.0, INK_METRIC)
     return default_kernel(min(side, LEAST_SIDE), orientations)
 
 

@@ -6,14 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from se2cuda._inputs import GRID, as_tensor, count, warn_the_caller
+from se2cuda._inputs import GRID, as_grid, as_tensor, count, warn_the_caller
 from se2cuda._transforms import inspect, is_traced
 from se2cuda.images.grid import default_kernel
-from se2cuda.images.parts import lifted_parts
+from se2cuda.images.parts import check_lift, lifted_parts
 from se2cuda.kernels.base import Kernel
 from se2cuda.kernels.gibbs import GibbsKernel
 from se2cuda.solvers.job import MAX_ITER
 from se2cuda.solvers.sinkhorn import sinkhorn_divergence
+from se2cuda.solvers.symmetry import unfolded
 from se2cuda.solvers.validation import BLANK_REMEDY, total_mass
 
 
@@ -25,25 +26,32 @@ def _leaves(kernel: Any) -> dict[str, Any]:
 class SinkhornLoss(torch.nn.Module):
     """loss(x, y) is the Sinkhorn divergence of each pair, [B]. Differentiable once, by both.
 
-    Images [B, H, W] are lifted, and the loss is the mean of the divergences of the positive and
-    of the negative parts of their scores. Measures [B, N, H, W] are compared as they are.
+    Images [B, H, W] are lifted first. Measures [B, N, H, W] are compared as they are.
 
     Args:
-        kernel: by default `GibbsKernel(2, (1, 1.5, 3))`, widened by sqrt(side / 28) above 28.
-            If its eps or metric are learned, they are parameters of this module.
-        inputs: "images", "measures", or "auto" to tell by the number of axes. [B, 1, H, W] could be
-            either, and needs to be told. So does [B, C, H, W], to be the mean over its channels.
+        kernel: by default `GibbsKernel(2, (1, 1, 6))` for the ink lift. For the score it is
+            `GibbsKernel(2, (1, 1.5, 3))`, widened by sqrt(side / 28) above 28. If its eps or metric
+            are learned, they are parameters of this module.
+        inputs: "images", "measures", or "auto". Images may be [B, C, H, W], which gives the mean
+            over the channels. With the ink lift, "auto" means images. With the score it goes by the
+            number of axes, and refuses [B, 1, H, W], which could be either.
+        lift: "ink" compares the `lift_ink` of images that are not negative, and is the one to train
+            with. "score" gives the mean of two divergences, between the positive and between the
+            negative parts of their `lift_image`.
         orientations: how many to lift images to.
         marginal_penalty: as for `sinkhorn_divergence`. Without it, each input is scaled to mass 1,
             and must not be blank.
         tol, max_iter: as for `barycenter`.
     """
 
+    lift = "score"  # of a loss that was stored without one
+
     def __init__(
         self,
         kernel: Kernel | None = None,
         *,
         inputs: str = "auto",
+        lift: str = "score",
         orientations: int = 16,
         marginal_penalty: float | None = None,
         tol: float = 1e-3,
@@ -52,11 +60,9 @@ class SinkhornLoss(torch.nn.Module):
         super().__init__()
         if inputs not in ("auto", "images", "measures"):
             raise ValueError(f"inputs must be 'auto', 'images' or 'measures', not {inputs!r}")
-        self.kernel, self.inputs, self.orientations = (
-            kernel,
-            inputs,
-            count(orientations, "orientations"),
-        )
+        check_lift(lift)
+        self.kernel, self.inputs, self.lift = kernel, inputs, lift
+        self.orientations = count(orientations, "orientations")
         self.marginal_penalty, self.tol, self.max_iter = marginal_penalty, tol, max_iter
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -82,7 +88,7 @@ class SinkhornLoss(torch.nn.Module):
         a, b = self._measures(x, "x"), self._measures(y, "y")
         if a.shape[1:] != b.shape[1:]:
             raise ValueError("x and y must both be images or both be measures, of one size")
-        kernel = self._present_kernel() or default_kernel(max(a.shape[-2:]), a.shape[-3])
+        kernel = self._present_kernel() or default_kernel(max(a.shape[-2:]), a.shape[-3], self.lift)
         return sinkhorn_divergence(
             a,
             b,
@@ -95,7 +101,8 @@ class SinkhornLoss(torch.nn.Module):
     def _measures(self, given: Any, name: str) -> Tensor:
         """[B, parts, N, H, W]."""
         batch = as_tensor(given, name)
-        channels = batch.shape[1] if batch.dim() == 4 and self.inputs == "auto" else 0
+        inputs = "images" if (self.inputs, self.lift) == ("auto", "ink") else self.inputs
+        channels = batch.shape[1] if batch.dim() == 4 and inputs == "auto" else 0
         if channels == 1:
             raise ValueError(
                 f"{name} [B, 1, H, W] is ambiguous; pass inputs='images' or 'measures'"
@@ -105,14 +112,16 @@ class SinkhornLoss(torch.nn.Module):
                 f"{name} [B, 3, H, W] is taken as three orientations; pass inputs='images' if they "
                 "are colours, or else 'measures'"
             )
-        if (self.inputs, batch.dim()) in (("auto", 3), ("images", 3), ("images", 4)):
-            parts = lifted_parts(batch, self.orientations)
-        elif self.inputs != "images" and batch.dim() == 4:
+        if (inputs, batch.dim()) in (("auto", 3), ("images", 3), ("images", 4)):
+            images = as_grid(batch, name, ("H", "W"))
+            parts = lifted_parts(images, name, self.orientations, self.lift)
+            parts = unfolded(parts, self.orientations)
+        elif inputs != "images" and batch.dim() == 4:
             parts = batch[:, None]
         else:
             raise ValueError(
                 f"{name} must be images [B, H, W] or measures [B, N, H, W], as inputs="
-                f"{self.inputs!r} allows, not {list(batch.shape)}"
+                f"{inputs!r} allows, not {list(batch.shape)}"
             )
         balanced = self.marginal_penalty is None or self.marginal_penalty == math.inf
         if not is_traced():  # the solve checks them too, but under other names

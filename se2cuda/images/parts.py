@@ -1,12 +1,19 @@
-"""A score is signed, so each of its two parts is a measure, and is transported by itself."""
+"""The measures that stand for an image: its ink lift, or the two parts of its signed score."""
 
 import torch
 from torch import Tensor
 
-from se2cuda._inputs import GRID
-from se2cuda.lifting.scores import lift_image
+from se2cuda._inputs import GRID, check_values
+from se2cuda.lifting.ink import distinct_ink
+from se2cuda.lifting.scores import distinct_scores
 
 FAINTEST_PART = 1e-5  # of the positive part; a negative one with less mass is only rounding
+
+
+def check_lift(lift: str) -> None:
+    """Raise an error unless this is the name of a lift."""
+    if not isinstance(lift, str) or lift not in ("score", "ink"):
+        raise ValueError(f"lift must be 'score' or 'ink', not {lift!r}")
 
 
 def signed_part(score: Tensor, sign: int) -> tuple[Tensor, Tensor]:
@@ -23,8 +30,11 @@ def signed_part(score: Tensor, sign: int) -> tuple[Tensor, Tensor]:
     return negative.where(present[..., None, None, None], positive), mass * present
 
 
-def lifted_parts(images: Tensor, orientations: int) -> Tensor:
-    """Both parts of the scores of [..., H, W], as [..., 2, N, H, W]."""
-    score = lift_image(images, orientations)
+def lifted_parts(images: Tensor, name: str, orientations: int, lift: str) -> Tensor:
+    """Return the measures [..., parts, slices, H, W] of images, without the slices that repeat."""
+    check_values(images, name, signed=lift == "score")
+    if lift == "ink":
+        return distinct_ink(images, orientations).unsqueeze(-4)
+    score = distinct_scores(images, orientations)
     positive, negative = (signed_part(score, sign)[0] for sign in (1, -1))
     return torch.stack([positive, negative], -4)

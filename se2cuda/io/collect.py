@@ -197,9 +197,15 @@ def _named(shape: tuple[int, int]) -> str:
     return f"{shape[1]} x {shape[0]}"
 
 
-def on_one_canvas(stacks: list[Stack]) -> list[Inked]:
-    height, width = np.max([stack.images.ink.shape[1:] for stack in stacks], 0).tolist()
-    return [stack.images.centred(height, width) for stack in stacks]
+def on_one_canvas(stacks: list[Stack], stretch: float = 0.0) -> list[Inked]:
+    """Return the images centred on one canvas. One that lacks at most this share is stretched."""
+    shapes = np.array([stack.images.ink.shape[1:] for stack in stacks])
+    height, width = shapes.max(0).tolist()
+    fills = (shapes >= (1 - stretch) * shapes.max(0)).all(1)
+    return [
+        stack.images.scaled((height, width)) if filling else stack.images.centred(height, width)
+        for stack, filling in zip(stacks, fills, strict=True)
+    ]
 
 
 def read_images(

@@ -23,16 +23,15 @@ from se2cuda.kernels.operator import KernelOperator
 from se2cuda.kernels.path import PathKernel
 from se2cuda.kernels.path_form import Paths
 from se2cuda.solvers.crowding import Crowd
+from se2cuda.solvers.dual import Transport, read_transport
 from se2cuda.solvers.engine.memory import loop_memory
 from se2cuda.solvers.job import MAX_ITER, Job, rows
 from se2cuda.solvers.sampling import as_origin, draw, draw_paths, poses_of
 from se2cuda.solvers.transport_solve import (
     FIELDS_A_PROBLEM,
-    Transport,
     as_ends,
     check_measures,
     problems,
-    read_transport,
     solve_transport,
 )
 
@@ -131,7 +130,7 @@ def _under_cap(
     )
     operator = operator._replace(form=cast(Paths, operator.form).under(pressures))
     found = read_transport(
-        operator, a, b, FIXED, log_u, log_v, log_v.new_full((), residual), learning
+        operator, a, b, FIXED, (log_u, log_v), log_v.new_full((), residual), learning
     )
     found.value.add_(pressures.sum(dtype=found.value.dtype), alpha=operator.eps * cap)
     return operator, found

@@ -147,5 +147,7 @@ def sinkhorn_divergence(
     a, b, *settings = _arguments(a, b, kernel, penalties, tol, max_iter, progress)
     if box := _box(a, b, kernel):
         a, b = box.crop(a), box.crop(b)
-    divergence: Tensor = transport_ops.divergence(a, b, *settings)[0]
+    is_open = is_traced() or is_transformed()  # either slope may yet be asked for
+    sloped = (is_open or (x.requires_grad and torch.is_grad_enabled()) for x in (a, b))
+    divergence: Tensor = transport_ops.divergence(a, b, *settings, *sloped)[0]
     return divergence

@@ -11,21 +11,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from se2cuda._inputs import GRID, capturing, check_values, widest
+from se2cuda._inputs import GRID, check_values, widest
 from se2cuda._operators import Operator, Saved, total
 from se2cuda._transforms import last_derivative
 from se2cuda.kernels.operator import SCHEMA, KernelOperator
+from se2cuda.solvers.divergence import solve_divergence
 from se2cuda.solvers.job import Job
-from se2cuda.solvers.symmetry import unfolded
-from se2cuda.solvers.transport_solve import (
-    check_measures,
-    divergence_tols,
-    problems,
-    solve_transport,
-)
+from se2cuda.solvers.symmetry import folded, unfolded
+from se2cuda.solvers.transport_solve import check_measures, problems, solve_transport
 
 # A penalty of 0 stands for none. slack is how far the masses may differ without one.
 SETTINGS = "float[] penalties, float tol, int max_iter, bool progress, float slack, bool learning"
+KERNEL_AND_SETTINGS = 10  # how many arguments those two are
 
 
 def _prepared(name: str, a: Tensor, b: Tensor, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -79,57 +76,36 @@ def _transport(a: Tensor, b: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
     )
 
 
+def _sloped(arguments: tuple[Any, ...]) -> tuple[bool, ...]:
+    """Return whether a divergence is to give each slope. The dispatcher leaves out defaults."""
+    return (*arguments[KERNEL_AND_SETTINGS:], True, True)[:2]
+
+
 def _divergence(a: Tensor, b: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
-    a, b = a.detach(), b.detach()
-    job, operator, penalties, learning = _prepared("sinkhorn_divergence", a, b, arguments)
-    parts, residual = [], a.new_zeros(())
-    terms = (a, b), (a, a), (b, b)
-    tols: list[Tensor | None] = [None] * 3
-    if job.tol and not capturing(a) and problems(a, b).numel():
-        own = divergence_tols(job, 2 * (a - b).abs().sum(GRID) / (a.sum(GRID) + b.sum(GRID)))
-        # A measure that is broadcast serves all of its pairs.
-        tols = [own, *(own if own.shape == x.shape[:-3] else own.min() for x in (a, b))]
-    with job.solving(sum(problems(*term).numel() for term in terms)):
-        for k, (first, second) in enumerate(terms):
-            found = solve_transport(
-                job, operator, first, second, penalties, tols=tols[k], learning=learning
-            )
-            slopes = [(found.slopes[0] + found.slopes[1]) / 2] if k else found.slopes
-            parts.append(
-                (
-                    found.value,
-                    found.geometry_slope,
-                    *(unfolded(slope, a.shape[-3]) for slope in slopes),
-                )
-            )
-            residual = torch.maximum(residual, found.residual.to(a.dtype))
-            del found
-    job.converged(residual)
-    between, of_a, of_b = parts
-    value, geometry_slope = (between[k] - (of_a[k] + of_b[k]) / 2 for k in (0, 1))
-    slope_a, slope_b = between[2] - of_a[2], between[3] - of_b[2]
-    if operator.traits.symmetric:
-        # Equal measures are at the minimum of 0, which terms that were solved differently may miss.
-        equal = (a == b).flatten(-3).all(-1)
-        value, geometry_slope = (
-            value.masked_fill(equal, 0),
-            geometry_slope.masked_fill(equal[..., None].cpu(), 0) if learning else geometry_slope,
+    a, b, sloped = a.detach(), b.detach(), _sloped(arguments)
+    settings = arguments[:KERNEL_AND_SETTINGS]
+    job, operator, penalties, learning = _prepared("sinkhorn_divergence", a, b, settings)
+    with job.solving(sum(problems(*term).numel() for term in ((a, b), (a, a), (b, b)))):
+        found = solve_divergence(
+            job, operator, *folded(operator, a, b), penalties, learning, sloped
         )
-        slope_a, slope_b = (
-            x.masked_fill_(equal[..., None, None, None], 0) for x in (slope_a, slope_b)
-        )
-    return *_as(a, value, slope_a, slope_b), geometry_slope
+    job.converged(found.residual.to(a.dtype))
+    slopes = (
+        _on_grid(a, slope)[0] if wanted else a.new_zeros(found.value.shape)
+        for slope, wanted in zip(found.slopes, sloped, strict=True)
+    )
+    return *_as(a, found.value), *slopes, found.geometry_slope
 
 
-def _fake_divergence(a: Tensor, b: Tensor, geometry: Any, *others: Any) -> tuple[Tensor, ...]:
-    batch, learning = problems(a, b), others[8]
+def _fake_divergence(a: Tensor, b: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
+    batch, (geometry, *_, learning) = problems(a, b), arguments[:KERNEL_AND_SETTINGS]
     count = len(geometry) if learning else 4
-    slopes = (a.new_empty((*batch, *a.shape[-3:])) for _ in range(2))
+    slopes = (a.new_empty((*batch, *a.shape[-3:] * wanted)) for wanted in _sloped(arguments))
     return a.new_empty(batch), *slopes, a.new_empty((*batch, count), dtype=widest(a), device="cpu")
 
 
 def _fake_transport(a: Tensor, b: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
-    value, field, *others = _fake_divergence(a, b, *arguments)
+    value, field, *others = _fake_divergence(a, b, *arguments[:KERNEL_AND_SETTINGS])
     return (
         value,
         field,
@@ -182,4 +158,5 @@ def _define(
 _INPUTS = f"Tensor a, Tensor b, {SCHEMA}, {SETTINGS}"
 _TRANSPORT = f"_transport({_INPUTS}, Tensor? init, bool fixed_types)"
 transport = _define(_TRANSPORT, 13, _transport, _fake_transport, 0, 1, 12)
-divergence = _define(f"_divergence({_INPUTS})", 4, _divergence, _fake_divergence, 0, 1)
+_DIVERGENCE = f"_divergence({_INPUTS}, bool slope_by_a=True, bool slope_by_b=True)"
+divergence = _define(_DIVERGENCE, 4, _divergence, _fake_divergence, 0, 1)

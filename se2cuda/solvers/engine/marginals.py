@@ -42,13 +42,15 @@ class Update(NamedTuple):
         )
         return error
 
-    def with_penalty(self, power: float, logs: Tensor, weight: float) -> Tensor:
+    def with_penalty(
+        self, power: float, logs: Tensor, weight: float, drops: bool = False
+    ) -> Tensor:
         """Take the step towards power log_convolved + weight logs."""
         target, terms = (
             self.work.buffer("cells", self.log_scaling.shape),
             (self.log_convolved, power, logs, weight),
         )
-        if self.is_whole:
+        if self.is_whole or drops:
             return self.towards(self.work.compute(formulas.affine, target, *terms, 0.0))
         return self.towards(self.work.compute(formulas.penalised_target, target, *terms))
 
@@ -60,6 +62,7 @@ class Marginal(ABC):
     takes_chunks = True  # whether its members can be stepped a few at a time
     may_be_empty = False  # whether some cells never want mass
     leaves_holes = False  # whether it just wants no mass where a stencil does not reach
+    drops = False  # whether a cell that a stencil does not reach gives up its mass for the while
     certifies_by_mass = False  # whether one step of a residual check may take a stencil
     has_energy = False  # whether it comes from the caller's code, which may be faulty
     is_scaled_to_one = False  # afterwards, so that any other mass counts as an error
@@ -202,8 +205,9 @@ class PenalisedMarginal(FixedMarginal):
         measures: Tensor,
         eps_over_rho: float,
         dtype: torch.dtype | None = None,
+        drops: bool = False,
     ) -> None:
-        self.eps_over_rho = eps_over_rho
+        self.eps_over_rho, self.drops = eps_over_rho, drops
         self._logs = measures.new_empty(measures.shape, dtype=dtype)
         super().__init__(backend, measures, False, dtype)
 
@@ -212,7 +216,7 @@ class PenalisedMarginal(FixedMarginal):
         self.backend.perform(Cellwise(formulas.logarithm, self._logs, (self.dense(),)))
 
     def on(self, measures: Tensor, dtype: torch.dtype | None = None) -> "PenalisedMarginal":
-        return PenalisedMarginal(self.backend, measures, self.eps_over_rho, dtype)
+        return PenalisedMarginal(self.backend, measures, self.eps_over_rho, dtype, self.drops)
 
     def at_eps(self, eps_ratio: float) -> "PenalisedMarginal":
         ratio = self.eps_over_rho * eps_ratio
@@ -220,7 +224,7 @@ class PenalisedMarginal(FixedMarginal):
 
     def rescale(self, update: Update, state: State) -> Tensor:
         power, logs = self.eps_over_rho / (1 + self.eps_over_rho), members(self._logs, update.chunk)
-        return update.with_penalty(power, logs, 1.0)
+        return update.with_penalty(power, logs, 1.0, self.drops)
 
     def masses(self, work: Workspace, log_scaling: Tensor, state: State, chunk: slice) -> Tensor:
         arguments = members(self._logs, chunk), log_scaling, self.eps_over_rho

@@ -25,3 +25,13 @@ class Truncations(NamedTuple):
 def pruning_cut(tol: float, error: float) -> int:
     """Return the cut that suits this error. It is a whole number, so that it seldom changes."""
     return math.floor(math.log(max(tol, parameters.SHARE_OF_ERROR * min(error, 1))))
+
+
+def may_drop_the_unreached(eps_over_rho: float, tol: float) -> bool:
+    """Return whether a penalty leaves next to no mass in the cells beyond the deepest stencil.
+
+    A cell whose nearest partner costs c eps keeps about exp(-c eps / (eps + rho)) of its mass.
+    """
+    visible = -math.log(min(tol or 1, parameters.COARSE_TOL))
+    deepest = visible + parameters.STENCILS * parameters.DEPTH_STEP
+    return deepest * eps_over_rho / (1 + eps_over_rho) >= visible
