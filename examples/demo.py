@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from pictures import command_line, digits, each_to_its_peak, mosaic, save
 from PIL import Image
 from scipy import ndimage
-from skimage import data, morphology
+from skimage import morphology
 from torch import Tensor
 
 import se2cuda
@@ -69,9 +69,7 @@ def leave_files(folder: Path) -> None:
     for name, label, pen in (("three", 3, (20, 50, 200)), ("eight", 8, (200, 30, 30))):
         colours = 255 - traced(label).numpy()[..., None] * (255 - np.array(pen))
         Image.fromarray(colours.round().astype(np.uint8)).save(folder / f"{name}.png")
-    Image.fromarray(data.chelsea()).reduce(2).save(folder / "cat.png")
-    Image.fromarray(data.rocket()).reduce(2).save(folder / "rocket.jpg")
-    print(f"left three.png, eight.png, cat.png and rocket.jpg in {folder}")
+    print(f"left three.png and eight.png in {folder}")
 
 
 def main() -> None:

@@ -132,7 +132,9 @@ def _dual(
             wanted, term, growth = _with_penalty(side)
             if has_slope:
                 slope = growth.mul_(-side.rho - eps).sub_(eps).clamp_min_(torch.finfo(dtype).min)
-        terms, slopes, asked = [*terms, term], [*slopes, slope], [*asked, wanted]
+        terms.append(term)
+        slopes.append(slope)
+        asked.append(wanted)
     first = asked[0] if first_marginal is None else first_marginal
     lost = a.mass * balanced - total(first)
 

@@ -86,9 +86,8 @@ def _divergence(a: Tensor, b: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
     settings = arguments[:KERNEL_AND_SETTINGS]
     job, operator, penalties, learning = _prepared("sinkhorn_divergence", a, b, settings)
     with job.solving(sum(problems(*term).numel() for term in ((a, b), (a, a), (b, b)))):
-        found = solve_divergence(
-            job, operator, *folded(operator, a, b), penalties, learning, sloped
-        )
+        first, second = folded(operator, a, b)
+        found = solve_divergence(job, operator, first, second, penalties, learning, sloped)
     job.converged(found.residual.to(a.dtype))
     slopes = (
         _on_grid(a, slope)[0] if wanted else a.new_zeros(found.value.shape)

@@ -117,18 +117,19 @@ def _scalings(
             tol = own[0] if own else job.tol
             operator = operator._replace(form=corridor.Corridor(paths, given[0], given[-1], tol))
         for drops_to in (None if is_self else job.tol, None):
-            problem, state = _problem(operator, given, penalties, drops_to), None
+            problem, warm = _problem(operator, given, penalties, drops_to), None
             if start is not None:
                 log_v = rows(start, 3, batch, group)[:, None]
-                state = State.of(log_v.clone(memory_format=torch.contiguous_format))
-            solution = job.solve(problem, state, warm=start is not None, tols=own)
-            if not _has_dropped_all(problem, state := solution.state):
+                warm = State.of(log_v.clone(memory_format=torch.contiguous_format))
+            solution = job.solve(problem, warm, warm=start is not None, tols=own)
+            if not _has_dropped_all(problem, solution.state):
                 break
+        state = solution.state
         if min(penalties) == math.inf:
             state.log_u += totals(given[0]).log()[..., None, None, None]
         found.append((state.log_u, state.log_v, solution.residual, solution.rounding))
     empty = a.new_empty(0, 1, *a.shape[-3:])
-    parts = zip(*found or [(empty, empty, *a.new_empty(2, 0))], strict=True)
+    parts = zip(*found or [(empty, empty, a.new_empty(0), a.new_empty(0))], strict=True)
     *scalings, residual, rounding = found[0] if len(found) == 1 else map(torch.cat, parts)
     log_u, log_v = (log.view(*batch, *a.shape[-3:]) for log in scalings)
     if box:
@@ -160,7 +161,7 @@ class _Blanks(NamedTuple):
 
     def stand_ins(self, a: Tensor, b: Tensor, sloped: Sequence[bool] = (True, True)) -> Pair:
         """Return measures with no blank. A problem with nothing left to find becomes one cell."""
-        level, (no_a, no_b) = FAINT_SHARE * sum(self.masses), map(self.cells, (0, 1))
+        level, (no_a, no_b) = FAINT_SHARE * torch.add(*self.masses), map(self.cells, (0, 1))
         faint = each_cell(level / a.shape[-3:].numel(), a)
         needs_slope = (no_a & ~no_b & sloped[0]) | (no_b & ~no_a & sloped[1])
         is_known, one_cell = (no_a | no_b) & ~needs_slope, a.new_zeros(a.shape[-3:])
