@@ -118,7 +118,7 @@ def test_a_folder_passes_over_labels_and_blank_frames(tmp_path):
 def test_inversion_is_announced_and_can_be_overridden(tmp_path, caplog):
     picture(PAPER)(dark := tmp_path / "dark.png")
     picture(INK)(light := tmp_path / "light.png")
-    with caplog.at_level(logging.INFO):
+    with caplog.at_level(logging.INFO), pytest.warns(UserWarning, match="different ways"):
         read_images([dark, light])
     assert [message.split(":")[0] for message in caplog.messages] == [str(dark)]
     for path, ink in ((dark, "light"), (light, "dark")):

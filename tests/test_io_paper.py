@@ -181,3 +181,70 @@ def test_alpha_can_be_asked_for(tmp_path):
     assert np.allclose(read_images(path, ink="alpha"), INK, atol=1e-5)
     with pytest.raises(ReadError, match="--ink alpha needs"):
         read_images(saved(path, INK), ink="alpha")
+
+
+def ruled(squares):
+    """Dense writing on rulings, with the other side showing through."""
+    rules = 0.2 * (np.arange(300)[:, None] % 9 == 0) + 0.2 * squares * (np.arange(400) % 9 == 0)
+    writing = np.tile(INK[::3, ::4], (3, 4)) * (X > 0.1) * np.linspace(0.5, 1, 400)
+    return np.maximum(writing, rules) + 0.1 * gaussian_filter(writing[:, ::-1], 1), writing
+
+
+def crayon():
+    fills = DISC + 0.5 * ((abs(X - 0.2) < 0.12) & (abs(Y - 0.4) < 0.25))
+    wax = np.maximum(fills, binary_dilation(INK > 0.5, iterations=3))
+    return (wax := wax * (0.7 + texture(1, 0.3)).clip(0, 1)), wax
+
+
+@pytest.mark.parametrize("border", [0, 12, 110])
+@pytest.mark.parametrize("page", [ruled(False), ruled(True), crayon(), (INK, INK)])
+def test_a_scan_loses_its_paper_whatever_is_on_it(tmp_path, page, border):
+    marks, ink = (np.pad(each, border) for each in page)
+    scan = photo(0.9 - 0.05 * X, page[0]) + np.random.default_rng(0).normal(0, 0.006, (300, 400, 3))
+    scan = np.pad(scan, ((border, border), (border, border), (0, 0)), constant_values=1)
+    (found,) = read_images(saved(tmp_path / "a.png", scan))
+    assert found[marks < 0.02].sum() < 0.05 * found.sum()
+    assert np.corrcoef(found.ravel(), marks.ravel())[0, 1] > 0.9
+    assert (found[ink > 0.5] > 0).mean() > 0.99
+
+
+def test_a_map_of_three_values_is_a_drawing(tmp_path):
+    walls, free = INK > 0.5, (abs(X - 0.5) < 0.18) & (abs(Y - 0.6) < 0.2)
+    (found,) = read_images(saved(tmp_path / "a.png", np.where(walls, 0, np.where(free, 1, 0.8))))
+    assert np.allclose(found, np.where(walls, 1, np.where(free, 0, 0.2)))
+
+
+def test_flatten_finds_a_crack_in_a_rough_ground(tmp_path):
+    path = saved(tmp_path / "a.png", (0.65 + texture(1.2, 0.06)) * (1 - 0.5 * INK))
+    (found,) = read_images(path, ground="flatten")
+    assert np.corrcoef(found.ravel(), INK.ravel())[0, 1] > 0.7
+
+
+def test_flatten_erases_nothing_within_the_page_and_names_what_it_cuts(tmp_path, caplog):
+    hatching = (abs(X - 0.5) < 0.2) & (Y > 0.3) & (texture(0.8, 1) > -0.3)
+    ink = np.maximum(INK, 0.8 * hatching)
+    path = saved(tmp_path / "a.png", photo(shadow(20), ink), 0.01)
+    assert (read_images(path, ground="flatten")[0][hatching] > 0).mean() > 0.95
+    assert "round the sheet" not in caplog.text
+    read_images(saved(path, PHOTOS["dark desk"][0], 0.01))
+    assert "round the sheet" in caplog.text
+
+
+def test_a_lit_well_is_announced_and_its_specimens_can_be_had(tmp_path, caplog):
+    radius = np.hypot(4 * X - 2, 3 * Y - 1.5)
+    path = saved(tmp_path / "a.png", (radius < 1.45) * (0.9 - 0.1 * radius**2) * (1 - 0.7 * INK))
+    assert np.allclose(read_images(path), stretched(path)) and "--ground flatten" in caplog.text
+    assert np.corrcoef(read_images(path, ground="flatten").ravel(), INK.ravel())[0, 1] > 0.9
+
+
+def test_files_that_are_read_in_different_ways(tmp_path, recwarn):
+    paths = [
+        saved(tmp_path / f"{name}.png", image, 0.01)
+        for name, image in (("scan", PHOTOS["scan"][0]), ("cat", data.chelsea()[:, :400] / 255))
+    ]
+    read_images(paths, ink="dark", ground="keep"), read_images([paths[0]] * 2)
+    assert not recwarn
+    with pytest.warns(UserWarning, match=r"scan.png is inverted, unlike .*cat.png.*--ink dark"):
+        read_images(paths)
+    with pytest.warns(UserWarning, match=r"scan.png has its ground set to 0.*--ground keep"):
+        read_images(paths, ink="dark")

@@ -163,7 +163,7 @@ def test_a_smaller_page_of_its_own_is_kept(path):
     ],
 )
 def test_it_is_refused_by_its_directory(path, cause, tags):
-    tifffile.imwrite(path, GREY, tile=(16, 16))
+    tifffile.imwrite(path, GREY, tile=None if "ImageDescription" in tags else (16, 16))
     with tifffile.TiffFile(path, mode="r+b") as tiff:
         for name, value in tags.items():
             tiff.pages.first.tags[name].overwrite(value)

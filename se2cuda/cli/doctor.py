@@ -4,7 +4,7 @@ import json
 import platform
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from importlib import metadata
 from typing import Any
 
@@ -14,6 +14,7 @@ from torch import Tensor
 from se2cuda import __version__, backends
 from se2cuda.backends import self_check
 from se2cuda.backends.cuda import CudaBackend, version_name
+from se2cuda.cli.output import print_what_can_be_shown
 from se2cuda.kernels.gibbs import GibbsKernel
 from se2cuda.solvers.sinkhorn import sinkhorn_divergence
 
@@ -124,36 +125,35 @@ def _outcome(run: Report) -> str:
     return line
 
 
-def _print(report: Report) -> None:
-    print("se2cuda {se2cuda}, Python {python}, {platform}".format(**report))
-    print("torch {torch}, triton {triton}, numpy {numpy}".format(**report))
+def _lines(report: Report) -> Iterator[str]:
+    yield ("se2cuda {se2cuda}, Python {python}, {platform}".format(**report))
+    yield ("torch {torch}, triton {triton}, numpy {numpy}".format(**report))
     for device, model in report["gpus"].items():
-        print(f"{device} is {model}")
-    print(
+        yield (f"{device} is {model}")
+    yield (
         f"Checked against the reference backend and a closed form; timed on {list(TIMED_SHAPE)}.\n"
     )
     for name, backend in report["backends"].items():
         if "built_with" in backend:
-            print(f"{name}: built with {backend['built_with']}; driver: {backend['driver']}")
+            yield (f"{name}: built with {backend['built_with']}; driver: {backend['driver']}")
         if "does_not_load" in backend:
-            print(f"{name}: does not load: {backend['does_not_load']}")
+            yield (f"{name}: does not load: {backend['does_not_load']}")
         elif not backend["runs"]:
             cause = (
                 "torch sees no GPU" if report["torch_cuda"] else "this torch is built without CUDA"
             )
-            print(f"{name}: loads, but cannot run: {cause}")
+            yield (f"{name}: loads, but cannot run: {cause}")
         for run in backend["runs"]:
             how = " (interpreted)" * backend["interpreted"]
-            print(f"{name} on {run['device']}{how}: {_outcome(run)} ({run['type']})")
-    print()
+            yield (f"{name} on {run['device']}{how}: {_outcome(run)} ({run['type']})")
+    yield ""
     for device, description in report["auto"].items():
-        print(f"auto on {device}: {description}")
+        yield (f"auto on {device}: {description}")
 
 
 def doctor(as_json: bool = False) -> int:
+    """Print the report, and return the exit status."""
     report = _report()
-    if as_json:
-        print(json.dumps(report, indent=2))
-    else:
-        _print(report)
+    text = json.dumps(report, indent=2) if as_json else "\n".join(_lines(report))
+    print_what_can_be_shown(text + "\n")
     return int(not report["healthy"])

@@ -119,4 +119,9 @@ def encode_divergences(table: np.ndarray, names: list[str], converged: bool, end
 def print_what_can_be_shown(text: str) -> None:
     """A letter that the console lacks is escaped, which costs less than the result."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding), end="")
+    try:
+        print(text.encode(encoding, "backslashreplace").decode(encoding), end="", flush=True)
+    except OSError as error:
+        with contextlib.suppress(OSError):  # or Python would try again as it exits
+            sys.stdout.close()
+        raise refusal("standard output", f"it cannot be written: {error.strerror}") from None

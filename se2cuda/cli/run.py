@@ -29,9 +29,15 @@ def _check_request(options: Namespace, images: int) -> None:
         )
 
 
+def _show(raised: list[warnings.WarningMessage]) -> None:
+    for message in list(dict.fromkeys(str(warning.message) for warning in raised))[:NOTES_SHOWN]:
+        say(f"warning: {message}")
+
+
 def run(options: Namespace) -> int:
     options.progress = sys.stderr.isatty() and not options.quiet
-    with taking_notes() as (notes, console):
+    with taking_notes() as (notes, console), warnings.catch_warnings(record=True) as of_reading:
+        warnings.simplefilter("always", UserWarning)
         files = files_in(options.files)
         if options.output is not None:
             output.check_output(options.output, options.endings, [path for path, _ in files])
@@ -40,13 +46,13 @@ def run(options: Namespace) -> int:
     device = solve.device_named(options.device)
     if not options.quiet:
         notes.show()
+    _show(of_reading)
 
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", RuntimeWarning)
         result = solve.solve(options, inputs, device)
     converged = not any(issubclass(warning.category, ConvergenceWarning) for warning in raised)
-    for message in list(dict.fromkeys(str(warning.message) for warning in raised))[:NOTES_SHOWN]:
-        say(f"warning: {message}")
+    _show(raised)
 
     ending = output.ending_of(options.output or "")
     if options.command == "distance":

@@ -12,6 +12,7 @@ from se2cuda.io.layout import Layout
 from se2cuda.io.raster import Raster
 
 LONGEST_PICKLE = 1 << 20  # that of one tensor has about 150 bytes
+NEWEST_SAFE_PROTOCOL = 3  # that torch.load takes with weights_only
 NAMES_SHOWN = 4
 
 
@@ -22,6 +23,15 @@ def _only_one(path: PathLike, names: list[Any]) -> Any:
         )
         raise refusal(path, f"it holds {len(names)} arrays [{listed}]; save the images alone")
     return names[0]
+
+
+def _check_protocol(path: PathLike, start: bytes) -> None:
+    if start[:1] == pickle.PROTO and start[1] > NEWEST_SAFE_PROTOCOL:
+        raise refusal(
+            path,
+            f"it was saved with pickle protocol {start[1]}, which torch cannot load safely; save "
+            "it without pickle_protocol, or as NPY",
+        )
 
 
 def _load_tensor(path: PathLike, file: IO[bytes], device: str) -> torch.Tensor:
@@ -69,7 +79,9 @@ def archive_raster(path: PathLike, axes: str | None, limit: int | None) -> Raste
         names = archive.namelist()
         if any(name.endswith("/constants.pkl") for name in names):
             raise refusal(path, "it is a TorchScript model, not images")
-        if any(name.endswith("/data.pkl") for name in names):
+        if pickles := [name for name in names if name.endswith("/data.pkl")]:
+            with archive.open(pickles[0]) as member:
+                _check_protocol(path, member.read(2))
             return _tensor_raster(path, file, archive.infolist(), axes, limit)
         if not all(name.endswith(".npy") for name in names):
             office = "[Content_Types].xml" in names or "mimetype" in names

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from se2cuda._inputs import warn_the_caller
 from se2cuda.io.archives import archive_raster
 from se2cuda.io.arrays import npy_raster, read_idx
 from se2cuda.io.files import (
     PathLike,
+    ReadError,
     check_count,
     check_size,
     log,
@@ -17,16 +19,17 @@ from se2cuda.io.files import (
     refusal,
     shown,
 )
+from se2cuda.io.fits import fits_raster
 from se2cuda.io.folders import files_in
-from se2cuda.io.formats import Format, format_of
+from se2cuda.io.formats import Format, format_of, refuse_dicom
 from se2cuda.io.ink import GROUNDS, INKS, Inked, as_ink
 from se2cuda.io.layout import check_axes
 from se2cuda.io.pictures import picture_pages
 from se2cuda.io.raster import Raster, joined
 from se2cuda.io.scaling import scaled_shape
 from se2cuda.io.strokes import DEFAULT_SIZE, read_ndjson
+from se2cuda.io.subject import Subject
 from se2cuda.io.tables import table_raster
-from se2cuda.io.tiff import tiff_pages
 
 STROKES = (Format.STROKES, Format.OTHER_JSON)
 BLANKS_NAMED = 8
@@ -78,7 +81,17 @@ def _rasters(path: PathLike, kind: Format, reading: Reading) -> list[Raster]:
             return [npy_raster(path, file, axes, limit)]
     if kind in (Format.ARCHIVE, Format.TABLE):
         return [(archive_raster if kind is Format.ARCHIVE else table_raster)(path, axes, limit)]
-    return joined((tiff_pages if kind is Format.TIFF else picture_pages)(path, limit))
+    if kind is Format.FITS:
+        return [fits_raster(path, limit)]
+    if kind is not Format.TIFF:
+        return joined(picture_pages(path, limit))
+    from se2cuda.io.tiff import tiff_pages  # tifffile takes long to load
+
+    try:
+        return joined(tiff_pages(path, axes, limit))
+    except ReadError:
+        refuse_dicom(path)
+        raise
 
 
 def read_picture(path: PathLike, *, limit: int | None = None) -> np.ndarray:
@@ -90,7 +103,8 @@ def read_picture(path: PathLike, *, limit: int | None = None) -> np.ndarray:
         path: the file.
         limit: keep at most this many.
     """
-    kind = Format.TIFF if format_of(path) is Format.TIFF else Format.PICTURE
+    kind = format_of(path)
+    kind = kind if kind in (Format.TIFF, Format.FITS) else Format.PICTURE
     rasters = _rasters(path, kind, Reading(limit=limit))
     if len({raster.samples.shape[1:3] for raster in rasters}) > 1:
         raise refusal(path, "its pages differ in size; read_images can scale them to a size")
@@ -140,6 +154,26 @@ def _stacks(file: int, path: PathLike, kind: Format, reading: Reading) -> list[S
     return [replace(stack, stored=stored) for stack in stacks]
 
 
+def _warn_of_unlike_readings(paths: list[PathLike], stacks: list[Stack]) -> None:
+    """Warn if some images were inverted or flattened and others not, since one way may be wrong."""
+    judged = [(stack.images, paths[stack.file]) for stack in stacks if stack.images.subject]
+    inverted = {images.dark: path for images, path in reversed(judged)}
+    flattened = {
+        images.subject is not Subject.PHOTOGRAPH: path
+        for images, path in reversed(judged)
+        if images.subject is not Subject.CLEAN
+    }
+    for ways, what, flags in (
+        (inverted, "is inverted", "--ink dark or --ink light"),
+        (flattened, "has its ground set to 0", "--ground flatten or --ground keep"),
+    ):
+        if len(ways) > 1:
+            return warn_the_caller(
+                f"the images are read in different ways: {shown(ways[True])} {what}, unlike "
+                f"{shown(ways[False])}; if they are of one kind, use {flags}"
+            )
+
+
 def read_stacks(
     files: list[tuple[PathLike, bool]], reading: Reading, on_file: Callable[[], object] = str
 ) -> list[Stack]:
@@ -148,7 +182,7 @@ def read_stacks(
     kinds = [format_of(path) for path in paths]
     if reading.label is not None and not {Format.IDX, Format.IDX_LABELS} & set(kinds):
         raise refusal(paths[0], "only an IDX file has labels to choose by")
-    if reading.axes and not {Format.NPY, Format.ARCHIVE, Format.TABLE} & set(kinds):
+    if reading.axes and not {Format.NPY, Format.ARCHIVE, Format.TABLE, Format.TIFF} & set(kinds):
         raise refusal(paths[0], "only an array has axes for --axes to name")
 
     stacks: list[Stack] = []
@@ -172,6 +206,7 @@ def read_stacks(
             total, height, width = total + count, max(height, rows), max(width, columns)
             check_size(path, total, height, width, "--size or --limit")
 
+    _warn_of_unlike_readings(paths, stacks)
     if not reading.size and len(shapes := {stack.shape for stack in stacks}) > 1:
         side = max(height, width)
         log.info(
@@ -219,10 +254,11 @@ def read_images(
     labels: PathLike | None = None,
     limit: int | None = None,
 ) -> np.ndarray:
-    """All images of these files and folders as float32 [n, H, W], from 0 on the ground to 1 on ink.
+    """Return all images of these files and folders as a NumPy array [n, H, W] of float32.
 
-    What it decides by itself is logged to "se2cuda.io", at the level INFO. Its messages name each
-    argument as the command's flag. A blank image among others of a file or a folder is left out.
+    Each runs from 0 on its ground to 1 on its strongest ink. What is decided on the way is logged
+    to "se2cuda.io", at the level INFO, and there is a warning if files are read in different ways.
+    Messages name each argument as the command's flag. A blank image among others is left out.
 
     Args:
         paths: one file or folder, or a list of them.

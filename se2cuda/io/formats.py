@@ -17,6 +17,7 @@ HEAD = 4096
 class Format(enum.Enum):
     PICTURE = enum.auto()
     TIFF = enum.auto()
+    FITS = enum.auto()
     NPY = enum.auto()
     ARCHIVE = enum.auto()
     TABLE = enum.auto()
@@ -35,10 +36,12 @@ AVIF = _pattern(rb"....ftyp(m[is]f1.{0,60})?avi[fs]")
 SIGNATURES = {
     Format.TIFF: _pattern(rb"(II[*+]\0|MM\0[*+])(?!....CR\x02)"),
     Format.PICTURE: _pattern(rb"\x89PNG|\xff\xd8\xff|BM....\0\0\0\0|GIF8|RIFF....WEBP"),
+    Format.FITS: _pattern(rb"SIMPLE  = +T"),
     Format.NPY: _pattern(rb"\x93NUMPY"),
     Format.ARCHIVE: _pattern(rb"PK(\x03\x04|\x05\x06)"),
 }
 AS_PICTURE, AS_ARRAY = "export it as PNG or TIFF", "save its images as NPY or TIFF"
+DICOM = rb".{128}DICM"
 NOT_READ = [
     (_pattern(signature), name, remedy)
     for signature, name, remedy in (
@@ -52,7 +55,7 @@ NOT_READ = [
         (rb"gimp xcf", "GIMP's XCF", AS_PICTURE),
         (rb"AT&TFORM", "DjVu", AS_PICTURE),
         (rb"II\*\0....CR|IIRO|IIU\0|FUJIFILM|....ftypcrx", "a camera's raw format", AS_PICTURE),
-        (rb".{128}DICM", "DICOM", AS_ARRAY),
+        (DICOM, "DICOM", AS_ARRAY),
         (rb".{344}n[+i]1\0|....n\+2\0", "NIfTI", AS_ARRAY),
         (rb"NRRD0", "NRRD", AS_ARRAY),
         (rb"MATLAB \d", "MATLAB's MAT", AS_ARRAY),
@@ -84,6 +87,13 @@ class UnreadFormatError(ReadError):
 
 def _unread(path: PathLike, name: str, remedy: str) -> UnreadFormatError:
     return UnreadFormatError(*refusal(path, f"its format, {name}, is not read; {remedy}").args)
+
+
+def refuse_dicom(path: PathLike) -> None:
+    """Raise if it is DICOM, whose first 128 bytes are free, and often look like a TIFF header."""
+    with opened(path) as file:
+        if _pattern(DICOM).match(file.read(HEAD)):
+            raise _unread(path, "DICOM", AS_ARRAY) from None
 
 
 def _load_codec(path: PathLike, head: bytes) -> bool:

@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from se2cuda.io.files import PathLike, note, refusal
-from se2cuda.io.paper import SHAPE, STROKE, Sheet
+from se2cuda.io.page import PURE, even_light, inside_frame
+from se2cuda.io.paper import SHAPE, STROKE, Sheet, closing, studied
 from se2cuda.io.raster import LUMA, Raster
 from se2cuda.io.scaling import centred, resampled, scaled_shape
-from se2cuda.io.subject import PURE, PURE_SHARE, Subject, has_light_ground, subject_of
+from se2cuda.io.subject import PURE_SHARE, Subject, has_light_ground, subject_of
 
 INKS, GROUNDS = ("auto", "dark", "light", "alpha"), ("auto", "flatten", "keep")
 IMAGES_JUDGED, IMAGES_STUDIED = 256, 5  # of a file: for their polarity, and for their subject
@@ -30,6 +31,7 @@ class Inked:
     dark: bool = False  # whether the ink is darker than the ground
     tints: np.ndarray | None = None  # [n, 3, H, W]
     grounds: np.ndarray | None = None  # [n, 3]
+    subject: Subject | None = None  # that it was read as, if its brightness had to tell
 
     def scaled(self, shape: tuple[int, int]) -> "Inked":
         tints = None if self.tints is None else resampled(self.tints, shape)
@@ -42,7 +44,8 @@ class Inked:
     def select(self, images: np.ndarray) -> "Inked":
         if self.tints is None or self.grounds is None:
             return replace(self, ink=self.ink[images])
-        return Inked(self.ink[images], self.dark, self.tints[images], self.grounds[images])
+        tints, grounds = self.tints[images], self.grounds[images]
+        return replace(self, ink=self.ink[images], tints=tints, grounds=grounds)
 
     def coloured(self, colours: np.ndarray | None = None) -> "Inked":
         """With these [n, 3, H, W], whose ground is their mean where there is no ink; or in grey."""
@@ -155,27 +158,39 @@ def _colour_of(raster: Raster, image: int) -> np.ndarray | None:
 
 def _flattened(
     image: np.ndarray, colour: np.ndarray | None, subject: Subject, longest: int | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The ink [H, W], and its colours [3, H, W] on white paper or on the board's own colour."""
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return the ink [H, W], its colours [3, H, W], and the share that lies round the sheet."""
     image = _exposure(image)
     if longest and max(image.shape) > max(longest, PAPER_SIDE):
         image = resampled(image, scaled_shape(image.shape, max(longest, PAPER_SIDE)))
     colour = np.stack([image] * 3) if colour is None else resampled(colour, image.shape)
+    rows, columns = inside_frame(image) if subject is Subject.PAPER else np.s_[:, :]
+    ink, colours = np.zeros_like(image), np.ones_like(colour)
+    ink[rows, columns], colours[:, rows, columns], cut = _off_the_sheet(
+        image[rows, columns], colour[:, rows, columns], subject
+    )
+    return ink, colours, 1 - (1 - cut) * image[rows, columns].size / image.size
+
+
+def _off_the_sheet(
+    image: np.ndarray, colour: np.ndarray, subject: Subject
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return the same for an image with no border. Paper becomes white, and a board stays."""
     chalk = subject is Subject.BOARD
     darkened = image.max() - image if chalk else image
     sheet = Sheet(darkened, colour, SHAPE if subject is Subject.SHAPES else STROKE)
-    bare, inked = sheet.unmarked(image.shape)
+    bare, inked, cut = sheet.unmarked(image.shape, even_light(sheet.image))
     ink = (bare - darkened).clip(0) * inked
     unmarked = (resampled(sheet.paper, image.shape) > 0.5) & ~inked
     ground = np.median(colour[:, unmarked] if unmarked.any() else colour.reshape(3, -1), 1)[
         :, None, None
     ]
     if chalk:
-        return ink, np.where(inked, colour, ground)
+        return ink, np.where(inked, colour, ground), cut
     # Ink absorbs, so in a shadow it is as much fainter as the paper is darker.
     usual = float(np.median(bare[unmarked] if unmarked.any() else bare)) or 1.0
     light = np.maximum(bare / usual, DEEPEST_SHADOW)
-    return ink / light, np.where(inked, colour / (light * ground.clip(PURE)), 1).clip(0, 1)
+    return ink / light, np.where(inked, colour / (light * ground.clip(PURE)), 1).clip(0, 1), cut
 
 
 def _on_paper(
@@ -191,8 +206,11 @@ def _on_paper(
         _flattened(image, _colour_of(raster, k), subject, longest)
         for k, image in enumerate(brightness)
     )
-    ink, colours = map(np.stack, zip(*pages, strict=True))
-    return Inked(_stretched(ink), subject is not Subject.BOARD), colours.astype(np.float32)
+    ink, colours, cut = map(np.stack, zip(*pages, strict=True))
+    if cut.max() > PURE:
+        note(path, "what lies round the sheet is set to 0 too; if that held ink, crop to the page")
+    inked = Inked(_stretched(ink), subject is not Subject.BOARD, subject=subject)
+    return inked, colours.astype(np.float32)
 
 
 def _check_finite(path: PathLike, raster: Raster) -> None:
@@ -202,19 +220,22 @@ def _check_finite(path: PathLike, raster: Raster) -> None:
         raise refusal(path, f"{which} holds NaN or an infinite value")
 
 
-def _ink_is_dark(subject: Subject, levels: np.ndarray, ground: str) -> bool:
-    if subject is Subject.CLEAN:
-        drawn = np.flatnonzero(levels.max(PLANE))[:IMAGES_JUDGED]
-        return bool(len(drawn)) and has_light_ground(levels[drawn])
-    if subject is Subject.PHOTOGRAPH:  # if it is said to be a drawing, its ink is the rarer side
-        return ground == "flatten" and bool(np.mean((levels - levels.mean()) ** 3) < 0)
-    return subject is not Subject.BOARD
+def _ink_is_dark(subject: Subject, levels: np.ndarray, ground: str, are_numbers: bool) -> bool:
+    drawn = levels[np.flatnonzero(levels.max(PLANE))[:IMAGES_JUDGED]]
+    if subject is Subject.CLEAN:  # plain numbers may well be masses, unless their ground is pure
+        is_drawing = len(drawn) and (not are_numbers or (drawn > 1 - PURE).mean() > PURE_SHARE)
+        return bool(is_drawing) and has_light_ground(drawn)
+    if subject is Subject.PHOTOGRAPH and ground == "flatten":  # the deeper marks are the ink
+        image = studied(drawn[0])
+        width = max(round(STROKE * image.size**0.5), 3)
+        dark, light = (np.sum((closing(x, width) - x) ** 3) for x in (image, -image))
+        return bool(dark > light)
+    return subject in (Subject.PAPER, Subject.SHAPES)
 
 
-def as_ink(
-    path: PathLike, raster: Raster, ink: str, ground: str, *, in_colour: bool, longest: int | None
+def _as_ink(
+    path: PathLike, raster: Raster, ink: str, ground: str, in_colour: bool, longest: int | None
 ) -> Inked:
-    """A blank image is all 0. Pages that are to be shrunk to `longest` may come back smaller."""
     _check_finite(path, raster)
     if inked := _from_alpha(path, raster, ink, in_colour):
         return inked
@@ -224,7 +245,9 @@ def as_ink(
         brightness = _levelled(path, brightness)
     levels = _stretched(brightness)
     subject = _subject(raster, brightness, levels)
-    dark = _ink_is_dark(subject, levels, ground) if ink == "auto" else ink == "dark"
+    dark = ink == "dark"
+    if ink == "auto":
+        dark = _ink_is_dark(subject, levels, ground, raster.white is None)
 
     sheets = (Subject.PAPER, Subject.SHAPES) if dark else (Subject.BOARD,)
     if ground == "flatten" or (ground == "auto" and subject in sheets):
@@ -235,9 +258,30 @@ def as_ink(
     if ink == "auto" and dark:
         note(path, "dark ink on a light ground, so it is inverted")
     elif ink == ground == "auto" and subject is Subject.PHOTOGRAPH:
-        note(path, "a photograph, so light is the mass; for a drawing, use --ground flatten")
+        note(
+            path,
+            "a photograph or lit area, so light is the mass; for dark marks, use --ground flatten",
+        )
     if dark:
         np.subtract(levels.max(PLANE, keepdims=True), levels, out=levels)
+    is_kept = subject is not Subject.CLEAN  # as a photograph is, whatever it shows
+    inked = Inked(levels, dark, subject=Subject.PHOTOGRAPH if is_kept else subject)
     if not in_colour:
-        return Inked(levels, dark)
-    return Inked(levels, dark).coloured(raster.colour().clip(0, 1) if raster.has_colour else None)
+        return inked
+    return inked.coloured(raster.colour().clip(0, 1) if raster.has_colour else None)
+
+
+def as_ink(
+    path: PathLike, raster: Raster, ink: str, ground: str, *, in_colour: bool, longest: int | None
+) -> Inked:
+    """Return the mass of each image, which is all 0 for a blank one and where there is no data.
+
+    Pages that are to be shrunk to `longest` may come back smaller.
+    """
+    inked = _as_ink(path, raster, ink, ground, in_colour, longest)
+    if raster.missing is None or not raster.missing.any():
+        return inked
+    note(path, "the pixels that it marks as having no data get no mass")
+    known = resampled(~raster.missing, inked.ink.shape[1:])
+    tints = None if inked.tints is None else inked.tints * known[:, None]
+    return replace(inked, ink=_stretched(inked.ink * known), tints=tints)

@@ -11,6 +11,7 @@ from se2cuda.io.raster import Raster
 ORDER = "nhwc"
 BITMAP_SIDE = 28  # of the flat rows of Quick, Draw! and MNIST
 CHANNELS = (1, 3, 4)
+COORDINATES = 3  # of a point or a pose, at most
 NARROWEST_IMAGE = 16  # a shorter last axis, beside two longer ones, may well count images
 
 
@@ -28,6 +29,9 @@ def _guessed_axes(path: PathLike, shape: tuple[int, ...]) -> str:
         return axes
 
     if len(shape) == 2:
+        if 1 < min(shape) <= COORDINATES and max(shape) > 2 * min(shape):
+            image = f"an image of {shape[1]} x {shape[0]} pixels, and not as a list of points"
+            note(path, f"the shape {shape} is read as {image}; se2cuda.lift_poses takes those")
         return "hw"
     if len(shape) == 3:
         count, height, width = shape

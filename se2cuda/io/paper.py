@@ -24,6 +24,12 @@ BUSY = 0.05  # of the texture of a desk
 OTHER_HUE = 0.12  # in L1, between shares of red, green and blue; a shadow changes them less
 DARK = 0.02  # of white; the hue of what is darker is noise
 LEAST_CONTRAST = 7  # of a stroke to the grain
+PLAIN_MARK = 0.1  # of white; a mark this deep is no blank page's, however rough the ground
+
+LEAST_SOLIDITY = 0.85  # of a sheet's convex outline
+SMALLEST_SHEET, SMALLEST_CUT_SHEET = 0.12, 0.55  # of the image: wholly in view, and not
+CUT_RIM = 0.05  # of the rim, at least, belongs to a sheet that is not wholly in view
+LEAST_OWN_INK = 0.7  # of the strokes lie on such a sheet, unlike on a sky
 
 
 def percentile_around(field: np.ndarray, percent: float, width: int) -> np.ndarray:
@@ -47,6 +53,14 @@ def grown(mask: np.ndarray, by: int) -> np.ndarray:
 
 def rim(field: np.ndarray) -> np.ndarray:
     return np.concatenate([field[0], field[-1], field[:, 0], field[:, -1]])
+
+
+def _outline(area: np.ndarray) -> np.ndarray:
+    """Return the area with every gap along a row or a column filled."""
+    for axis in (0, 1):
+        ahead = np.maximum.accumulate(area, axis)
+        area = ahead & np.flip(np.maximum.accumulate(np.flip(area, axis), axis), axis)
+    return area
 
 
 def studied(images: np.ndarray) -> np.ndarray:
@@ -120,19 +134,42 @@ class Sheet:
         self.hue = np.median(hues[:, sample], 1)
         return ~closing(abs(hues - self.hue[:, None, None]).sum(0) < OTHER_HUE, self.width // 2)
 
-    def _light(self) -> np.ndarray:
-        """The brightness that bare paper would have, also under solid figures."""
+    @property
+    def is_shaped_like_a_sheet(self) -> bool:
+        """Whether the paper that was found is convex and large, and holds the strokes."""
+        ink, area = self.depth * self.strokes, self.area
+        if area.sum() < LEAST_SOLIDITY * _outline(area).sum() or self.paper.sum() < area.sum() / 2:
+            return False
+        if rim(area).mean() < CUT_RIM:
+            return bool(area.mean() > SMALLEST_SHEET)
+        holds_the_ink = ink[area].sum() > LEAST_OWN_INK * ink.sum()
+        return bool(area.mean() > SMALLEST_CUT_SHEET and holds_the_ink)
+
+    def _light(self, even: np.ndarray | None) -> np.ndarray:
+        """Return the brightness that bare paper would have, also under solid figures."""
+        if even is not None:
+            return np.where(even - self.ground > EDGE * self.strength, even, self.ground)
         covered = scipy.ndimage.binary_fill_holes(self.paper) & ~self.paper
         nearest = scipy.ndimage.distance_transform_edt(
             ~self.paper, return_distances=False, return_indices=True
         )
         return np.where(covered, np.maximum(self.ground, self.ground[tuple(nearest)]), self.ground)
 
-    def unmarked(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-        """The brightness of the bare paper, and where there is ink on it, at this size."""
-        light = self._light()
-        least = (ABOVE_GRAIN * self.grain).clip(FAINTEST * self.strength, self.strength / 2)
-        depth, within = light - self.image, ~grown(~self.area, self.width // 6)
+    def unmarked(
+        self, shape: tuple[int, ...], even: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """Return the bare paper and where it has ink, at this size, and the share that is no paper.
+
+        even is the light on a page that fills the image. Only what lies round a plausible sheet is
+        left out, and never a part within its outline.
+        """
+        is_cut = even is None and self.is_shaped_like_a_sheet
+        light, page = self._light(even), _outline(self.area) if is_cut else np.ones_like(self.area)
+        grain = self.grain.clip(
+            None, ABOVE_GRAIN * np.median(self.grain[page])
+        )  # more is dense ink
+        least = (ABOVE_GRAIN * grain).clip(FAINTEST * self.strength, self.strength / 2)
+        depth, within = light - self.image, ~grown(~page, self.width // 6)
         marks, count = scipy.ndimage.label((depth > least) & within, np.ones((3, 3)))
         # Grain and the blocks of JPEG are both faint and small, and a mark is only one or neither.
         certain = (
@@ -144,8 +181,9 @@ class Sheet:
         )
         long = np.bincount(marks.ravel()) > self.width * 4
         inked = grown((certain | long)[marks] & (marks > 0), 1)
-        bare = light - np.minimum(self.grain, least)
-        return resampled(bare, shape), resampled(inked & self.has_ink, shape) > 0.5
+        bare = light - np.minimum(grain, least)
+        inked &= self.has_ink or self.strength > PLAIN_MARK
+        return resampled(bare, shape), resampled(inked, shape) > 0.5, 1 - float(page.mean())
 
     @property
     def has_ink(self) -> bool:

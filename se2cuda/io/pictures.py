@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import IO
 
 import numpy as np
-from PIL import Image, ImageOps, UnidentifiedImageError
+from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
 from se2cuda.io.files import (
     MOST_PIXELS_AN_IMAGE,
@@ -15,12 +15,12 @@ from se2cuda.io.files import (
     opened_for_seeking,
     refusal,
 )
-from se2cuda.io.raster import Raster
+from se2cuda.io.raster import SIXTEEN_BIT_WHITE, Raster, upright
 
 # Pillow knows these, but has another program draw them, or only reads their header.
 NOT_DECODED = ("EPS", "WMF", "BUFR", "GRIB", "HDF5", "MPEG")
 ONE_PICTURE = ("MPO", "PSD")  # whose further frames are previews, and layers
-SIXTEEN_BIT_WHITE = 65535  # Pillow has such pictures as 32-bit integers too
+PNG_DEPTH_AT = 24  # the place in the file of the bits of a sample
 
 
 def formats() -> list[str]:
@@ -60,13 +60,32 @@ def decoded(page: Image.Image) -> Raster:
     return Raster(np.atleast_3d(np.asarray(page.convert(mode)))[None], 255)
 
 
+def _deep_png(file: IO[bytes], picture: Image.Image) -> Raster | None:
+    """Return a still PNG whose 16 bits Pillow would cut to 8, or None for any other picture."""
+    if picture.format != "PNG" or picture.mode.startswith("I"):
+        return None
+    file.seek(0)
+    if (head := file.read(PNG_DEPTH_AT + 1))[-1] != 16:
+        return None
+    from imagecodecs import png_decode
+
+    samples = png_decode(head + file.read())[None]
+    turn = picture.getexif().get(ExifTags.Base.Orientation)
+    return Raster(upright(samples, turn), SIXTEEN_BIT_WHITE)
+
+
 def picture_pages(path: PathLike, limit: int | None) -> Iterator[Raster]:
+    """Yield each frame of a picture file, up to the limit."""
     with opened_for_seeking(path) as file, picture_in(path, file) as picture:
-        count = 1 if picture.format in ONE_PICTURE else getattr(picture, "n_frames", 1)
-        count, first = min(count, limit or count), picture.tell()
-        first = 0 if count > 1 else first  # HEIF opens at its primary image
-        for frame in range(first, first + count):
-            if count > 1:
+        stored = 1 if picture.format in ONE_PICTURE else getattr(picture, "n_frames", 1)
+        if stored == 1:  # which is the primary image of a HEIF file
+            check_size(path, 1, picture.height, picture.width)
+            yield _deep_png(file, picture) or decoded(picture)
+            return
+        # An animated PNG may begin with a still for the viewers that cannot play it.
+        frames = range(bool(picture.info.get("default_image")), stored)[:limit]
+        for frame in frames:
+            if limit != 1 or picture.format != "HEIF":
                 picture.seek(frame)
-            check_size(path, count, picture.height, picture.width)
+            check_size(path, len(frames), picture.height, picture.width)
             yield decoded(picture)

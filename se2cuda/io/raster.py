@@ -7,6 +7,17 @@ from itertools import groupby
 import numpy as np
 
 LUMA = (299, 587, 114)  # in thousandths, so that a grey keeps its value exactly
+SIXTEEN_BIT_WHITE = 65535  # also of 32-bit integers, in which such pictures are often kept
+# For each value of the tag Orientation: whether to transpose, and then the axes to flip.
+UPRIGHT = {
+    2: (0, (2,)),
+    3: (0, (1, 2)),
+    4: (0, (1,)),
+    5: (1, ()),
+    6: (1, (2,)),
+    7: (1, (1, 2)),
+    8: (1, (1,)),
+}
 
 
 @dataclass(frozen=True)
@@ -15,6 +26,7 @@ class Raster:
 
     samples: np.ndarray  # [n, H, W, C]: grey or RGB, and then perhaps opacity
     white: float | None  # and opaque; None for grey numbers that have no scale
+    missing: np.ndarray | None = None  # [n, H, W], true where the file says that it has no data
 
     @property
     def has_colour(self) -> bool:
@@ -51,13 +63,28 @@ class Raster:
         return paint if opacity is None else 1 + (paint - 1) * opacity[:, None].astype(np.float32)
 
     def __getitem__(self, images: slice | np.ndarray) -> "Raster":
-        return Raster(self.samples[images], self.white)
+        missing = None if self.missing is None else self.missing[images]
+        return Raster(self.samples[images], self.white, missing)
 
     def __len__(self) -> int:
         return len(self.samples)
 
 
+def upright(samples: np.ndarray, orientation: int | None) -> np.ndarray:
+    """Return samples [n, H, W, C] turned as this value of the tag Orientation says."""
+    transposed, flipped = UPRIGHT.get(orientation or 1, (0, ()))
+    return np.flip(samples.swapaxes(1, 2) if transposed else samples, flipped)
+
+
+def _kind(page: Raster) -> tuple[object, ...]:
+    return page.samples.shape[1:], page.samples.dtype, page.white, page.missing is None
+
+
 def joined(pages: Iterable[Raster]) -> list[Raster]:
-    """Neighbours of one size and type become one raster, and so are judged together."""
-    runs = groupby(pages, lambda page: (page.samples.shape[1:], page.samples.dtype, page.white))
-    return [Raster(np.concatenate([page.samples for page in run]), key[2]) for key, run in runs]
+    """Return neighbours of one size and type as one raster, so that they are judged together."""
+    rasters = []
+    for run in ([*run] for _, run in groupby(pages, _kind)):
+        masks = [page.missing for page in run if page.missing is not None]
+        samples = np.concatenate([page.samples for page in run])
+        rasters.append(Raster(samples, run[0].white, np.concatenate(masks) if masks else None))
+    return rasters

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
+from se2cuda.io.page import PURE, even_light, inside_frame
 from se2cuda.io.paper import (
     LEAST_CONTRAST,
     SHAPE,
@@ -25,17 +26,13 @@ from se2cuda.io.paper import (
 SMALLEST_STUDIED = 48  # pixels on the longer side; a thumbnail has too few to tell by
 
 # Beside a pure ground, which is that of a clean drawing or the highlights of a photograph.
-PURE, PURE_SHARE = 0.01, 0.3  # a ground is pure if this share lies this near the extreme
+PURE_SHARE = 0.3  # of the pixels, at least, are pure white or black in a clean drawing
 NARROWEST_SHADING = 1 / 40  # of the side
-FLAT_TONES = 8  # that make up most of the fills of a drawing
+FLAT_TONES = 8  # that make up most of the fills of a drawing, or all of a map
 SHADED_RIM, SHADED_AREA = 0.05, 0.15  # shading counts if it has this much of the rim, or of all
 TEXTURED = 0.004  # of the shaded pixels, at least, are bright specks in a photograph
 
-# A sheet.
-LEAST_SOLIDITY = 0.85  # of its convex outline
-SMALLEST_SHEET, SMALLEST_CUT_SHEET = 0.12, 0.55  # of the image: wholly in view, and not
-LEAST_OWN_INK = 0.7  # of the strokes lie on a sheet that is not wholly in view, unlike on a sky
-MOST_SATURATION = 0.4  # in L1 from grey; yellow paper has 0.25
+MOST_SATURATION = 0.4  # of a sheet, in L1 from grey; yellow paper has 0.25
 
 # What is on it.
 MOST_INK, MOST_CHALK = 0.33, 0.15  # of the sheet; more is a texture
@@ -75,17 +72,8 @@ def _slope(field: np.ndarray) -> np.ndarray:
     return np.asarray(np.hypot(*np.gradient(field)))
 
 
-def _is_shaped_like_a_sheet(sheet: Sheet) -> bool:
-    outline = sheet.area
-    for axis in (0, 1):
-        ahead = np.maximum.accumulate(outline, axis)
-        outline = ahead & np.flip(np.maximum.accumulate(np.flip(outline, axis), axis), axis)
-    ink, area = sheet.depth * sheet.strokes, sheet.area
-    if area.sum() < LEAST_SOLIDITY * outline.sum() or sheet.paper.sum() < area.sum() / 2:
-        return False
-    if rim(area).mean() < SHADED_RIM:
-        return bool(area.mean() > SMALLEST_SHEET)
-    return bool(area.mean() > SMALLEST_CUT_SHEET and ink[area].sum() > LEAST_OWN_INK * ink.sum())
+def _is_pale(sheet: Sheet) -> bool:
+    return bool(abs(sheet.hue - 1 / 3).sum() <= MOST_SATURATION)
 
 
 def _elongation(strokes: np.ndarray) -> float:
@@ -146,7 +134,7 @@ class Marks:
 def _bears_ink(
     sheet: Sheet, most_cover: float = MOST_INK, least_evenness: float = 0.0, *, solid: bool = False
 ) -> bool:
-    if abs(sheet.hue - 1 / 3).sum() > MOST_SATURATION or not _is_shaped_like_a_sheet(sheet):
+    if not (_is_pale(sheet) and sheet.is_shaped_like_a_sheet):
         return False
     if (marks := Marks.on(sheet, solid=solid)) is None:
         return False
@@ -165,10 +153,15 @@ def _bears_ink(
     )
 
 
-def _shading(image: np.ndarray) -> np.ndarray:
-    """What is neither the pure ground, at 1, nor strokes, nor flat fills."""
+def _wide(image: np.ndarray) -> np.ndarray:
+    """Return what is neither the pure ground, at 1, nor as narrow as a stroke."""
     wide = closing(image, max(round(NARROWEST_SHADING * image.size**0.5), 5)) < 1 - 2 * PURE
-    wide = ~grown(~wide, 1)
+    return ~grown(~wide, 1)
+
+
+def _shading(image: np.ndarray) -> np.ndarray:
+    """Return the wide parts of an image on pure white, unless they are flat fills."""
+    wide = _wide(image)
     tones = np.sort(np.bincount((image[wide] / (2 * PURE)).astype(int)))
     flat = scipy.ndimage.morphological_gradient(image, 3) < PURE
     filled = flat[wide].sum() > wide.sum() / 2 and tones[-FLAT_TONES:].sum() > 0.9 * wide.sum()
@@ -196,12 +189,31 @@ def _beside_pure_white(
     return Subject.PHOTOGRAPH if scene and _is_textured(image, shading) else None
 
 
+def _is_page(image: np.ndarray, colour: np.ndarray | None) -> bool:
+    """Return whether it is a scan, inside a white border or not. The paper itself is not white."""
+    box = inside_frame(image)
+    if min(image[box].shape) < SMALLEST_STUDIED or (image[box] > 1 - PURE).mean() > PURE_SHARE:
+        return False
+    sheet = Sheet(image[box], None if colour is None else colour[:, box[0], box[1]], STROKE)
+    if even_light(sheet.image) is not None and _is_pale(sheet):
+        return True
+    return sheet.image.shape != image.shape and _bears_ink(sheet)
+
+
 def subject_of(brightness: np.ndarray, levels: np.ndarray, colour: np.ndarray | None) -> Subject:
-    """Of one image [H, W], given also as stretched from 0 to 1, and as RGB [3, H, W] if it is."""
+    """Return what an image [H, W] shows. It also comes stretched from 0 to 1, and as any RGB."""
     too_small = max(levels.shape) < SMALLEST_STUDIED or min(levels.shape) < SMALLEST_STUDIED // 3
-    if too_small or ((levels < PURE).mean() > PURE_SHARE and not has_light_ground(levels)):
+    if too_small:
         return Subject.CLEAN
+    is_map = len(np.unique(levels)) <= FLAT_TONES
+    if (levels < PURE).mean() > PURE_SHARE and not has_light_ground(levels):
+        is_lit = _wide(1 - studied(levels)).mean() > SHADED_AREA  # and may hold dark specimens
+        return Subject.PHOTOGRAPH if is_lit and not is_map else Subject.CLEAN
     brightness, colour = studied(brightness), None if colour is None else studied(colour)
+    if _is_page(brightness, colour):
+        return Subject.PAPER
+    if is_map:
+        return Subject.CLEAN
     if (levels > 1 - PURE).mean() > PURE_SHARE:
         return _beside_pure_white(brightness, levels, colour) or Subject.CLEAN
     if _bears_ink(Sheet(brightness, colour, STROKE)):
