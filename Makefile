@@ -11,7 +11,7 @@ BIN := $(VENV)/bin
 NATIVE := $(shell find csrc -type f) CMakeLists.txt setup.py pyproject.toml
 CXX_SOURCES := $(shell find csrc tests tools examples bench -name '*.[ch]pp' -o -name '*.[ch]' -o -name '*.cu' -o -name '*.cuh')
 
-.PHONY: docs demo example gallery test test-oldest bench bench-quick lint format sanitize gpu-report instruction-counts packages install
+.PHONY: docs demo example gallery test test-oldest bench bench-quick lint format sanitize arm gpu-report instruction-counts packages wheel install
 
 demo: install
 	$(BIN)/python examples/demo.py
@@ -23,7 +23,7 @@ docs: install
 	$(BIN)/python tools/api_reference.py
 
 gallery: install
-	for name in geodesic_paths class_averages four_corners orientation_fields line_completion learned_metric pde_network eps_and_metric parking evacuation line_tracking; do \
+	for name in geodesic_paths class_averages four_corners orientation_fields line_completion learned_metric pde_network eps_and_metric parking evacuation line_tracking retrieval segmentation; do \
 	  $(BIN)/python examples/$$name.py || exit; done
 
 # Test processes share the cores, so each takes one thread, and any more sleep rather than spin.
@@ -38,10 +38,11 @@ test-oldest: install $(OLDEST)/.tools
 	PYTHONPATH=$(CURDIR) OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(OLDEST)/bin/pytest -q -n auto --maxprocesses 4
 
 # This torch brings the oldest Triton that we declare. Its kernels are compiled and executed too.
-$(OLDEST)/.tools: requirements-dev.txt
+$(OLDEST)/.tools: requirements-dev.txt Makefile
 	$(PYTHON) -m venv $(OLDEST)
-	sed -e 's/^torch==.*/torch==2.6.0/' -e '/^triton/d' requirements-dev.txt > $(OLDEST)/requirements.txt
-	$(OLDEST)/bin/pip install -q --no-compile -r $(OLDEST)/requirements.txt
+	sed -e '/^torch==/d' -e '/^triton/d' requirements-dev.txt > $(OLDEST)/requirements.txt
+	$(OLDEST)/bin/pip install -q --no-compile -r $(OLDEST)/requirements.txt \
+	  torch==2.6.0 pillow==10.1.0 ott-jax==0.5.0 jax==0.4.35
 	touch $@
 
 BENCH = $(BIN)/pytest bench -q --benchmark-quiet
@@ -74,6 +75,14 @@ sanitize: $(VENV)/.cmake
 	$(BIN)/cmake --build build/sanitize
 	$(BIN)/ctest --test-dir build/sanitize --output-on-failure -j 2
 
+# It needs Debian's g++-aarch64-linux-gnu and qemu-user. A static program needs no Arm loader.
+arm: $(VENV)/.cmake
+	$(BIN)/cmake -S . -B build/arm -GNinja -DSE2CUDA_CUDA=OFF -DSE2CUDA_TESTS=ON \
+	  -DCMAKE_SYSTEM_NAME=Linux -DCMAKE_SYSTEM_PROCESSOR=aarch64 -DCMAKE_EXE_LINKER_FLAGS=-static \
+	  -DCMAKE_CXX_COMPILER=aarch64-linux-gnu-g++ -DCMAKE_CROSSCOMPILING_EMULATOR=qemu-aarch64
+	$(BIN)/cmake --build build/arm --target check_cpu
+	$(BIN)/ctest --test-dir build/arm --output-on-failure --no-tests=error -R '^cpu$$'
+
 gpu-report: install
 	$(BIN)/python tools/gpu_report.py $(ARGS)
 
@@ -83,6 +92,11 @@ instruction-counts: install
 
 packages: $(VENV)/.tools
 	$(BIN)/python tests/check_packages.py
+
+wheel: $(VENV)/.tools
+	rm -rf build/wheel
+	$(BIN)/python -m build -q -o build/wheel
+	$(BIN)/auditwheel repair -w dist build/wheel/*.whl
 
 install: $(VENV)/.installed
 

@@ -1,6 +1,7 @@
 """Builds an sdist, builds a wheel from it, installs that, and runs it away from the checkout.
 
-The build is isolated, so it has no torch to import. With --git, it also installs from the git URL.
+The build is isolated, so it has no torch to import. On Linux, auditwheel must accept the wheel. It
+then runs with no program on its path, and so no compiler. With --git, it also installs from git.
 """
 
 import os
@@ -26,7 +27,7 @@ def check(source, target):
     subprocess.run(
         [python, "-m", "pip", "install", "-q", "--no-deps", "-t", target, source], check=True
     )
-    environment = {**os.environ, "PYTHONPATH": str(target)}
+    environment = {**os.environ, "PYTHONPATH": str(target), "PATH": ""}
     subprocess.run([python, "-c", USE, target], cwd=target.parent, env=environment, check=True)
     print(f"installed and ran {source}")
 
@@ -37,6 +38,11 @@ if __name__ == "__main__":
         os.environ.setdefault("SE2CUDA_CUDA", "OFF")  # as on a machine without nvcc
         os.environ.setdefault("CMAKE_BUILD_TYPE", "None")  # optimising would double the time
         subprocess.run([sys.executable, "-m", "build", "-q", "-o", folder, ROOT], check=True)
-        check(next(folder.glob("*.whl")), folder / "from_wheel")
+        wheel = next(folder.glob("*.whl"))
+        if sys.platform == "linux":
+            repair = sys.executable, "-m", "auditwheel", "repair", "-w", folder / "portable", wheel
+            subprocess.run(repair, check=True)
+            wheel = next(folder.glob("portable/*linux_*.whl"))
+        check(wheel, folder / "from_wheel")
         if "--git" in sys.argv:
             check(f"git+{ROOT.as_uri()}", folder / "from_git")

@@ -1,6 +1,7 @@
 #include "common/status.hpp"
 
 #include <cstdio>
+#include <initializer_list>
 
 namespace se2cuda {
 namespace {

@@ -4,6 +4,9 @@ function(add_emulated name)
   set_source_files_properties(${ARGN} PROPERTIES LANGUAGE CXX)
   target_compile_options(${name} PRIVATE -x c++ -Wno-unknown-pragmas)
   target_compile_definitions(${name} PRIVATE SE2_BACKEND=cuda)
+  if(APPLE)  # for ucontext, whose layout must be settled before any system header
+    target_compile_definitions(${name} PRIVATE _XOPEN_SOURCE=700 _DARWIN_C_SOURCE)
+  endif()
   target_include_directories(${name} BEFORE PUBLIC emulator)
   target_link_libraries(${name} PUBLIC se2cuda_common)
 endfunction()
@@ -20,7 +23,7 @@ if(SE2CUDA_PYTHON)
   target_compile_definitions(emulated_module PRIVATE SE2_CUDA_BUILD="the emulator")
   target_link_libraries(emulated_module PRIVATE emulated_stencil emulated_rest)
 
-  add_library(ptx_machine SHARED EXCLUDE_FROM_ALL ${PROJECT_SOURCE_DIR}/tools/ptx/machine.cpp)
+  add_library(ptx_machine MODULE EXCLUDE_FROM_ALL ${PROJECT_SOURCE_DIR}/tools/ptx/machine.cpp)
   # Each instruction rounds by itself.
   target_compile_options(ptx_machine PRIVATE -O2 -ftree-vectorize -ffp-contract=off
                          "$<$<BOOL:${SE2CUDA_X86}>:-mavx2;-mfma>")

@@ -185,11 +185,12 @@ Action conversion(const Instruction& code) {
   if constexpr (std::is_integral_v<From>) {
     return saturates ? code.unknown() : lanewise<From>(code, [](From a) { return To(a); });
   } else {
-    double (*const rounded)(double) = code.has("rzi")   ? trunc
-                                      : code.has("rni") ? rint
-                                      : code.has("rmi") ? floor
-                                      : code.has("rpi") ? ceil
-                                                        : +[](double x) { return x; };
+    using Rounding = double (*)(double);  // libc++ overloads these names
+    const Rounding rounded = code.has("rzi")   ? Rounding(trunc)
+                             : code.has("rni") ? Rounding(rint)
+                             : code.has("rmi") ? Rounding(floor)
+                             : code.has("rpi") ? Rounding(ceil)
+                                               : +[](double x) { return x; };
     return lanewise<From>(code, [=](From a) -> To {
       using Limits = std::numeric_limits<To>;
       const double x = rounded(a);

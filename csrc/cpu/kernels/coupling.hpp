@@ -57,7 +57,7 @@ SE2_INLINE Square<W> sum_run(const Form<W>& form, int64_t first, int64_t last, c
                              : columns[q % 4] + columns[q] * coupling_from(form, q);
     return (columns[0] + columns[1]) + (columns[2] + columns[3]);
   } else {
-    constexpr int chains = S::parts == 2 ? 2 : 1;
+    constexpr int chains = kRegisters >= 8 * S::parts ? 2 : 1;  // a second hides latency
     S sum = W(0);
     for (int64_t k = first; k < last; ++k) {
       const W* weights = opaque(inner[k].value);

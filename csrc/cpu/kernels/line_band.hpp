@@ -6,8 +6,9 @@
 
 namespace se2cuda::cpu::SE2_ISA {
 
+// The sums of a block fill half of the registers, unless that is over two cache lines a row.
 template <class T>
-constexpr int kLineStrip = 2 * kLanes<T>;
+constexpr int kLineStrip = smaller<int>(kRegisters / 2 / kLineBlock * kLanes<T>, 128 / sizeof(T));
 
 // terms and totals have a strip for each row, and for each of kLineBlock outputs.
 template <class T>

@@ -95,8 +95,9 @@ class MinPlusTask {
 
   template <bool with_winners, bool with_nan>
   __attribute__((noinline)) void walk() const {
-    // Six running values hide the latency of a minimum, and leave room in 16 registers.
-    constexpr int step = smaller((with_winners ? 3 : 6) * kLanes<T>, kRegisterBlock);
+    // Running values in three eighths of the registers hide the latency of a minimum.
+    constexpr int running = 3 * kRegisters / 8 / (with_winners ? 2 : 1);
+    constexpr int step = smaller(running * kLanes<T>, kRegisterBlock);
     static_assert(kRegisterBlock % step == 0);
     using Run = Pack<T, step>;
     const LiveTap<T>*first = taps_, *last = last_tap_;

@@ -38,7 +38,6 @@ struct Fiber {
 
 #else
 
-#define _XOPEN_SOURCE 700
 #include <ucontext.h>
 
 struct Fiber {
