@@ -4,11 +4,11 @@ import baselines
 import pytest
 import torch
 from baselines import UNIT, channels_last
+from basics import digits, l1, lifted
 from cases import dense_sums
 from harness import Case
 from peers import lietorch_m2
-from samples import digits, l1, lifted
-from workloads import KERNEL, enlarged_digits, potentials, waves
+from workloads import KERNEL, enlarged_digits, masks_and_guesses, potentials, waves
 
 import se2cuda
 from se2cuda.compat import lietorch, pot
@@ -63,6 +63,19 @@ def test_loss_and_gradient_of_32_pairs_of_digits(against, sixteen_units):
         lambda: torch.autograd.grad(loss(x, y).sum(), x), sixteen_units, UNIT, 3, 16
     )
     assert loss(x - gradient / gradient.abs().max(), y).sum() < loss(x, y).sum()
+
+
+@pytest.mark.parametrize("side", [64, 256])
+@pytest.mark.parametrize("lift", ["ink", "score"])
+def test_loss_and_gradient_of_4_masks(against, benchmark, note, sixteen_units, lift, side):
+    (masks, x), loss = masks_and_guesses(side), se2cuda.SinkhornLoss(lift=lift, marginal_penalty=10)
+    x.requires_grad_()
+    (gradient,) = against(
+        lambda: torch.autograd.grad(loss(x, masks).sum(), x), sixteen_units, UNIT, 5, 16
+    )
+    assert loss(x - 1e-3 * gradient.sign(), masks).sum() < loss(x, masks).sum()
+    if benchmark.stats:
+        note(f"{benchmark.stats.stats.median:.2f} s")
 
 
 @pytest.mark.parametrize("passes", ["forward", "and backward"])

@@ -4,8 +4,8 @@ import time
 
 import pytest
 import torch
+from basics import digits, lifted
 from measure import with_peak_memory
-from samples import digits, lifted
 from workloads import KERNEL
 
 import se2cuda

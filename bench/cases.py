@@ -2,8 +2,8 @@
 
 import dense
 import torch
+from basics import digits, l1, lifted, normalised
 from harness import Case
-from samples import digits, l1, lifted, normalised
 from workloads import KERNEL, doodles, enlarged_digits, potentials, waves
 
 import se2cuda

@@ -4,8 +4,8 @@ import functools
 
 import dense
 import torch
+from basics import METRIC, digits, lifted, normalised
 from PIL import Image, ImageDraw
-from samples import METRIC, digits, lifted, normalised
 
 import se2cuda
 
@@ -43,6 +43,15 @@ def drawings(side):
     draw.arc(at(84, 188, 132, 236), 0, 180, **pen)
     pixels = [bytearray(image.reduce(4).tobytes()) for image in (house, umbrella)]
     return torch.stack([torch.frombuffer(p, dtype=torch.uint8) for p in pixels]).view(2, side, side)
+
+
+def masks_and_guesses(side):
+    """Four masks of thin lines, the last one empty, and a blurred, shifted guess at each."""
+    both = (drawings(128) > 127).float().repeat(1, 2, 2)
+    masks = torch.cat([both, both.mT]).roll((-24, -16), (1, 2))[:, :side, :side].contiguous()
+    guesses = 0.01 + 0.8 * torch.nn.functional.avg_pool2d(masks.roll((2, 1), (1, 2)), 5, 1, 2)
+    masks[3] = 0
+    return masks, guesses
 
 
 @functools.cache

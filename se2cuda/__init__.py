@@ -1,6 +1,10 @@
 """Optimal transport on SE(2), the group of positions and orientations."""
 
-from se2cuda import geometry, io
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from se2cuda import _checkpoints, geometry
 from se2cuda.backends import describe_backend
 from se2cuda.images.barycenter import image_barycenter
 from se2cuda.images.completion import complete_lines
@@ -32,6 +36,9 @@ from se2cuda.solvers.flow import FlowResult, FlowStep, flow_steps, gradient_flow
 from se2cuda.solvers.job import ConvergenceWarning
 from se2cuda.solvers.sinkhorn import sinkhorn, sinkhorn_divergence
 from se2cuda.solvers.transport import SinkhornResult
+
+if TYPE_CHECKING:
+    from se2cuda import io
 
 __version__ = "0.1.0"
 
@@ -80,3 +87,13 @@ __all__ = [
     "sinkhorn",
     "sinkhorn_divergence",
 ]
+
+_checkpoints.allow_private_parts()
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> ModuleType:
+        """Load the readers of files, and the libraries under them, when they are first used."""
+        if name != "io":
+            raise AttributeError(f"module 'se2cuda' has no attribute {name!r}")
+        return import_module("se2cuda.io")

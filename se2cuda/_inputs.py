@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from se2cuda._torch_private import assert_in_graph
 from se2cuda._transforms import constant, inspect
 
 GRID = (-3, -2, -1)
@@ -107,7 +108,7 @@ def check_values(tensor: Tensor, name: str, *, signed: bool = False) -> None:
     if not torch.compiler.is_compiling():
         inspect(lambda values: _check_values(values, name, signed), tensor)
     elif not signed:  # NaN shows in the result by itself
-        torch._assert_async(~(tensor < 0).any(), f"{name} holds a negative value")
+        assert_in_graph(~(tensor < 0).any(), f"{name} holds a negative value")
 
 
 def _check_values(tensor: Tensor, name: str, signed: bool) -> None:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from se2cuda._torch_private import below_autograd, enable_forward_mode, serve_torch_func
 from se2cuda._transforms import (
     is_traced,
     is_transformed,
@@ -75,13 +76,13 @@ class Operator:
             return found.detach() if isinstance(found, Tensor) else tuple(map(Tensor.detach, found))
 
         def dispatch(*inputs: Any) -> Any:
-            with torch._C._AutoDispatchBelowAutograd():
+            with below_autograd():
                 return op(*inputs)
 
         dispatched, self._direct = self._function(name, dispatch), self._function(name, run)
         _LIBRARY.impl(name, run, "CompositeExplicitAutograd")
-        for key in ("Autograd", "FuncTorchDynamicLayerFrontMode"):
-            _LIBRARY.impl(name, dispatched.apply, key)
+        _LIBRARY.impl(name, dispatched.apply, "Autograd")
+        serve_torch_func(_LIBRARY, name, dispatched.apply)
         torch.library.register_fake(f"se2cuda::{name}", fake, lib=_LIBRARY)
 
     def __call__(self, *inputs: Any) -> Any:
@@ -134,7 +135,7 @@ class Operator:
 
     def _push_forward(self, ctx: Any, *tangents: Any) -> Any:
         # Forward mode is off in here, so an outer jvp would see a constant.
-        with forward_ad._set_fwd_grad_enabled(True):
+        with enable_forward_mode(True):
             primals = [
                 x if x is None else forward_ad.unpack_dual(x).primal for x in ctx.saved_tensors
             ]

@@ -14,39 +14,43 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
-from torch.utils import _pytree as pytree
-from torch.utils._python_dispatch import _disable_current_modes
+
+from se2cuda._torch_private import (
+    break_graph,
+    in_forward_mode,
+    in_torch_func,
+    in_tracing_mode,
+    without_tracing_modes,
+)
 
 P = ParamSpec("P")
 T = TypeVar("T")
-BREAKS_HAVE_REASONS = torch.__version__ >= "2.8"
+AUTOCAST_DEVICES = "cpu", "cuda", "mps", "xpu"
 Gradient = Callable[[Tensor], Sequence[Tensor | None]]
 
 
-def in_torch_func() -> bool:
-    return torch._C._are_functorch_transforms_active()
-
-
 def is_transformed() -> bool:
-    """Whether tensors may be wrapped by torch.func, or have tangents."""
-    return in_torch_func() or forward_ad._current_level >= 0
+    """Return whether tensors may be wrapped by torch.func, or have tangents."""
+    return in_torch_func() or in_forward_mode()
 
 
 def is_traced() -> bool:
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():
-        return True
-    keys = torch._C._TorchDispatchModeKey
-    return any(torch._C._get_dispatch_mode(key) is not None for key in (keys.PROXY, keys.FAKE))
+    """Return whether a compiler, an exporter or a tracer is recording the calls."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing() or in_tracing_mode()
+
+
+def in_function_mode() -> bool:
+    """Return whether a mode overrides torch's functions, as one that sets a default device does."""
+    return torch.overrides.has_torch_function((None,))
 
 
 @contextlib.contextmanager
 def plain_modes() -> Iterator[None]:
-    """Without autocast, and with new tensors on the CPU unless they are told otherwise."""
+    """Turn autocast off, and put new tensors on the CPU unless they are told otherwise."""
     with contextlib.ExitStack() as stack:
-        if torch._C._is_any_autocast_enabled() or torch.is_autocast_enabled("cpu"):
-            stack.enter_context(torch._C._DisableAutocast())
-        if torch._C._is_torch_function_mode_enabled():
+        for device in filter(torch.is_autocast_enabled, AUTOCAST_DEVICES):
+            stack.enter_context(torch.autocast(device, enabled=False))
+        if in_function_mode():
             stack.enter_context(torch.device("cpu"))
         yield
 
@@ -186,7 +190,7 @@ def made_plainly(make: Callable[[], T]) -> T:
     """For what is cached, which must suit any later caller, whatever modes this one is in."""
 
     def plainly() -> T:
-        with torch.inference_mode(False), plain_modes(), _disable_current_modes():
+        with torch.inference_mode(False), plain_modes(), without_tracing_modes():
             return make()
 
     return _suspending_transforms(plainly)
@@ -229,7 +233,8 @@ def untraced(name: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
             if is_traced():
                 raise NotImplementedError(f"exporting or tracing {name} is not supported")
             if in_torch_func():
-                leaves = pytree.tree_leaves((arguments, options))
+                leaves: list[Any] = []
+                _mapped(leaves.append, (arguments, options))
                 leaves += [x for leaf in leaves for x in getattr(leaf, "_tensors", dict)().values()]
                 tensors = (leaf.detach() for leaf in leaves if isinstance(leaf, Tensor))
                 _Unwrapped.apply(_Call(name, lambda *_: None), *tensors)
@@ -238,8 +243,8 @@ def untraced(name: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
 
         @functools.wraps(function)
         def wrapper(*arguments: P.args, **options: P.kwargs) -> T:
-            if BREAKS_HAVE_REASONS and torch.compiler.is_dynamo_compiling():
-                torch._dynamo.graph_break(f"{name} within one graph is not supported")
+            if torch.compiler.is_dynamo_compiling():
+                break_graph(f"{name} within one graph is not supported")
             return outside_the_graph(eagerly)(*arguments, **options)
 
         return wrapper
@@ -259,7 +264,7 @@ def undifferentiated(name: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
         @untraced(name)
         @functools.wraps(function)
         def wrapper(*arguments: P.args, **options: P.kwargs) -> T:
-            given, named = pytree.tree_map(fixed, (arguments, options), is_leaf=_is_numbers)
+            given, named = _mapped(fixed, (arguments, options))
             return _suspending_transforms(lambda: function(*given, **named))
 
         return wrapper
@@ -267,6 +272,12 @@ def undifferentiated(name: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
     return decorate
 
 
-def _is_numbers(node: Any) -> bool:
-    """A long list of numbers need not be walked."""
-    return isinstance(node, list) and bool(node) and isinstance(node[0], int | float)
+def _mapped(function: Callable[[Any], Any], node: Any) -> Any:
+    """Return nested lists, tuples and dicts with the function applied to all that they hold."""
+    if isinstance(node, dict):
+        return {name: _mapped(function, item) for name, item in node.items()}
+    is_numbers = isinstance(node, list) and bool(node) and isinstance(node[0], int | float)
+    if not isinstance(node, list | tuple) or is_numbers:  # a long list need not be walked
+        return function(node)
+    items = [_mapped(function, item) for item in node]
+    return getattr(node, "_make", type(node))(items)

@@ -1,7 +1,8 @@
 """A small call of each public function and module, under its name in docs/training.md."""
 
 import torch
-from samples import METRIC, layer_arguments, normalised
+from basics import METRIC, normalised
+from samples import layer_arguments
 
 import se2cuda
 from se2cuda import geometry

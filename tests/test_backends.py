@@ -15,7 +15,8 @@ import dense
 import emulator
 import pytest
 import torch
-from samples import METRIC, assert_logs_agree, l1, measures
+from basics import METRIC, l1
+from samples import assert_logs_agree, measures
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import se2cuda

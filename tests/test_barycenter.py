@@ -4,7 +4,8 @@ import re
 import dense
 import pytest
 import torch
-from samples import METRIC, digits, diracs, l1, lifted, measures, mirror, quarter_turn
+from basics import METRIC, digits, l1, lifted
+from samples import diracs, measures, mirror, quarter_turn
 
 import se2cuda
 from se2cuda.solvers import progress

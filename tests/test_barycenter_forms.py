@@ -4,7 +4,8 @@ import dense
 import ot
 import pytest
 import torch
-from samples import METRIC, digits, l1, lifted, measures, normalised
+from basics import METRIC, digits, l1, lifted, normalised
+from samples import measures
 
 import se2cuda
 from se2cuda.solvers.engine import parameters

@@ -7,7 +7,8 @@ import pickle
 
 import pytest
 import torch
-from samples import METRIC, measures, tracing
+from basics import METRIC
+from samples import measures, tracing
 
 import se2cuda
 

@@ -7,7 +7,8 @@ import dense
 import dense_paths
 import pytest
 import torch
-from samples import METRIC, l1, measures, normalised
+from basics import METRIC, l1, normalised
+from samples import measures
 from test_walls import KERNEL, OPTIONS, SHAPE, WALLS, dense_plan, within
 
 import se2cuda

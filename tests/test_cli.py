@@ -8,8 +8,8 @@ import sys
 import numpy as np
 import pytest
 import torch
+from basics import digits
 from PIL import Image
-from samples import digits
 
 import se2cuda
 from se2cuda.cli import main
@@ -34,9 +34,9 @@ def run(line):
 
 def test_barycenter(pair, capsys):
     assert run("barycenter --weights 1 3 a.png b.png -o out.npy") == 0
-    assert (
-        capsys.readouterr().err == "se2cuda: b.png: dark ink on a light ground, so it is inverted\n"
-    )
+    note, warning = capsys.readouterr().err.splitlines()
+    assert note == "se2cuda: b.png: dark ink on a light ground, so it is inverted"
+    assert "b.png is inverted, unlike a.png" in warning and "--ink dark" in warning
     found = np.load("out.npy")
     assert np.abs(found - se2cuda.image_barycenter(pair, [1, 3]).numpy()).sum() < 1e-4
     assert run("barycenter a.png b.png --weights 1,3 -q -o out.PNG --white") == 0
@@ -230,6 +230,15 @@ def test_a_failed_write_keeps_the_earlier_file(monkeypatch, tmp_path, capsys):
     monkeypatch.setattr(os, "fsync", full)
     assert run("barycenter a.png -o out.png") == 2 and "No space left" in capsys.readouterr().err
     assert (tmp_path / "out.png").read_text() == "earlier" and len(os.listdir()) == 3
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="there is no such device")
+def test_a_full_standard_output_is_one_line():
+    with open("/dev/full", "w") as full:
+        command = sys.executable, "-m", "se2cuda", "distance", "a.png", "a.png"
+        ran = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True)
+    assert ran.returncode == 2
+    assert ran.stderr == "se2cuda: standard output: it cannot be written: No space left on device\n"
 
 
 @pytest.mark.parametrize(

@@ -211,3 +211,12 @@ def test_foreign_nodes_are_refused():
     layer = made(lietorch, "LiftM2Cartesian")
     with pytest.raises(ValueError, match="_nodes is not that of a Cartesian layer"):
         layer.load_state_dict(layer.state_dict() | {"_nodes": layer._nodes + 0.3})
+
+
+def test_convection_at_rest_has_the_slope_of_one_side():
+    """Interpolation has a kink there. LieTorch's side is left to the rounding of each pixel."""
+    field, g0 = torch.rand(1, 1, 1, 5, 5).double(), torch.zeros(1, 3).double()
+    slopes = torch.func.jacfwd(lambda g: lietorch.convection_m2(field, g))(g0)[..., 0, :]
+    for axis, step in ((1, 1e-3), (2, -1e-3)):
+        moved = lietorch.convection_m2(field, step * torch.eye(3).double()[axis, None])
+        torch.testing.assert_close(slopes[..., axis], (moved - field) / step)

@@ -122,3 +122,30 @@ def test_a_geometry_can_be_copied(duplicate):
 def test_a_kernel_of_paths_is_refused():
     with pytest.raises(TypeError, match="takes only a GibbsKernel or a HeatKernel"):
         SE2Geometry(se2cuda.PathKernel(4.0, steps=2), (2, 3, 3))
+
+
+@pytest.mark.parametrize("kernel", [KERNEL, se2cuda.GibbsKernel(2.0, (1, 3, 1), p=1)])
+def test_the_gradient_by_an_eps_that_is_given(kernel):
+    f, g, vec = flat(torch.randn(3, *GRID, dtype=torch.float64))
+
+    def slopes(geom):
+        def total(eps):
+            return geom.apply_kernel(vec, eps), geom.apply_lse_kernel(f, g, eps, vec)[0]
+
+        return jax.jacrev(total)(kernel.eps), jax.jit(jax.jacrev(total))(1.3)
+
+    assert_agree(slopes, both(kernel))
+
+
+def test_subsets_and_a_low_rank_form():
+    rows, columns = jnp.array([40, 3, -1]), jnp.array([7, 7, 20, 0])
+    assert_agree(
+        lambda geom: (
+            [geom.subset(*x).cost_matrix for x in ((rows, columns), (rows, None), (None, columns))],
+            geom.subset(rows, columns).epsilon,
+            geom.to_LRCGeometry().cost_matrix,
+        ),
+        both(),
+    )
+    ours, theirs = (np.array(geom.to_LRCGeometry(rank=8).cost_matrix) for geom in both())
+    assert np.abs(ours - theirs).max() < 1e-6

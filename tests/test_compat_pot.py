@@ -5,8 +5,9 @@ import dense
 import numpy as np
 import pytest
 import torch
+from basics import digits, l1
 from ot import bregman
-from samples import digits, l1, measures
+from samples import measures
 
 import se2cuda
 from se2cuda.compat import pot
@@ -128,9 +129,43 @@ def test_warnings_and_errors(pair):
             pot.convolutional_barycenter2d(*arguments)
 
 
-def test_a_last_axis_of_three_is_queried():
-    with pytest.warns(UserWarning, match="if the last axis is colour"):
-        pot.convolutional_barycenter2d(np.ones((2, 4, 5, 3)), 0.1)
+@pytest.mark.parametrize("shape", [(2, 4, 5, 3), (2, 6, 6, 6)])
+def test_four_axes_are_queried_unless_there_is_a_metric(shape):
+    with pytest.warns(UserWarning, match="Volumes are not supported.* is colour"):
+        found = pot.convolutional_barycenter2d(np.ones(shape), 0.1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert (
+            pot.convolutional_barycenter2d(np.ones(shape), 0.1, metric=(1, 1, 1)) == found
+        ).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_weight_that_rounding_has_made_negative(pair, dtype):
+    images, near = np.stack([*pair, pair[0]]), np.array([0.8, 0.2, -np.finfo(dtype).eps / 4], dtype)
+    found, right = (pot.convolutional_barycenter2d(images, 0.02, w) for w in (near, near.clip(0)))
+    assert np.array_equal(found, right)
+    with pytest.raises(ValueError, match="weights holds a negative"):
+        pot.convolutional_barycenter2d(images, 0.02, np.array([0.8, 0.2, -1e-5], dtype))
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("weights", [None, np.full(2, 0.5), np.full(2, 0.5, np.float32)])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_type_of_the_result_is_that_of_pot(pair, name, weights, dtype):
+    ours, theirs = (getattr(x, name)(pair.astype(dtype), 0.02, weights) for x in (pot, bregman))
+    assert ours.dtype == theirs.dtype
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
+def test_unequal_masses_end_as_the_manual_says(pair):
+    images = pair * np.array([1, 4])[:, None, None]
+    default, in_logs = (
+        bregman.convolutional_barycenter2d(images, 0.02, method=method, numItermax=400)
+        for method in ("sinkhorn", "sinkhorn_log")
+    )
+    assert default.sum() == pytest.approx(4, 0.01)
+    assert np.abs(pot.convolutional_barycenter2d(images, 0.02) - in_logs).sum() < 1e-3
 
 
 def test_jax_arrays_come_back_and_tracing_is_refused():

@@ -6,7 +6,8 @@ import random
 import dense
 import pytest
 import torch
-from samples import METRIC, diracs, l1, normalised, scattered, tracing
+from basics import METRIC, l1, normalised
+from samples import diracs, scattered, tracing
 
 import se2cuda
 from se2cuda import GibbsKernel

@@ -7,7 +7,8 @@ import threading
 import dense
 import pytest
 import torch
-from samples import DTYPES, METRIC, assert_logs_agree, digits, lifted, measures
+from basics import METRIC, digits, lifted
+from samples import DTYPES, assert_logs_agree, measures
 
 import se2cuda
 

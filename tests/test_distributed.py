@@ -10,7 +10,8 @@ from unittest import mock
 import pytest
 import torch
 import torch.distributed as dist
-from samples import SMALL_MULTIGRID, l1, measures, normalised, tracing
+from basics import l1, normalised
+from samples import SMALL_MULTIGRID, measures, tracing
 
 import se2cuda
 from se2cuda.solvers.engine import parameters

@@ -6,7 +6,8 @@ import math
 import dense
 import pytest
 import torch
-from samples import METRIC, blobs, digits, diracs, l1, lifted, measures, normalised, tracing
+from basics import METRIC, digits, l1, lifted, normalised
+from samples import blobs, diracs, measures, tracing
 
 import se2cuda
 from se2cuda.solvers.engine import parameters

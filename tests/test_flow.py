@@ -4,7 +4,8 @@ import math
 import dense
 import pytest
 import torch
-from samples import l1, measures, normalised
+from basics import l1, normalised
+from samples import measures
 
 import se2cuda
 from se2cuda import DensityCap, Entropy, PorousMedium, Potential, ProximalMap, gradient_flow

@@ -5,7 +5,8 @@ import math
 import dense
 import pytest
 import torch
-from samples import DTYPES, METRIC, assert_logs_agree, mirror, quarter_turn
+from basics import METRIC
+from samples import DTYPES, assert_logs_agree, mirror, quarter_turn
 
 from se2cuda.kernels.base import operator_for
 

@@ -2,7 +2,8 @@
 
 import pytest
 import torch
-from samples import METRIC, l1, measures
+from basics import METRIC, l1
+from samples import measures
 
 import se2cuda
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from samples import METRIC, digits, l1, normalised
+from basics import METRIC, digits, l1, normalised
 
 import se2cuda
 from se2cuda.images.barycenter import ImageProblems

@@ -7,7 +7,8 @@ import dense
 import numpy as np
 import pytest
 import torch
-from samples import DTYPES, digits, l1, mirror, normalised, quarter_turn
+from basics import digits, l1, normalised
+from samples import DTYPES, mirror, quarter_turn
 from scipy import ndimage
 from torch.nn.functional import pad
 

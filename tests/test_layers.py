@@ -43,7 +43,7 @@ def rank(module):
     layer = module.partition(".")[2].partition(".")[0]
     if layer in LAYERS:
         return LAYERS.index(layer)
-    return len(LAYERS) - 1 if layer in ("", "__main__") else -1
+    return len(LAYERS) - 1 if layer in ("", "__main__", "_checkpoints") else -1
 
 
 def test_each_layer_uses_only_those_before_it():

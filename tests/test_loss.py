@@ -1,6 +1,7 @@
 import pytest
 import torch
-from samples import METRIC, digits, measures, normalised
+from basics import METRIC, digits, normalised
+from samples import measures
 
 import se2cuda
 

@@ -4,20 +4,20 @@ import dataclasses
 import inspect
 import re
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 
+import api_reference
 import numpy
 import pytest
 import torch
+from basics import METRIC, digits, lifted
 from PIL import Image
-from samples import METRIC, digits, lifted
 
 import se2cuda
 
 ROOT = Path(__file__).parents[1]
-sys.path += [str(ROOT / "tools"), str(ROOT / "bench")]
-import api_reference  # noqa: E402
 
 PAGES = {
     path.name: blocks
@@ -27,7 +27,9 @@ PAGES = {
 AS_PASTED = ("README.md", "tutorial.md")  # the others may use the names of `given`
 # What must hold after each block that has the word.
 EXPECTED = {
-    "eps.grad": lambda n: n["eps"].grad != 0 and (n["metric"].grad > 0).all(),
+    "eps.grad": lambda n: (
+        n["loss"].kernel.eps > 2 and n["eps"].grad != 0 and (n["metric"].grad > 0).all()
+    ),
     "who goes where": lambda n: (
         n["apart"] > 1.6
         and n["middle"][:, :2].mean(0).tolist() == pytest.approx([2, 1.9], abs=0.15)
@@ -54,7 +56,14 @@ EXPECTED = {
         n["middle"].sum().item() == pytest.approx(1, 1e-4)
     ),
     "image = se2cuda.project": lambda n: torch.allclose(n["image"], n["images"][0], atol=1e-6),
-    "pairwise_divergences": lambda n: n["table"][0, 1] > 0 and n["frames"].shape == (7, 14, 14),
+    "pairwise_divergences": lambda n: n["table"][0, 1] > 0,
+    "complete_lines": lambda n: n["nearest"].tolist() == [1] and n["frames"].shape == (7, 14, 14),
+    "def segmentation_loss": lambda n: (
+        n["segmentation_loss"](20 * (mask := (n["images"] > 0.02).float()) - 10, mask)
+        < n["segmentation_loss"](20 * mask.roll(1, 2) - 10, mask)
+        < n["segmentation_loss"](20 * mask.roll(5, 2) - 10, mask)
+    ),
+    "safe_globals": lambda n: n["loss"].lift == "ink",
     "lift_vectors": lambda n: n["middle"].shape == (2, 14, 14),
     "read_images": lambda n: n["images"].shape == (3, 256, 256),
     "warm start": lambda n: n["again"].converged and n["loose"].converged,
@@ -122,3 +131,10 @@ def test_each_docstring_names_its_arguments_and_results():
             names = {each.name for each in api_reference.parameters(thing)}
             assert names <= words, (name, names - words)
             assert not dataclasses.is_dataclass(thing) or "Attributes" in words, name
+
+
+def test_a_copy_of_the_benchmarks_runs_alone(tmp_path):
+    shutil.copytree(ROOT / "bench", tmp_path / "bench")
+    command = sys.executable, "-m", "pytest", "bench", "--benchmark-disable", "-k", "test_apply"
+    ran = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert ran.returncode == 0 and " 2 passed" in ran.stdout, ran.stdout

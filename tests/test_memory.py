@@ -7,7 +7,8 @@ import weakref
 
 import pytest
 import torch
-from samples import METRIC, digits, lifted, normalised, scattered, tracing
+from basics import METRIC, digits, lifted, normalised
+from samples import scattered, tracing
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 

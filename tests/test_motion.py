@@ -5,7 +5,8 @@ import math
 import dense
 import pytest
 import torch
-from samples import DTYPES, l1, measures
+from basics import l1
+from samples import DTYPES, measures
 
 import se2cuda
 

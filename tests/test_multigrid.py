@@ -6,19 +6,8 @@ import pickle
 import dense
 import pytest
 import torch
-from samples import (
-    METRIC,
-    digits,
-    islands,
-    l1,
-    lifted,
-    measures,
-    mirror,
-    normalised,
-    quarter_turn,
-    scattered,
-    tracing,
-)
+from basics import METRIC, digits, l1, lifted, normalised
+from samples import islands, measures, mirror, quarter_turn, scattered, tracing
 
 import se2cuda
 from se2cuda import GibbsKernel

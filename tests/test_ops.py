@@ -5,7 +5,7 @@ import math
 import dense
 import pytest
 import torch
-from samples import METRIC
+from basics import METRIC
 
 import se2cuda
 

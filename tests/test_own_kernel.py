@@ -7,7 +7,8 @@ import pickle
 import dense
 import pytest
 import torch
-from samples import METRIC, l1, measures, normalised, tracing
+from basics import METRIC, l1, normalised
+from samples import measures, tracing
 
 import se2cuda
 

@@ -6,8 +6,9 @@ import dense
 import ot
 import pytest
 import torch
+from basics import l1
 from geodesic_paths import CURVES, EPS, trace
-from samples import diracs, l1, measures
+from samples import diracs, measures
 
 import se2cuda
 from se2cuda import GibbsKernel, geometry

@@ -2,7 +2,8 @@ import math
 
 import pytest
 import torch
-from samples import l1, measures
+from basics import l1
+from samples import measures
 
 import se2cuda
 from se2cuda.geometry.translation import grid_poses

@@ -5,7 +5,8 @@ import math
 import dense
 import pytest
 import torch
-from samples import DTYPES, METRIC, assert_logs_agree, l1, measures, normalised
+from basics import METRIC, l1, normalised
+from samples import DTYPES, assert_logs_agree, measures
 
 import se2cuda
 from se2cuda import backends

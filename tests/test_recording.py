@@ -2,7 +2,8 @@
 
 import pytest
 import torch
-from samples import METRIC, blobs, measures, tracing
+from basics import METRIC
+from samples import blobs, measures, tracing
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import se2cuda

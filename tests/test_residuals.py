@@ -6,7 +6,8 @@ import warnings
 import dense
 import pytest
 import torch
-from samples import METRIC, blobs, diracs, islands, l1, measures, normalised, scattered
+from basics import METRIC, l1, normalised
+from samples import blobs, diracs, islands, measures, scattered
 
 import se2cuda
 from se2cuda.solvers.barycenter import solve_barycenter

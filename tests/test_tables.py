@@ -6,7 +6,8 @@ import pickle
 import dense
 import pytest
 import torch
-from samples import DTYPES, assert_logs_agree, l1, measures, normalised, quarter_turn
+from basics import l1, normalised
+from samples import DTYPES, assert_logs_agree, measures, quarter_turn
 
 import se2cuda
 from se2cuda import GibbsKernel, HeatKernel

@@ -12,8 +12,9 @@ import emulator
 import pretend_gpu
 import pytest
 import torch
+from basics import METRIC, digits, l1, lifted
 from pretend_gpu import counts, device, isolated
-from samples import METRIC, blobs, digits, l1, lifted, measures, tracing
+from samples import blobs, measures, tracing
 
 import se2cuda
 from se2cuda import _traffic

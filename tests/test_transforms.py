@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from basics import METRIC, normalised
 from public_calls import (
     CASES,
     FIELD,
@@ -30,7 +31,6 @@ from public_calls import (
     random,
     solved,
 )
-from samples import METRIC, normalised
 from torch.autograd import forward_ad
 
 import se2cuda

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 import torch
-from samples import METRIC, digits, l1, lifted, measures
+from basics import METRIC, digits, l1, lifted
+from samples import measures
 
 import se2cuda
 

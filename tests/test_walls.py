@@ -5,7 +5,8 @@ import math
 import dense_paths
 import pytest
 import torch
-from samples import diracs, l1, measures, normalised
+from basics import l1, normalised
+from samples import diracs, measures
 
 import se2cuda
 from se2cuda import DensityCap, PathKernel

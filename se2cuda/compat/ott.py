@@ -17,6 +17,7 @@ from se2cuda.kernels.base import Kernel, check_kernel
 __all__ = ["SE2Geometry"]
 
 Array = jax.Array
+EPS_STEP = 1e-6  # of a central difference in float64, as a share of eps
 
 
 class _Host:
@@ -43,6 +44,15 @@ class _Host:
         own = eps == eps.dtype.type(self.kernel.eps)
         return self.form if own else self._at(self.kernel.eps / float(eps))
 
+    def _slope(self, form: Any, *operands: torch.Tensor) -> Any:
+        """Return the derivative of `transport` by the logarithm of eps."""
+        wide = [operand.double() for operand in operands]
+        soft, stiff = (
+            form.scaled(1 + step).transport(*wide, self.kernel.backend, False)
+            for step in (-EPS_STEP, EPS_STEP)
+        )
+        return (soft - stiff) / (2 * EPS_STEP)
+
     def _run(self, method: str, eps: Array, *vectors: Array) -> np.ndarray:
         fields = [
             torch.from_numpy(np.array(v)).to(self.device).view(-1, *self.grid) for v in vectors
@@ -50,8 +60,11 @@ class _Host:
         found, epsilons = torch.empty_like(fields[0]), np.asarray(eps).reshape(-1)
         for value in np.unique(epsilons):
             chosen = torch.from_numpy(epsilons == value)
-            operation = getattr(self._form(value), method)
-            found[chosen] = operation(*(f[chosen] for f in fields), self.kernel.backend, False)
+            form, operands = self._form(value), [field[chosen] for field in fields]
+            if method == "slope":
+                found[chosen] = (self._slope(form, *operands) / float(value)).to(found.dtype)
+            else:
+                found[chosen] = getattr(form, method)(*operands, self.kernel.backend, False)
         return found.cpu().numpy().reshape(vectors[0].shape)
 
     def call(self, method: str, eps: Any, *vectors: Array) -> Array:
@@ -77,15 +90,28 @@ def _transport(host: _Host, eps: Any, vector: Array, left: Array, right: Array) 
     return host.call("transport", eps, vector, left, right)
 
 
-def _transport_forward(host: _Host, *operands: Any) -> tuple[Array, Any]:
-    moved = _transport(host, *operands)
-    return moved, (*operands, moved)
+def _forward(function: Callable[..., Array]) -> Callable[..., tuple[Array, Any]]:
+    """Return a rule that keeps the operands, the result, and eps again if it needs a gradient."""
+
+    def forward(host: _Host, eps: Any, *fields: Any) -> tuple[Array, Any]:
+        operands = eps.value, *(field.value for field in fields)
+        found = function(host, *operands)
+        return found, (*operands, found, eps.value if eps.perturbed else None)
+
+    return forward
+
+
+def _by_eps(host: _Host, eps: Any, grad: Array, *operands: Array) -> Array | None:
+    if eps is None:
+        return None
+    return (grad * host.call("slope", eps, *operands)).sum().astype(jnp.result_type(eps))
 
 
 def _transport_backward(host: _Host, saved: Any, grad: Array) -> tuple[Any, ...]:
-    eps, vector, left, right, moved = saved
+    eps, vector, left, right, moved, learned = saved
     returned = _transport(host, eps, grad, right, left)
-    return None, returned, grad * moved, vector * returned
+    by_eps = _by_eps(host, learned, grad, vector, left, right)
+    return by_eps, returned, grad * moved, vector * returned
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
@@ -93,29 +119,24 @@ def _log_apply(host: _Host, eps: Any, logs: Array) -> Array:
     return host.call("log_apply", eps, logs)
 
 
-def _log_apply_forward(host: _Host, eps: Any, logs: Array) -> tuple[Array, Any]:
-    smoothed = _log_apply(host, eps, logs)
-    return smoothed, (eps, logs, smoothed)
-
-
 def _log_apply_backward(host: _Host, saved: Any, grad: Array) -> tuple[Any, ...]:
-    eps, logs, smoothed = saved
-    return None, _transport(
-        host, eps, grad, logs, jnp.where(smoothed == -jnp.inf, smoothed, -smoothed)
-    )
+    eps, logs, smoothed, learned = saved
+    normaliser = jnp.where(smoothed == -jnp.inf, smoothed, -smoothed)
+    by_eps = _by_eps(host, learned, grad, jnp.ones_like(logs), normaliser, logs)
+    return by_eps, _transport(host, eps, grad, logs, normaliser)
 
 
-_transport.defvjp(_transport_forward, _transport_backward)
-_log_apply.defvjp(_log_apply_forward, _log_apply_backward)
+_transport.defvjp(_forward(_transport), _transport_backward, symbolic_zeros=True)
+_log_apply.defvjp(_forward(_log_apply), _log_apply_backward, symbolic_zeros=True)
 
 
 @jax.tree_util.register_pytree_node_class
 class SE2Geometry(Geometry):
     """The cells of a grid (N, H, W) on SE(2). Vectors are fields laid flat.
 
-    The cost and epsilon are the kernel's, and are constants. All else can be differentiated in
-    reverse mode. dtype is that of the measures, by default the float of JAX. The kernels
-    run on the torch device that is given.
+    The cost and epsilon are the kernel's, and are constants. All that a method is given, an eps
+    too, can be differentiated in reverse mode. dtype is that of the measures, by default the float
+    of JAX. The kernels run on the torch device that is given.
     """
 
     def __init__(
@@ -214,6 +235,17 @@ class SE2Geometry(Geometry):
         spectra = jnp.fft.rfft2(costs if fn is None else fn(costs), size)
         mixed = (spectra * jnp.fft.rfft2(vec.reshape(self._host.grid), size)).sum(1)
         return jnp.fft.irfft2(mixed, size)[:, height - 1 : -1, width - 1 : -1].ravel()
+
+    def subset(self, row_ixs: Array | None = None, col_ixs: Array | None = None) -> Geometry:
+        """Return a dense geometry with these rows and columns of the costs. None takes all."""
+        grid, every = self._host.grid, jnp.arange(self.shape[0])
+        rows, columns = (
+            every if chosen is None else every[jnp.atleast_1d(jnp.asarray(chosen))]
+            for chosen in (row_ixs, col_ixs)
+        )
+        (i, y, x), (j, v, u) = (jnp.unravel_index(at, grid) for at in (rows[:, None], columns))
+        costs = self._offset_costs()[i, j, y - v + grid[1] - 1, x - u + grid[2] - 1]
+        return Geometry(costs, epsilon=self.epsilon)
 
     def set_scale_cost(self, scale_cost: Any) -> "SE2Geometry":
         if scale_cost != 1.0:

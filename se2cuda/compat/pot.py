@@ -54,6 +54,12 @@ def _kernel(grid: torch.Size, reg: float, metric: Sequence[float] | None) -> Gib
     return GibbsKernel(reg, (w1, w2, w3), spacing=1 / max(rows, columns))  # turning needs squares
 
 
+def _is_double_in_pot(images: Any, weights: Any) -> bool:
+    """Return whether POT's arithmetic would end in float64, whatever the type of the images."""
+    kind = getattr(getattr(images, "dtype", None), "kind", "f")  # of a NumPy array
+    return kind in "biu" or str(getattr(weights, "dtype", "")).endswith("float64")
+
+
 @untraced("convolutional_barycenter2d")
 def _solve(
     given: Any,
@@ -73,24 +79,28 @@ def _solve(
     images = as_tensor(given, "A")
     if images.dim() not in (3, 4) or not images.numel():
         raise ValueError(f"A must be [n, H, W] or [n, N, H, W], not {list(images.shape)}")
-    if images.dim() == 4 and images.shape[-1] == 3:
+    if images.dim() == 4 and metric is None:
         warn_the_caller(
-            f"A {list(images.shape)} is taken as [n, N, H, W], with 3 columns; if "
-            "the last axis is colour, pass each channel by itself"
+            f"A {list(images.shape)} is taken as [n, N, H, W], with N orientations; pass a metric "
+            "if that is meant. Volumes are not supported, and if the last axis is colour, pass "
+            "each channel by itself"
         )
+    if _is_double_in_pot(given, weights):
+        images = images.double()
     measures = images if images.dim() == 4 else images[:, None]
     shares = as_weights(weights, len(images), images, "A")
     if shares.dim() != 1:
         raise ValueError(f"weights must be [n], not {list(shares.shape)}")
     masses = total_mass(measures.detach(), "A")
     low, high = masses.min().item(), masses.max().item()
-    # POT's iterates tend to this: the barycenter of the shapes, at the geometric mean mass.
+    # POT's "sinkhorn_log" tends to this: the barycenter of the shapes, at the geometric mean mass.
     own = measures.sum(GRID, keepdim=True)
     log_mean = (own.log().flatten() * shares).sum() / shares.sum().clamp_min(1e-30)
     measures = measures / own * log_mean.exp()
     if warn and high - low > rounding_of(given) * high:
         warn_the_caller(
-            f"the masses of A run from {low:.6g} to {high:.6g}; each was scaled to their mean",
+            f"the masses of A run from {low:.6g} to {high:.6g}; each was scaled to their "
+            "geometric mean",
         )
     mass = log_mean.exp().item()
     if not 0 <= real(threshold, "stopThr") < math.inf:
@@ -166,7 +176,8 @@ def convolutional_barycenter2d(
         log: also return a dict with "err", for about every tenth iteration and the last, and
             "niter".
         stabThr: unused, since no floor is needed.
-        metric: the costs forwards, sideways and turning; by default all 1.
+        metric: the costs forwards, sideways and turning. Without it they are all 1, and an A with
+            four axes gets a warning, since it might be a stack of volumes.
     """
     return _solve(A, reg, weights, method, numItermax, stopThr, verbose, log, warn, metric, False)
 

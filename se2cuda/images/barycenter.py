@@ -17,7 +17,7 @@ from se2cuda.images.grid import (
     resized,
     working_size,
 )
-from se2cuda.images.parts import check_lift, signed_part
+from se2cuda.images.parts import at_unit_peak, check_lift, signed_part
 from se2cuda.kernels.base import Kernel, operator_for
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.lifting.ink import distinct_ink
@@ -36,7 +36,7 @@ LEAST_INK = 1e-4  # less is left only if the two parts cancel, as in an image wi
 
 
 def at_mass_one(images: Tensor) -> Tensor:
-    images = images / images.amax((-2, -1), keepdim=True)  # so that the sum stays in range
+    images = at_unit_peak(images, (-2, -1))  # so that the sum stays in range
     return images / images.sum((-2, -1), keepdim=True)
 
 

@@ -40,8 +40,9 @@ def _as_stacks(**given: Any) -> dict[str, Tensor]:
 
 
 def _measures(images: Tensor, name: str, operator: KernelOperator, lift: str, rho: float) -> Tensor:
-    """Return the measures [n, parts, slices, H, W] that `SinkhornLoss` would, folded if they can be."""
-    parts, n = lifted_parts(images, name, operator.orientations, lift), operator.orientations
+    """Return the measures [n, parts, slices, H, W] of `SinkhornLoss`, folded if they can be."""
+    n = operator.orientations
+    parts = lifted_parts(images, name, n, lift, any_scale=rho == math.inf)
     total_mass(parts[:, 0], name, BLANK_REMEDY if rho == math.inf else None)
     if rho == math.inf:
         parts = parts / (parts.sum(GRID, keepdim=True) * (n // parts.shape[-3]))

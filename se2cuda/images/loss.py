@@ -5,11 +5,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.utils import parametrize
 
-from se2cuda._inputs import GRID, as_grid, as_tensor, count, warn_the_caller
+from se2cuda._inputs import GRID, as_grid, as_tensor, check_values, count, warn_the_caller
+from se2cuda._torch_private import parameters_of
 from se2cuda._transforms import inspect, is_traced
 from se2cuda.images.grid import default_kernel
-from se2cuda.images.parts import check_lift, lifted_parts
+from se2cuda.images.parts import at_unit_peak, check_lift, lifted_parts
 from se2cuda.kernels.base import Kernel
 from se2cuda.kernels.gibbs import GibbsKernel
 from se2cuda.solvers.job import MAX_ITER
@@ -65,30 +67,39 @@ class SinkhornLoss(torch.nn.Module):
         self.orientations = count(orientations, "orientations")
         self.marginal_penalty, self.tol, self.max_iter = marginal_penalty, tol, max_iter
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name == "kernel":
-            # Not register_parameter, which refuses a plain tensor that requires grad.
-            for old in _leaves(getattr(self, "kernel", None)):
-                self._parameters.pop(old, None)
-            self._parameters.update(_leaves(value))
-        super().__setattr__(name, value)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "kernel" in state:  # format versions 1 and 2
+            state["_kernel"] = state.pop("kernel")
+        super().__setstate__(state)
 
-    def _present_kernel(self) -> Any:
-        """functional_call, and loading with assign=True, put other tensors in the parameters."""
-        learned = getattr(self.kernel, "_learned", None)
-        if learned is None:
-            return self.kernel
-        kernel: Any = self.kernel
-        learned = learned.replaced(self._parameters)
+    @property
+    def kernel(self) -> Any:
+        """The kernel, with the eps and the metric that this module now has, or None."""
+        # A parametrization, functional_call, and loading with assign=True all replace the tensors.
+        kernel, leaves = self._kernel, _leaves(self._kernel)
+        present = {name: getattr(self, name, tensor) for name, tensor in leaves.items()}
+        if all(present[name] is tensor for name, tensor in leaves.items()):
+            return kernel
+        learned = kernel._learned.replaced(present)
         return GibbsKernel(
             learned.eps, learned.metric, spacing=kernel.spacing, backend=kernel.backend
         )
+
+    @kernel.setter
+    def kernel(self, kernel: Any) -> None:
+        for name in _leaves(getattr(self, "_kernel", None)):
+            if parametrize.is_parametrized(self, name):
+                parametrize.remove_parametrizations(self, name, leave_parametrized=False)
+            if hasattr(self, name):
+                delattr(self, name)
+        self._kernel = kernel
+        parameters_of(self).update(_leaves(kernel))
 
     def forward(self, x: Any, y: Any) -> Tensor:
         a, b = self._measures(x, "x"), self._measures(y, "y")
         if a.shape[1:] != b.shape[1:]:
             raise ValueError("x and y must both be images or both be measures, of one size")
-        kernel = self._present_kernel() or default_kernel(max(a.shape[-2:]), a.shape[-3], self.lift)
+        kernel = self.kernel or default_kernel(max(a.shape[-2:]), a.shape[-3], self.lift)
         return sinkhorn_divergence(
             a,
             b,
@@ -112,21 +123,26 @@ class SinkhornLoss(torch.nn.Module):
                 f"{name} [B, 3, H, W] is taken as three orientations; pass inputs='images' if they "
                 "are colours, or else 'measures'"
             )
+        balanced = self.marginal_penalty is None or self.marginal_penalty == math.inf
         if (inputs, batch.dim()) in (("auto", 3), ("images", 3), ("images", 4)):
             images = as_grid(batch, name, ("H", "W"))
-            parts = lifted_parts(images, name, self.orientations, self.lift)
+            parts = lifted_parts(images, name, self.orientations, self.lift, any_scale=balanced)
             parts = unfolded(parts, self.orientations)
         elif inputs != "images" and batch.dim() == 4:
             parts = batch[:, None]
+            if balanced:
+                check_values(batch, name)
+                parts = at_unit_peak(as_grid(parts, name), GRID)
         else:
             raise ValueError(
                 f"{name} must be images [B, H, W] or measures [B, N, H, W], as inputs="
                 f"{inputs!r} allows, not {list(batch.shape)}"
             )
-        balanced = self.marginal_penalty is None or self.marginal_penalty == math.inf
         if not is_traced():  # the solve checks them too, but under other names
             remedy = BLANK_REMEDY if balanced else None
             inspect(lambda first: total_mass(first, name, remedy), parts.select(-4, 0))
         parts = parts.flatten(1, -4)
+        if not balanced:
+            return parts
         mass = parts.sum(GRID, keepdim=True)
-        return parts / mass.where(mass > 0, 1) if balanced else parts
+        return parts / mass.where(mass > 0, 1)

@@ -46,7 +46,7 @@ def turned_offsets(field: Tensor, rows: int, columns: int) -> tuple[Tensor, Tens
     device, orientations = float64_device(field.device), field.shape[-3]
     steps = torch.arange(orientations, dtype=torch.float64, device=device)[:, None, None]
     dy, dx = (torch.arange(-radius, radius + 1, device=device) for radius in (rows, columns))
-    places = torch.stack(rotated(dx, dy[:, None], steps * (-2 * math.pi / orientations)))
+    places = torch.stack(rotated(dx, dy[:, None], steps * (-2 * math.pi / int(orientations))))
     halves = (2 * places).round() / 2
     places = torch.where((places - halves).abs() < SNAP, halves, places)
     return places[0], places[1]

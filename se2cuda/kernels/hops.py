@@ -21,12 +21,14 @@ COPIES_OF_THE_GAINS = 10  # that are alive at once while the tables are made
 class Hops:
     """Takes one hop, forwards or backwards. With no walls, it serves a grid of any size."""
 
-    def __init__(self, cost: HopCost, walls: np.ndarray | None) -> None:
-        self.cost, self.walls = cost, walls
+    def __init__(self, cost: HopCost, walls: np.ndarray | Tensor | None) -> None:
+        self.cost = cost
+        self.walls = walls.cpu().numpy() if isinstance(walls, Tensor) else walls
         self._kept: Resident[Any] = Resident(KEPT)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Hops, (self.cost, self.walls)
+        """Store the walls as a tensor, since `weights_only` takes no NumPy array."""
+        return Hops, (self.cost, None if self.walls is None else torch.from_numpy(self.walls))
 
     @functools.cached_property
     def rooms(self) -> np.ndarray:

@@ -16,6 +16,7 @@ from se2cuda.kernels.tabulated import BY_TOKEN
 
 # How it passes through a torch operator, which takes no objects.
 SCHEMA = "Tensor? geometry, float[] numbers, str table, str backend"
+REMEDY = "give it a parametrization, or learn its logarithm"
 
 
 class KernelOperator(NamedTuple):
@@ -58,11 +59,9 @@ class KernelOperator(NamedTuple):
         elif self.geometry is not None:
             eps, *weights = (number.item() for number in self.geometry.detach().cpu())
             if not 0 < eps < math.inf:
-                raise ValueError(f"eps must be positive and finite, not {eps}; learn its logarithm")
+                raise ValueError(f"eps must be positive and finite, not {eps}; {REMEDY}")
             if faulty := [k for k, weight in enumerate(weights) if not 0 < weight < math.inf]:
-                raise ValueError(
-                    f"metric[{faulty[0]}] must be positive and finite; learn its logarithm"
-                )
+                raise ValueError(f"metric[{faulty[0]}] must be positive and finite; {REMEDY}")
             form = Fused._make(min(weight, LARGEST_WEIGHT) for weight in weights)
         return KernelOperator(form, eps, self.spacing, self.backend, None, orientations)
 

@@ -19,11 +19,12 @@ class Supplied:
     """A `Form` that allows no short cut, since nothing is known of its structure."""
 
     def __init__(self, kernel: Any) -> None:
-        self.kernel, self.token = kernel, uuid.uuid4().hex
-        BY_TOKEN[self.token] = self
+        self.__setstate__({"kernel": kernel})
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Supplied, (self.kernel,)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Give each copy a token of its own."""
+        self.kernel, self.token = state["kernel"], uuid.uuid4().hex
+        BY_TOKEN[self.token] = self
 
     @property
     def identity(self) -> tuple[object, ...]:

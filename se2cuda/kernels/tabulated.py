@@ -5,7 +5,7 @@ import math
 import uuid
 import weakref
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -46,14 +46,15 @@ class Tabulated:
         self._register()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            "_tabulate": self._tabulate,
-            "identity": self.identity,
-            "_recent": self._kept.on(HOST),
-        }
+        """Keep the kernel and its planes of costs, which `weights_only` can load."""
+        planes = {key: x for key, x in self._kept.on(HOST).items() if isinstance(x, Tensor)}
+        kernel = cast(Any, self._tabulate).__self__
+        return {"_kernel": kernel, "identity": self.identity, "_recent": planes}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._tabulate, self.identity = state["_tabulate"], state["identity"]
+        # Format versions 1 and 2 hold the kernel's method itself.
+        self._tabulate = state.get("_tabulate") or state["_kernel"]._costs
+        self.identity = state["identity"]
         self._register()
         for key, value in state["_recent"].items():
             self._cached(key, functools.partial(lambda kept: kept, value))
@@ -174,7 +175,6 @@ class Tabulated:
     def coarsened(
         self, orientations: int, height: int, width: int, eps_ratio: float
     ) -> "Tabulated":
-        # A partial, unlike a closure, leaves the kernel fit to pickle.
         tabulate = functools.partial(self._every_other, height, width, eps_ratio)
         key = "coarser", orientations, height, width, eps_ratio
         coarse: Tabulated = self._cached(key, lambda: Tabulated(tabulate))

@@ -19,6 +19,7 @@ from se2cuda._inputs import (
     positive,
     widest,
 )
+from se2cuda._torch_private import assert_in_graph
 from se2cuda._transforms import inspect, undifferentiated
 from se2cuda.solvers.sampling import as_origin, draw, poses_of
 from se2cuda.solvers.validation import first_index, total_mass
@@ -44,7 +45,7 @@ def _check_inside(poses: Tensor, ranges: list[tuple[float, float]]) -> None:
             )
 
     if torch.compiler.is_compiling():
-        torch._assert_async(~outside(poses).any(), "a pose is outside the grid")
+        assert_in_graph(~outside(poses).any(), "a pose is outside the grid")
     else:
         inspect(check, poses)
 

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from se2cuda._inputs import check_devices
-from se2cuda._transforms import is_transformed
+from se2cuda._torch_private import count_dispatch_modes
+from se2cuda._transforms import in_function_mode, is_transformed
 
 
 def check(**tensors: Tensor) -> None:
@@ -43,5 +44,5 @@ def is_watched(field: Tensor) -> bool:
     """Whether autograd, a tracer or a transform may need to see the operator."""
     if torch.compiler.is_compiling() or type(field) is not Tensor or field.is_meta:
         return True
-    modes = torch._C._len_torch_dispatch_stack() or torch._C._is_torch_function_mode_enabled()
+    modes = count_dispatch_modes() or in_function_mode()
     return bool(field.requires_grad or modes or is_transformed() or torch.jit.is_tracing())

@@ -18,6 +18,7 @@ from se2cuda.solvers.symmetry import folded
 from se2cuda.solvers.validation import check_balance, rounding_of, total_mass
 
 ANSWER_COPIES = 3  # as solved, unfolded, and at the mass of the inputs
+WEIGHT_ROUNDINGS = 4  # by which a weight of 0 may be negative, as 1 - 0.8 - 0.2 is
 
 
 def as_weights(weights: Any, members: int, like: Tensor, name: str) -> Tensor:
@@ -27,12 +28,16 @@ def as_weights(weights: Any, members: int, like: Tensor, name: str) -> Tensor:
         return like.new_ones((), dtype=dtype).expand(members)
     if isinstance(weights, Tensor):
         check_devices(**{name: like, "weights": weights})
-    weights = as_tensor(weights, "weights").to(dtype)
+    weights = as_tensor(weights, "weights")
+    rounding, weights = WEIGHT_ROUNDINGS * torch.finfo(weights.dtype).eps, weights.to(dtype)
     if weights.dim() == 0 or weights.shape[-1] != members:
         raise ValueError(
             f"weights must have the shape [..., {members}], one for each of the {name}, "
             f"not {list(weights.shape)}"
         )
+    fixed = weights.detach()
+    is_zero = (fixed < 0) & (fixed > -rounding * fixed.nan_to_num(0, 0, 0).sum(-1, keepdim=True))
+    weights = weights - fixed.where(is_zero, 0)  # which keeps the gradient
     check_values(weights, "weights")
     if weights.device == like.device or weights.requires_grad or not weights.is_cpu:
         return weights.to(like.device)

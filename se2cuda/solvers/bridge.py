@@ -11,9 +11,9 @@ from torch import Tensor
 from se2cuda import _inputs
 from se2cuda._inputs import capturing, positive
 from se2cuda._memory import require_memory
+from se2cuda._torch_private import in_torch_func
 from se2cuda._transforms import (
     Gradient,
-    in_torch_func,
     last_derivative,
     undifferentiated,
     untraced,

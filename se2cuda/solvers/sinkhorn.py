@@ -8,7 +8,8 @@ from torch import Tensor
 
 from se2cuda._inputs import as_grid, broadcast, check_devices, check_values, count, real
 from se2cuda._operators import is_plain
-from se2cuda._transforms import in_torch_func, is_traced, is_transformed, outside_the_graph
+from se2cuda._torch_private import in_torch_func
+from se2cuda._transforms import is_traced, is_transformed, outside_the_graph
 from se2cuda.kernels.base import Kernel, check_kernel
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers import transport_ops

@@ -24,6 +24,11 @@ def odd_sizes(sizes: Sequence[int], name: str) -> list[int]:
     return [int(size) for size in sizes]
 
 
+def window_of(kernel: Tensor) -> list[int]:
+    """Return the odd sizes of a kernel [C, kOr, kH, kW]. `torch.jit.trace` has them as tensors."""
+    return odd_sizes([int(size) for size in kernel.shape[1:]], "the shape of a kernel")
+
+
 def check_axes(input: Tensor, axes: Sequence[str] = FIELD) -> None:
     if input.dim() != len(axes) or 0 in input.shape[1:]:
         raise ValueError(f"input must be [{', '.join(axes)}], not {list(input.shape)}")
@@ -67,10 +72,15 @@ def centred(size: int, like: Tensor) -> Tensor:
     return torch.arange(size, dtype=like.dtype, device=like.device) - (size - 1) / 2
 
 
+def angle_step(orientations: int) -> float:
+    """Return the angle between slices. `torch.jit.trace` would make a float32 tensor of it."""
+    return 2 * math.pi / int(orientations)
+
+
 def angles(orientations: int, like: Tensor) -> Tensor:
     """[Or, 1, 1]."""
     steps = torch.arange(orientations, dtype=like.dtype, device=like.device)
-    return steps[:, None, None] * (2 * math.pi / orientations)
+    return steps[:, None, None] * angle_step(orientations)
 
 
 def turned_window(orientations: int, rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:

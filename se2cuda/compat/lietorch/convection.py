@@ -1,13 +1,11 @@
 """Convection, which moves each channel along the group by a learned step."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from se2cuda import ops
 from se2cuda._inputs import count
-from se2cuda.compat.lietorch._common import operands, returned
+from se2cuda.compat.lietorch._common import angle_step, operands, returned
 
 # Interpolation reaches one cell before the grid, and a further cell of zeros ends each side.
 BEFORE, AFTER = 2, 1
@@ -27,11 +25,11 @@ def convection_m2(input: Tensor, g0: Tensor) -> Tensor:
     batch, channels, orientations, height, width = field.shape
     theta0, y0, x0 = g0[..., None].unbind(1)
     # The fractions of a cell make a convolution of eight taps, and the whole cells a gather.
-    slices, step = torch.arange(orientations, device=field.device), 2 * math.pi / orientations
+    slices, step = torch.arange(orientations, device=field.device), angle_step(orientations)
     turn = -theta0 / step
     part_turn = turn - turn.floor()
     cos, sin = ((slices + part_turn) * step).cos(), ((slices + part_turn) * step).sin()
-    aspect = max(height - 1, 1) / max(width - 1, 1)
+    aspect = max(int(height) - 1, 1) / max(int(width) - 1, 1)
     dy, dx = aspect * x0 * sin + y0 * cos, y0 * sin / aspect - x0 * cos
     bank = (
         _taps(part_turn)[..., None, None]

@@ -11,11 +11,13 @@ from se2cuda._inputs import count, widest
 from se2cuda.compat.lietorch._common import (
     LearnedKernel,
     LearnedMetric,
+    angle_step,
     centred,
     odd_sizes,
     operands,
     returned,
     turned_window,
+    window_of,
     without_autocast,
 )
 from se2cuda.geometry.group import log
@@ -25,7 +27,7 @@ from se2cuda.kernels import banks
 def linear_convolution_m2(input: Tensor, kernel: Tensor) -> Tensor:
     """Correlates each channel with its kernel [C, kOr, kH, kW], turned by bilinear resampling."""
     field, kernel = operands(input, kernel, "kernel", ("C", "kOr", "kH", "kW"))
-    _, height, width = odd_sizes(list(kernel.shape[1:]), "the shape of a kernel")
+    _, height, width = window_of(kernel)
     # Each axis of the window counts as [-1, 1], so an oblong kernel is stretched as it turns.
     like = kernel.new_empty(0, dtype=widest(kernel))
     axes = (centred(size, like) / max(size // 2, 1) for size in (height, width))
@@ -43,7 +45,7 @@ def diffusion_m2(input: Tensor, metric_params: Tensor, kernel_size: Sequence[int
     orientations = field.shape[2]
     steps, rows, columns = (centred(size, metric) for size in odd_sizes(kernel_size, "kernel_size"))
     x, y = turned_window(orientations, rows, columns)
-    theta = steps[:, None, None] * (2 * math.pi / orientations)
+    theta = steps[:, None, None] * angle_step(orientations)
     squares = log(torch.stack(torch.broadcast_tensors(x[:, None], y[:, None], theta), -1)).square()
     costs = (squares * metric.relu()[:, None, None, None, None]).sum(-1)
     weights = costs.neg().flatten(2).softmax(2)

@@ -11,10 +11,12 @@ from se2cuda._inputs import real, widest
 from se2cuda.compat.lietorch._common import (
     LearnedKernel,
     LearnedMetric,
+    angle_step,
     centred,
     odd_sizes,
     operands,
     returned,
+    window_of,
 )
 from se2cuda.kernels import banks
 
@@ -32,7 +34,7 @@ def _min_plus(field: Tensor, kernel: Tensor, *, dilate: bool) -> Tensor:
 def morphological_convolution_m2(input: Tensor, kernel: Tensor) -> Tensor:
     """The minimum of each channel plus its kernel [C, kOr, kH, kW], turned to the nearest cells."""
     field, kernel = operands(input, kernel, "kernel", ("C", "kOr", "kH", "kW"))
-    odd_sizes(list(kernel.shape[1:]), "the shape of a kernel")
+    window_of(kernel)
     return returned(_min_plus(field, kernel, dilate=False), input)
 
 
@@ -48,7 +50,7 @@ def fractional_power(squares: Tensor, alpha: float) -> Tensor:
 def _log_coordinates(orientations: int, sizes: Sequence[int], like: Tensor) -> Tensor:
     """[kOr, kH, kW, 3]. Unlike in `geometry.log`, a turn of more than pi is not wrapped."""
     steps, y, x = (centred(size, like) for size in sizes)
-    half = steps[:, None, None] * (math.pi / orientations)
+    half = steps[:, None, None] * (angle_step(orientations) / 2)
     q, y = torch.where(half == 0, 1, half / half.tan()), y[:, None]
     return torch.stack(torch.broadcast_tensors(q * x + half * y, q * y - half * x, 2 * half), -1)
 
