@@ -36,6 +36,7 @@ from se2cuda.solvers.flow import FlowResult, FlowStep, flow_steps, gradient_flow
 from se2cuda.solvers.job import ConvergenceWarning
 from se2cuda.solvers.sinkhorn import sinkhorn, sinkhorn_divergence
 from se2cuda.solvers.transport import SinkhornResult
+from se2cuda.solvers.transport_cost import TransportCostResult, transport_cost
 
 if TYPE_CHECKING:
     from se2cuda import io
@@ -60,6 +61,7 @@ __all__ = [
     "ProximalMap",
     "SinkhornLoss",
     "SinkhornResult",
+    "TransportCostResult",
     "barycenter",
     "bridge",
     "complete_lines",
@@ -86,6 +88,7 @@ __all__ = [
     "score_stability",
     "sinkhorn",
     "sinkhorn_divergence",
+    "transport_cost",
 ]
 
 _checkpoints.allow_private_parts()

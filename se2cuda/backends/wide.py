@@ -25,6 +25,7 @@ from se2cuda.geometry.half_angle import HalfAngle
 ROUND_SHARE = 1 / 3
 PASS_WORK = 40  # of a pass for each cell, in taps of the stencil
 SHEAR_WORK = 27  # likewise of sheared passes, for each pair of slices and unit of depth
+WIDEST_PRUNED = 0.3  # the least weight on the plane at which pruned tiles beat lines, on DOTmark
 
 
 class _Route(NamedTuple):
@@ -69,6 +70,11 @@ def takes_only_lines(cost: HalfAngle) -> bool:
     """The plane does, unless its kernel is narrow."""
     flattest, sharpest = sorted((cost.along, cost.across))
     return cost.orientations == 1 and flattest <= 0.6 and sharpest <= 1e3
+
+
+def prunes(cost: HalfAngle) -> bool:
+    """Return whether tiles can be pruned. On a wide kernel for the plane, lines are faster still."""
+    return not takes_only_lines(cost) or min(cost.along, cost.across) > WIDEST_PRUNED
 
 
 def _plane_route(cost: HalfAngle, height: int, width: int, accuracy: float) -> _Route:
@@ -165,7 +171,7 @@ def gibbs(
             else backend.apply(field, cost, depth)
         )
 
-    if route is None:
+    if route is None or (cost.orientations == 1 and pruning.cut > -math.inf and prunes(cost)):
         return direct(field, cost, pruning)
 
     def run(field: Tensor, passes: tuple[Lines | None, ...]) -> Tensor:

@@ -28,7 +28,7 @@ class Fused(NamedTuple):
         return tuple(self)
 
     def traits(self, orientations: int) -> Traits:
-        prunes = not wide.takes_only_lines(HalfAngle(*self, orientations))
+        prunes = wide.prunes(HalfAngle(*self, orientations))
         return Traits(
             symmetric=True, folds=True, translates=True, stencils=True, prunes=prunes, scales=True
         )
@@ -110,4 +110,8 @@ class Fused(NamedTuple):
         return 4 * min(self.along, self.across, 1e8) ** 2
 
     def coarsened(self, orientations: int, height: int, width: int, eps_ratio: float) -> "Fused":
-        return Fused(2 * self.along, 2 * self.across, self.turn).scaled(1 / eps_ratio)
+        return self.stretched(2).scaled(1 / eps_ratio)
+
+    def stretched(self, factor: float) -> "Fused":
+        """Return the form of the same cost on a grid whose spacing is this many times as large."""
+        return Fused(factor * self.along, factor * self.across, self.turn)

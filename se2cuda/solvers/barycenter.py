@@ -114,7 +114,9 @@ def solve_barycenter(
         # The gradient by a weight of zero needs that member's plan too.
         wanted = torch.is_grad_enabled() and shard.weights.requires_grad
         solver.kept, solver.least_residual_weight = [], wanted / (10 * members)
-    solve = DifferentiableSolve(solver, members, shard.can_fold)
+    # Ranks sum the terms of the weights' gradient together, so all of them must take it.
+    wants_weights = shard.weights.requires_grad or not ranks.alone
+    solve = DifferentiableSolve(solver, members, shard.can_fold, wants_weights)
     problems = batch_of(shard.measures, shard.weights)
     with contextlib.nullcontext() if within else job.solving(problems.numel()):
         geometry = None if operator.traits.walled else shard.geometry

@@ -114,7 +114,7 @@ class Barycenters:
         return state.log_centre[:, 0].exp(), solution.residual
 
     def backward(
-        self, cotangent: Tensor, members: int, learning: bool
+        self, cotangent: Tensor, members: int, learning: bool, wants_weights: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Return the whole batch's gradients by the measures, the weights and the geometry."""
         operator, orientations = self.operator, self.operator.orientations
@@ -129,7 +129,14 @@ class Barycenters:
             if given.shape[-3] == orientations:
                 point = point.unfolded(orientations)
             found = gradients(
-                operator, self.ranks, point, given, *limits, self.eps_over_rho, learning
+                operator,
+                self.ranks,
+                point,
+                given,
+                *limits,
+                self.eps_over_rho,
+                learning,
+                wants_weights,
             )
             share = given.shape[-3] / orientations if self.eps_over_rho else 1  # of a cell's mass
             grad_measures[group] = unfolded(found.measures * share, orientations)
@@ -149,6 +156,7 @@ class DifferentiableSolve:
     solver: Barycenters
     members: int  # on all ranks
     can_fold: bool
+    wants_weights: bool  # their gradient
     residual: Tensor = field(init=False)
 
     def __call__(
@@ -169,7 +177,7 @@ class DifferentiableSolve:
 
         def gradient(cotangent: Tensor) -> tuple[Tensor | None, ...]:
             own, grad_share, grad_geometry = solver.backward(
-                cotangent * mass, measures.shape[-4], learning
+                cotangent * mass, measures.shape[-4], learning, self.wants_weights
             )
             if solver.eps_over_rho:  # the slope in an empty cell is infinite
                 grad_measures = (own / measures).where(measures > 0, 0)

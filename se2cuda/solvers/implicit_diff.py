@@ -16,6 +16,7 @@ A change of the kernel moves log K v_k by some r_k, and log K u_k by s_k. That m
 sum of w_k (<z_k, s_k> - <R_k z_k, r_k>), each under that plan's marginal.
 """
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -28,11 +29,13 @@ from se2cuda.backends.formulas import LARGEST_LOG_MASS
 from se2cuda.kernels.learnable import by_geometry
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers.distributed import Ranks
+from se2cuda.solvers.engine import parameters
+from se2cuda.solvers.engine.averaging import OutlierError, PrunedAverager
 from se2cuda.solvers.engine.preconditioner import Preconditioner
 from se2cuda.solvers.symmetry import unfolded
 
 Operator = Callable[[Tensor], Tensor]
-FIELDS_A_PLAN = 24  # that are alive at once; measured
+FIELDS_A_PLAN = 32  # that are alive at once, with the pair lists
 
 
 class FixedPoint(NamedTuple):
@@ -103,7 +106,9 @@ def gradients(
     max_iter: int,
     eps_over_rho: float,
     learning: bool,
+    wants_weights: bool,
 ) -> Gradients:
+    """Return the gradients for a cotangent of the barycenters. Those not asked for are zero."""
     size = FIELDS_A_PLAN * point.log_v.nbytes
     ranks.together(lambda: require_memory("a barycenter's gradient", size, cotangent.device))
     weights = shares = point.weights[..., None, None, None].to(point.log_u.dtype)
@@ -125,14 +130,14 @@ def gradients(
     log_v, log_d = point.log_v, point.log_d
     if log_d is not None:  # cells that debiasing empties stay empty nearby, and have no equation
         log_v, log_d = (log.masked_fill(point.centre == 0, -math.inf) for log in (log_v, log_d))
-    forwards, backwards = operator.averager(log_v, adjoint=True), operator.averager(point.log_u)
+    sending = (point.log_u + operator(point.log_v, adjoint=True)).exp()
     given = cotangent.to(weights.dtype) - (0 if eps_over_rho else expectation(cotangent))
     start = given.expand_as(point.log_v)
     itself = None if log_d is None else operator.averager(log_d)
 
-    def mismatch(z: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
-        """A_k z_k - eta, and eta. `excess` is the part of z beyond the start."""
-        spread = z.sub(backwards(forwards(z)), alpha=firmness**2)
+    def mismatch(z: Tensor, excess: Tensor, returned: Tensor) -> tuple[Tensor, Tensor]:
+        """Return A_k z_k - eta, and eta, from the part of z beyond the start, and S_k R_k z_k."""
+        spread = z.sub(returned, alpha=firmness**2)
         zeta = None if itself is None else mean(excess)
         eta = mean(spread) if itself is None or zeta is None else zeta + itself(zeta)
         return spread - eta, eta
@@ -149,22 +154,37 @@ def gradients(
     has_levels = operator.traits.scales and not eps_over_rho
     from_coarser = Preconditioner(operator, point.centre.to(weights.dtype)) if has_levels else None
     aim = max(tol * (1 - firmness**2 if eps_over_rho else 1), 30 * torch.finfo(weights.dtype).eps)
-    excess, solved = _conjugate_residuals(
-        lambda z: mismatch(z, z)[0],
-        precondition,
-        -mismatch(start, torch.zeros_like(start))[0],
-        lambda y, z: summed(expectation(shares * y * z)),
-        aim**2 * expectation(given.square()),
-        max_iter,
-    )
+
+    def solve(there: Operator, back: Operator, most_iter: int) -> tuple[Tensor, bool]:
+        return _conjugate_residuals(
+            lambda z: mismatch(z, z, back(there(z)))[0],
+            precondition,
+            -mismatch(start, torch.zeros_like(start), back(there(start)))[0],
+            lambda y, z: summed(expectation(shares * y * z)),
+            aim**2 * expectation(given.square()),
+            most_iter,
+        )
+
+    forwards, solved = operator.averager(log_v, adjoint=True), False
+    if operator.traits.prunes and ranks.alone:  # or one rank might give up without the others
+        with contextlib.suppress(OutlierError):
+            excess, solved = solve(
+                PrunedAverager(operator, log_v, point.centre, sending, tol, adjoint=True),
+                PrunedAverager(operator, point.log_u, sending, point.centre, tol, adjoint=False),
+                parameters.PRUNED_ITERATIONS,
+            )
+    if not solved:
+        excess, solved = solve(forwards, operator.averager(point.log_u), max_iter)
     z = start + excess
-    eta, sent = mismatch(z, excess)[1], firmness * weights * forwards(z)
-    by_weights = expectation(
-        eta * (log_beta.expm1() / freedom if eps_over_rho else -point.log_v.nan_to_num(neginf=0))
-    )
-    by_logs = sent
-    if eps_over_rho or learning:
-        by_logs = sent * (point.log_u + operator(point.log_v, adjoint=True)).exp()
+    # A gradient may be read in any cell, however faint, so its own averages are exact.
+    moved, by_weights = forwards(z), point.weights.new_zeros(point.weights.shape)
+    sent = firmness * weights * moved
+    if wants_weights or learning:
+        returned = operator.averager(point.log_u)(moved)
+        eta = mismatch(z, excess, returned)[1]
+        shifts = log_beta.expm1() / freedom if eps_over_rho else -point.log_v.nan_to_num(neginf=0)
+        by_weights = expectation(eta * shifts)
+    by_logs = sent * sending
     geometry = torch.zeros(4, dtype=torch.float64, device="cpu")
     if learning:
         slopes = operator.weight_slopes(point.log_u, shares * point.centre * z)
@@ -175,7 +195,7 @@ def gradients(
         if eps_over_rho:  # through phi, which is the power of both steps and sets that of the mean
             log_u = point.log_u.nan_to_num(neginf=0) + point.log_mass
             first = (by_logs * log_u).sum((2, 3, 4), keepdim=True)
-            second = expectation(shares * backwards(forwards(z)) * point.log_v)
+            second = expectation(shares * returned * point.log_v)
             centre = expectation(eta * mean(point.log_v))
             by_phi = summed(first / firmness**2 - second) + centre / (firmness * freedom)
             by_eps = by_phi.flatten(1) * (-firmness * freedom / operator.eps)

@@ -94,14 +94,14 @@ def _has_dropped_all(problem: Problem, state: State) -> bool:
     return bool((state.log_u.flatten(1).amax(1) == -math.inf).any())
 
 
-def _scalings(
+def solve_scalings(
     job: Job,
     operator: KernelOperator,
     a: Tensor,
     b: Tensor,
     penalties: list[float],
     start: Tensor | None,
-    tols: Tensor | None,
+    tols: Tensor | None = None,
 ) -> tuple[Pair, Tensor, Tensor]:
     """Return log u and log v, their residual, and the part of it that is rounding."""
     batch, found, form = problems(a, b), [], operator.form
@@ -203,7 +203,7 @@ def solve_transport(
     start = None
     if potential is not None:
         start = b.log() + potential.narrow(-3, 0, b.shape[-3]) / operator.eps
-    scalings, _, rounding = _scalings(job, operator, a, b, penalties, start, tols)
+    scalings, _, rounding = solve_scalings(job, operator, a, b, penalties, start, tols)
     found = read_transport(operator, a, b, penalties, scalings, rounding, learning)
     if not blanks:
         return found
@@ -235,6 +235,6 @@ def solve_dual(
         return solve_transport(job, operator, a, b, penalties, tols=tols, learning=learning)
     if blanks := _Blanks.among(a, b, penalties):
         a, b = blanks.stand_ins(a, b, sloped)
-    scalings, residual, _ = _scalings(job, operator, a, b, penalties, None, tols)
+    scalings, residual, _ = solve_scalings(job, operator, a, b, penalties, None, tols)
     found = read_dual(operator, a, b, penalties, scalings, residual, learning, sloped)
     return blanks.limit(found, operator) if blanks else found

@@ -58,7 +58,7 @@ def _convolve(
             return lifted.unflatten(1, (len(weights), len(grid)))
         # Each orientation is a group, whose channels are those of all the slices that it reads.
         slices = x.transpose(1, 2)
-        read = torch.stack([slices.roll(sizes[0] // 2 - t, 1) for t in range(sizes[0])], 3)
+        read = torch.stack([slices.roll(int(sizes[0]) // 2 - t, 1) for t in range(sizes[0])], 3)
         filters = kernels.movedim(2, 0).flatten(2, 3).flatten(0, 1)
         mixed = torch.conv2d(read.flatten(1, 3), filters, groups=len(grid))
         return mixed.unflatten(1, (len(grid), len(weights))).transpose(1, 2).contiguous()
