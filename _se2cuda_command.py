@@ -231,7 +231,7 @@ def main(arguments: list[str] | None = None) -> int:
             return doctor(options.json)
         from se2cuda.cli.run import run
 
-        return run(options)
+        return 0 if run(options) else STOPPED_SHORT
     except ValueError as error:
         print(f"se2cuda: {error}", file=sys.stderr)
         return REFUSED

@@ -71,7 +71,7 @@ def scale(smooth, given, aim, tol, max_iter=5000):
     return marginal, u, v
 
 
-def papers_barycenter(kernel, measures, tol=1e-3):
+def papers_barycenter(kernel, measures, tol=1e-3, radius=7):
     return scale(
-        conv2d(kernel, 7, measures), measures, lambda spread: spread.log().mean(0).exp(), tol
+        conv2d(kernel, radius, measures), measures, lambda spread: spread.log().mean(0).exp(), tol
     )[0]

@@ -46,15 +46,23 @@ def test_log_apply_on_16_times_the_pixels(against):
     assert (found[..., :40, :40] - KERNEL.log_apply(small)[..., :40, :40]).abs().max() < 1e-4
 
 
-def test_64_digits(against):
-    measures, theirs = lifted(digits(2, 64)), []
-    result = against(
-        lambda: se2cuda.barycenter(measures, KERNEL),
-        lambda: theirs.append(baselines.papers_barycenter(KERNEL, measures)),
-        "the paper's loop on conv2d",
-        rounds=3,
-    )
-    assert result.converged and l1(result.measure, theirs[0]) < 3e-3
+@pytest.mark.parametrize("ours", ["folded", "on all orientations"])
+def test_64_digits(against, ours):
+    """The loop gets the smallest window with which it still reaches our answer."""
+    measures = lifted(digits(2, 64))
+    if ours != "folded":  # a change in the last bits hides the symmetry
+        measures[:, 0] *= 1 + 1e-6
+    right = se2cuda.barycenter(measures, KERNEL, tol=1e-4).measure
+
+    def loop(radius):
+        return baselines.papers_barycenter(KERNEL, measures, radius=radius)
+
+    radius = 7
+    while l1(loop(radius - 1), right) < 3e-3:
+        radius -= 1
+    name = f"the paper's loop on conv2d, {2 * radius + 1} x {2 * radius + 1}"
+    result = against(lambda: se2cuda.barycenter(measures, KERNEL), lambda: loop(radius), name, 3)
+    assert result.converged and l1(result.measure, right) < 3e-3
 
 
 def test_loss_and_gradient_of_32_pairs_of_digits(against, sixteen_units):

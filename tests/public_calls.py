@@ -180,6 +180,9 @@ CASES = {
         (GEOMETRY, lambda g: averaged(IMAGES, kernel=learned(g))),
     ],
     "`pairwise_divergences`": [(IMAGES, lambda x: se2cuda.pairwise_divergences(x, orientations=4))],
+    "`transport_cost`": [
+        (FIELD, lambda a: se2cuda.transport_cost(normalised(a), OTHER, rtol=0.3).value)
+    ],
     "`complete_lines`": [(IMAGES, lambda x: se2cuda.complete_lines(x, orientations=4, steps=1))],
     "`gradient_flow`": [
         (FIELD, lambda mu: se2cuda.gradient_flow(mu, **FLOW, steps=1).measures),

@@ -125,3 +125,19 @@ def test_the_bar_fills_as_the_work_is_done(capsys, monkeypatch, job):
     shares = [int(share) for share in re.findall(r"(\d+)%", capsys.readouterr().err)]
     assert shares == sorted(shares) and shares[0] == 0 and shares[-2:] == [100, 100]
     assert any(20 < share < 80 for share in shares)
+
+
+@pytest.mark.parametrize("orientations", [1, 8])
+def test_a_gradient_in_float32_on_dense_and_on_sparse_images(orientations):
+    """On the plane the mass is sparse, and the fields of the linear solve have outliers."""
+    images = torch.nn.functional.interpolate(torch.stack([digits(4, 1), digits(9, 1)]), 56)[:, 0]
+    given, kernel = lifted(images, orientations), se2cuda.GibbsKernel(2.0, METRIC)
+
+    def gradients(measures, tol):
+        leaves = measures.requires_grad_(), torch.ones(2, dtype=measures.dtype, requires_grad=True)
+        centre = se2cuda.barycenter(leaves[0], kernel, leaves[1], tol=tol).measure
+        return torch.autograd.grad((centre * images[0]).sum(), leaves)
+
+    found, right = gradients(given.clone(), 1e-4), gradients(given.double(), 1e-8)
+    assert l1(found[0] * given, right[0] * given) < 5e-3 * (right[0] * given).abs().sum()
+    assert l1(found[1], right[1]) < 5e-3 * right[1].abs().sum()

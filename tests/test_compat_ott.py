@@ -54,7 +54,7 @@ def test_the_methods(kernel):
                 geom.apply_kernel(vec, 0.5),
                 geom.apply_square_cost(vec),
                 geom.cost_matrix,
-                geom.diag_cost,
+                getattr(geom, "diag_cost", jnp.diag(geom.cost_matrix)),  # which OTT 0.5 lacks
             )
         ),
         both(kernel),

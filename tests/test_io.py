@@ -17,6 +17,9 @@ PAPER = 255 - INK
 STROKES = [[[0, 0, 200], [0, 100, 100]], [[150], [20]]]
 
 
+PILLOW = tuple(map(int, Image.__version__.split(".")[:2]))
+
+
 def idx(array, code=8):
     return struct.pack(f">HBB{array.ndim}I", 0, code, array.ndim, *array.shape) + array.tobytes()
 
@@ -57,7 +60,9 @@ SAVED = {
     "grey and alpha": picture(np.dstack([0 * INK, INK])),
     "colour key": picture(np.where(INK > 0, PAPER, 7).astype(np.uint8), transparency=7),
     "16 bit key": picture(
-        np.where(INK > 0, PAPER * np.uint16(257), 7).astype(np.uint16), transparency=7
+        np.where(INK > 0, PAPER * np.uint16(257), 7).astype(np.uint16),
+        mode=None if PILLOW >= (10, 3) else "I",  # which alone could be saved with a key
+        transparency=7,
     ),
     "exif": picture(np.rot90(PAPER), exif=turned()),
     "exif tiff": picture(np.rot90(PAPER), "TIFF", exif=turned()),
@@ -89,6 +94,8 @@ def test_jpeg_is_near(tmp_path):
 
 @pytest.mark.parametrize("format", ["AVIF", "HEIF"])
 def test_the_formats_of_phones(tmp_path, format):
+    if format == "AVIF" and PILLOW < (11, 3):
+        pytest.skip("this Pillow has no AVIF")
     pytest.importorskip("pillow_heif").register_heif_opener()
     picture(np.rot90(PAPER), format, quality=100, exif=turned().tobytes())(tmp_path / "a")
     assert np.abs(read_images(tmp_path / "a") - INK / 255).max() < 0.03

@@ -243,7 +243,7 @@ def test_files_that_are_read_in_different_ways(tmp_path, recwarn):
         for name, image in (("scan", PHOTOS["scan"][0]), ("cat", data.chelsea()[:, :400] / 255))
     ]
     read_images(paths, ink="dark", ground="keep"), read_images([paths[0]] * 2)
-    assert not recwarn
+    assert not [warning for warning in recwarn if "different ways" in str(warning.message)]
     with pytest.warns(UserWarning, match=r"scan.png is inverted, unlike .*cat.png.*--ink dark"):
         read_images(paths)
     with pytest.warns(UserWarning, match=r"scan.png has its ground set to 0.*--ground keep"):

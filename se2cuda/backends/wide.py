@@ -73,7 +73,7 @@ def takes_only_lines(cost: HalfAngle) -> bool:
 
 
 def prunes(cost: HalfAngle) -> bool:
-    """Return whether tiles can be pruned. On a wide kernel for the plane, lines are faster still."""
+    """Return whether to prune tiles. For a wide kernel on the plane, lines are faster still."""
     return not takes_only_lines(cost) or min(cost.along, cost.across) > WIDEST_PRUNED
 
 

@@ -4,7 +4,6 @@ import sys
 import warnings
 from argparse import Namespace
 
-from _se2cuda_command import STOPPED_SHORT
 from se2cuda.cli import output, solve
 from se2cuda.cli.inputs import read_inputs
 from se2cuda.cli.notes import NOTES_SHOWN, say, taking_notes
@@ -34,7 +33,8 @@ def _show(raised: list[warnings.WarningMessage]) -> None:
         say(f"warning: {message}")
 
 
-def run(options: Namespace) -> int:
+def run(options: Namespace) -> bool:
+    """Do what the options ask, and return whether every solve converged."""
     options.progress = sys.stderr.isatty() and not options.quiet
     with taking_notes() as (notes, console), warnings.catch_warnings(record=True) as of_reading:
         warnings.simplefilter("always", UserWarning)
@@ -66,4 +66,4 @@ def run(options: Namespace) -> int:
         output.print_what_can_be_shown(data.decode())
     else:
         output.write_atomically(options.output, data)
-    return 0 if converged else STOPPED_SHORT
+    return converged

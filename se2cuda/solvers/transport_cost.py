@@ -71,7 +71,7 @@ def _bracket(job: Job, unit: KernelOperator, a: Tensor, b: Tensor) -> tuple[floa
     """
     lower, upper, rtol = 0.0, block_bound(unit, a, b), job.tol
     guess = BLUR_SHARE * rtol * (upper and min(upper, _estimate(unit, a, b)))
-    # Half the cost of a step by one cell is as low as eps need be at first, however small the answer.
+    # However small the answer, a first eps under half the cost of a step would only be slow.
     eps = max(guess, unit.stride_cost(*a.shape[1:]) / 8)
     tol = min(LOOSEST_TOL, FIRST_TOL_SHARE * eps / unit.largest_cost(*a.shape[1:]))
     spent, idle, potential, half_log_b = 0, 0, None, b.log() / 2
@@ -126,8 +126,8 @@ def transport_cost(
     with `ConvergenceWarning`, and they still hold. It is not differentiable.
 
     Args:
-        a, b: [..., N, H, W], masses per cell with equal totals; N = 1 is the plane. Their batch axes
-            broadcast. If rounding has left the totals apart, b is scaled to that of a.
+        a, b: [..., N, H, W], masses per cell with equal totals; N = 1 is the plane. Their batch
+            axes broadcast. If rounding has left the totals apart, b is scaled to that of a.
         metric, spacing: as for `GibbsKernel`.
         rtol: the gap between the bounds to reach, as a share of the upper one.
         max_iter: the most iterations for each problem, over all values of eps.

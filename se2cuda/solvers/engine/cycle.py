@@ -12,7 +12,7 @@ from torch import Tensor
 from se2cuda.backends import formulas
 from se2cuda.solvers.engine import hierarchy, parameters
 from se2cuda.solvers.engine.audit import audit, climb
-from se2cuda.solvers.engine.execute import Executor, HalfStep, iterations
+from se2cuda.solvers.engine.execute import STEP_U, Executor, HalfStep, iterations
 from se2cuda.solvers.engine.policy import Control, Cycle, Report
 from se2cuda.solvers.engine.quasi_newton import QuasiNewton
 from se2cuda.solvers.engine.state import EVERY_MEMBER, State, absent, members
@@ -80,7 +80,7 @@ def relaxed_cycle(batch: Batch, cycles: list[Cycle]) -> list[Report]:
         run.convolver.reweigh()
         if batch.level and max(shares):
             hierarchy.correct(run, batch.level, errors, shares)
-            run.step_u_after_jump()
+            run.run([STEP_U])  # a correction is smooth, so the pair lists still serve
         run.balance_masses()
         each = zip(*omegas, strict=False)
         steps = iterations([own[0] if {*own} == {own[0]} else own for own in each])

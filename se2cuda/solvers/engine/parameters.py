@@ -71,7 +71,7 @@ SYMMETRIC_SHARE = 0.05  # of the error before the second, that a plain iteration
 
 DEBIASING_STEPS = 3  # extra ones in an iteration; more make the error swing
 
-# A gradient's linear solve prunes its averages, and starts anew with exact ones if a field's peak is
+# A gradient's linear solve prunes its averages. It starts anew with exact ones if a field's peak is
 # over this many times its root mean square, or after this many iterations. Images take 8 to 20.
 LARGEST_OUTLIER, PRUNED_ITERATIONS = 12, 40
 
