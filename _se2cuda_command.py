@@ -60,7 +60,9 @@ COUNT, POSITIVE = _number(int, 1), _number(float, 0, above=True)
 
 
 def _with_lists_joined(arguments: list[str]) -> list[str]:
-    """The numbers of a list may have spaces between them, and files may follow."""
+    """Join the numbers of a list into one argument, so that spaces may part them and files may
+    follow.
+    """
     joined: list[str] = []
     for word in arguments:
         if joined and joined[-1].startswith(LISTS) and NUMBERS.fullmatch(word):

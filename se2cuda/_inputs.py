@@ -18,7 +18,10 @@ FIELD_AXES = ("N", "H", "W")
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
-    """float32 and float64 keep their type; other real types become float32."""
+    """Return the value as a tensor.
+
+    float32 and float64 keep their type, and other real types become float32.
+    """
     if not isinstance(value, Tensor):
         value = _converted(value, name)
     if value.is_complex():
@@ -69,7 +72,7 @@ def _hides_values(value: Any) -> bool:
 
 
 def as_grid(value: Any, name: str, axes: tuple[str, ...] = FIELD_AXES) -> Tensor:
-    """A tensor that ends in these axes, none of them empty."""
+    """Return the value as a tensor that ends in these axes, none of which may be empty."""
     tensor = as_tensor(value, name)
     if tensor.dim() < len(axes) or 0 in tensor.shape[-len(axes) :]:
         raise ValueError(
@@ -86,17 +89,17 @@ def as_grid_shape(grid: Any) -> tuple[int, int, int]:
 
 
 def widest(like: Tensor) -> torch.dtype:
-    """float64, where the device has it."""
+    """Return float64 if this tensor's device has it, and otherwise the tensor's own type."""
     return like.dtype if like.device.type == "mps" else torch.float64
 
 
 def float64_device(device: torch.device) -> torch.device:
-    """The device itself, or the CPU for Apple's GPUs, which lack that type."""
+    """Return the device itself, or the CPU for Apple's GPUs, which lack that type."""
     return torch.device("cpu") if device.type == "mps" else device
 
 
 def capturing_on(device: torch.device) -> bool:
-    """Whether a CUDA graph is being captured; values cannot be read then."""
+    """Return whether a CUDA graph is being captured; values cannot be read then."""
     return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
 
 
@@ -169,7 +172,7 @@ def broadcast(**shapes: torch.Size) -> torch.Size:
 
 
 def warn_the_caller(message: str, category: type[Warning] = UserWarning) -> None:
-    """At the first line outside this package and torch, however many frames lie between."""
+    """Issue a warning at the first line outside this package and torch."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in (
         "se2cuda",

@@ -41,7 +41,8 @@ class Saved:
 
 
 class Operator:
-    """
+    """A torch operator, with its rules for autograd, forward mode and vmap.
+
     Args:
         fields: the places of the inputs whose leading axes are a batch, as are those of outputs.
         backward: (saved, cotangent) to the gradients of the first inputs.
@@ -86,7 +87,10 @@ class Operator:
         torch.library.register_fake(f"se2cuda::{name}", fake, lib=_LIBRARY)
 
     def __call__(self, *inputs: Any) -> Any:
-        """Past the dispatcher, unless a tracer or a subclass of Tensor needs to see it."""
+        """Run the operator.
+
+        It skips the dispatcher, unless a tracer or a subclass of Tensor must see it.
+        """
         if is_traced() or not all(map(is_plain, inputs)):
             return self.op(*inputs)
         return outside_the_graph(self._direct.apply)(*inputs)
@@ -174,6 +178,6 @@ def is_plain(value: Any) -> bool:
 
 
 def total(*terms: Tensor | None) -> Tensor:
-    """Of those that are not None."""
+    """Return the sum of the terms that are not None."""
     first, *others = (term for term in terms if term is not None)
     return sum(others, first)

@@ -19,7 +19,7 @@ _used_by_graphs: dict[int, Any] = {}
 
 
 def upload(numbers: Any, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
-    """Of a list, an array or a tensor on the host, without waiting for the device's queue."""
+    """Copy a list, an array or a host tensor to the device, without waiting for its queue."""
     host = torch.as_tensor(numbers, dtype=dtype, device="cpu")
     if capturing_on(device):
         raise RuntimeError(
@@ -74,7 +74,10 @@ _inputs: Resident[Tensor] = Resident(KEPT_UPLOADS)
 
 
 def resident(numbers: np.ndarray, device: torch.device, *, is_input: bool = False) -> Tensor:
-    """A few numbers, uploaded only the first time. The result must not be changed."""
+    """Return a few numbers on the device, uploading them only once.
+
+    The result must not be changed.
+    """
     if device.type == "cpu":
         return torch.from_numpy(numbers)
     key = numbers.tobytes(), numbers.shape, numbers.dtype

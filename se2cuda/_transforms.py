@@ -57,7 +57,10 @@ def plain_modes() -> Iterator[None]:
 
 @functools.cache
 def _untraced_call() -> Callable[..., Any]:
-    """Made once, since that takes longer than a small convolution; and late, as it loads dynamo."""
+    """Return a caller that dynamo does not trace.
+
+    It is made once and late, since that is slow and loads dynamo.
+    """
     call: Callable[..., Any] = torch.compiler.disable(
         lambda f, /, *args, **kwargs: f(*args, **kwargs)
     )
@@ -65,7 +68,11 @@ def _untraced_call() -> Callable[..., Any]:
 
 
 def outside_the_graph(function: Callable[P, T]) -> Callable[P, T]:
-    """Dynamo may compile the frames under one that it has skipped, so tracing is no test."""
+    """Return the function in a form that dynamo leaves alone.
+
+    Dynamo may compile the frames under one that it has skipped, so this is needed even when nothing
+    is tracing.
+    """
     if torch.compiler.is_compiling():
         untouched: Callable[P, T] = torch.compiler.disable(function)
         return untouched
@@ -148,7 +155,7 @@ class _WithGradient(_Unwrapped):
 
 
 def one_by_one(function: Any, info: Any, in_dims: Any, *arguments: Any) -> tuple[Any, Any]:
-    """The rule of vmap that is always right."""
+    """Serve vmap by calling the function on each item in turn, which is slow but always right."""
     results = [
         function(
             *(
@@ -167,7 +174,7 @@ def one_by_one(function: Any, info: Any, in_dims: Any, *arguments: Any) -> tuple
 
 
 def inspect(check: Callable[[Tensor], object], tensor: Tensor) -> None:
-    """Runs a check that reads values. Under vmap it sees the whole batch, as leading axes."""
+    """Run a check that reads values. Under vmap it sees the whole batch, as leading axes."""
     if in_torch_func():
         _Inspected.apply(_Call("", check), tensor.detach())
     else:
@@ -175,7 +182,10 @@ def inspect(check: Callable[[Tensor], object], tensor: Tensor) -> None:
 
 
 def constant(tensor: Tensor, name: str) -> Tensor:
-    """Detached; but a transform would take that for a zero derivative, so it is refused."""
+    """Return the tensor detached.
+
+    A transform would take that for a zero derivative, so there it raises.
+    """
     if torch.compiler.is_compiling() or not is_transformed():
         return tensor.detach()
     call = _Call(name, Tensor.detach)
@@ -187,7 +197,7 @@ def constant(tensor: Tensor, name: str) -> Tensor:
 
 
 def made_plainly(make: Callable[[], T]) -> T:
-    """For what is cached, which must suit any later caller, whatever modes this one is in."""
+    """Call make with all modes and transforms off, so that a cached result suits any caller."""
 
     def plainly() -> T:
         with torch.inference_mode(False), plain_modes(), without_tracing_modes():
@@ -208,7 +218,7 @@ def _suspending_transforms(function: Callable[[], T]) -> T:
 def last_derivative(
     name: str, function: Callable[..., Sequence[Any]], *tensors: Tensor | None
 ) -> tuple[Any, ...]:
-    """function(*tensors), which fails as soon as it is differentiated by any of them."""
+    """Return function(*tensors), as results that raise an error if they are differentiated."""
     found: tuple[Any, ...] = _LastDerivative.apply(
         _Call(name, function, "is differentiable only once"), *tensors
     )
@@ -218,7 +228,9 @@ def last_derivative(
 def with_gradient(
     name: str, solve: Callable[..., tuple[Tensor, Gradient]], *tensors: Tensor | None
 ) -> Tensor:
-    """The tensor that solve returns, whose gradients come from the function that it returns."""
+    """Return the tensor that solve makes, with gradients from the function that solve returns
+    beside it.
+    """
     found: Tensor = _WithGradient.apply(
         _Call(name, solve, "is differentiable in reverse mode"), *tensors
     )
@@ -226,7 +238,9 @@ def with_gradient(
 
 
 def untraced(name: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """For a function that runs eagerly between two compiled graphs, and takes its own batches."""
+    """Return a decorator for a function that runs eagerly between two compiled graphs, and has no
+    vmap.
+    """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         def eagerly(*arguments: P.args, **options: P.kwargs) -> T:
@@ -253,7 +267,9 @@ def untraced(name: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
 
 
 def undifferentiated(name: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """As `untraced`, for a function whose results are detached. A kernel is taken as it is now."""
+    """Return a decorator like `untraced` that also detaches the arguments, and fixes a learned
+    kernel.
+    """
 
     def fixed(leaf: Any) -> Any:
         if isinstance(leaf, Tensor):

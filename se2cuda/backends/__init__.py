@@ -35,7 +35,7 @@ def check_name(name: str) -> None:
 
 
 def create(name: str) -> Backend:
-    """A backend that has not run yet."""
+    """Return a new backend of this name, which has not been checked yet."""
     if name == "triton":
         backend: Backend = import_module("se2cuda.backends.triton").TritonBackend()
         return backend
@@ -45,14 +45,14 @@ def create(name: str) -> Backend:
 
 
 def device_types(name: str) -> tuple[str, ...]:
-    """Where a backend runs; empty for anywhere."""
+    """Return the types of device on which a backend runs, or none if it runs anywhere."""
     if name == "triton" and import_module("se2cuda.backends.triton.launch").INTERPRETED:
         return ("cpu", "cuda")
     return {"cpu": ("cpu",), "cuda": ("cuda",), "triton": ("cuda",)}.get(name, ())
 
 
 def load(name: str, device: torch.device) -> Backend:
-    """The backend of this name, or an error that says why it cannot serve the device."""
+    """Return the backend of this name, or raise an error that says why it cannot be used."""
     verdict = _verdict(name, device)
     if isinstance(verdict, Exception):
         raise RuntimeError(str(verdict)) from verdict.__cause__
@@ -76,7 +76,7 @@ def _refusal(name: str, where: object, cause: Exception) -> Exception:
 
 
 def _joined(verdicts: list[Verdict]) -> Verdict:
-    """From one for each type."""
+    """Return one verdict for all types of tensor, from a verdict for each."""
     if verdicts[0] is verdicts[1]:
         return verdicts[0]
     return cast(Backend, ByType(dict(zip(self_check.DTYPES, verdicts, strict=True))))
@@ -116,7 +116,7 @@ def _in_type(name: str, device: torch.device, dtype: torch.dtype) -> Verdict:
 
 
 def choose(device: torch.device, dtype: torch.dtype) -> tuple[str, list[str]]:
-    """The name of the fastest backend that works, and why each faster one does not."""
+    """Return the name of the fastest backend that works, and why each faster one does not."""
     causes: list[str] = []
     for name in PREFERRED.get(device.type, ()):
         if not isinstance(verdict := _in_type(name, device, dtype), Exception):
@@ -126,7 +126,10 @@ def choose(device: torch.device, dtype: torch.dtype) -> tuple[str, list[str]]:
 
 
 def _fastest(device: torch.device) -> Verdict:
-    """Warns of each backend that does not work, and of what the reference costs."""
+    """Return the fastest backend that works.
+
+    Warn of each that does not, and of what the reference costs.
+    """
     chosen = {dtype: choose(device, dtype) for dtype in self_check.DTYPES}
     messages = [
         f"se2cuda falls back, since {cause}" for _, causes in chosen.values() for cause in causes
@@ -141,7 +144,7 @@ def _fastest(device: torch.device) -> Verdict:
 
 
 def describe_backend(device: torch.device | str = "cpu") -> str:
-    """What backend="auto" runs on this device, in words: for instance "cpu (avx2, 8 threads)"."""
+    """Return in words what backend="auto" runs on this device, such as "cpu (avx2, 8 threads)"."""
     device = torch.empty(0, device=device).device
     name, wide = (choose(device, dtype)[0] for dtype in self_check.DTYPES)
     backend = load("auto", device)

@@ -10,7 +10,7 @@ from se2cuda.backends.interface import Backend
 
 
 class ByType:
-    """In place of a backend there may be the error to raise."""
+    """A backend for each type of tensor, or else the error to raise for that type."""
 
     def __init__(self, backends: dict[torch.dtype, Backend | Exception]) -> None:
         self.backends = backends

@@ -20,7 +20,10 @@ def version_name(version: int) -> str:
 
 
 def check_driver(built: int, driver: int) -> None:
-    """torch brings its own CUDA, which may be older than the nvcc that built our module."""
+    """Raise if the driver is too old for our module.
+
+    It may still suit torch, which brings its own CUDA.
+    """
     if 0 < driver // 1000 < built // 1000:
         least = LEAST_DRIVERS.get(built // 1000)
         newer = f"{least} or later" if least else "the latest"
@@ -52,7 +55,7 @@ class CudaBackend(NativeBackend):
         )
 
     def _in_workspace(self, calls: list[Any], device: torch.device) -> list[Tensor]:
-        """Returns it, if the calls took one."""
+        """Run the calls, and return the workspace that they took, if any."""
         workspaces = []
 
         def allocate(size: int) -> Tensor:
@@ -63,5 +66,5 @@ class CudaBackend(NativeBackend):
         return workspaces
 
     def place(self, device: torch.device) -> tuple[int, int]:
-        """The device's index and its current stream. The module guards the device itself."""
+        """Return the device's index and its current stream. The module guards the device itself."""
         return device.index, torch.cuda.current_stream(device).cuda_stream

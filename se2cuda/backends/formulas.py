@@ -27,12 +27,17 @@ def _least_log(like: Tensor) -> int:
 
 
 def _bounded_exp(logs: Tensor) -> Tensor:
-    """Subnormal results are slow, and become 0. So does NaN."""
+    """Return exp(logs), capped against overflow.
+
+    NaN becomes 0, and so do subnormal results, which are slow.
+    """
     return logs.clamp(_least_log(logs), LARGEST_LOG_MASS).exp().where(logs > _least_log(logs), 0)
 
 
 def _reached(log_convolved: Tensor) -> Tensor:
-    """Where a stencil fell short a target must still want mass, so that the gap is seen."""
+    """Replace -inf by 0, so that a target still wants mass where a stencil fell short, and the gap
+    is seen.
+    """
     return log_convolved.where(log_convolved > -math.inf, 0)
 
 

@@ -15,7 +15,10 @@ from se2cuda.backends.recording import scratch
 def between_exp_and_log(
     backend: Backend, smooth: Callable[[Tensor], Tensor], fields: Tensor, least_tap: float = 1.0
 ) -> Tensor:
-    """As `Backend.log_apply` at a finite depth. It avoids subnormal products, which are slow."""
+    """Return log(smooth(exp fields)), as `Backend.log_apply` does at a finite depth.
+
+    It avoids subnormal products, which are slow.
+    """
     number, logs = torch.finfo(fields.dtype), fields[:, None]
     headroom, least = math.log(number.max) - 20, 4 * number.tiny / least_tap
     peaks, masses = scratch(fields, (len(fields), 1, 1, 1, 1)), scratch(fields, logs.shape)

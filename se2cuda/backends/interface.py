@@ -53,37 +53,38 @@ UNPRUNED = Pruning()
 
 class Backend(Protocol):
     def apply(self, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
-        """K field, with each tap right to about exp(-depth). Smaller ones may be dropped."""
+        """Return K field, with each tap right to about exp(-depth). Smaller ones may be dropped."""
 
     def log_apply(
         self, field: Tensor, cost: HalfAngle, depth: float, pruning: Pruning = UNPRUNED
     ) -> Tensor:
-        """log(K exp field), for the whole kernel if depth is infinite.
+        """Return log(K exp field), for the whole kernel if depth is infinite.
 
         A finite depth gives the K of `apply`, and -inf where the sum is too small beside the
         largest input to be trusted.
         """
 
     def table_log_apply(self, field: Tensor, table: CostTable) -> Tensor:
-        """log(K exp field), for the whole of a tabulated kernel."""
+        """Return log(K exp field), for the whole of a tabulated kernel."""
 
     def line_pass(self, field: Tensor, lines: Lines, depth: float, in_logs: bool) -> Tensor:
-        """Sums the rows r to outputs v, and transposes: [batch, slices, W, outputs].
+        """Sum the rows r into outputs v, and return them transposed, as [batch, slices, W,
+        outputs].
 
         It is to `apply` and `log_apply` what these weights are to K.
         """
 
     def convolve(self, field: Tensor, bank: Tensor) -> Tensor:
-        """output[j + t, y + a, x + b] = sum of bank[channel, j, t, a, b] field[j, y, x].
+        """Return output[j + t, y + a, x + b] = sum of bank[channel, j, t, a, b] field[j, y, x].
 
         t, a and b count from the middle of their axes; field k has channel k % channels.
         """
 
     def bank_gradient(self, field: Tensor, cotangent: Tensor, shape: tuple[int, ...]) -> Tensor:
-        """The gradient of <cotangent, convolve(field, bank)> by a bank of this shape."""
+        """Return the gradient of <cotangent, convolve(field, bank)> by a bank of this shape."""
 
     def min_plus(self, field: Tensor, bank: Tensor, dilate: bool, winners: Tensor | None) -> Tensor:
-        """output[i, y, x] = min of field[i + t, y + a, x + b] + bank[channel, i, t, a, b].
+        """Return output[i, y, x] = min of field[i + t, y + a, x + b] + bank[channel, i, t, a, b].
 
         With dilate it is -min_plus(-field). Fills winners, which is int32, with the place in its
         filter of each winning tap. se2cuda.h has the rules for ties, infinities and NaN.
@@ -92,12 +93,12 @@ class Backend(Protocol):
     def min_plus_input_gradient(
         self, winners: Tensor, cotangent: Tensor, shape: tuple[int, ...]
     ) -> Tensor:
-        """Adds each cotangent to the cell that its winner read, for a bank of this shape."""
+        """Add each cotangent to the cell that its winner read, for a bank of this shape."""
 
     def min_plus_bank_gradient(
         self, winners: Tensor, cotangent: Tensor, shape: tuple[int, ...]
     ) -> Tensor:
-        """Adds each cotangent to its winner's tap, in a bank of this shape."""
+        """Add each cotangent to its winner's tap, in a bank of this shape."""
 
     def perform(self, operation: Operation) -> None:
         """Run one of the operations that `se2cuda.backends.operations` declares."""

@@ -32,7 +32,7 @@ class NativeBackend(ABC):
         """Make calls of the module, adding what it needs to know of the device."""
 
     def tables(self, field: Tensor, cost: HalfAngle, depth: float, in_logs: bool) -> Tensor | None:
-        """Of the kernel, unless the module keeps them itself."""
+        """Return the kernel's tables, or None if the native module keeps them itself."""
         return None
 
     def apply(self, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
@@ -91,7 +91,9 @@ class NativeBackend(ABC):
         return self._call(operation, (grid_of(field), _bank_shape(shape)), first, field, output)
 
     def _call(self, operation: str, sizes: tuple[Any, ...], *arrays: Tensor | None) -> Tensor:
-        """The last array is the output."""
+        """Launch a native operation on these arrays, and return the last of them, which is its
+        output.
+        """
         output = arrays[-1]
         assert output is not None
         submit(self.run, getattr(self.module, operation)(*sizes, *arrays), arrays, output.device)

@@ -21,7 +21,9 @@ Region = tuple[slice, slice]
 
 
 def _overlaps(field: Tensor, rows: int, columns: int) -> Iterator[tuple[int, int, Region, Region]]:
-    """Each offset (dy, dx) of a window, with the cells it moves and the cells they land on."""
+    """Yield each offset (dy, dx) of a window, with the cells that it moves and those that they land
+    on.
+    """
     height, width = field.shape[-2:]
     rows, columns = min(rows, height - 1), min(columns, width - 1)
 
@@ -33,14 +35,18 @@ def _overlaps(field: Tensor, rows: int, columns: int) -> Iterator[tuple[int, int
 
 
 def _taps(field: Tensor, shape: Sequence[int]) -> Iterator[tuple[int, Region, Region]]:
-    """Each tap of one turn of a min-plus filter, with its outputs and the cells that they read."""
+    """Yield each tap of one turn of a min-plus filter, with its outputs and the cells that they
+    read.
+    """
     rows, columns = shape[3:]
     for dy, dx, outputs, cells in _overlaps(field, rows // 2, columns // 2):
         yield (dy + rows // 2) * columns + dx + columns // 2, outputs, cells
 
 
 def _places(count: int, step: float, device: torch.device) -> Tensor:
-    """[count, 2]: a head that is exact and a tail, so that two places cancel without loss."""
+    """Return places [count, 2] as an exact head and a tail, so that two of them subtract without
+    loss.
+    """
     head = float(np.float32(step))
     centred = torch.arange(count, dtype=torch.float64, device=device) - (count - 1) / 2
     return torch.stack([centred * head, centred * (step - head)], 1)
@@ -55,7 +61,7 @@ def _gains(field: Tensor, cost: HalfAngle, output: int) -> Tensor:
 
 
 def _log_sum(field: Tensor, gains: Callable[[int], Tensor]) -> Tensor:
-    """gains(i) is log K to slice i, from each slice and offset."""
+    """Return log(K exp field), where gains(i) is log K to slice i from each slice and offset."""
     batch, slices, height, width = field.shape
     # Flipped, so that sliding a window over the costs pairs each cell with its offset.
     sources = field.flip(2, 3)[:, :, None]

@@ -35,7 +35,7 @@ ALLOWED = 64  # roundings of the largest value
 
 
 def _noise(like: Tensor, *shape: int) -> Tensor:
-    """The same on every device, and without touching torch's generator."""
+    """Return noise that is the same on every device, without touching torch's generator."""
     steps = torch.arange(math.prod(shape), dtype=torch.float64, device="cpu")
     return (steps * steps).sin().view(shape).to(like)
 
@@ -97,14 +97,16 @@ def _hop(backend: Backend, f: Tensor) -> Tensor:
 
 
 def _where_wanted(backend: Backend, f: Tensor) -> Tensor:
-    """The first row of tiles is not."""
+    """Return a log-domain convolution in which the first row of tiles is not wanted."""
     tiles = f[..., ::TILE, ::TILE].contiguous()
     tiles[..., 0, :] = -math.inf
     return backend.log_apply(9 * f, SMOOTH, math.inf, Pruning(log_masses=tiles))[..., TILE:, :]
 
 
 def _from_kept_pairs(backend: Backend, f: Tensor) -> Tensor:
-    """With a cut that is just high enough for them to be kept."""
+    """Return a pruned convolution from its pair lists, at a cut just high enough for lists to be
+    kept.
+    """
     lists = f.new_zeros(*f[..., ::TILE, ::TILE].shape, 32, dtype=torch.int32)
     pruning = Pruning(math.log(torch.finfo(f.dtype).eps) + 1.5, pair_lists=lists)
     backend.log_apply(9 * f, SMOOTH, math.inf, pruning)
@@ -112,7 +114,7 @@ def _from_kept_pairs(backend: Backend, f: Tensor) -> Tensor:
 
 
 def _table_sum(backend: Backend, f: Tensor) -> Tensor:
-    """On a corner of the field, with a cost that grows linearly."""
+    """Return a tabulated convolution of a corner of the field, for a cost that grows linearly."""
     steps = torch.arange(-7, 8, dtype=torch.float64, device="cpu")
     with torch.device("cpu"):
         table = CostTable.of(
@@ -124,7 +126,10 @@ def _table_sum(backend: Backend, f: Tensor) -> Tensor:
 
 
 def _min_plus(backend: Backend, f: Tensor) -> Tensor:
-    """With its winners and both gradients. Eighths add exactly, so the ties are the same ones."""
+    """Return a min-plus convolution with its winners and both gradients.
+
+    The inputs are eighths, which add exactly, so every backend meets the same ties.
+    """
     field, bank = ((8 * x).round() / 8 for x in (f, _noise(f, 1, 3, 3, 3, 5)))
     winners = torch.empty_like(f, dtype=torch.int32)
     output = backend.min_plus(field, bank, False, winners)
@@ -177,7 +182,9 @@ def worst_error(
     batches: tuple[int, ...],
     dtypes: tuple[torch.dtype, ...] = DTYPES,
 ) -> float:
-    """In roundings of the largest value. Raises RuntimeError if that is more than rounding.
+    """Return a backend's worst error, in roundings of the largest value.
+
+    Raise RuntimeError if that is more than rounding can explain.
 
     Each batch repeats one field; larger ones reach the tilings that a full GPU uses.
     """

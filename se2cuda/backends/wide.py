@@ -29,7 +29,7 @@ WIDEST_PRUNED = 0.3  # the least weight on the plane at which pruned tiles beat 
 
 
 class _Route(NamedTuple):
-    """Passes alternate between rows and columns. None only swaps the two."""
+    """The passes of a wide kernel, along rows and columns in turn. None only swaps the two."""
 
     down: tuple[Lines | None, ...]
     middle: HalfAngle | None = None
@@ -37,12 +37,12 @@ class _Route(NamedTuple):
 
 
 def alias_accuracy(depth: float, dtype: torch.dtype) -> float:
-    """Up to 12 aliases each err by exp(-accuracy)."""
+    """Return how many e-folds down each of a lattice's 12 or fewer aliases must lie."""
     return min(depth, -math.log(torch.finfo(dtype).eps)) + 1.8
 
 
 def lattice_spacing(accuracy: float) -> float:
-    """Between two Gaussians exp(-d^2)."""
+    """Return the spacing of a lattice between two Gaussians exp(-d^2) that has this accuracy."""
     return math.pi / math.sqrt(2 * accuracy)
 
 
@@ -53,7 +53,10 @@ def lattice_gain(spacing: float) -> float:
 def _there_and_back(
     size: int, step: float, spacing: float, margin: float, gain: float
 ) -> tuple[Lines, Lines]:
-    """Lengths are in widths of the passes' Gaussian. No point within the margin is left out."""
+    """Return the passes down to a lattice and back, with no point within the margin left out.
+
+    Lengths are in widths of the passes' Gaussian.
+    """
     points = math.ceil(((size - 1) * step + 2 * margin) / spacing) - 1
     return Lines(points, step, spacing, gain), Lines(size, spacing, step, 0.0)
 
@@ -67,7 +70,9 @@ def _plane_axis(size: int, weight: float, accuracy: float) -> tuple[Lines, Lines
 
 
 def takes_only_lines(cost: HalfAngle) -> bool:
-    """The plane does, unless its kernel is narrow."""
+    """Return whether the whole kernel is just line passes, as it is on the plane unless it is
+    narrow.
+    """
     flattest, sharpest = sorted((cost.along, cost.across))
     return cost.orientations == 1 and flattest <= 0.6 and sharpest <= 1e3
 
@@ -87,7 +92,10 @@ def _plane_route(cost: HalfAngle, height: int, width: int, accuracy: float) -> _
 
 
 def _work(cost: HalfAngle, height: int, width: int, depth: float, sheared: bool) -> float:
-    """In taps of the stencil. Sheared passes, where they are allowed, put a ceiling on them."""
+    """Return the work of a convolution, in taps of the stencil.
+
+    Sheared passes, if allowed, cap it.
+    """
     rows, columns = cost.radius(depth, height, width)
     ellipse = math.pi * depth / max(cost.along * cost.across, 1e-100)
     turns = min(
@@ -145,7 +153,10 @@ def _route(
 
 
 def _on_lattice(pruning: Pruning, lattice: Tensor) -> Pruning:
-    """Its tiles are not those of the masses, but they are fewer, and so find room in the lists."""
+    """Return the pruning for a lattice.
+
+    Its tiles do not match the masses, but they are fewer, and so fit in the lists.
+    """
     lists, tiles = pruning.pair_lists, lattice[..., ::TILE, ::TILE].shape
     if lists is not None:
         lists = lists.flatten(0, -2)[: tiles.numel()]
@@ -161,7 +172,7 @@ def gibbs(
     in_logs: bool,
     pruning: Pruning = UNPRUNED,
 ) -> Tensor:
-    """`Backend.apply` or `log_apply`, by the cheapest route."""
+    """Return `Backend.apply` or `log_apply` of the field, by the cheapest route."""
     route = _route(cost, field.shape[2], field.shape[3], field.dtype, depth)
 
     def direct(field: Tensor, cost: HalfAngle, pruning: Pruning) -> Tensor:

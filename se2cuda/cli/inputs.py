@@ -19,7 +19,10 @@ SLIVER = 0.05  # of a side; a margin that thin would show beside a photograph as
 
 
 def largest_side(options: Namespace) -> int:
-    """Of the grid. A distance that needs a table would take too long on a large one."""
+    """Return the longest side of the grid.
+
+    A distance that needs a table would take too long on a large one.
+    """
     full = options.command in ("barycenter", "interpolate") and options.distance == "half_angle"
     return int(options.grid or (LARGEST_SIDE if full else LEAST_SIDE))
 
@@ -34,7 +37,10 @@ class Inputs:
 
 
 def _weights(given: list[float] | None, stacks: list[Stack], files: int) -> np.ndarray | None:
-    """One is given for each image, with or without the blank ones, or for each file."""
+    """Return a weight for each image.
+
+    They may be given for each image, with or without the blank ones, or for each file.
+    """
     if given is None:
         return None
     of_file = np.concatenate([np.full(len(stack.frames), stack.file) for stack in stacks])
@@ -59,7 +65,9 @@ def _weights(given: list[float] | None, stacks: list[Stack], files: int) -> np.n
 def _result_size(
     options: Namespace, stacks: list[Stack], canvas: tuple[int, ...]
 ) -> tuple[int, ...]:
-    """That of the files, if they have one and are within the size limit."""
+    """Return the size of the result: that of the files, if they share one and are within the size
+    limit.
+    """
     if options.size:
         return canvas
     shapes, count = {stack.shape for stack in stacks}, sum(len(stack.frames) for stack in stacks)
@@ -75,7 +83,10 @@ def _result_size(
 
 
 def _together(parts: list[Inked], white: bool) -> Inked:
-    """Colours are on a light ground if all are, since a photograph is not to be inverted."""
+    """Join the images.
+
+    They get a light ground only if all have one, so that no photograph is inverted.
+    """
     light = white or all(part.dark for part in parts)
     parts = [part.on_ground(light=light) for part in parts]
     ink = np.concatenate([part.ink for part in parts])

@@ -45,7 +45,9 @@ class Notes(logging.Handler):
 
 @contextlib.contextmanager
 def taking_notes() -> Iterator[tuple[Notes, IO[str]]]:
-    """libtiff writes its complaints straight to the descriptor, so that is closed meanwhile.
+    """Collect the readers' notes.
+
+    Standard error is muted meanwhile, since libtiff writes straight to it.
 
     The stream that is returned still reaches the console.
     """

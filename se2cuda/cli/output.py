@@ -25,7 +25,7 @@ def ending_of(path: PathLike) -> str:
 
 @contextlib.contextmanager
 def _scratch_beside(path: PathLike) -> Iterator[tuple[Path, Path]]:
-    """A new name on the same file system, and the real path, to which it can be renamed."""
+    """Yield a new name on the same file system, and the real path, to which it can be renamed."""
     target = Path(os.path.realpath(path))
     scratch = target.with_name(f".se2cuda-{uuid.uuid4().hex}")
     try:
@@ -69,7 +69,10 @@ def encode_array(array: np.ndarray) -> bytes:
 
 
 def encode_images(images: np.ndarray, ending: str, white: bool) -> bytes:
-    """One image [H, W] or frames [n, H, W]. In a picture, each is scaled to its own peak."""
+    """Return the file for one image [H, W] or frames [n, H, W].
+
+    In a picture, each is scaled to its own peak.
+    """
     if ending == ".npy":
         return encode_array(images)
     frames = images.reshape(-1, *images.shape[-2:])
@@ -78,14 +81,14 @@ def encode_images(images: np.ndarray, ending: str, white: bool) -> bytes:
 
 
 def encode_colours(images: np.ndarray, ending: str) -> bytes:
-    """One image [H, W, 3] or frames [n, H, W, 3], from 0 to 1."""
+    """Return the file for one image [H, W, 3] or frames [n, H, W, 3], with values from 0 to 1."""
     if ending == ".npy":
         return encode_array(images)
     return _picture((255 * images.reshape(-1, *images.shape[-3:])).round().astype(np.uint8), ending)
 
 
 def _picture(frames: np.ndarray, ending: str) -> bytes:
-    """A GIF, or a PNG with the frames side by side."""
+    """Return a GIF, or a PNG with the frames side by side."""
     buffer = io.BytesIO()
     if ending == ".gif":
         first, *others = map(Image.fromarray, frames)
@@ -117,7 +120,10 @@ def encode_divergences(table: np.ndarray, names: list[str], converged: bool, end
 
 
 def print_what_can_be_shown(text: str) -> None:
-    """A letter that the console lacks is escaped, which costs less than the result."""
+    """Print the text, with escapes for any letters that the console lacks.
+
+    A failed write is a ReadError.
+    """
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     try:
         print(text.encode(encoding, "backslashreplace").decode(encoding), end="", flush=True)

@@ -45,7 +45,9 @@ def _settings(options: Namespace, usual: GibbsKernel) -> dict[str, Any]:
 
 
 def _barycenters(options: Namespace, inputs: Inputs, fields: list[Tensor], weights: Any) -> Tensor:
-    """fields are the ink, and for colour the tints and the grounds."""
+    """Return the barycenters of the fields, which are the ink, and for colour also the tints and
+    the grounds.
+    """
     ink, *colours = fields
     usual = barycenter_kernel(max(ink.shape[-2:]), options.orientations, options.lift)
     settings = _settings(options, usual) | {"grid": options.grid, "lift": options.lift}
@@ -85,7 +87,7 @@ def _check_room_for_result(options: Namespace, inputs: Inputs) -> None:
 
 
 def solve(options: Namespace, inputs: Inputs, device: torch.device) -> np.ndarray:
-    """A table; or images at the result's size, with mass 1, or with RGB as their last axis."""
+    """Return the command's result: a table, or images with mass 1 or with RGB as the last axis."""
     images, orientations = inputs.images, options.orientations
     size = working_size(images.ink.shape[1:], largest_side(options))
     ink = resized(torch.from_numpy(images.ink), size).to(device)

@@ -78,7 +78,9 @@ class _Host:
         )
 
     def constant(self, shape: tuple[int, ...], make: Callable[[], torch.Tensor]) -> Array:
-        """Made when it is needed, so that it does not swell the compiled program."""
+        """Return an array that is made only when it is needed, so that it does not swell the
+        compiled program.
+        """
         return jax.pure_callback(
             lambda: make().numpy().astype(self.dtype), jax.ShapeDtypeStruct(shape, self.dtype)
         )
@@ -86,7 +88,7 @@ class _Host:
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _transport(host: _Host, eps: Any, vector: Array, left: Array, right: Array) -> Array:
-    """exp(left) K (exp(right) vector)."""
+    """Return exp(left) K (exp(right) vector)."""
     return host.call("transport", eps, vector, left, right)
 
 
@@ -174,7 +176,7 @@ class SE2Geometry(Geometry):
 
     @property
     def cost_matrix(self) -> Array:
-        """For small grids only."""
+        """The dense matrix of costs, which fits in memory only for a small grid."""
         host = self._host
         return host.constant(self.shape, lambda: host.kernel.cost_matrix(host.grid))
 
@@ -214,7 +216,7 @@ class SE2Geometry(Geometry):
         return move(vec) if vec.ndim == 1 else jax.vmap(move)(vec)
 
     def apply_kernel(self, vec: Array, eps: Any = None, axis: int = 0) -> Array:
-        """With its tails, since OTT divides by the result."""
+        """Return K vec for the whole kernel, with its tails, since OTT divides by the result."""
         zero = jnp.zeros_like(vec)
         return _transport(self._host, self.epsilon if eps is None else eps, vec, zero, zero)
 
@@ -229,7 +231,7 @@ class SE2Geometry(Geometry):
     def _apply_cost_to_vec(
         self, vec: Array, axis: int = 0, fn: Any = None, is_linear: bool = False
     ) -> Array:
-        """By FFT, since a cost has no tail to drop."""
+        """Return the costs times a vector. It takes an FFT, since a cost has no tail to drop."""
         costs, (_, height, width) = self._offset_costs(), self._host.grid
         size = 2 * height, 2 * width
         spectra = jnp.fft.rfft2(costs if fn is None else fn(costs), size)

@@ -23,7 +23,7 @@ REPORT_EVERY = 10
 
 
 class StoppedShort(ConvergenceWarning, UserWarning):
-    """Filters for POT's warning catch it, and so do those for ours."""
+    """A warning of no convergence, which filters for POT's warning and for ours both catch."""
 
 
 class _Log:
@@ -160,7 +160,8 @@ def convolutional_barycenter2d(
     stabThr: float | None = None,
     metric: Sequence[float] | None = None,
 ) -> Any:
-    """The entropic barycenter of images A [n, H, W] on the unit square, or of measures on SE(2).
+    """Return the entropic barycenter of images A [n, H, W] on the unit square, or of measures on
+    SE(2).
 
     Tensors give a tensor, differentiable once by A and weights. JAX arrays give one of JAX, but
     cannot be traced. Anything else gives NumPy.
@@ -196,7 +197,7 @@ def convolutional_barycenter2d_debiased(
     stabThr: float | None = None,
     metric: Sequence[float] | None = None,
 ) -> Any:
-    """`convolutional_barycenter2d` without the blur that reg adds.
+    """Return `convolutional_barycenter2d` without the blur that reg adds.
 
     Args:
         A, reg, weights, method, numItermax, stopThr, verbose, log, warn, stabThr, metric: as there.

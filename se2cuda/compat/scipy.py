@@ -45,7 +45,7 @@ def kernel_operator(
     dtype: Any = np.float64,
     device: torch.device | str = "cpu",
 ) -> LinearOperator:
-    """K on a grid (N, H, W), with the accuracy of `kernel.apply`.
+    """Return K on a grid (N, H, W) as a linear operator, with the accuracy of `kernel.apply`.
 
     Args:
         dtype: the least type that it computes in.
@@ -62,7 +62,8 @@ def kernel_operator(
 
 
 def plan_operator(result: SinkhornResult) -> LinearOperator:
-    """The plan of a `sinkhorn` result, with a row for each cell of a and a column for each of b.
+    """Return the plan of a `sinkhorn` result, with a row for each cell of a and a column for each
+    of b.
 
     It must hold one problem.
     """

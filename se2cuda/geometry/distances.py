@@ -25,7 +25,7 @@ def _logarithmic(b: Tensor, metric: Metric, _: float | None) -> Tensor:
 
 
 def _combined(b: Tensor, metric: Metric, kappa: float | None) -> Tensor:
-    """The half-angle distance, or the cost of parking sideways by turns if that is less."""
+    """Return the half-angle distance, or the cost of parking sideways by turns if that is less."""
     w1, w2, w3 = metric
     cheap, (along, across) = min(w1, w2), ((0, 1) if w1 <= w2 else (1, 0))
     kappa = 4 * math.pi * cheap * w3 if kappa is None else kappa
@@ -65,7 +65,9 @@ def distance(
     kind: str = "half_angle",
     kappa: float | None = None,
 ) -> Tensor:
-    """rho(g^-1 h) for poses [..., 3]. kind and kappa are the distance and kappa of `GibbsKernel`.
+    """Return the distance rho(g^-1 h) between poses [..., 3].
+
+    kind and kappa are the distance and kappa of `GibbsKernel`.
 
     "exact" also takes metric[1] = math.inf, for the sub-Riemannian distance. It is the only kind
     that is not differentiable.

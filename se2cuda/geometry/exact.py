@@ -18,7 +18,7 @@ RADII_AN_OCTAVE, DIRECTIONS = 5, 25
 
 @functools.lru_cache(maxsize=64)
 def _stretches(metric: Metric, angle: float, first: int, last: int) -> Tensor:
-    """distance^2 over its value for the isotropic metric of the cheaper weight."""
+    """Return the squared distance over its value for the isotropic metric of the cheaper weight."""
     radius = 2 ** (torch.arange(first, last + 1, dtype=torch.float64)[:, None] / RADII_AN_OCTAVE)
     # Denser near both axes, where the distance bends most.
     bearing = (
@@ -31,7 +31,7 @@ def _stretches(metric: Metric, angle: float, first: int, last: int) -> Tensor:
 
 
 def _cubic(place: Tensor, size: int) -> tuple[Tensor, list[Tensor]]:
-    """The first of four nodes, and Lagrange's weights for them."""
+    """Return the first of four nodes, and Lagrange's weights for them."""
     first = (place.floor() - 1).clamp(0, size - 4)
     a, b, c, d = (place - first - k for k in range(4))
     return first.long(), [b * c * d / -6, a * c * d / 2, a * b * d / -2, a * b * c / 6]

@@ -22,7 +22,7 @@ from se2cuda.geometry.metric import as_metric
 
 @dataclass(frozen=True)
 class Geodesic:
-    """Not differentiable.
+    """A shortest path between two poses. It is not differentiable.
 
     Attributes:
         poses: [..., points, 3], from g to h at constant speed.
@@ -37,7 +37,7 @@ class Geodesic:
 def geodesic(
     g: Any, h: Any, metric: Sequence[float] = (1.0, 1.0, 1.0), *, points: int = 65
 ) -> Geodesic:
-    """A shortest path between the poses g and h, [..., 3].
+    """Return a shortest path between the poses g and h, [..., 3].
 
     With metric[1] = math.inf it is sub-Riemannian: it never slips sideways, but may reverse.
 

@@ -17,7 +17,7 @@ def as_coordinates(value: Any, name: str, size: int = 3) -> Tensor:
 
 
 def wrapped(theta: Tensor) -> Tensor:
-    """Into [-pi, pi). An angle that is already there keeps its bits."""
+    """Return the angles within [-pi, pi). One that is already there keeps its bits."""
     outside = (theta < -math.pi) | (theta >= math.pi)
     return torch.where(outside, (theta + math.pi) % (2 * math.pi) - math.pi, theta)
 
@@ -28,7 +28,7 @@ def rotated(x: Tensor, y: Tensor, angle: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def chord_over_arc(theta: Tensor) -> Tensor:
-    """sin(theta / 2) / (theta / 2)."""
+    """Return sin(theta / 2) / (theta / 2)."""
     return torch.sinc(theta / (2 * math.pi))
 
 
@@ -44,39 +44,46 @@ def _with_pose(g: Any, other: Any, name: str, size: int) -> tuple[Tensor, Tensor
 
 
 def act(g: Any, points: Any) -> Tensor:
-    """Turns points [..., 2] of the plane by g's angle, then moves them by its position."""
+    """Turn points [..., 2] of the plane by g's angle, and then move them by its position."""
     g, points = _with_pose(g, points, "points", 2)
     return torch.stack(rotated(points[..., 0], points[..., 1], g[..., 2]), -1) + g[..., :2]
 
 
 def product(g: Any, h: Any) -> Tensor:
-    """g h: the pose h, taken in the frame of g."""
+    """Return the product g h, which is the pose h taken in the frame of g."""
     g, h = _with_pose(g, h, "h", 3)
     return torch.cat([act(g, h[..., :2]), wrapped(g[..., 2:] + h[..., 2:])], -1)
 
 
 def inverse(g: Any) -> Tensor:
-    """The pose that undoes g."""
+    """Return the pose that undoes g."""
     x, y, theta = as_coordinates(g, "g").unbind(-1)
     return torch.stack([*rotated(-x, -y, -theta), wrapped(-theta)], -1)
 
 
 def between(g: Any, h: Any) -> Tensor:
-    """g^-1 h. Positions are subtracted first, so that nearby poses far away do not cancel."""
+    """Return g^-1 h.
+
+    Positions are subtracted first, so that nearby poses far away do not cancel.
+    """
     g, h = _with_pose(g, h, "h", 3)
     x, y, theta = (h - g).unbind(-1)
     return torch.stack([*rotated(x, y, -g[..., 2]), wrapped(theta)], -1)
 
 
 def half_angle_coordinates(g: Any) -> Tensor:
-    """(b1, b2, b3): g's position in the frame that is turned by half its angle, and the angle."""
+    """Return (b1, b2, b3): g's position in the frame that is turned by half its angle, and that
+    angle.
+    """
     x, y, theta = as_coordinates(g, "g").unbind(-1)
     theta = wrapped(theta)
     return torch.stack([*rotated(x, y, -theta / 2), theta], -1)
 
 
 def exp(velocity: Any) -> Tensor:
-    """Where a constant velocity (forwards, sideways, turning) leads in unit time."""
+    """Return the pose to which a constant velocity (forwards, sideways, turning) leads in unit
+    time.
+    """
     forwards, sideways, theta = as_coordinates(velocity, "velocity").unbind(-1)
     chord = chord_over_arc(theta)
     return torch.stack(
@@ -85,6 +92,6 @@ def exp(velocity: Any) -> Tensor:
 
 
 def log(g: Any) -> Tensor:
-    """The constant velocity that leads to g in unit time, with a turn in [-pi, pi)."""
+    """Return the constant velocity that leads to g in unit time, with a turn in [-pi, pi)."""
     b = half_angle_coordinates(g)
     return torch.cat([b[..., :2] / chord_over_arc(b[..., 2:]), b[..., 2:]], -1)

@@ -26,7 +26,7 @@ class HalfAngle(NamedTuple):
     orientations: int
 
     def axes(self, device: torch.device) -> Tensor:
-        """(ax, ay, bx, by) for each mid angle, float64 [N, 4]."""
+        """Return (ax, ay, bx, by) for each mid angle, float64 [N, 4]."""
         n = self.orientations
         m = torch.arange(n, dtype=torch.float64, device=device)
         # Both come from one sine on [0, pi / 2], so mirrors and quarter turns permute them exactly.
@@ -38,13 +38,13 @@ class HalfAngle(NamedTuple):
         )
 
     def turn_costs(self, device: torch.device) -> Tensor:
-        """The cost of turning by each number of steps, float64 [N]."""
+        """Return the cost of turning by each number of steps, float64 [N]."""
         n = self.orientations
         steps = torch.arange(n, dtype=torch.float64, device=device)
         return (self.turn * (2 * math.pi * torch.minimum(steps, n - steps) / n)).square()
 
     def costs(self, outputs: Tensor, dy: Tensor, dx: Tensor) -> Tensor:
-        """From every orientation to the given ones, float64 [outputs, N, dy, dx]."""
+        """Return the costs from all orientations to these, in float64 [outputs, N, dy, dx]."""
         n, device = self.orientations, outputs.device
         sources = torch.arange(n, device=device)
         axes = self.axes(device)[(outputs[:, None] + sources) % n]
@@ -54,7 +54,9 @@ class HalfAngle(NamedTuple):
         return (ax * dx + ay * dy).square() + (bx * dx + by * dy).square() + turning
 
     def radius(self, depth: float, height: int, width: int) -> tuple[int, int]:
-        """The (rows, columns) that hold every offset on the grid with a cost of at most depth."""
+        """Return the (rows, columns) that hold every offset on the grid with a cost of at most
+        depth.
+        """
         flattest = min(self.along, self.across)
         weights = (self.across, self.along) if self.orientations == 1 else (flattest, flattest)
         rows, columns = (math.sqrt(depth) * (1 + 1e-12) / max(w, 1e-100) for w in weights)

@@ -9,7 +9,10 @@ Metric = tuple[float, float, float]
 
 
 def as_metric(metric: Sequence[float], *, sub_riemannian: bool = False) -> Metric:
-    """sub_riemannian: whether a step sideways may be forbidden, by an infinite weight."""
+    """Return three checked weights.
+
+    With sub_riemannian, an infinite one may forbid a step sideways.
+    """
     try:
         given = tuple(metric)
     except TypeError:

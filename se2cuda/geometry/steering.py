@@ -26,7 +26,9 @@ NUMBERS_AT_ONCE = 1 << 20
 
 
 def modes_at(t: Tensor, count: int) -> Tensor:
-    """Functions that are 0 at both ends, with orthonormal derivatives of mean 0: [..., count]."""
+    """Return functions [..., count] that are 0 at both ends, and whose derivatives are orthonormal
+    with mean 0.
+    """
     x, legendre = 2 * t - 1, [torch.ones_like(t), 2 * t - 1]
     for k in range(1, count + 1):
         legendre.append(((2 * k + 1) * x * legendre[k] - k * legendre[k - 1]) / (k + 1))
@@ -43,13 +45,13 @@ def _gauss(count: int) -> tuple[list[float], list[float]]:
 
 
 def quadrature(modes: int) -> tuple[Tensor, Tensor]:
-    """Nodes and weights on [0, 1] that suffice for a heading of so many modes."""
+    """Return nodes and weights on [0, 1] that suffice for a heading of so many modes."""
     nodes, weights = torch.tensor(_gauss(2 * modes + 8), dtype=torch.float64, device="cpu")
     return nodes, weights
 
 
 def ease(metric: Metric) -> tuple[float, float]:
-    """The eigenvalues of D, forwards and sideways, in units of the cost of turning."""
+    """Return the eigenvalues of D, forwards and sideways, in units of the cost of turning."""
     w1, w2, w3 = metric
     most = MOST_ANISOTROPY * min(w1, w2)
     return (w3 / min(w1, most)) ** 2, (w3 / min(w2, most)) ** 2
@@ -62,7 +64,7 @@ class Paths(NamedTuple):
 
 
 class _Energy:
-    """distance^2 / w3^2 as a function of the series, for targets b [n, 3]."""
+    """The squared distance over w3^2, as a function of the series, for targets b [n, 3]."""
 
     def __init__(self, metric: Metric, modes: int) -> None:
         self.forwards, self.sideways = ease(metric)
@@ -97,7 +99,9 @@ class _Energy:
         return series - gap * (u * v) @ self.weighted, hessian
 
     def starts(self, b: Tensor) -> Tensor:
-        """Face the target, or face away from it, or swing either way to park: [4, n, modes]."""
+        """Return first guesses [4, n, modes] that face the target, face away from it, or swing
+        either way to park.
+        """
         aim = torch.atan2(b[:, 1], b[:, 0]) + (math.pi / 2 if self.sideways > self.forwards else 0)
         aims = torch.stack([aim % math.pi, aim % math.pi - math.pi])[..., None]
         plateau = (aims - b[:, 2:] * (self.nodes - 0.5)) * (1 - (2 * self.nodes - 1) ** 8)
@@ -110,7 +114,10 @@ class _Energy:
 
 
 def _descend(energy: _Energy, b: Tensor, series: Tensor) -> Tensor:
-    """Newton's method, damped as by Levenberg. Paths drop out as they converge."""
+    """Minimise the energy by Newton's method, with Levenberg's damping.
+
+    Paths drop out as they converge.
+    """
     value, active = energy.value(b, series)[0], torch.arange(len(b))
     damping = 0.1 + 1e-2 * value.sqrt()
     for _ in range(200):
@@ -132,7 +139,9 @@ def _descend(energy: _Energy, b: Tensor, series: Tensor) -> Tensor:
 
 
 def shortest_paths(b: Tensor, metric: Metric) -> Paths:
-    """From the identity to the half-angle coordinates b, float64 [targets, 3] on the CPU."""
+    """Return the shortest paths from the identity to the half-angle coordinates b, float64
+    [targets, 3] on the CPU.
+    """
     paths = Paths(b.new_zeros(len(b)), b.new_zeros(len(b), MOST_MODES), b.new_zeros(len(b), 2))
     # A far path turns within a short time at each end, which takes more modes to resolve.
     far = b[:, :2].norm(dim=1) / math.sqrt(max(ease(metric)))

@@ -16,7 +16,9 @@ LARGEST_COST = 1e30  # costs are capped here, which float32 can still add to
 
 
 def offsets(size: int) -> int:
-    """How many a plane holds along an axis of this size, which is filled up to whole tiles."""
+    """Return how many offsets a plane holds along an axis of this size, which is filled up to whole
+    tiles.
+    """
     return 2 * (size + -size % 4) - 1
 
 
@@ -38,14 +40,16 @@ def _window(planes: Tensor, rows: int, columns: int) -> Tensor:
 
 
 def costs_to(planes: Tensor, grid: torch.Size, output: int) -> Tensor:
-    """From each slice and offset on the grid, [slices, 2 H - 1, 2 W - 1]."""
+    """Return the costs to one slice from each slice and offset, [slices, 2 H - 1, 2 W - 1]."""
     slices, height, width = grid
     near = _window(planes, height - 1, width - 1)
     return torch.stack([plane_between(near, slices, output, source) for source in range(slices)])
 
 
 def folded_planes(planes: Tensor, orientations: int) -> Tensor:
-    """For fields that repeat after a half turn, where a slice stands for two orientations."""
+    """Return the planes for fields that repeat after a half turn, where a slice stands for two
+    orientations.
+    """
     half = orientations // 2
     folded = torch.empty_like(planes[: half // 2 + 1])
     for k in range(len(folded)):
@@ -56,7 +60,7 @@ def folded_planes(planes: Tensor, orientations: int) -> Tensor:
 
 
 def _floors(costs: Tensor) -> Tensor:
-    """Under the 7 x 7 costs between each two tiles, the plane with their least-squares slope."""
+    """Return a plane under the 7 x 7 costs between each two tiles, sloped by least squares."""
     steps = torch.arange(-3, 4, dtype=torch.float64)
     windows = costs.double().unfold(1, 7, 4).unfold(2, 7, 4)
     slope_x, slope_y = ((windows.sum(axis) @ steps / 196).to(costs).double() for axis in (3, 4))
@@ -82,7 +86,9 @@ class CostTable(NamedTuple):
 
 
 def filter_bank(planes: Tensor, grid: torch.Size, depth: float) -> Tensor:
-    """exp(-cost), without the taps under exp(-depth) of the largest: [1, slices, T, kH, kW]."""
+    """Return exp(-cost) as a bank [1, slices, T, kH, kW], without the taps under exp(-depth) of the
+    largest.
+    """
     slices, height, width = grid
     kept = planes <= planes.min() + depth
     middle_y, middle_x = planes.shape[2] // 2, planes.shape[3] // 2

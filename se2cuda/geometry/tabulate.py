@@ -59,7 +59,7 @@ def user_distance(function: UserDistance) -> AtAngle:
 def distance_planes(
     distance: AtAngle, spacing: float, orientations: int, height: int, width: int
 ) -> Tensor:
-    """float64, in the layout of a table's costs."""
+    """Return the distances in float64, in the layout of a table's costs."""
     planes = torch.empty(plane_shape(orientations, height, width), dtype=torch.float64)
     turns, period, rows, columns = planes.shape
     dy, dx = (

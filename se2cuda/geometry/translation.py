@@ -13,7 +13,7 @@ from se2cuda.geometry.group import as_coordinates, inverse, product
 
 
 def grid_poses(orientations: int, height: int, width: int, spacing: float) -> Tensor:
-    """The pose of each cell, float64 [N, H, W, 3]."""
+    """Return the pose of each cell, float64 [N, H, W, 3]."""
     sizes = (orientations, height, width)
     k, row, column = torch.meshgrid(
         *(torch.arange(size, dtype=torch.float64, device="cpu") for size in sizes), indexing="ij"
@@ -24,7 +24,7 @@ def grid_poses(orientations: int, height: int, width: int, spacing: float) -> Te
 def _pulled(
     field: Any, g: Any, spacing: float, source: Callable[[Tensor, Tensor], Tensor]
 ) -> Tensor:
-    """field(source(h, g^-1)) for each cell h, read trilinearly."""
+    """Return field(source(h, g^-1)) for each cell h, read trilinearly."""
     field, pose, spacing = (
         as_grid(field, "field"),
         as_coordinates(g, "g"),
@@ -54,7 +54,7 @@ def _pulled(
 
 
 def left_translate(field: Any, g: Any, *, spacing: float = 1.0) -> Tensor:
-    """(L_g f)(h) = f(g^-1 h): turns a field [..., N, H, W] about cell (0, 0), then moves it.
+    """Turn a field [..., N, H, W] about cell (0, 0) by g, and then move it: (L_g f)(h) = f(g^-1 h).
 
     It is read trilinearly, with zeros outside the grid. Differentiable by the field.
 
@@ -65,7 +65,7 @@ def left_translate(field: Any, g: Any, *, spacing: float = 1.0) -> Tensor:
 
 
 def right_translate(field: Any, g: Any, *, spacing: float = 1.0) -> Tensor:
-    """(R_g f)(h) = f(h g^-1): what was at the pose h goes to h g, a move in its own frame.
+    """Move what is at each pose h to h g, which is a move in its own frame: (R_g f)(h) = f(h g^-1).
 
     Args:
         field, g, spacing: as for `left_translate`, and it is read in the same way.

@@ -105,7 +105,7 @@ class ImageProblems:
         return operator_for(self._kernel(size), self.orientations)
 
     def _agree(self) -> list[int]:
-        """Returns how many images each rank has."""
+        """Check that all ranks have the same arguments, and return how many images each has."""
         shape = self.images.shape
         self.ranks.agree(
             **{
@@ -133,7 +133,9 @@ class ImageProblems:
         return scores + working_memory(operator, self.batch, members, field, like, self.job.tol)
 
     def _default_side(self) -> int:
-        """For the images of all ranks together, so that sharding does not change the answer."""
+        """Return the grid's side for the images of all ranks together, so that sharding does not
+        change the answer.
+        """
         size, members = self.images.shape[-2:], sum(self.shards)
         if not self.budgeted or max(size) <= LEAST_SIDE:
             return max(size)
@@ -152,7 +154,10 @@ class ImageProblems:
     def solve(
         self, sharpen: bool, on_solved: Callable[[slice, FixedPoint], None] | None = None
     ) -> Tensor:
-        """On the grid, with mass 1. on_solved sees the plans of the positive parts."""
+        """Return the barycenters on the grid, with mass 1.
+
+        on_solved sees the plans of the positive parts.
+        """
         self.ranks.agree(sharpen=bool(sharpen))
         is_signed = self.lift == "score" and self.orientations > 2  # flat wavelets leave one sign
         with self.job.solving((1 + is_signed) * self.batch.numel()):
@@ -187,7 +192,7 @@ class ImageProblems:
     def _transported(
         self, sign: int, on_solved: Callable[[slice, FixedPoint], None] | None
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The projected barycenter of one sign with mass 1, its mean mass, and the residual."""
+        """Return one sign's projected barycenter with mass 1, its mean mass, and the residual."""
         part, masses = self._part(sign)
         shares = self.weights * (masses > 0)  # a part with no mass has no weight
         total = self.ranks.sum(shares.sum(-1, keepdim=True))
@@ -238,7 +243,7 @@ def image_barycenter(
     group: Any = None,
     progress: bool = False,
 ) -> Tensor:
-    """The barycenter on SE(2) of images, as an image [..., H, W] of mass 1.
+    """Return the barycenter on SE(2) of images, as an image [..., H, W] of mass 1.
 
     Args:
         images: [..., n, H, W], not negative, with ink as mass. Their totals may differ.

@@ -34,7 +34,7 @@ def _even_grey(problems: ImageProblems) -> Tensor:
 def colour_barycenter(
     problems: ImageProblems, tints: Tensor, grounds: Tensor, *, sharpen: bool, to_peak: bool
 ) -> Tensor:
-    """RGB from 0 to 1 on the problems' grid, [..., 3, H, W].
+    """Return the barycenters in RGB from 0 to 1, [..., 3, H, W] on the problems' grid.
 
     Args:
         problems: whose images run from 0 to 1.

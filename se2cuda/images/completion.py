@@ -22,7 +22,10 @@ HAZE = 0.1  # of a score's peak: the wavelets' long tails, which would join all 
 
 
 def completion_kernel(orientations: int) -> GibbsKernel:
-    """Isotropic where there are no orientations to follow."""
+    """Return the default kernel for completing lines.
+
+    It is isotropic if there are no orientations to follow.
+    """
     metric = METRIC if orientations > 2 else default_kernel(1, orientations).metric
     return GibbsKernel(EPS, metric, spacing=SPACING)
 
@@ -40,7 +43,9 @@ def complete_lines(
     max_iter: int = MAX_ITER,
     progress: bool = False,
 ) -> Tensor:
-    """The porous-medium flow of an image's score, as images [steps + 1, ..., H, W] of mass 1.
+    """Close gaps in lines by the porous-medium flow of an image's score.
+
+    The result is images [steps + 1, ..., H, W] of mass 1.
 
     Args:
         image: [..., H, W], not negative, with ink as mass. The flow starts from its score less a

@@ -51,7 +51,9 @@ def budgeted_side(
     orientations: int,
     memory: Callable[[tuple[int, ...]], int],
 ) -> int:
-    """The longest side within the budget. It does not depend on the machine, so nor do results.
+    """Return the longest side within the budget.
+
+    It does not depend on the machine, so nor do results.
 
     weighted is how many members have a weight in each problem, and memory the bytes on a grid.
     """

@@ -26,8 +26,9 @@ def _leaves(kernel: Any) -> dict[str, Any]:
 
 
 class SinkhornLoss(torch.nn.Module):
-    """loss(x, y) is the Sinkhorn divergence of each pair, [B]. Differentiable once, by both.
+    """A loss whose value for two batches is the Sinkhorn divergence of each pair, [B].
 
+    It is differentiable once, by both batches.
     Images [B, H, W] are lifted first. Measures [B, N, H, W] are compared as they are.
 
     Args:
@@ -110,7 +111,7 @@ class SinkhornLoss(torch.nn.Module):
         ).mean(1)
 
     def _measures(self, given: Any, name: str) -> Tensor:
-        """[B, parts, N, H, W]."""
+        """Return what is compared of an input: measures [B, parts, N, H, W]."""
         batch = as_tensor(given, name)
         inputs = "images" if (self.inputs, self.lift) == ("auto", "ink") else self.inputs
         channels = batch.shape[1] if batch.dim() == 4 and inputs == "auto" else 0

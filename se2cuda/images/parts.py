@@ -18,7 +18,7 @@ def check_lift(lift: str) -> None:
 
 
 def signed_part(score: Tensor, sign: int) -> tuple[Tensor, Tensor]:
-    """That part of scores [..., N, H, W], and its mass [...].
+    """Return the part of scores [..., N, H, W] that has this sign, and its mass [...].
 
     A score with no negative part has the mass 0 there, and its positive part as the measure.
     """

@@ -54,7 +54,9 @@ def npy_raster(path: PathLike, file: IO[bytes], axes: str | None, limit: int | N
 
 
 def read_npy(path: PathLike, *, limit: int | None = None, axes: str | None = None) -> np.ndarray:
-    """An array as [n, H, W]: grey in its own type, and colour as brightness. Never unpickles.
+    """Read an NPY file as [n, H, W]: grey in its own type, and colour as brightness.
+
+    It never unpickles.
 
     Args:
         path: the file.
@@ -103,7 +105,7 @@ def read_idx(
     labels: PathLike | None = None,
     limit: int | None = None,
 ) -> np.ndarray:
-    """The images [n, H, W] of an IDX file, gzipped or not, in their own type.
+    """Return the images [n, H, W] of an IDX file, gzipped or not, in their own type.
 
     Args:
         path: the file.

@@ -95,7 +95,7 @@ def _rasters(path: PathLike, kind: Format, reading: Reading) -> list[Raster]:
 
 
 def read_picture(path: PathLike, *, limit: int | None = None) -> np.ndarray:
-    """The brightness of each page or frame, float32 [n, H, W], with white at 1.
+    """Return the brightness of each page or frame, float32 [n, H, W], with white at 1.
 
     It is turned as its EXIF data says, and laid on white where it is transparent.
 
@@ -114,7 +114,7 @@ def read_picture(path: PathLike, *, limit: int | None = None) -> np.ndarray:
 def _inked(
     path: PathLike, kind: Format, reading: Reading
 ) -> Iterator[tuple[tuple[int, int], Inked]]:
-    """Each run of images, with its size in the file."""
+    """Yield each run of images in a file, with the size that it has there."""
     if kind in STROKES:  # which are ink, whatever was said of pixels
         size = reading.size or DEFAULT_SIZE
         inked = Inked(read_ndjson(path, size=size, limit=reading.limit))
@@ -135,7 +135,7 @@ def _inked(
 
 
 def _stacks(file: int, path: PathLike, kind: Format, reading: Reading) -> list[Stack]:
-    """Without the blank images."""
+    """Return the images of one file, without the blank ones."""
     stacks, stored, blanks = [], 0, []
     for shape, inked in _inked(path, kind, reading):
         drawn = inked.ink.max((1, 2)) > 0
@@ -177,7 +177,9 @@ def _warn_of_unlike_readings(paths: list[PathLike], stacks: list[Stack]) -> None
 def read_stacks(
     files: list[tuple[PathLike, bool]], reading: Reading, on_file: Callable[[], object] = str
 ) -> list[Stack]:
-    """Of what `files_in` found, all with one longer side."""
+    """Read the files that `files_in` found, and bring all images to one length of their longer
+    side.
+    """
     paths = [path for path, _ in files]
     kinds = [format_of(path) for path in paths]
     if reading.label is not None and not {Format.IDX, Format.IDX_LABELS} & set(kinds):

@@ -31,7 +31,10 @@ class ReadError(ValueError):
 
 
 def shown(path: PathLike) -> str:
-    """On one line. Spaces of any width are kept, as in the names of screenshots."""
+    """Return a path as one line of text.
+
+    Spaces of any width are kept, as in the names of screenshots.
+    """
     name = os.fspath(path)
     visible = all(c.isprintable() or unicodedata.category(c) == "Zs" for c in name)
     return name if visible else ascii(name)
@@ -42,7 +45,10 @@ def refusal(path: PathLike, cause: str) -> ReadError:
 
 
 def note(path: PathLike, decision: str) -> None:
-    """The record's two arguments let the command gather the files that share a decision."""
+    """Log a decision about a file.
+
+    The record's two arguments let the command gather the files that share one.
+    """
     log.info("%s: %s", shown(path), decision)
 
 
@@ -80,7 +86,10 @@ def check_count(value: int | None, name: str) -> None:
 
 @contextlib.contextmanager
 def opened(path: PathLike) -> Iterator[IO[bytes]]:
-    """The bytes of a file, unpacked if it is gzipped. Any fault in reading them is a ReadError."""
+    """Open a file's bytes, unpacked if it is gzipped.
+
+    Any fault in reading them becomes a ReadError.
+    """
     try:
         status = os.stat(path)
         if not stat.S_ISREG(status.st_mode):
@@ -104,7 +113,10 @@ def opened(path: PathLike) -> Iterator[IO[bytes]]:
 
 @contextlib.contextmanager
 def opened_for_seeking(path: PathLike) -> Iterator[IO[bytes]]:
-    """As `opened`. A step back in gzip data starts it anew, so that goes to a scratch file."""
+    """Open a file as `opened` does.
+
+    Gzip data goes to a scratch file first, since a step back in it starts it anew.
+    """
     with opened(path) as file:
         if not isinstance(getattr(file, "raw", None), gzip.GzipFile):
             yield file
@@ -119,7 +131,9 @@ def opened_for_seeking(path: PathLike) -> Iterator[IO[bytes]]:
 
 @contextlib.contextmanager
 def decoding(path: PathLike, what: str) -> Iterator[None]:
-    """Around another library's decoder, which may raise any kind, and warn of odd metadata."""
+    """Turn whatever another library's decoder raises into a ReadError, and drop its warnings of odd
+    metadata.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
@@ -138,7 +152,7 @@ def read_exactly(file: IO[bytes], count: int) -> bytes:
 
 
 def numbered_lines(path: PathLike) -> Iterator[tuple[int, str]]:
-    """Those that are not blank, of text in UTF-8, -16 or -32."""
+    """Yield each line that is not blank with its number, from text in UTF-8, -16 or -32."""
     with opened(path) as file:
         encoding = json.detect_encoding(file.read(4))
         file.seek(0)

@@ -16,7 +16,7 @@ IMAGES_IF_ALONE = (Format.ARCHIVE, Format.TABLE)
 
 
 def _by_number(path: Path) -> tuple[list[str], str]:
-    """Sorts 2.png before 10.png."""
+    """Return a key that sorts 2.png before 10.png."""
     return [
         part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", path.name.lower())
     ], path.name
@@ -53,7 +53,7 @@ def _in_folder(folder: PathLike) -> list[PathLike]:
 
 
 def files_in(paths: PathLike | Iterable[PathLike]) -> list[tuple[PathLike, bool]]:
-    """Each file, and whether it was found in a folder."""
+    """Return each file, and whether it was found in a folder."""
     files: list[tuple[PathLike, bool]] = []
     for path in [paths] if isinstance(paths, str | os.PathLike) else paths:
         is_folder = os.path.isdir(path)

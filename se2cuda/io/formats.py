@@ -97,7 +97,10 @@ def refuse_dicom(path: PathLike) -> None:
 
 
 def _load_codec(path: PathLike, head: bytes) -> bool:
-    """For the formats that not every Pillow has. False for any other."""
+    """Load the codec for a format that not every Pillow has.
+
+    Return False if the file is in no such format.
+    """
     if AVIF.match(head):
         if "AVIF" not in formats() or not features.check("avif"):
             raise _unread(path, "AVIF", "it needs Pillow 11.3 or later, built with libavif")
@@ -113,7 +116,10 @@ def _load_codec(path: PathLike, head: bytes) -> bool:
 
 
 def _pillow_knows(path: PathLike) -> bool:
-    """Some of its formats have no signature, so only the whole header can tell."""
+    """Return whether Pillow can open the file.
+
+    Some of its formats have no signature, so only that can tell.
+    """
     with opened(path) as file:
         try:
             with picture_in(path, file):

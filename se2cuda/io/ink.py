@@ -48,7 +48,10 @@ class Inked:
         return replace(self, ink=self.ink[images], tints=tints, grounds=grounds)
 
     def coloured(self, colours: np.ndarray | None = None) -> "Inked":
-        """With these [n, 3, H, W], whose ground is their mean where there is no ink; or in grey."""
+        """Return the images with these colours [n, 3, H, W], or in grey.
+
+        The ground is the mean colour where there is no ink.
+        """
         if colours is None:
             colours = np.repeat((1 - self.ink if self.dark else self.ink)[:, None], 3, 1)
         bare = (self.ink < PURE)[:, None]
@@ -57,7 +60,10 @@ class Inked:
         return replace(self, tints=colours - grounds[..., None, None], grounds=grounds)
 
     def on_ground(self, *, light: bool) -> "Inked":
-        """Light and dark are swapped if need be, which keeps each hue."""
+        """Return the images on a light or on a dark ground.
+
+        Light and dark are swapped if need be, which keeps each hue.
+        """
         if self.dark == light or self.tints is None or self.grounds is None:
             return self
         colours = self.tints + self.grounds[..., None, None]
@@ -66,7 +72,7 @@ class Inked:
 
 
 def _stretched(images: np.ndarray) -> np.ndarray:
-    """Each from 0 to 1. A blank one is all 0."""
+    """Return each image stretched to run from 0 to 1. A blank one is all 0."""
     levels = images.astype(np.promote_types(images.dtype, np.float32))
     if (
         levels.dtype.kind == "f"
@@ -80,7 +86,7 @@ def _stretched(images: np.ndarray) -> np.ndarray:
 
 
 def _without_ringing(image: np.ndarray) -> np.ndarray | None:
-    """None unless a level ground has a little beyond it, on the side away from the ink."""
+    """Return the image without a slight undershoot of its level ground, or None if it has none."""
     low, high = float(image.min()), float(image.max())
     for ground in (0.0, float(np.median(image))):
         beyond = np.subtract(image, ground, dtype=np.float64)
@@ -105,7 +111,7 @@ def _levelled(path: PathLike, brightness: np.ndarray) -> np.ndarray:
 
 
 def _in_one_colour(raster: Raster, opacity: np.ndarray) -> bool:
-    """Whether all that shows of each image has one colour, so that only its opacity draws."""
+    """Return whether each image shows only one colour, so that its opacity is the drawing."""
     judged = slice(IMAGES_STUDIED)
     paint, shares = raster[judged].paint(), opacity[judged, None]
     total = shares.sum(PLANE, keepdims=True, dtype=np.float64).clip(1e-9)
@@ -137,7 +143,7 @@ def _from_alpha(path: PathLike, raster: Raster, ink: str, in_colour: bool) -> In
 
 
 def _subject(raster: Raster, brightness: np.ndarray, levels: np.ndarray) -> Subject:
-    """That of most of a few images, from all over the file."""
+    """Return what most of a few images show, taken from all over the file."""
     drawn = np.flatnonzero(levels.max(PLANE))
     studied = drawn[np.linspace(0, len(drawn) - 1, min(len(drawn), IMAGES_STUDIED)).astype(int)]
     votes = Counter(
@@ -147,7 +153,7 @@ def _subject(raster: Raster, brightness: np.ndarray, levels: np.ndarray) -> Subj
 
 
 def _exposure(image: np.ndarray) -> np.ndarray:
-    """In float32 up to 1, with black kept at 0 if nothing is darker."""
+    """Return the image in float32 with a peak of 1. Black stays at 0 if nothing is darker."""
     image = image / (max(-float(image.min()), float(image.max())) or 1.0)
     return np.asarray(image - min(image.min(), 0), np.float32)
 

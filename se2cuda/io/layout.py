@@ -58,7 +58,7 @@ def _guessed_axes(path: PathLike, shape: tuple[int, ...]) -> str:
 
 
 def _white_of(samples: np.ndarray) -> float:
-    """An array does not say, so it is the least usual value that suits."""
+    """Return the value of white. An array does not say, so it is the least usual one that suits."""
     usual = (255.0, 65535.0) if samples.dtype.kind == "u" else (1.0, 255.0, 65535.0)
     peak = float(samples.max())
     overshoot = 1.5 if samples.dtype.kind == "f" else 1

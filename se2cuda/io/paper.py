@@ -33,7 +33,7 @@ LEAST_OWN_INK = 0.7  # of the strokes lie on such a sheet, unlike on a sky
 
 
 def percentile_around(field: np.ndarray, percent: float, width: int) -> np.ndarray:
-    """Within squares of about this width, from at most 15 x 15 samples of each."""
+    """Return a percentile within squares of about this width, from 15 x 15 samples at most."""
     stride = max(width // 8, 1)
     samples = field[::stride, ::stride]
     return resampled(
@@ -42,7 +42,10 @@ def percentile_around(field: np.ndarray, percent: float, width: int) -> np.ndarr
 
 
 def closing(field: np.ndarray, width: int) -> np.ndarray:
-    """Fills each valley that is narrower. One along the border is taken to go on beyond it."""
+    """Fill each valley that is narrower than the width.
+
+    One along the border is taken to go on beyond it.
+    """
     padded = np.pad(field, width, mode="edge")
     return np.asarray(scipy.ndimage.grey_closing(padded, width)[width:-width, width:-width])
 
@@ -96,7 +99,9 @@ class Sheet:
         self.area = scipy.ndimage.binary_fill_holes(closing(self.paper, self.width))
 
     def _paper(self, evidence: np.ndarray, colour: np.ndarray | None) -> np.ndarray:
-        """The smooth region with the most ink, and any across a shadow's edge that has some too."""
+        """Return the smooth region with the most ink, and any across a shadow's edge that has some
+        too.
+        """
         everywhere = np.ones_like(self.strokes)
         if not self.strokes.any():
             return everywhere
@@ -126,7 +131,10 @@ class Sheet:
         return np.asarray(kept[regions])
 
     def _of_other_hue(self, colour: np.ndarray, sample: np.ndarray) -> np.ndarray:
-        """Whatever is wider than a stroke, and unlike the sample. Notes the sample's hue."""
+        """Return where anything wider than a stroke has another hue than the sample.
+
+        It also notes the sample's hue.
+        """
         if not sample.any():
             return sample
         hues = scipy.ndimage.uniform_filter(studied(colour), (1, 5, 5)) + DARK

@@ -45,7 +45,7 @@ def picture_in(path: PathLike, file: IO[bytes]) -> Iterator[Image.Image]:
 
 
 def decoded(page: Image.Image) -> Raster:
-    """The present frame, turned as its EXIF data says."""
+    """Return the present frame, turned as its EXIF data says."""
     page = ImageOps.exif_transpose(page)
     if page.mode == "F":
         return Raster(np.asarray(page)[None, ..., None], 1)

@@ -33,7 +33,7 @@ class Raster:
         return self.samples.shape[-1] > 2
 
     def _channel(self, index: int) -> np.ndarray:
-        """In the narrowest type of float that keeps the samples apart."""
+        """Return one channel, in the narrowest type of float that keeps the samples apart."""
         return self.samples[..., index].astype(np.promote_types(self.samples.dtype, np.float32))
 
     def opacity(self) -> np.ndarray | None:
@@ -42,7 +42,7 @@ class Raster:
         return np.clip(self._channel(-1) / (self.white or 1), 0, 1)
 
     def brightness(self) -> np.ndarray:
-        """[n, H, W] with white at 1, laid on white where it is transparent."""
+        """Return the brightness [n, H, W] with white at 1, laid on white where transparent."""
         if self.white is None:
             return self.samples[..., 0]
         shares = LUMA if self.has_colour else (1,)
@@ -52,13 +52,13 @@ class Raster:
         return grey if opacity is None else grey * opacity + (1 - opacity)
 
     def paint(self) -> np.ndarray:
-        """RGB [n, 3, H, W] in float32 with white at 1, whatever the opacity."""
+        """Return RGB [n, 3, H, W] in float32 with white at 1, whatever the opacity."""
         channels = [0, 1, 2] if self.has_colour else [0, 0, 0]
         planes = np.moveaxis(self.samples, -1, 1)[:, channels]
         return np.divide(planes, self.white or 1, dtype=np.float32)
 
     def colour(self) -> np.ndarray:
-        """As `paint`, but laid on white."""
+        """Return `paint`, laid on white where it is transparent."""
         paint, opacity = self.paint(), self.opacity()
         return paint if opacity is None else 1 + (paint - 1) * opacity[:, None].astype(np.float32)
 

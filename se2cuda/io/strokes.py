@@ -13,7 +13,7 @@ MARGIN = 0.08  # of the side, all round
 
 
 def _strokes(path: PathLike, number: int, line: str) -> list[np.ndarray]:
-    """Each as points [k, 2]. A raw stroke has times as its third list, which are not needed."""
+    """Return each stroke of a drawing as points [k, 2]. The times of a raw stroke are left out."""
     try:
         record = json.loads(line)
     except (ValueError, RecursionError) as error:
@@ -53,7 +53,7 @@ def _rendered(strokes: list[np.ndarray], size: int) -> np.ndarray:
 def read_ndjson(
     path: PathLike, *, size: int = DEFAULT_SIZE, limit: int | None = None
 ) -> np.ndarray:
-    """Raw or simplified drawings as float32 [n, size, size], with ink at 1.
+    """Read raw or simplified Quick, Draw! drawings as float32 [n, size, size], with ink at 1.
 
     Each is centred, and scaled to fill the square.
 

@@ -57,7 +57,9 @@ class Subject(enum.Enum):
 
 
 def has_light_ground(levels: np.ndarray) -> bool:
-    """Whether most of the images, their rims counting as much as all the rest, is nearly white."""
+    """Return whether most of the images, their rims counting as much as all the rest, is nearly
+    white.
+    """
     light, border = levels > 0.75, np.ones(levels.shape[-2:], bool)
     depth = max(min(border.shape) // 16, 1)
     border[depth:-depth, depth:-depth] = False
@@ -84,7 +86,7 @@ def _elongation(strokes: np.ndarray) -> float:
 
 
 def _evenness(sheet: Sheet, where: np.ndarray) -> float:
-    """The depth of the fainter places over that of the deeper ones, as shares of the light."""
+    """Return the depth of the fainter places over that of the deeper, as shares of the light."""
     shares = sheet.depth[where] / np.maximum(sheet.ground[where], sheet.strength)
     low, high = np.percentile(shares, (25, 90))
     return float(low / high)
@@ -177,7 +179,7 @@ def _is_textured(image: np.ndarray, shading: np.ndarray) -> bool:
 def _beside_pure_white(
     brightness: np.ndarray, levels: np.ndarray, colour: np.ndarray | None
 ) -> Subject | None:
-    """None for a clean drawing."""
+    """Return what an image with much pure white shows, or None if it is a clean drawing."""
     image = studied(levels)
     shading = _shading(image)
     reaches_rim = rim(shading).mean() > SHADED_RIM

@@ -28,7 +28,9 @@ COMMENT = re.compile(r'[\s"]*(#(?!N/A|[A-Z/0]+[!?]|#{3,}[,;\t])|%|//|sep=|```)')
 
 
 def _cells(line: str, separator: str) -> list[str]:
-    """Without the empty ones at the end, with which spreadsheets pad a row."""
+    """Return the cells of a line, without the empty ones at the end with which spreadsheets pad a
+    row.
+    """
     if separator == " ":
         cells = [cell.strip("\"'") for cell in line.split()]
     else:
@@ -56,7 +58,9 @@ def _is_data(cells: list[str]) -> bool:
 
 
 def separator_of(path: PathLike) -> str | None:
-    """The one that parts most of the first lines into numbers. None if the text is no grid."""
+    """Return the separator that parts most of the first lines into numbers, or None if the text is
+    no grid.
+    """
     lines = [line[: 1 << 16] for _, line in islice(_lines(path), LINES_STUDIED)]
 
     def merit(separator: str) -> tuple[int, float]:
@@ -84,7 +88,7 @@ class _Grid:
                 yield number, cells[self.first_column :]
 
     def pass_over_labels(self, *, numbers_too: bool) -> None:
-        """Titles and a header above the grid, and a column that names or counts its rows."""
+        """Skip titles and a header above the grid, and a column that names or counts its rows."""
         rows = list(islice(self.rows(), LINES_STUDIED))
         start = next(k for k, (_, cells) in enumerate(rows) if _is_data(cells))
         if numbers_too and _is_ruler([cells for _, cells in rows[start:]]):
@@ -108,7 +112,8 @@ class _Grid:
         return [float(cell.replace(",", ".")) for cell in cells]
 
     def check_thousands(self) -> None:
-        """1,234 may be a thousand or one, unless some other cell can only be a fraction.
+        """Raise if a cell such as 1,234 may be a thousand or one, and no other cell can only be a
+        fraction.
 
         So may 1.234 between semicolons, which go with decimal commas.
         """
@@ -127,14 +132,16 @@ class _Grid:
 
 
 def _counts(cells: list[str]) -> bool:
-    """Whether they run 0, 1, 2, ... or 1, 2, 3, ..."""
+    """Return whether the cells run 0, 1, 2, ... or 1, 2, 3, ..."""
     return len(cells) > 2 and any(
         cells == [str(k + first) for k in range(len(cells))] for first in (0, 1)
     )
 
 
 def _is_ruler(rows: list[list[str]]) -> bool:
-    """Whether the first row counts the columns, or has their coordinates after an empty corner."""
+    """Return whether the first row counts the columns, or has their coordinates after an empty
+    corner.
+    """
     if len(rows) < 3:
         return False
     if rows[0][0]:

@@ -65,7 +65,9 @@ def _check_last(page: Any) -> None:
 
 
 def _full_pages(path: PathLike, tiff: tifffile.TiffFile, limit: int | None) -> list[Any]:
-    """Without those marked as thumbnails, overviews or masks, unless there are no others."""
+    """Return the pages that are not marked as thumbnails, overviews or masks, unless there are no
+    others.
+    """
     full: list[Any] = []
     reduced: list[Any] = []
     for top in tiff.pages:
@@ -102,7 +104,10 @@ def _planes_in_one_directory(path: PathLike, tiff: tifffile.TiffFile) -> int:
 
 
 def _channels(page: Any) -> int:
-    """Of one image. A grey page's other samples, but for opacity, are images of their own."""
+    """Return the channels of one image.
+
+    A grey page's other samples, but for opacity, are images of their own.
+    """
     alpha = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
     colours = COLOURS.get(page.photometric, 1)
     extra = page.extrasamples[:1] or alpha[1:]
@@ -122,7 +127,7 @@ def _white(page: Any, dtype: np.dtype) -> float:
 
 
 def _raster(page: Any, values: np.ndarray) -> Raster:
-    """Of the values of one or more pages like this one."""
+    """Return a raster of the values of one or more pages like this one."""
     planes, _, height, width, samples = page.shaped
     values = values.reshape(-1, *page.shaped).transpose(0, 2, 3, 4, 1, 5)
     values = values.reshape(-1, height, width, planes * samples)
@@ -217,7 +222,7 @@ def _may_be_grey_pages(pages: list[Any]) -> bool:
 
 
 def _is_overview(page: Raster, before: Raster | None) -> bool:
-    """Not all writers mark them."""
+    """Return whether a page is a smaller copy of the one before. Not all writers mark those."""
     if (
         before is None
         or len(page) > 1

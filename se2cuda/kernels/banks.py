@@ -13,7 +13,7 @@ SNAP = 1e-9  # cells; above the rounding of a turned offset, and far below its t
 
 
 def operands(f: Any, kernel: Any, name: str) -> tuple[Tensor, Tensor]:
-    """A field [..., N, H, W] and its kernels [C, T, kH, kW], in one type."""
+    """Return a field [..., N, H, W] and its kernels [C, T, kH, kW], in one type."""
     f, kernel = as_grid(f, "f"), as_grid(kernel, name, ("T", "kH", "kW"))
     check_devices(**{"f": f, name: kernel})
     if kernel.dim() > 4 or any(size % 2 == 0 for size in kernel.shape[-3:]):
@@ -30,7 +30,9 @@ def operands(f: Any, kernel: Any, name: str) -> tuple[Tensor, Tensor]:
 
 
 def radii_to_hold(field: Tensor, kernel: Tensor, margin: float) -> tuple[int, int]:
-    """Of a window with room for the turned kernel, which ends `margin` cells past its last."""
+    """Return the radii of a window with room for the turned kernel, which ends `margin` cells past
+    its last.
+    """
     orientations, height, width = field.shape[-3:]
     rows, columns = kernel.shape[-2] // 2, kernel.shape[-1] // 2
     if orientations > 2:
@@ -39,7 +41,8 @@ def radii_to_hold(field: Tensor, kernel: Tensor, margin: float) -> tuple[int, in
 
 
 def turned_offsets(field: Tensor, rows: int, columns: int) -> tuple[Tensor, Tensor]:
-    """(x, y) of each offset in the frame of each orientation, [N, 2 rows + 1, 2 columns + 1].
+    """Return the x and y of each offset in the frame of each orientation, [N, 2 rows + 1, 2 columns
+    + 1].
 
     Whole and half cells are exact, so that a quarter turn or a mirror changes no bit.
     """
@@ -53,12 +56,14 @@ def turned_offsets(field: Tensor, rows: int, columns: int) -> tuple[Tensor, Tens
 
 
 def nearest(places: Tensor) -> Tensor:
-    """Halves go away from zero."""
+    """Return the nearest whole places. Halves go away from zero."""
     return places.sign() * (places.abs() + 0.5).floor()
 
 
 def bank_at(kernel: Tensor, x: Tensor, y: Tensor, outside: float) -> Tensor:
-    """kernel [C, T, kH, kW] at whole places [N, h, w] from its corner, as [C, N, T, h, w]."""
+    """Return a bank [C, N, T, h, w] that reads a kernel [C, T, kH, kW] at whole places [N, h, w]
+    from its corner.
+    """
     height, width = kernel.shape[-2:]
     cells = torch.nn.functional.pad(kernel, (1, 1, 1, 1), value=outside).flatten(2)
     places = (y.clamp(-1, height) + 1) * (width + 2) + x.clamp(-1, width) + 1
@@ -69,7 +74,9 @@ def bank_at(kernel: Tensor, x: Tensor, y: Tensor, outside: float) -> Tensor:
 
 
 def bank_between(kernel: Tensor, x: Tensor, y: Tensor) -> Tensor:
-    """As `bank_at`, read bilinearly at any places from its middle, with zeros outside."""
+    """Return a bank as `bank_at` does, but read bilinearly at any places from the middle, with
+    zeros outside.
+    """
     right, down = (x - x.floor()).to(kernel)[:, None], (y - y.floor()).to(kernel)[:, None]
     left, top = x.floor() + kernel.shape[-1] // 2, y.floor() + kernel.shape[-2] // 2
     upper, lower = (

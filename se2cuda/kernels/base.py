@@ -73,7 +73,7 @@ class Kernel:
         return self._backend
 
     def apply(self, f: Any) -> Tensor:
-        """K f, for a field [..., N, H, W] of any sign. Differentiable.
+        """Return K f, for a field [..., N, H, W] of any sign. It is differentiable.
 
         The result is right to rounding relative to the largest input: the kernel's tails are
         dropped, so cells far from any mass come out as zero. A Sinkhorn loop divides by exactly
@@ -82,7 +82,9 @@ class Kernel:
         return self._operator().form.apply(as_grid(f, "f"), self._backend)
 
     def log_apply(self, f: Any, adjoint: bool = False) -> Tensor:
-        """log(K exp f), for the whole kernel: every cell is right to rounding. Differentiable.
+        """Return log(K exp f) for the whole kernel, right to rounding in every cell.
+
+        It is differentiable.
 
         -inf means no mass. Every cell reaches every other, so a NaN or +inf fills its whole field.
         With adjoint it is the transpose of K, which sums over where mass goes from each cell.
@@ -93,7 +95,7 @@ class Kernel:
 
     @undifferentiated("cost_matrix")
     def cost_matrix(self, grid: Sequence[int]) -> Tensor:
-        """-eps log K between the cells of a small grid (N, H, W), laid flat; float64.
+        """Return -eps log K between the cells of a small grid (N, H, W), laid flat, in float64.
 
         A move goes from its column to its row.
         """

@@ -11,7 +11,9 @@ from se2cuda.kernels import banks
 def group_convolution(
     f: Any, kernel: Any, *, adjoint: bool = False, backend: str = "auto"
 ) -> Tensor:
-    """(K * f)(g) = sum over h of K(h^-1 g) f(h), or its adjoint. Differentiable by f and kernel.
+    """Return (K * f)(g) = sum over h of K(h^-1 g) f(h), or its adjoint.
+
+    It is differentiable by f and the kernel.
 
     The kernel is turned by bilinear reads, which do not keep its sum. To move a belief without
     losing or making mass, use `motion_update`.

@@ -26,7 +26,10 @@ def requires_grad(eps: Any, metric: Any) -> bool:
 
 
 def may_change(eps: Any, metric: Any) -> bool:
-    """Whether they must be kept as tensors. A frozen parameter may be loaded, or thawed."""
+    """Return whether eps and the metric must be kept as tensors.
+
+    Even a frozen parameter may be loaded or thawed.
+    """
     tensors = _tensors(eps, metric)
     if tensors and (torch.compiler.is_compiling() or is_transformed()):
         return True
@@ -70,14 +73,14 @@ class Learned:
         return {name: value for name, value in values.items() if isinstance(value, Tensor)}
 
     def replaced(self, tensors: dict[str, Any]) -> "Learned":
-        """By these, under the names of `named`."""
+        """Return a copy with these tensors in place of its own, under the names of `named`."""
         metric = tensors.get("metric", self.metric)
         if isinstance(metric, tuple):
             metric = tuple(tensors.get(f"metric_{k}", w) for k, w in enumerate(metric))
         return Learned(tensors.get("eps", self.eps), metric)
 
     def _values(self) -> Tensor:
-        """eps and the metric, float64 [4] on the CPU, where the solvers read them."""
+        """Return eps and the metric, float64 [4] on the CPU, where the solvers read them."""
         metric = self.metric if isinstance(self.metric, tuple) else (self.metric,)
         return torch.cat(
             [
@@ -100,7 +103,9 @@ class Learned:
 
 
 def by_geometry(weight_slopes: Tensor, eps_slope: Tensor | None = None) -> Tensor:
-    """[..., 4], from the slopes by the weights, and that by eps for weights that stay the same."""
+    """Return slopes [..., 4] by the geometry, from those by the weights, and that by eps at fixed
+    weights.
+    """
     first = torch.zeros_like(weight_slopes[..., 0]) if eps_slope is None else eps_slope
     return torch.cat([first[..., None].to(weight_slopes), weight_slopes], -1).cpu()
 

@@ -19,7 +19,9 @@ def _min_plus(f: Any, weights: Any, adjoint: bool, backend: str, *, dilate: bool
 
 
 def group_erosion(f: Any, weights: Any, *, adjoint: bool = False, backend: str = "auto") -> Tensor:
-    """The minimum over h of f(h) + weights(h^-1 g). Differentiable by f and weights.
+    """Return the minimum over h of f(h) + weights(h^-1 g).
+
+    It is differentiable by f and the weights.
 
     Args:
         f: a field [..., N, H, W]. Cells of +inf are left out, and NaN is passed on.
@@ -36,7 +38,7 @@ def group_erosion(f: Any, weights: Any, *, adjoint: bool = False, backend: str =
 
 
 def group_dilation(f: Any, weights: Any, *, adjoint: bool = False, backend: str = "auto") -> Tensor:
-    """The maximum over h of f(h) - weights(h^-1 g), which is `-group_erosion(-f, weights)`.
+    """Return the maximum over h of f(h) - weights(h^-1 g), which is `-group_erosion(-f, weights)`.
 
     With `adjoint=True` after an erosion, it makes an opening.
 

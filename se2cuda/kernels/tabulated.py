@@ -65,7 +65,10 @@ class Tabulated:
         self._kept: Resident[Any] = Resident(KEPT)
 
     def _cached(self, key: Hashable, make: Callable[[], Any], device: torch.device = HOST) -> Any:
-        """A table is a constant, and not to be traced or recorded."""
+        """Return what `make` gives, from the cache if it is there.
+
+        A table is a constant, so it is not traced or recorded.
+        """
 
         def made() -> Any:
             with paused():
@@ -96,7 +99,7 @@ class Tabulated:
         return table
 
     def _bank(self, field: Tensor, orientations: int, depth: float) -> tuple[Tensor, float]:
-        """The taps, and the least of them."""
+        """Return the taps, and the least of them."""
 
         def make() -> tuple[Tensor, float]:
             planes = self.planes(orientations, *field.shape[-3:])

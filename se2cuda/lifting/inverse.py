@@ -12,7 +12,7 @@ from se2cuda.lifting.scores import distinct_scores, distinct_slices, scores_adjo
 
 
 def score_stability(orientations: int = 16) -> tuple[float, float]:
-    """(low, high), with low |f|^2 <= |lift_image(f)|^2 <= high |f|^2 for every image f.
+    """Return (low, high), such that low |f|^2 <= |lift_image(f)|^2 <= high |f|^2 for every image f.
 
     They are the extremes of M, the sum of the squared spectra of this many orientations. So
     noise n on a score moves the result of `invert_score` by at most |n| / sqrt(low).
@@ -27,7 +27,9 @@ def _largest_response(orientations: int) -> float:
 
 
 def invert_score(score: Any) -> Tensor:
-    """The image [..., H, W] whose score is nearest to this one, [..., N, H, W]. Differentiable.
+    """Return the image [..., H, W] whose score is nearest to this one, [..., N, H, W].
+
+    It is differentiable.
 
     On a score from `lift_image` it agrees with `project`. On one that has been processed, it
     discards the part that no image could have caused, where `project` sums it up.

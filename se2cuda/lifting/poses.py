@@ -73,7 +73,9 @@ def lift_poses(
     spacing: float = 1.0,
     origin: Sequence[float] = (0.0, 0.0),
 ) -> Tensor:
-    """Poses as masses [..., N, H, W]. Differentiable by the poses and the weights.
+    """Return a list of poses as masses on a grid, [..., N, H, W].
+
+    It is differentiable by the poses and the weights.
 
     Each is shared trilinearly among the eight cells around it, which keeps its mass and its mean.
 
@@ -115,7 +117,7 @@ def lift_poses(
 
 
 def _between(below: Tensor, above: Tensor, share: Tensor) -> list[tuple[Tensor, Tensor]]:
-    """The two cells along an axis, each with its share."""
+    """Return the two cells along an axis, each with its share."""
     return [(below.long(), 1 - share), (above.long(), share)]
 
 
@@ -128,7 +130,9 @@ def sample_poses(
     origin: Sequence[float] = (0.0, 0.0),
     generator: torch.Generator | None = None,
 ) -> Tensor:
-    """Poses [..., count, 3], drawn independently from masses [..., N, H, W]. Not differentiable.
+    """Return poses [..., count, 3], drawn independently from masses [..., N, H, W].
+
+    It is not differentiable.
 
     Each is the pose of a cell, with theta in [0, 2 pi), so `lift_poses` of many gives the measure.
 

@@ -15,7 +15,7 @@ CELLS_AT_ONCE = 1 << 21
 
 
 def b_spline(x: Tensor, degree: int) -> Tensor:
-    """The centred cardinal B-spline."""
+    """Return the centred cardinal B-spline."""
     inside = (degree + 1) / 2 - x.abs()
     if degree == 0:
         return (inside.sign() + 1) / 2
@@ -26,7 +26,9 @@ def b_spline(x: Tensor, degree: int) -> Tensor:
 
 
 def wedges(steps: Tensor, orientations: int) -> Tensor:
-    """The distinct real wavelets at polar angles [rows, columns], in steps of one orientation."""
+    """Return the distinct real wavelets at polar angles [rows, columns], in steps of one
+    orientation.
+    """
     # The real part of a score averages a wedge with the opposite one, half a period away.
     period = orientations / 2
     offset = (
@@ -40,7 +42,9 @@ def wedges(steps: Tensor, orientations: int) -> Tensor:
 
 
 def padded_size(size: int) -> int:
-    """Odd, to have no lone Nyquist row; long enough not to wrap; and quick to transform."""
+    """Return a length for the transform that is odd, so has no lone Nyquist row, does not wrap, and
+    is quick.
+    """
     length = 2 * size - 1
     while pow(3 * 5 * 7, length.bit_length(), length):
         length += 2
@@ -48,7 +52,9 @@ def padded_size(size: int) -> int:
 
 
 def cake_wavelets(orientations: int, rows: int, columns: int) -> Tensor:
-    """The spectra of the distinct real wavelets, float64 [N or N / 2, rows, columns // 2 + 1]."""
+    """Return the spectra of the distinct real wavelets, float64 [N or N / 2, rows, columns // 2 +
+    1].
+    """
 
     fy = torch.fft.fftfreq(rows, dtype=torch.float64)[:, None]
     fx = torch.fft.rfftfreq(columns, dtype=torch.float64)
@@ -62,12 +68,17 @@ _kept_wavelets: Resident[Tensor] = Resident(4)
 
 
 def distinct_slices(orientations: int) -> int:
-    """Of a score, whose second half repeats the first if their number is even."""
+    """Return how many slices of a lift differ.
+
+    If their number is even, the second half repeats the first.
+    """
     return orientations // (2 - orientations % 2)
 
 
 def _filtered(fields: Tensor, orientations: int, *, summed: bool) -> Tensor:
-    """[..., 1 or slices, H, W] through the wavelets: to each slice, or summed to one image."""
+    """Filter fields [..., 1 or slices, H, W] by the wavelets, into a slice for each or summed to
+    one image.
+    """
     height, width = fields.shape[-2:]
     slices = () if summed else (distinct_slices(orientations),)
     result = fields.new_empty(*fields.shape[:-3], *slices, height, width)
@@ -110,7 +121,9 @@ scores_adjoint: Operator = Operator(
 
 
 def lift_image(image: Any, orientations: int = 16) -> Tensor:
-    """The signed orientation score [..., N, H, W] of an image [..., H, W]. Differentiable.
+    """Return the signed orientation score [..., N, H, W] of an image [..., H, W].
+
+    It is differentiable.
 
     Slice k responds to lines along theta = 2 pi k / N. For even N the second half of the slices
     repeats the first bit for bit, which lets the solvers do half of the work.
@@ -125,5 +138,8 @@ def lift_image(image: Any, orientations: int = 16) -> Tensor:
 
 
 def project(score: Any) -> Tensor:
-    """The sum of a score [..., N, H, W] over its orientations. It undoes `lift_image`."""
+    """Return the sum of a lift [..., N, H, W] over its orientations.
+
+    It undoes `lift_image` and `lift_ink`.
+    """
     return as_grid(score, "score").sum(-3)

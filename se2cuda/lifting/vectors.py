@@ -11,7 +11,7 @@ from se2cuda.lifting.scores import b_spline
 
 
 def _reach(degree: int, orientations: int) -> int:
-    """How many channels on either side of the nearest one a vector touches."""
+    """Return how many channels on either side of the nearest one a vector touches."""
     if count(degree, "degree", 0) > 3:
         raise ValueError(f"degree must be 0, 1, 2 or 3, not {degree}")
     reach = (degree + 1) // 2
@@ -21,7 +21,7 @@ def _reach(degree: int, orientations: int) -> int:
 
 
 def lift_vectors(vectors: Any, orientations: int = 16, *, degree: int = 0) -> Tensor:
-    """Vectors as masses [..., N, H, W] that sum to each one's length.
+    """Return a field of vectors as masses [..., N, H, W], which sum to each vector's length.
 
     Args:
         vectors: a field [..., 2, H, W] of (x, y).
@@ -47,7 +47,9 @@ def lift_vectors(vectors: Any, orientations: int = 16, *, degree: int = 0) -> Te
 
 
 def project_vectors(measure: Any, *, degree: int = 0) -> Tensor:
-    """A measure [..., N, H, W] as vectors [..., 2, H, W]; undoes `lift_vectors` of that degree.
+    """Return a measure [..., N, H, W] as vectors [..., 2, H, W].
+
+    It undoes `lift_vectors` of the same degree.
 
     A vector is as long as the mass at its place. At degree 0 it points along the heaviest
     orientation, and otherwise along the mean of the orientations near that one.

@@ -12,7 +12,7 @@ from se2cuda.ops.operands import as_batch, check, check_bank, like_field
 
 
 def _group_conv(field: Tensor, bank: Tensor, backend: str) -> Tensor:
-    """output[c, j + t, y + a, x + b] = sum of bank[c, j, t, a, b] field[c, j, y, x].
+    """Return output[c, j + t, y + a, x + b] = sum of bank[c, j, t, a, b] field[c, j, y, x].
 
     t, a and b count from the middle of their axes. A bank of one channel serves all.
     """
@@ -23,7 +23,7 @@ def _group_conv(field: Tensor, bank: Tensor, backend: str) -> Tensor:
 
 
 def reversed_taps(bank: Tensor) -> Tensor:
-    """The bank in which each tap is seen from its other end."""
+    """Return the bank in which each tap is seen from its other end."""
     slices, turns = bank.shape[1:3]
     steps = torch.arange(turns, device=bank.device)
     sources = (torch.arange(slices, device=bank.device)[:, None] + steps - turns // 2) % slices
@@ -31,7 +31,7 @@ def reversed_taps(bank: Tensor) -> Tensor:
 
 
 def _group_conv_adjoint(field: Tensor, bank: Tensor, backend: str) -> Tensor:
-    """The transpose of `group_conv`."""
+    """Apply the transpose of `group_conv` to the field."""
     check(field=field, bank=bank)
     check_bank(field, bank.shape)
     return _group_conv(field, reversed_taps(bank), backend)
@@ -40,7 +40,7 @@ def _group_conv_adjoint(field: Tensor, bank: Tensor, backend: str) -> Tensor:
 def _group_conv_bank_gradient(
     field: Tensor, cotangent: Tensor, shape: Sequence[int], backend: str
 ) -> Tensor:
-    """The gradient of <cotangent, group_conv(field, bank)> by a bank of this shape."""
+    """Return the gradient of <cotangent, group_conv(field, bank)> by a bank of this shape."""
     check(field=field, cotangent=cotangent)
     check_bank(field, shape)
     if field.shape != cotangent.shape:
@@ -57,7 +57,10 @@ def _bilinear(
     fake: Callable[..., Tensor] = like_field,
     fields: Sequence[int] = (0,),
 ) -> Operator:
-    """Each gradient is a function of the cotangent, both operands and the backend."""
+    """Define an operator that is linear in both operands.
+
+    Each gradient is a function of the cotangent, both operands and the backend.
+    """
 
     def backward(saved: Saved, grad: Tensor) -> list[Tensor | None]:
         operands = grad, *saved.inputs[:2], saved.inputs[-1]

@@ -37,7 +37,7 @@ def _new_winners(field: Tensor) -> Tensor:
 def _group_min_plus(
     field: Tensor, bank: Tensor, dilate: bool, backend: str
 ) -> tuple[Tensor, Tensor]:
-    """output[c, i, y, x] = min of field[c, i + t, y + a, x + b] + bank[c, i, t, a, b].
+    """Return output[c, i, y, x] = min of field[c, i + t, y + a, x + b] + bank[c, i, t, a, b].
 
     t, a and b count from the middle of their axes. With dilate it is the max of field - bank.
     Also returns the place in its filter of each winning tap.
@@ -64,7 +64,9 @@ def _winning_weights(bank: Tensor, winners: Tensor, shape: Sequence[int]) -> Ten
 
 
 def _gradient(name: str, transpose: Callable[..., Tensor], **rules: Any) -> Operator:
-    """name is that of a backend's method."""
+    """Define the operator for a gradient of the min-plus convolution, from the name of a backend's
+    method.
+    """
 
     def kernel(cotangent: Tensor, winners: Tensor, shape: Sequence[int], backend: str) -> Tensor:
         check(cotangent=cotangent)
@@ -129,7 +131,9 @@ group_min_plus = Operator(
 
 
 def min_plus(field: Tensor, bank: Tensor, backend: str, *, dilate: bool) -> Tensor:
-    """The values of `group_min_plus`, which are quicker to find if nothing needs the winners."""
+    """Return the values of `group_min_plus`, which are quicker to find if nothing needs the
+    winners.
+    """
     if is_watched(field) or is_watched(bank):
         found: Tensor = group_min_plus(field, bank, dilate, backend)[0]
         return found

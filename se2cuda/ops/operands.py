@@ -41,7 +41,7 @@ def like_field(field: Tensor, *_: Any) -> Tensor:
 
 
 def is_watched(field: Tensor) -> bool:
-    """Whether autograd, a tracer or a transform may need to see the operator."""
+    """Return whether autograd, a tracer or a transform may need to see the operator."""
     if torch.compiler.is_compiling() or type(field) is not Tensor or field.is_meta:
         return True
     modes = count_dispatch_modes() or in_function_mode()

@@ -29,14 +29,14 @@ def _gibbs(
 
 
 def _apply(field: Tensor, weights: Sequence[float], backend: str) -> Tensor:
-    """K field, without the taps that are under the rounding of the largest."""
+    """Return K field, without the taps that are under the rounding of the largest."""
     check(field=field)
     depth = -math.log(torch.finfo(field.dtype).eps / 2)
     return _gibbs(field, weights, backend, depth, in_logs=False)
 
 
 def _log_apply(field: Tensor, weights: Sequence[float], backend: str) -> Tensor:
-    """log(K exp field), for the whole kernel."""
+    """Return log(K exp field), for the whole kernel."""
     check(field=field)
     return _gibbs(field, weights, backend, math.inf, in_logs=True)
 
@@ -44,7 +44,10 @@ def _log_apply(field: Tensor, weights: Sequence[float], backend: str) -> Tensor:
 def _table_log_apply(
     field: Tensor, costs: Tensor, floors: Tensor, steepest: float, backend: str
 ) -> Tensor:
-    """log(K exp field), for the whole of a tabulated kernel; se2cuda.h gives the layout."""
+    """Return log(K exp field) for the whole of a tabulated kernel.
+
+    se2cuda.h gives the table's layout.
+    """
     check(field=field, costs=costs, floors=floors)
     slices, height, width = field.shape[-3:]
     planes = slices // 2 + 1, costs.shape[1]
@@ -74,7 +77,8 @@ def signed_transport(
 def _log_domain(
     name: str, kernel_schema: str, kernel: Callable[..., Tensor], tables: Sequence[int] = ()
 ) -> tuple[Operator, Operator]:
-    """log(K exp field); and exp(log_left) K (exp(log_right) field) for a field of any sign.
+    """Define two operators: log(K exp field), and exp(log_left) K (exp(log_right) field) for a
+    field of any sign.
 
     tables are the places of the tensors among the kernel's own arguments.
     """
@@ -134,7 +138,9 @@ table_log_apply, table_transport = _log_domain(
 
 
 def gibbs(field: Tensor, weights: Sequence[float], backend: str, *, in_logs: bool) -> Tensor:
-    """`gibbs_apply` or `gibbs_log_apply`, past autograd too if nothing needs that.
+    """Return `gibbs_apply` or `gibbs_log_apply` of the field.
+
+    It skips autograd if nothing needs that.
 
     It costs as much as a small convolution.
     """

@@ -26,7 +26,8 @@ from se2cuda.solvers.validation import as_penalty
 
 @dataclass(frozen=True)
 class BarycenterResult:
-    """
+    """A solved barycenter.
+
     Attributes:
         measure: the barycenter [..., N, H, W], with the mass of an input unless there is a
             penalty. Differentiable once.
@@ -42,7 +43,7 @@ class BarycenterResult:
     converged: Tensor
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy is detached from the graph, which could not be copied."""
+        """Detach a copy from the graph, which could not be copied."""
         return vars(self) | {"measure": self.measure.detach()}
 
 
@@ -84,7 +85,10 @@ def solve_barycenter(
     penalty: float | None = None,
     within: Job | None = None,
 ) -> Solution:
-    """within is a job that is under way, and has its own limits and progress bar."""
+    """Check the arguments of `barycenter`, and solve it.
+
+    within may be a job that is under way, whose limits and progress bar are then used.
+    """
     ranks = Ranks(group, measures)
 
     def prepare() -> tuple[Job, Shard, float]:
@@ -141,7 +145,7 @@ def barycenter(
     group: Any = None,
     progress: bool = False,
 ) -> BarycenterResult:
-    """The measure with the least weighted entropic transport cost to the given ones.
+    """Return the measure with the least weighted entropic transport cost to the given ones.
 
     Args:
         measures: [..., n, N, H, W], masses per cell with equal totals.

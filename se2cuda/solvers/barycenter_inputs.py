@@ -114,7 +114,9 @@ class Shard:
         return cls(operator, measures, weights, masses, can_fold, rounding, geometry, keeps)
 
     def agree(self, ranks: Ranks, *, balanced: bool, **settings: Any) -> tuple[int, int]:
-        """Returns how many members there are in all, and in the largest shard."""
+        """Check that all ranks agree, and return how many members there are in all, and in the
+        largest shard.
+        """
         ranks.agree(
             **{
                 "the shape of a measure": (self.measures.shape[:-4], self.measures.shape[-3:]),

@@ -93,7 +93,10 @@ class Barycenters:
     def _solve_unbalanced(
         self, group: slice, given: Tensor, weights: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The entropy is that of the plan itself, which the power of the measures makes it."""
+        """Solve with penalties.
+
+        The measures are raised to a power, which makes the entropy that of the plan itself.
+        """
         ranks, eps_over_rho = self.ranks, self.eps_over_rho
         needed = FIELDS_WITH_A_PENALTY * given.nbytes
         ranks.together(lambda: require_memory(self.job.name, needed, given.device))

@@ -70,7 +70,7 @@ class BridgeResult:
     _plans: list[_Plan] = field(default_factory=list, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy is detached from the graph, which could not be copied."""
+        """Detach a copy from the graph, which could not be copied."""
         return vars(self) | {"value": self.value.detach()}
 
     def sample_paths(

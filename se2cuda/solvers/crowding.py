@@ -54,7 +54,7 @@ class Crowd:
     def __init__(
         self, operator: KernelOperator, a: Tensor, b: Tensor, cap: float, room: Tensor
     ) -> None:
-        """room is a field for each time, which it may overwrite."""
+        """Prepare the sweeps. room is a field for each time, which may be overwritten."""
         self._operator, self._form, self.cap = operator, cast(Paths, operator.form), cap
         self._mass = a.sum(dtype=widest(a)).item()
         self._a, self._b = a.to(widest(a)), b.to(widest(b)) * (self._mass / b.sum(dtype=widest(b)))

@@ -14,16 +14,19 @@ from se2cuda.backends.recording import flush
 
 
 class Ranks:
-    """With no group, this process alone."""
+    """The processes that share a solve. With no group, that is this process alone."""
 
     def __init__(self, group: Any = None, shard: Any = None) -> None:
-        """shard is this rank's input, as the caller gave it."""
+        """Join the group, if there is one. shard is this rank's input, as the caller gave it."""
         first = shard[0] if isinstance(shard, (list, tuple)) and shard else shard
         self.group, self.alone = group, group is None
         self._gpu = first.device if isinstance(first, Tensor) and first.is_cuda else None
 
     def sum(self, tensor: Tensor) -> Tensor:
-        """All ranks get the same bits, so all take the same decisions from it."""
+        """Return the sum over the ranks.
+
+        All get the same bits, so all take the same decisions from it.
+        """
         if not self.alone:
             flush()
             tensor = tensor.contiguous()
@@ -38,7 +41,10 @@ class Ranks:
         return tensor
 
     def total(self, numbers: np.ndarray, device: torch.device) -> np.ndarray:
-        """`sum` for the host's own numbers. They travel by the device that the group serves."""
+        """Return the sum over the ranks of numbers on the host.
+
+        They travel by the device that the group serves.
+        """
         return numbers if self.alone else self.sum(upload(numbers.copy(), device)).cpu().numpy()
 
     def largest(self, numbers: np.ndarray, device: torch.device) -> np.ndarray:
@@ -54,7 +60,7 @@ class Ranks:
         return values
 
     def together(self, work: Callable[[], Any]) -> Any:
-        """If the work raises on any rank, all raise, so that none is left waiting."""
+        """Run the work. If it raises on any rank, all raise, so that none is left waiting."""
         result, error = None, None
         try:
             result = work()

@@ -28,7 +28,7 @@ class Energy(ABC):
 
     @abstractmethod
     def prox(self, log_mass: Tensor, strength: float, cell_volume: float) -> Tensor:
-        """The log of the measure s that minimises KL(s | exp(log_mass)) + strength F(s).
+        """Return the log of the measure s that minimises KL(s | exp(log_mass)) + strength F(s).
 
         log_mass is [batch, N, H, W], and may hold -inf.
         """
@@ -46,15 +46,19 @@ class Energy(ABC):
         return None
 
     def _same_for_all_orientations(self) -> bool:
-        """If so, it can be given half of a field that repeats after a half turn."""
+        """Return whether it treats orientations alike, and so can take half of a field that repeats
+        after a half turn.
+        """
         return False
 
     def _same_on_any_grid(self) -> bool:
-        """If so, the solver may also apply it on coarser grids."""
+        """Return whether it means the same on any grid, so that the solver may apply it on coarser
+        ones.
+        """
         return False
 
     def _check(self, measure: Tensor, cell_volume: float) -> None:
-        """Raises if there is no flow from this measure."""
+        """Raise if there is no flow from this measure."""
         return None
 
     def _capacity(self, cells: Tensor, cell_volume: float) -> Tensor | None:

@@ -32,7 +32,7 @@ MEASURES = 5  # the present and the next, as stored, unfolded and returned
 
 @dataclass(frozen=True)
 class FlowStep:
-    """One step of a flow. Not differentiable.
+    """One step of a gradient flow. It is not differentiable.
 
     Attributes:
         measure: after the step, [..., N, H, W].
@@ -49,7 +49,7 @@ class FlowStep:
 
 @dataclass(frozen=True)
 class FlowResult:
-    """Not differentiable.
+    """All steps of a gradient flow. They are not differentiable.
 
     Attributes:
         measures: [steps + 1, ..., N, H, W], starting with the given one.
@@ -135,7 +135,7 @@ def flow_steps(
     tol: float = 1e-4,
     max_iter: int = MAX_ITER,
 ) -> Iterator[FlowStep]:
-    """The steps of `gradient_flow` one at a time, in constant memory.
+    """Yield the steps of `gradient_flow` one at a time, in constant memory.
 
     Args:
         mu, kernel, energy, tau, tol, max_iter: as for `gradient_flow`.
@@ -159,7 +159,9 @@ def jko_step(
     tol: float = 1e-4,
     max_iter: int = MAX_ITER,
 ) -> FlowStep:
-    """The second marginal of the plan P from mu that has the least of
+    """Take one step of a gradient flow.
+
+    The result is the second marginal of the plan P from mu that has the least of
 
         <C, P> + eps sum P (log P - 1) + 2 tau F(P^T 1).
 
@@ -186,7 +188,7 @@ def gradient_flow(
     max_iter: int = MAX_ITER,
     progress: bool = False,
 ) -> FlowResult:
-    """The Wasserstein gradient flow of an energy. Mass is conserved.
+    """Return the Wasserstein gradient flow of an energy, at each step. Mass is conserved.
 
     Args:
         mu: the start, [..., N, H, W] of masses per cell.

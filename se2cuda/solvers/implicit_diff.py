@@ -143,7 +143,7 @@ def gradients(
         return spread - eta, eta
 
     def precondition(z: Tensor) -> Tensor:
-        """Only the differences between members diffuse slowly, and a constant does nothing."""
+        """Add the smooth part of the differences between members, which alone diffuse slowly."""
         if from_coarser is None:
             return z
         smooth = from_coarser(z - expectation(z))

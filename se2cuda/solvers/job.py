@@ -98,7 +98,10 @@ class Job:
         self._statuses.update(statuses)
 
     def converged(self, residual: Tensor, explain: Callable[[], str] = str) -> Tensor:
-        """Warns if any solve stopped short. `explain` adds why iterations may not have sufficed."""
+        """Return whether each solve converged, and warn if not.
+
+        `explain` adds why iterations may not have sufficed.
+        """
         converged = residual <= self.tol
         if capturing(residual) or converged.all():
             if Status.MAX_ITER in self._statuses and self._finest < self.tol:

@@ -9,7 +9,7 @@ LARGEST_ERROR = 2.0  # in L1, between two measures of mass 1
 
 
 class Progress:
-    """Each problem has an equal share, which fills as the log of its error nears that of tol."""
+    """A bar with an equal share for each problem, which fills as its log error nears log tol."""
 
     def __init__(self, name: str, problems: int, tol: float, max_iter: int) -> None:
         self._name, self._tol, self._max_iter = name, tol, max_iter
@@ -17,7 +17,7 @@ class Progress:
         self._bar = tqdm(desc=name, total=max(problems, 1), bar_format=LAYOUT, miniters=0)
 
     def report(self, problems: int, iterations: int, error: float) -> None:
-        """On these problems, which are being solved together."""
+        """Show the progress of this many problems, which are being solved together."""
         share = iterations / self._max_iter
         if 0 < self._tol < LARGEST_ERROR and error < LARGEST_ERROR:
             gained = math.log(max(error, self._tol) / LARGEST_ERROR)

@@ -51,7 +51,7 @@ def _a_cell_of(form: Paths, room: int) -> str:
 
 
 def _check_rooms(form: Paths, masses: Tensor, names: str, tol: float) -> None:
-    """The masses [..., measures, rooms] must agree, for no mass can change rooms."""
+    """Raise unless the masses [..., measures, rooms] agree, since no mass can change rooms."""
     shares = masses / masses.sum(-1, keepdim=True)
     low, high = shares.view(-1, *shares.shape[-2:]).aminmax(dim=1)
     if (gaps := (high - low).sum(1)).max() > tol or ((low == 0) & (high > 0)).any():

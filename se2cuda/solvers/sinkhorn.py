@@ -83,7 +83,7 @@ def sinkhorn(
     init: SinkhornResult | Tensor | None = None,
     progress: bool = False,
 ) -> SinkhornResult:
-    """Entropic optimal transport from a to b.
+    """Solve the entropic optimal transport from a to b.
 
     Args:
         a, b: [..., N, H, W], masses per cell. Their batch axes broadcast.
@@ -131,7 +131,9 @@ def sinkhorn_divergence(
     marginal_penalty: float | None = None,
     progress: bool = False,
 ) -> Tensor:
-    """value(a, b) - (value(a, a) + value(b, b)) / 2, as a tensor [...]. Differentiable once.
+    """Return value(a, b) - (value(a, a) + value(b, b)) / 2, as a tensor [...].
+
+    It is differentiable once.
 
     It is zero for a = b, and not negative if the kernel is positive definite.
 

@@ -92,7 +92,7 @@ class SinkhornResult:
     converged: Tensor
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy is detached from the graph, which could not be copied."""
+        """Detach a copy from the graph, which could not be copied."""
         plan = self.plan_operator  # reading it makes any fields that were put off
         return vars(self) | {"value": self.value.detach(), "plan_operator": plan}
 
@@ -111,7 +111,10 @@ class SinkhornResult:
 
     @cached_property
     def value_linear(self) -> Tensor:
-        """<C, P>. Computed when first read; not differentiable."""
+        """The cost <C, P> of the plan, without its entropy.
+
+        It is computed when first read, and is not differentiable.
+        """
         return self._from_plan(_linear_cost, self.marginal_a)
 
     @cached_property
@@ -166,7 +169,10 @@ def on_the_map(
 def _extended(
     box: Box, measures: tuple[Tensor, Tensor], penalties: list[float], *fields: Any
 ) -> tuple[Any, ...]:
-    """Outside the box, each potential is the best answer to the other, and there is no mass."""
+    """Return the fields on the whole map.
+
+    Outside the box there is no mass, and each potential is the best answer to the other.
+    """
     f, g, marginal_a, marginal_b, plan = fields
     size = FIELDS_ON_THE_MAP * plan._log_u[..., 0, 0].nbytes * math.prod(box.map_size)
     require_memory("the fields of this transport", size, f.device)

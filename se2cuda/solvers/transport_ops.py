@@ -125,7 +125,10 @@ def _slopes(saved: Saved) -> tuple[Tensor, ...]:
 
 
 def _backward(saved: Saved, grad: Tensor) -> list[Tensor | None]:
-    """Autograd sums over the axes that were broadcast."""
+    """Return the gradients from the saved slopes.
+
+    Autograd sums them over any axes that were broadcast.
+    """
     slope_a, slope_b, geometry_slope = _slopes(saved)
     return [
         grad[..., None, None, None] * slope_a if saved.wanted[0] else None,

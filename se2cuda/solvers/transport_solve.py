@@ -52,7 +52,10 @@ def as_ends(given_a: Any, given_b: Any) -> tuple[Tensor, Tensor, float]:
 def check_measures(
     job: Job, operator: KernelOperator, a: Tensor, b: Tensor, penalties: list[float], slack: float
 ) -> None:
-    """A measure may be blank if the other's marginal is free to vanish."""
+    """Raise unless a transport is possible.
+
+    A measure may be blank if the other's marginal is free to vanish.
+    """
     count, grid = problems(a, b).numel(), a.shape[-3:]
     result = FIELDS_A_PROBLEM * grid.numel() * scaling_size(operator, a, grid, job.tol)
     loop = loop_memory(operator, count, 1, grid, a, job.tol)

@@ -38,7 +38,7 @@ def total_mass(measures: Tensor, name: str, remedy: str | None = "") -> Tensor:
 
 
 def as_penalty(given: Any) -> float:
-    """Infinite for none."""
+    """Return a checked marginal penalty, or infinity for none."""
     rho = math.inf if given is None else real(given, "marginal_penalty")
     if not rho > 0:
         raise ValueError(f"marginal_penalty must be positive, not {given}")
@@ -46,7 +46,7 @@ def as_penalty(given: Any) -> float:
 
 
 def rounding_of(given: Any) -> float:
-    """How far apart normalising could have left two masses, in the type that they came in."""
+    """Return how far apart normalising could have left two masses of the given type."""
     if isinstance(given, (list, tuple)) and given:
         return rounding_of(given[0])
     name = str(getattr(given, "dtype", "float64")).removeprefix("torch.")
@@ -54,7 +54,7 @@ def rounding_of(given: Any) -> float:
 
 
 def check_balance(masses: Tensor, name: str, slack: float) -> None:
-    """The masses [..., n] must be equal to this share."""
+    """Raise unless the masses [..., n] are equal, to within this share."""
     low, high = masses.amin(-1), masses.amax(-1)
     if not capturing(masses) and (unequal := high - low > slack * high).any():
         raise ValueError(

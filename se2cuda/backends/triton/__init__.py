@@ -25,7 +25,7 @@ PROGRAMS_TO_FILL = 256
 
 
 def _peaks(field: Tensor) -> tuple[Tensor, int]:
-    """The largest value in each part of each field, and how many parts a field has."""
+    """Return the largest value in each part of each field, and how many parts a field has."""
     cells = math.prod(field.shape[1:])
     parts = cdiv(cells, forms.CELLS_PER_PEAK.value)
     peaks = scratch(field, (max(len(field) * parts, 1),))
@@ -56,7 +56,7 @@ def _bank_radius(field: Tensor, shape: Sequence[int]) -> tuple[int, int]:
 
 
 def _by_strips(name: str, arrays: tuple[Tensor, ...], shape: Sequence[int], *sizes: int) -> None:
-    """The last array is a field, and each program takes a strip of one of its slices."""
+    """Launch a kernel with a program for each strip of each slice of the last array."""
     kernel, field = KERNELS[name], arrays[-1]
     batch, slices, height, width = field.shape
     programs = batch * slices * cdiv(height * width, kernel.constants["PIXELS"])

@@ -42,7 +42,10 @@ def bank_gradient(
     PIXELS: tl.constexpr,
     TAPS: tl.constexpr,
 ):
-    """Programs write partial sums, which are added afterwards: no atomics, so repeats are equal."""
+    """Write partial sums of the gradient.
+
+    They are added afterwards, with no atomics, so repeats are equal.
+    """
     program, area = first_program.to(tl.int64) + tl.program_id(0), height.to(tl.int64) * width
     taps = bank_height * bank_width
     tap_groups, turn_groups = tl.cdiv(taps, TAPS), tl.cdiv(turns, 16)

@@ -23,7 +23,7 @@ TILE_PLANES, LEAF_PLANE, LEAF_SIZE = map(tl.constexpr, (256, 304, 320))
 
 @triton.jit
 def lanes():
-    """The position of each of 4 x 4 from their centre, along the last axis."""
+    """Return the position of each of 4 x 4 lanes from their centre, along the last axis."""
     k = tl.arange(0, 16)[None, :]
     return k % 4 - 1.5, k // 4 - 1.5
 
@@ -35,13 +35,18 @@ def _total(x):
 
 @triton.jit
 def _margin(slope_x, slope_y):
-    """Covers the rounding of a bound that is made from a plane, for each pixel of its side."""
+    """Return a margin, for each pixel of a node's side, that covers the rounding of its plane's
+    bound.
+    """
     return (tl.abs(slope_x) + tl.abs(slope_y)) * (2e-6 if slope_x.dtype == tl.float32 else 4e-15)
 
 
 @triton.jit
 def _fit_plane(top, child_x, child_y, side, steepest):
-    """Over each row of 16 children. Any slope gives a true bound; least squares make it tight."""
+    """Fit a plane above each row of 16 children.
+
+    Any slope gives a true bound, and least squares make it tight.
+    """
     column, row = lanes()
     value = top - tl.maximum(tl.max(top, 1, keep_dims=True), lowest(top))
     used = value > -8 * side * steepest
@@ -88,7 +93,7 @@ def build_leaves(
 
 @triton.jit
 def fit_floor(values, steepest):
-    """A plane under each row of 16 values."""
+    """Return a plane under each row of 16 values."""
     column, row = lanes()
     values = tl.maximum(values, lowest(values))
     relative = tl.maximum(values - tl.max(values, 1, keep_dims=True), -8 * steepest)
@@ -102,7 +107,10 @@ def fit_floor(values, steepest):
 def excess(
     planes, stride: tl.constexpr, present, level, floor_x, floor_y, form, x, y, side: tl.constexpr
 ):
-    """The bound at D = (x, y), less the turning cost. -inf if empty, +inf on overflow."""
+    """Return the bound at the offset (x, y), less the cost of turning.
+
+    It is -inf for an empty node, and +inf on overflow.
+    """
     top = tl.load(planes, present, -INF)
     slope_x = tl.load(planes + stride, present, 0)
     slope_y = tl.load(planes + 2 * stride, present, 0)

@@ -26,7 +26,7 @@ def finite_or(x, other):
 
 @triton.jit
 def _log(x):
-    """Subnormals are scaled up first, in case the logarithm flushes them."""
+    """Return log x. Subnormals are scaled up first, in case the logarithm flushes them."""
     small = x < 1e-30
     shift = tl.where(small, constant(44.3614195558365, x), 0)
     return tl.log(tl.where(small, x * 2.0**64, x)) - shift
@@ -136,7 +136,7 @@ def _evaluate(formula, a, b, c, d, e, f):
 
 @triton.jit
 def _argument(data, problem_stride, member_stride, kinds, problem, member, cell, valid):
-    """The last two bits of `kinds` are its own."""
+    """Load one argument of a formula, whose kind is in the last two bits of `kinds`."""
     place = problem * problem_stride + member * member_stride + cell * (kinds % 4 == BY_CELL)
     is_constant = kinds % 4 == CONSTANT
     value = tl.load(data + tl.where(is_constant, 0, place), valid & ~is_constant, 1)

@@ -16,7 +16,10 @@ CELLS_PER_PEAK = tl.constexpr(8192)
 
 @triton.jit
 def from_bits(bits):
-    """Doubles are passed as integers, since Triton would round a Python float to float32."""
+    """Return the double with these bits.
+
+    It is passed so, since Triton would round a Python float to float32.
+    """
     return tl.cast(bits, tl.int64).to(tl.float64, bitcast=True)
 
 
@@ -38,13 +41,13 @@ def exp(x):
 
 @triton.jit
 def clamp(x, low, high):
-    """A NaN becomes `low`."""
+    """Return x within its limits. A NaN becomes `low`."""
     return tl.minimum(tl.where(x > low, x, low), high)
 
 
 @triton.jit
 def at_most(x, high):
-    """Keeps a NaN, which a compiled `tl.minimum` drops."""
+    """Return the lesser of the two. This keeps a NaN, which a compiled `tl.minimum` drops."""
     return tl.where(x > high, high, x)
 
 
@@ -55,7 +58,7 @@ def at_least(x, low):
 
 @triton.jit
 def project(form, x, y):
-    """(a . d, b . d)."""
+    """Return the components of the offset (x, y) along and across a form's axes."""
     along = tl.load(form + HEAD) * x + tl.load(form + HEAD + 1) * y
     across = tl.load(form + HEAD + 2) * x + tl.load(form + HEAD + 3) * y
     along += tl.load(form + TAIL) * x + tl.load(form + TAIL + 1) * y
@@ -65,7 +68,10 @@ def project(form, x, y):
 
 @triton.jit
 def _sin_pi(x):
-    """For x in [0, 1/2]. The library's sine needs local memory for its long arguments."""
+    """Return sin(pi x) for x in [0, 1/2].
+
+    The library's sine needs local memory for its long arguments.
+    """
     angle = x * constant(PI, x)
     series = tl.zeros_like(x) + 1
     for k in tl.static_range(12, 0, -1):
@@ -84,7 +90,10 @@ def _store_axis(row, k: tl.constexpr, value, valid):
 
 @triton.jit
 def _store_ratio(place, numerator, denominator, valid):
-    """These only make a bound tight, not true, so any finite value will do."""
+    """Store a ratio, or some finite value if it has none.
+
+    It only makes a bound tight, so any will do.
+    """
     scale = tl.maximum(denominator, tl.abs(numerator) * 1e-28)
     tl.store(place, clamp(numerator / tl.where(scale > 0, scale, 1), -1e28, 1e28), valid)
 
@@ -116,7 +125,7 @@ def _write_forms(forms, m, n, along, across, turn):
 
 @triton.jit
 def peak_of(values, count, BLOCK: tl.constexpr):
-    """The largest of `count` values, or NaN if there is one."""
+    """Return the largest of `count` values, or NaN if there is one."""
     peak = tl.full((BLOCK,), -INF, values.dtype.element_ty)
     for first in range(0, count, BLOCK):
         k = first + tl.arange(0, BLOCK)

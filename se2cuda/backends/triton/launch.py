@@ -38,12 +38,12 @@ MAX_PROGRAMS = 2**31 - 1
 
 
 def bits(number: float) -> int:
-    """A double, as `from_bits` takes it."""
+    """Return the bits of a double, as `from_bits` takes them."""
     return int(struct.unpack("q", struct.pack("d", number))[0])
 
 
 class Kernel:
-    """It is compiled once for each type, whatever the sizes, so what is checked is what runs."""
+    """A kernel that is compiled once for each type and all sizes, so what is checked also runs."""
 
     def __init__(self, function: Callable[..., None], warps: int, **constants: int) -> None:
         parameters = inspect.signature(function).parameters

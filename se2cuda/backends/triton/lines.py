@@ -12,14 +12,16 @@ from se2cuda.backends.triton.forms import INF, exp, from_bits, lowest
 
 @triton.jit
 def _place(index, count, step):
-    """From the middle, as a head that is exact and a tail, so that two cancel without loss."""
+    """Return a place from the middle as an exact head and a tail, so that two subtract without
+    loss.
+    """
     centred, head = (2 * index - count + 1).to(tl.float64) / 2, step.to(tl.float32).to(tl.float64)
     return centred * head, centred * (step - head)
 
 
 @triton.jit
 def _load(lines, rows, columns, first, own_head, own_tail, step, filler):
-    """The values [rows, lines] of 16 rows, and their costs [outputs, rows]."""
+    """Return the values [rows, lines] of 16 rows, and their costs [outputs, rows]."""
     r = first + tl.arange(0, 16)
     values = tl.load(lines + r[:, None].to(tl.int64) * columns, r[:, None] < rows, filler)
     head, tail = _place(r[None, :], rows, step)

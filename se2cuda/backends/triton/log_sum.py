@@ -88,7 +88,9 @@ def _column_of_highest(values):
 
 @triton.jit
 def _likely_box(leaves, across, down, form, x, y, zero):
-    """The 3 x 3 tiles around the one with the highest bound in the leaf with the highest bound."""
+    """Return the 3 x 3 tiles around the one with the highest bound in the leaf with the highest
+    bound.
+    """
     best, best_leaf = zero - INF, tl.zeros_like(x)
     for first in range(0, across * down, 16):
         leaf = first + tl.arange(0, 16)[None, :]
@@ -111,7 +113,10 @@ def _likely_box(leaves, across, down, form, x, y, zero):
 def _needed_box(
     leaves, across, down, form, x, y, level, floor_x, floor_y, leaf_cut, tile_cut, radius
 ):
-    """The box of the tiles whose bound reaches the cut. None is more than `radius` leaves away."""
+    """Return the box of the tiles whose bound reaches the cut.
+
+    None is more than `radius` leaves away.
+    """
     own_x, own_y = tl.min(x) // 4, tl.min(y) // 4
     left, top = tl.zeros_like(x) + FAR, tl.zeros_like(x) + FAR
     right, bottom = -left, -top
@@ -164,7 +169,10 @@ def _needed_box(
 
 @triton.jit
 def _merge(reference, scaled, exponent, factor):
-    """One exponential serves, whichever of the two is larger."""
+    """Add a term to a running log-sum-exp.
+
+    One exponential serves, whichever of the two is larger.
+    """
     ratio, rises = exp(-tl.abs(exponent - reference)), exponent > reference
     scaled = tl.where(rises, scaled * ratio + factor, factor * ratio + scaled)
     return tl.maximum(reference, exponent), scaled

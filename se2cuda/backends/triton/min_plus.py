@@ -17,7 +17,10 @@ NONE = tl.constexpr(NO_TAP)
 
 @triton.jit
 def _strip(first_program, slices, height, width, PIXELS: tl.constexpr):
-    """Slices come first, so that programs that read the same cells run together."""
+    """Return this program's strip.
+
+    Slices come first, so programs that read the same cells run together.
+    """
     program, area = first_program.to(tl.int64) + tl.program_id(0), height.to(tl.int64) * width
     strips = tl.cdiv(area, PIXELS)
     pixel = program // slices % strips * PIXELS + tl.arange(0, PIXELS)
@@ -86,7 +89,10 @@ def input_gradient(
     bank_width,
     PIXELS: tl.constexpr,
 ):
-    """Each cell looks through all the outputs that could have read it."""
+    """Write the gradient by the input.
+
+    Each cell looks through all the outputs that could have read it.
+    """
     item, own, area, pixel, y, x = _strip(first_program, slices, height, width, PIXELS)
     total = tl.zeros((PIXELS,), cotangent.dtype.element_ty)
     for turn in range(turns):

@@ -46,7 +46,10 @@ def _on_strips(name: str, fields: int, arrays: tuple[Tensor, ...], *sizes: int) 
 
 @perform.register
 def _cellwise(step: Cellwise) -> None:
-    """The parts of a reduction over the cells are reduced in turn, so there are no atomics."""
+    """Evaluate a formula in each cell.
+
+    A reduction is done in parts, one after another, with no atomics.
+    """
     output, kernel = step.output, KERNELS["cellwise"]
     arguments = (*step.arguments, *[0.0] * (MOST_ARGUMENTS - len(step.arguments)))
     arrays = [x if isinstance(x, Tensor) else output for x in arguments]

@@ -19,7 +19,10 @@ MOST_TILES_A_SIDE = 0x7FFF
 
 
 def usable_lists(pruning: Pruning, field: Tensor, orientations: int) -> tuple[Tensor, int]:
-    """And the words in each; or 0, and a tensor that is never touched."""
+    """Return the pair lists and the words in each.
+
+    Without lists, that is a tensor that is never touched, and 0.
+    """
     words, longest = pruning.pair_list_words, max(field.shape[2:])
     fits = words > 2 * orientations and longest <= TILE * MOST_TILES_A_SIDE
     if pruning.pair_lists is None or pruning.cut == -math.inf or not fits:
@@ -29,14 +32,14 @@ def usable_lists(pruning: Pruning, field: Tensor, orientations: int) -> tuple[Te
 
 @triton.jit
 def place_of(item_slice, height, width, x, y):
-    """And whether the tile is on the grid."""
+    """Return a tile's place among all tiles, and whether it is on the grid."""
     tiles_x, tiles_y = tl.cdiv(width, 4), tl.cdiv(height, 4)
     return (item_slice * tiles_y + y) * tiles_x + x, (x < tiles_x) & (y < tiles_y)
 
 
 @triton.jit
 def pruned_share(log_masses, has_masses, place, inside, cut, loosest):
-    """It is +inf for a tile that is not wanted."""
+    """Return the log of the share that a tile may drop, which is +inf if the tile is not wanted."""
     log_mass = tl.load(log_masses + place, inside & (has_masses != 0), 0).to(tl.float32)
     return tl.where(inside & (log_mass != -INF), tl.minimum(cut - log_mass, loosest), INF)
 

@@ -23,7 +23,7 @@ WORK_OF_A_STENCIL_TAP, WORK_OF_A_SHEARED_TAP = 2.4, 12  # for each cell, counted
 
 
 class _Lattice(NamedTuple):
-    """Of one form, in widths of the row passes' Gaussian. It starts at `first`."""
+    """The lattice of one form, in widths of the row passes' Gaussian. It starts at `first`."""
 
     step: float
     drift: float

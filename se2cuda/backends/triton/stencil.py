@@ -31,7 +31,10 @@ TAPS_PER_SUM = tl.constexpr(128)
 
 @triton.jit
 def _half_room(like):
-    """The largest input goes near the top of the range, which leaves the most room below it."""
+    """Return half of the headroom that lifts the largest input near the top of the type's range.
+
+    That leaves the most room below it.
+    """
     return constant(2.0**50 if like.dtype == tl.float32 else 2.0**498, like)
 
 

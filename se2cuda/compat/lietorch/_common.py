@@ -43,7 +43,10 @@ def as_input(input: Any, axes: Sequence[str] = FIELD) -> Tensor:
 def operands(
     input: Any, parameters: Any, name: str, shape: Sequence[str], axes: Sequence[str] = FIELD
 ) -> tuple[Tensor, Tensor]:
-    """Both in the type to compute in. In shape, "C" is the input's channels; digits are sizes."""
+    """Return the input and the parameters, checked and in one type.
+
+    In shape, "C" stands for the input's channels, and digits are sizes.
+    """
     field, parameters = as_input(input, axes), as_tensor(parameters, name)
     if parameters.dim() != len(shape) or any(
         size != field.shape[1] if axis == "C" else size != int(axis) if axis.isdigit() else not size
@@ -59,7 +62,7 @@ def operands(
 
 
 def returned(output: Tensor, input: Any) -> Tensor:
-    """Half types are computed in float32, and come back as they went in."""
+    """Return the output in the input's type, if that is a half type and was widened."""
     is_half = isinstance(input, Tensor) and input.dtype in (torch.float16, torch.bfloat16)
     return output.to(input.dtype) if is_half else output
 
@@ -78,13 +81,15 @@ def angle_step(orientations: int) -> float:
 
 
 def angles(orientations: int, like: Tensor) -> Tensor:
-    """[Or, 1, 1]."""
+    """Return the angle of each orientation, [Or, 1, 1]."""
     steps = torch.arange(orientations, dtype=like.dtype, device=like.device)
     return steps[:, None, None] * angle_step(orientations)
 
 
 def turned_window(orientations: int, rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
-    """(x, y), each [Or, rows, columns]."""
+    """Return the x and the y of a window in the frame of each orientation, each [Or, rows,
+    columns].
+    """
     return rotated(columns, rows[:, None], angles(orientations, rows))
 
 

@@ -12,12 +12,12 @@ BEFORE, AFTER = 2, 1
 
 
 def _taps(fraction: Tensor) -> Tensor:
-    """[..., 3]: the weights of the last, this and the next cell."""
+    """Return the weights [..., 3] of the previous cell, this one and the next."""
     return torch.stack([torch.zeros_like(fraction), 1 - fraction, fraction], -1)
 
 
 def convection_m2(input: Tensor, g0: Tensor) -> Tensor:
-    """Moves each channel by its row (theta, y, x) of g0 [C, 3], in the frame of each orientation.
+    """Move each channel by its row (theta, y, x) of g0 [C, 3], in the frame of each orientation.
 
     Values are interpolated trilinearly, with zeros outside the image.
     """

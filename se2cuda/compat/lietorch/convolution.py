@@ -25,7 +25,7 @@ from se2cuda.kernels import banks
 
 
 def linear_convolution_m2(input: Tensor, kernel: Tensor) -> Tensor:
-    """Correlates each channel with its kernel [C, kOr, kH, kW], turned by bilinear resampling."""
+    """Correlate each channel with its kernel [C, kOr, kH, kW], turned by bilinear resampling."""
     field, kernel = operands(input, kernel, "kernel", ("C", "kOr", "kH", "kW"))
     _, height, width = window_of(kernel)
     # Each axis of the window counts as [-1, 1], so an oblong kernel is stretched as it turns.
@@ -37,7 +37,7 @@ def linear_convolution_m2(input: Tensor, kernel: Tensor) -> Tensor:
 
 
 def diffusion_m2(input: Tensor, metric_params: Tensor, kernel_size: Sequence[int]) -> Tensor:
-    """Correlates each channel with exp(-(m1 c1^2 + m2 c2^2 + m3 c3^2)), scaled to sum to 1.
+    """Correlate each channel with exp(-(m1 c1^2 + m2 c2^2 + m3 c3^2)), scaled to sum to 1.
 
     c are logarithmic coordinates, and m is a row of metric_params [C, 3], with negatives as zero.
     """
@@ -55,7 +55,7 @@ def diffusion_m2(input: Tensor, metric_params: Tensor, kernel_size: Sequence[int
 
 
 def linear_m2(input: Tensor, weight: Tensor) -> Tensor:
-    """Mixes the channels of each cell by weight [C, Cout]."""
+    """Mix the channels of each cell by weight [C, Cout]."""
     field, weight = operands(input, weight, "weight", ("C", "Cout"))
     with without_autocast(field):
         mixed = weight.mT.expand(len(field), -1, -1).bmm(field.flatten(2))

@@ -24,7 +24,10 @@ LEAST_ALPHA, MOST_ALPHA = 0.55, 1.0  # of LieTorch's modules; the formulas need 
 
 
 def _min_plus(field: Tensor, kernel: Tensor, *, dilate: bool) -> Tensor:
-    """The kernel turns within its own window, and its places are rounded from its corner."""
+    """Return the min-plus convolution with a kernel that turns within its own window.
+
+    Its places are rounded from the window's corner.
+    """
     rows, columns = kernel.shape[-2] // 2, kernel.shape[-1] // 2
     x, y = banks.turned_offsets(field, rows, columns)
     bank = banks.bank_at(kernel, banks.nearest(x + columns), banks.nearest(y + rows), math.inf)
@@ -32,14 +35,16 @@ def _min_plus(field: Tensor, kernel: Tensor, *, dilate: bool) -> Tensor:
 
 
 def morphological_convolution_m2(input: Tensor, kernel: Tensor) -> Tensor:
-    """The minimum of each channel plus its kernel [C, kOr, kH, kW], turned to the nearest cells."""
+    """Return the minimum of each channel plus its kernel [C, kOr, kH, kW], turned to the nearest
+    cells.
+    """
     field, kernel = operands(input, kernel, "kernel", ("C", "kOr", "kH", "kW"))
     window_of(kernel)
     return returned(_min_plus(field, kernel, dilate=False), input)
 
 
 def fractional_power(squares: Tensor, alpha: float) -> Tensor:
-    """squares^(alpha / (2 alpha - 1)), with finite derivatives at zero and where it is huge."""
+    """Return squares^(alpha / (2 alpha - 1)), with finite derivatives at 0 and where it is huge."""
     if not 0.5 < alpha < math.inf:
         raise ValueError(f"alpha must be finite and above 0.5, not {alpha}")
     power = alpha / (2 * alpha - 1)
@@ -48,7 +53,10 @@ def fractional_power(squares: Tensor, alpha: float) -> Tensor:
 
 
 def _log_coordinates(orientations: int, sizes: Sequence[int], like: Tensor) -> Tensor:
-    """[kOr, kH, kW, 3]. Unlike in `geometry.log`, a turn of more than pi is not wrapped."""
+    """Return a window's logarithmic coordinates [kOr, kH, kW, 3].
+
+    Unlike in `geometry.log`, a turn of more than pi is not wrapped.
+    """
     steps, y, x = (centred(size, like) for size in sizes)
     half = steps[:, None, None] * (angle_step(orientations) / 2)
     q, y = torch.where(half == 0, 1, half / half.tan()), y[:, None]
@@ -77,7 +85,8 @@ def _fractional(
 def fractional_erosion_m2(
     input: Tensor, metric_params: Tensor, kernel_size: Sequence[int], alpha: float = 0.65
 ) -> Tensor:
-    """`morphological_convolution_m2` with the kernel (2a - 1) (rho / 2a)^(2a / (2a - 1)).
+    """Erode each channel, as `morphological_convolution_m2` does with the kernel (2a - 1) (rho /
+    2a)^(2a / (2a - 1)).
 
     a is alpha. rho^2 is m1 c1^2 + m2 c2^2 + m3 c3^2, as in `diffusion_m2`.
     """
@@ -87,21 +96,23 @@ def fractional_erosion_m2(
 def fractional_dilation_m2(
     input: Tensor, metric_params: Tensor, kernel_size: Sequence[int], alpha: float = 0.65
 ) -> Tensor:
-    """`-fractional_erosion_m2(-input, ...)`."""
+    """Dilate each channel, which gives `-fractional_erosion_m2(-input, ...)`."""
     return _fractional(input, metric_params, kernel_size, alpha, diagonal=True, dilate=True)
 
 
 def fractional_erosion_m2_nondiag(
     input: Tensor, metric_params: Tensor, kernel_size: Sequence[int], alpha: float = 0.65
 ) -> Tensor:
-    """As `fractional_erosion_m2`, with rho = |M c| for each matrix of metric_params [C, 3, 3]."""
+    """Erode as `fractional_erosion_m2` does, with rho = |M c| for each matrix M of metric_params
+    [C, 3, 3].
+    """
     return _fractional(input, metric_params, kernel_size, alpha, diagonal=False, dilate=False)
 
 
 def fractional_dilation_m2_nondiag(
     input: Tensor, metric_params: Tensor, kernel_size: Sequence[int], alpha: float = 0.65
 ) -> Tensor:
-    """`-fractional_erosion_m2_nondiag(-input, ...)`."""
+    """Dilate each channel, which gives `-fractional_erosion_m2_nondiag(-input, ...)`."""
     return _fractional(input, metric_params, kernel_size, alpha, diagonal=False, dilate=True)
 
 

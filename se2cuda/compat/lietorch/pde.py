@@ -57,7 +57,7 @@ class _Pde(torch.nn.Module):
 
 
 class ConvectionDilationPdeM2(_Pde):
-    """Convection and then dilation, `iterations` times."""
+    """A layer that applies convection and then dilation, `iterations` times."""
 
     _terms = ("convection", "dilation")
 
@@ -74,7 +74,7 @@ class ConvectionDilationPdeM2(_Pde):
 
 
 class ConvectionErosionPdeM2(_Pde):
-    """Convection and then erosion, `iterations` times."""
+    """A layer that applies convection and then erosion, `iterations` times."""
 
     _terms = ("convection", "erosion")
 
@@ -91,7 +91,7 @@ class ConvectionErosionPdeM2(_Pde):
 
 
 class _PdeLayer(_Pde):
-    """After its steps, it mixes the channels and normalises the batch."""
+    """A layer that takes steps of a PDE, mixes the channels, and normalises the batch."""
 
     def __init__(
         self,
@@ -113,31 +113,31 @@ class _PdeLayer(_Pde):
 
 
 class DEPdeLayerM2(_PdeLayer):
-    """Dilation and erosion, `iterations` times; then `LinearM2` and batch normalisation."""
+    """A layer of `iterations` dilations and erosions, then `LinearM2` and batch normalisation."""
 
     _terms = ("dilation", "erosion")
 
 
 class DDEPdeLayerM2(_PdeLayer):
-    """As `DEPdeLayerM2`, with diffusion before each dilation."""
+    """A layer like `DEPdeLayerM2`, with diffusion before each dilation."""
 
     _terms = ("diffusion", "dilation", "erosion")
 
 
 class CDEPdeLayerM2(_PdeLayer):
-    """As `DEPdeLayerM2`, with convection before each dilation."""
+    """A layer like `DEPdeLayerM2`, with convection before each dilation."""
 
     _terms = ("convection", "dilation", "erosion")
 
 
 class CDEPdeLayerM2NonDiag(_PdeLayer):
-    """As `CDEPdeLayerM2`, with a full matrix for each metric."""
+    """A layer like `CDEPdeLayerM2`, with a full matrix for each metric."""
 
     _terms, _diagonal = ("convection", "dilation", "erosion"), False
 
 
 class CDDEPdeLayerM2(_PdeLayer):
-    """As `DDEPdeLayerM2`, with convection before each diffusion."""
+    """A layer like `DDEPdeLayerM2`, with convection before each diffusion."""
 
     _terms = ("convection", "diffusion", "dilation", "erosion")
 
@@ -163,12 +163,12 @@ class _ShockLayer(_PdeLayer):
 
 
 class DSPdeLayerM2(_ShockLayer):
-    """As `DEPdeLayerM2`, with steps that diffuse flat parts, and erode or dilate at edges."""
+    """A layer like `DEPdeLayerM2`, which diffuses flat parts, and erodes or dilates at edges."""
 
     _terms = ("diffusion", "dilation", *SWITCHES)
 
 
 class CDSPdeLayerM2(_ShockLayer):
-    """As `DSPdeLayerM2`, with convection before each step."""
+    """A layer like `DSPdeLayerM2`, with convection before each step."""
 
     _terms = ("convection", "diffusion", "dilation", *SWITCHES)

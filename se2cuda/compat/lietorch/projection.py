@@ -11,20 +11,21 @@ from se2cuda.geometry.group import rotated
 
 
 def max_project_m2(x: Tensor) -> Tensor:
-    """The maximum over the orientations. Of equal values, one gets the gradient."""
+    """Return the maximum over the orientations. Of equal values, one gets the gradient."""
     check_axes(x)
     return x.max(2).values
 
 
 def sum_project_m2(x: Tensor) -> Tensor:
-    """The sum over the orientations."""
+    """Return the sum over the orientations."""
     return returned(as_input(x).sum(2), x)
 
 
 def anisotropic_dilated_project_m2(
     x: Tensor, longitudinal: float, lateral: float, alpha: float
 ) -> Tensor:
-    """`max_project_m2`, after dilating each orientation by an ellipse with these two diameters.
+    """Dilate each orientation by an ellipse with these two diameters, and return `max_project_m2`
+    of that.
 
     As in LieTorch, the ellipse turns by half of the orientation's angle.
     """

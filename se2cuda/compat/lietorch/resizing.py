@@ -11,7 +11,7 @@ from se2cuda.compat.lietorch._common import as_input, returned
 
 
 def reflection_pad_m2(x: Tensor, padding: int | Sequence[int]) -> Tensor:
-    """Mirrors the last two axes in their edges, by one width or by (before, after)."""
+    """Mirror the last two axes in their edges, by one width or by (before, after)."""
     widths = padding if isinstance(padding, Sequence) else (padding, padding)
     before, after = (count(width, "padding", 0) for width in widths)
     if x.dim() < 2 or max(before, after) > min(x.shape[-2:]):

@@ -27,12 +27,14 @@ GridSize = int | Sequence[int] | None
 
 
 def _lattice(sizes: Sequence[int], like: Tensor) -> Tensor:
-    """A node in each cell of a window: [cells, axes]."""
+    """Return a node for each cell of a window, [cells, axes]."""
     return torch.cartesian_prod(*(centred(size, like) for size in sizes))
 
 
 def _turned_grid(orientations: int, sizes: Sequence[int], like: Tensor) -> Tensor:
-    """[Or, *sizes, axes], with coordinates (y, x) or (turn, y, x)."""
+    """Return the window turned to each orientation, [Or, *sizes, axes], with coordinates (y, x) or
+    (turn, y, x).
+    """
     axes = [centred(size, like) for size in sizes]
     x, y = turned_window(orientations, axes[-2], axes[-1])
     if len(sizes) == 2:
@@ -43,7 +45,10 @@ def _turned_grid(orientations: int, sizes: Sequence[int], like: Tensor) -> Tenso
 def _convolve(
     x: Tensor, nodes: Tensor, scales: Tensor, weights: Tensor, grid: Tensor, degree: int
 ) -> Tensor:
-    """Nodes and scales may have one channel for all."""
+    """Correlate x with kernels that are sums of splines.
+
+    Nodes and scales may have one channel for all.
+    """
     sizes = grid.shape[1:-1]
     if x.shape[-2] < sizes[-2] or x.shape[-1] < sizes[-1]:
         raise ValueError(f"input {list(x.shape)} is smaller than the kernel {list(sizes)}")
@@ -104,7 +109,7 @@ def _scattered(
 def lift_m2_cartesian(
     x: Tensor, weights: Tensor, orientations: int = 8, spline_order: int = 2
 ) -> Tensor:
-    """Correlates images [B, C, H, W] with turned kernels, a spline for each of weights.
+    """Correlate images [B, C, H, W] with turned kernels, a spline for each of weights.
 
     weights is [Cout, C, kH, kW], and the result [B, Cout, Or, H - kH + 1, W - kW + 1].
     """
@@ -112,7 +117,9 @@ def lift_m2_cartesian(
 
 
 def conv_m2_cartesian(x: Tensor, weights: Tensor, spline_order: int = 2) -> Tensor:
-    """As `lift_m2_cartesian`, for fields [B, C, Or, H, W] and weights [Cout, C, kOr, kH, kW]."""
+    """Correlate as `lift_m2_cartesian` does, for fields [B, C, Or, H, W] and weights [Cout, C, kOr,
+    kH, kW].
+    """
     return _cartesian(x, weights, None, spline_order)
 
 
@@ -125,7 +132,7 @@ def lift_m2_bspline(
     grid_size: GridSize = None,
     spline_order: int = 2,
 ) -> Tensor:
-    """As `lift_m2_cartesian`, with splines at any nodes [Cout, C, splines, 2] of (y, x).
+    """Lift as `lift_m2_cartesian` does, with splines at any nodes [Cout, C, splines, 2] of (y, x).
 
     scales and weights are [Cout, C, splines]. The window is grid_size, or else reaches the nodes.
     """
@@ -141,7 +148,9 @@ def conv_m2_bspline(
     grid_size: GridSize = None,
     spline_order: int = 2,
 ) -> Tensor:
-    """As `lift_m2_bspline`, for fields and nodes [Cout, C, splines, 3] of (turn, y, x)."""
+    """Correlate as `lift_m2_bspline` does, for fields, and nodes [Cout, C, splines, 3] of (turn, y,
+    x).
+    """
     return _scattered(x, (nodes, scales, weights), None, grid_size, spline_order)
 
 
@@ -174,7 +183,10 @@ class _Cartesian(torch.nn.Module):
         self.reset_parameters()
 
     def _constants(self, device: torch.device) -> dict[str, Tensor]:
-        """LieTorch's state dicts hold these. We make them anew, so that half types lose nothing."""
+        """Return the constants that LieTorch's state dicts hold.
+
+        They are made anew, so half types lose nothing.
+        """
         sizes = [self.kernel_size] * self._rank
         like = torch.empty(0, dtype=torch.float32, device=device)
         nodes = _lattice(sizes, like).repeat(self.out_channels, self.in_channels, 1, 1)

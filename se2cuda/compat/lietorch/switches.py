@@ -18,7 +18,10 @@ INITIAL_THRESHOLD = 10.0
 
 
 def _neighbours(field: Tensor, axis: int, *, mirrored: bool) -> tuple[Tensor, Tensor]:
-    """The last and the next cell. Past an end lies that end again, or else its neighbour."""
+    """Return the previous and the next cell along an axis.
+
+    Past an end lies that end again, or else its neighbour.
+    """
     size = field.shape[axis]
     inward = min(int(mirrored), size - 1)
     ends = field.narrow(axis, inward, 1), field.narrow(axis, size - 1 - inward, 1)
@@ -51,11 +54,11 @@ class _Switch(LearnedMetric):
         super().reset_parameters()
 
     def _terms(self, field: Tensor, cos: Tensor, sin: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Forwards, sideways and turning."""
+        """Return the field's terms for the three directions: forwards, sideways and turning."""
         raise NotImplementedError
 
     def _measured(self, input: Tensor) -> tuple[Tensor, Tensor]:
-        """The terms as the metric weighs them, and the square of the threshold."""
+        """Return the terms as the metric weighs them, and the square of the threshold."""
         field, metric = operands(input, self.metric_params, "metric_params", ("C", "3"))
         theta = angles(field.shape[THETA], field)
         terms = self._terms(diffusion_m2(field, metric, self.kernel_size), theta.cos(), theta.sin())
@@ -65,7 +68,7 @@ class _Switch(LearnedMetric):
 
 
 class DSSwitchM2(_Switch):
-    """1 where the field is flat, and towards 0 at its edges."""
+    """A switch that is 1 where the field is flat, and tends to 0 at its edges."""
 
     _threshold = "labda"
 
@@ -79,7 +82,7 @@ class DSSwitchM2(_Switch):
 
 
 class MorphologicalSwitchM2(_Switch):
-    """Towards 1 where the field is convex, and towards -1 where it is concave."""
+    """A switch that tends to 1 where the field is convex, and to -1 where it is concave."""
 
     _threshold = "epsilon"
 

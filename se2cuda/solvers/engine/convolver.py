@@ -23,12 +23,12 @@ FAINTEST_NEED = 1e-30  # a free marginal may come to want mass in any tile
 
 
 class Convolver:
-    """It alone knows of pruning, and of the tiles' masses and pair lists."""
+    """The one part of the engine that knows of pruning, and of the tiles' masses and pair lists."""
 
     def __init__(
         self, problem: Problem, state: State, work: Workspace, tol: float, tiles: Tiles
     ) -> None:
-        """tol sets how much of the kernel may be dropped."""
+        """Prepare the convolutions of a problem. tol sets how much of the kernel may be dropped."""
         self._problem, self._state, self._work, self.tiles = problem, state, work, tiles
         self.truncations, self.cut = Truncations.of(problem.traits, tol), pruning_cut(tol, 1)
 
@@ -107,7 +107,10 @@ class Convolver:
                 self._work.recorded(("tiles", of_u), self._weigh, of_u, chunk, masses)
 
     def _needs_tiles(self, of_u: bool, taken: set[int]) -> bool:
-        """The whole kernel uses them only to skip the tiles that are empty."""
+        """Return whether these truncations need the tiles' masses.
+
+        The whole kernel uses them only to skip empty tiles.
+        """
         _, pruned, whole = self.truncations
         skips = whole in taken and self._problem.side(of_u).may_be_empty
         return pruned < whole and (pruned in taken or skips)

@@ -36,7 +36,7 @@ class Executor:
     def __init__(
         self, problem: Problem, state: State, tol: float, tiles: Tiles | None = None
     ) -> None:
-        """tol sets how much of the kernel may be dropped."""
+        """Prepare the steps of a problem. tol sets how much of the kernel may be dropped."""
         if state.log_v.dtype != problem.first.dtype:
             problem = problem.widened()
         self.problem, self.state, self.tol, self.debiasing_steps = problem, state, tol, 0

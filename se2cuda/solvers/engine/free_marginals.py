@@ -89,7 +89,10 @@ class SharedMarginal(Marginal):
         return replace(self, weights=weights, shares=shares, common=common)
 
     def coarsened(self, chunks: list[slice]) -> "SharedMarginal":
-        """It is never debiased: the smooth errors that a coarser grid mends are the same."""
+        """Return it for a coarser grid.
+
+        That is never debiased, since the smooth errors that it mends are the same.
+        """
         return replace(self, debiased=False) if self.debiased else self
 
     def widened(self) -> "SharedMarginal":

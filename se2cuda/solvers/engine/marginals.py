@@ -126,7 +126,10 @@ class FixedMarginal(Marginal):
         normalised: bool = True,
         dtype: torch.dtype | None = None,
     ) -> None:
-        """dtype is that of the scalings. Many measures stay in their own, and in their layout."""
+        """Take the measures.
+
+        dtype is that of the scalings; a large batch keeps its own type and layout.
+        """
         self.backend, self.measures = backend, measures
         self.normalised, self.dtype = normalised, dtype or measures.dtype
         self._dense: Tensor | None = measures
@@ -192,7 +195,9 @@ class FixedMarginal(Marginal):
         return logs
 
     def first_state(self, kernel: KernelOperator, first: "FixedMarginal") -> State:
-        """The square root of a measure is already close to its scaling against itself."""
+        """Start at the square root of the measure, which is already close to its scaling against
+        itself.
+        """
         return State.of(self.log_reference().div_(2))
 
 

@@ -115,7 +115,10 @@ class Control(NamedTuple):
         return (self.method, self.widens) if self.status is Status.RUNNING else ()
 
     def is_met_by(self, report: Report) -> bool:
-        """The half step after a residual check rounds once more, so room is left for that."""
+        """Return whether this report ends the solve.
+
+        Room is left for the rounding of one more half step.
+        """
         if self.is_final:
             return self.tol > 0 and report.is_exact and report.error + report.rounding <= self.tol
         return report.error <= parameters.CERTIFY_BELOW * self.tol

@@ -75,7 +75,7 @@ def solve(
 
 
 def _solve_unseen(run: Executor, count: int) -> Solution:
-    """With no value read back there is nothing to steer by, so each step is plain and whole."""
+    """Take only plain steps of the whole kernel, for when no value can be read back to steer by."""
     problem = run.problem
     run.run([STEP_U, *iterations([1.0] * count)], run.whole_kernel(), reports=True)
     for of_u in (False, True):

@@ -20,7 +20,7 @@ def take(tensor: Tensor, rows: Sequence[int]) -> Tensor:
 
 @dataclass
 class State:
-    """Fields are [problems, members, slices, H, W]; a problem has one plan for each member.
+    """The scalings, as fields [problems, members, slices, H, W]. Each member has one plan.
 
     log u may be dropped to make room, since a plain step brings it back.
     """

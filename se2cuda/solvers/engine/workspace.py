@@ -54,7 +54,7 @@ class Workspace:
     """
 
     def __init__(self, backend: Backend, like: Tensor, field_size: int = 0) -> None:
-        """like is a number for each plan, [problems, members, 1, 1, 1]."""
+        """Prepare the buffers. like holds a number for each plan, [problems, members, 1, 1, 1]."""
         self.backend, self._like, self.is_lasting = backend, like, field_size > 0
         # As `Recorder.run`: all launches within the outermost one are one call.
         self.recorded = recording.Recorder(like.device, field_size).run if field_size else _at_once
