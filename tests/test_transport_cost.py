@@ -61,6 +61,13 @@ def test_they_hold_however_early_it_stops(seed):
     assert holds(found, simplex(pair, metric)) and found.upper.isfinite()
 
 
+def test_mass_that_splits_between_cheap_and_dear_goals():
+    """Steps cost a thousandth of a turn, so eps ends far under the costs that compete."""
+    pair = measures(2, 4, 11, 5)
+    found = transport_cost(*pair, spacing=0.03, rtol=1e-2)
+    assert found.converged and holds(found, simplex(pair, spacing=0.03))
+
+
 def test_a_shift_costs_its_square_on_a_large_grid():
     y, x = torch.arange(200.0)[:, None], torch.arange(260.0)
     blob = (900 - (x - 60) ** 2 - (y - 70) ** 2).clamp_min(0)[None].double()
@@ -82,7 +89,7 @@ def test_it_warns_with_the_cause():
         found = transport_cost(*pair, max_iter=2)
     assert not found.converged and found.n_iter == 2
     points = diracs((1, 9, 9), (0, 1, 1), (0, 4, 6))
-    with pytest.warns(se2cuda.ConvergenceWarning, match="rounding in torch.float32"):
+    with pytest.warns(se2cuda.ConvergenceWarning, match="rounding allows no better"):
         assert holds(transport_cost(*points, rtol=1e-15), 34)
 
 

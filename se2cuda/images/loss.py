@@ -28,8 +28,8 @@ def _leaves(kernel: Any) -> dict[str, Any]:
 class SinkhornLoss(torch.nn.Module):
     """A loss whose value for two batches is the Sinkhorn divergence of each pair, [B].
 
-    It is differentiable once, by both batches.
-    Images [B, H, W] are lifted first. Measures [B, N, H, W] are compared as they are.
+    Images [B, H, W] are lifted first. Measures [B, N, H, W] are compared as they are. It is
+    differentiable once, by both batches.
 
     Args:
         kernel: by default `GibbsKernel(2, (1, 1, 6))` for the ink lift. For the score it is

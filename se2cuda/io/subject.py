@@ -15,6 +15,7 @@ from se2cuda.io.paper import (
     LEAST_CONTRAST,
     SHAPE,
     STROKE,
+    STUDIED_SIDE,
     Sheet,
     closing,
     grown,
@@ -207,7 +208,8 @@ def subject_of(brightness: np.ndarray, levels: np.ndarray, colour: np.ndarray | 
     too_small = max(levels.shape) < SMALLEST_STUDIED or min(levels.shape) < SMALLEST_STUDIED // 3
     if too_small:
         return Subject.CLEAN
-    is_map = len(np.unique(levels)) <= FLAT_TONES
+    stride = 1 + max(levels.shape) // STUDIED_SIDE
+    is_map = len(np.unique(levels[::stride, ::stride])) <= FLAT_TONES
     if (levels < PURE).mean() > PURE_SHARE and not has_light_ground(levels):
         is_lit = _wide(1 - studied(levels)).mean() > SHADED_AREA  # and may hold dark specimens
         return Subject.PHOTOGRAPH if is_lit and not is_map else Subject.CLEAN

@@ -29,13 +29,13 @@ from se2cuda.solvers.job import MAX_ITER, Job, rows
 from se2cuda.solvers.sampling import as_origin, draw, draw_paths, poses_of
 from se2cuda.solvers.transport_solve import (
     FIELDS_A_PROBLEM,
+    FIXED,
     as_ends,
     check_measures,
     problems,
     solve_transport,
 )
 
-FIXED = [math.inf, math.inf]
 KEPT_FIELDS = 4  # for each problem, beside its measures: a scaling in float64, and two slopes
 # The pressures of a sweep and of the points around it, in fields of one slice for each time.
 PRESSURES = 9

@@ -57,12 +57,19 @@ def upper_bound(
     seen = operator(log_v)
     log_u = within(log_u, a, seen)
     sent, received = (log_u + seen).exp_(), (log_v + operator(log_u)).exp_()
-    # log K v is convex in the scale of the costs, so a chord bounds its slope, the mean cost.
-    chord = (operator.at_eps(1 / (1 - accuracy))(log_v) - seen).nan_to_num_(0) / accuracy
-    rounding = ROUNDING * (1 + _size(log_u) + _size(log_v))
-    margin = rounding * (1 / accuracy + operator.largest_cost(*a.shape[1:]))
+    size = 1 + _size(log_u) + _size(log_v)
+
+    def mean_cost(step: float) -> float:
+        # log K v is convex in the scale of the costs, so any chord bounds its slope from above.
+        rise = (operator.at_eps(1 / (1 - step))(log_v) - seen).nan_to_num_(0)
+        return ((sent * rise).sum().item() + ROUNDING * size) / step
+
+    # A long chord suffers least from rounding, and a short one where mass splits between goals
+    # whose costs lie far apart. They differ by less than the size of the logs.
+    cost = min(mean_cost(accuracy), mean_cost(min(10 * accuracy / size, accuracy)))
+    margin = ROUNDING * size * operator.largest_cost(*a.shape[1:])  # for that of the marginals
     rest = block_bound(operator, (a - sent).clamp_min_(0), (b - received).clamp_min_(0))
-    return UpperBound(operator.eps * ((sent * chord).sum().item() + margin), rest)
+    return UpperBound(operator.eps * (cost + margin), rest)
 
 
 def block_bound(operator: KernelOperator, a: Tensor, b: Tensor) -> float:

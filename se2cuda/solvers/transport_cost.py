@@ -21,18 +21,20 @@ from se2cuda.solvers.cost_bounds import block_bound, lower_bound, upper_bound
 from se2cuda.solvers.engine.policy import Status
 from se2cuda.solvers.job import MAX_ITER, ConvergenceWarning, Job, rows
 from se2cuda.solvers.symmetry import folded
-from se2cuda.solvers.transport_solve import as_ends, check_measures, problems, solve_scalings
+from se2cuda.solvers.transport_solve import FIXED, as_ends, check_measures, problems, solve_scalings
 
-FIXED = [math.inf, math.inf]
 FIELDS = 24  # in float64, that are alive at once while the bounds are taken
 # The shares of the gap that is asked for, at which a stage aims its blur and its leftover mass.
 BLUR_SHARE, REST_SHARE = 0.7, 0.15
 LARGEST_STEP = 4  # of eps from one stage to the next; a longer one spoils the warm start
 # Of eps over the largest cost. On DOTmark, the leftover mass then costs under a third of the blur.
 FIRST_TOL_SHARE = 3
+# A first estimate of the cost only has to pick eps, and so is taken on a small grid, and roughly.
 ESTIMATE_SIDE, ESTIMATE_RTOL, ESTIMATE_MAX_ITER = 48, 0.05, 100
+# The range of a stage's tol. Under the second, it is solved in float64 from the start.
 LOOSEST_TOL, FINEST_FLOAT32_TOL, FINEST_TOL = 1e-3, 1e-5, 1e-13
-MOST_IDLE_STAGES = 4  # in a row, that do not narrow the gap; then it is rounding that is left
+# If this many stages in a row do not narrow the gap to this share, only rounding is left.
+MOST_IDLE_STAGES, NARROWING = 4, 0.9
 
 
 @dataclass(frozen=True)
@@ -74,9 +76,9 @@ def _bracket(job: Job, unit: KernelOperator, a: Tensor, b: Tensor) -> tuple[floa
     # However small the answer, a first eps under half the cost of a step would only be slow.
     eps = max(guess, unit.stride_cost(*a.shape[1:]) / 8)
     tol = min(LOOSEST_TOL, FIRST_TOL_SHARE * eps / unit.largest_cost(*a.shape[1:]))
-    spent, idle, potential, half_log_b = 0, 0, None, b.log() / 2
+    spent, idle, narrowest, potential, half_log_b = 0, 0, math.inf, None, b.log() / 2
     while upper - lower > rtol * upper and spent < job.max_iter and idle < MOST_IDLE_STAGES:
-        operator, gap = unit.at_eps(eps), upper - lower
+        operator = unit.at_eps(eps)
         dtype = torch.float32 if tol >= FINEST_FLOAT32_TOL else torch.float64
         stage = Job(job.name, tol, job.max_iter - spent, False)
         start = None if potential is None else (half_log_b + potential / eps).to(dtype)
@@ -89,7 +91,8 @@ def _bracket(job: Job, unit: KernelOperator, a: Tensor, b: Tensor) -> tuple[floa
         of_plan, of_rest = upper_bound(operator, a, b, log_u, log_v, min(rtol, 1) / 100)
         lower = max(lower, lower_bound(operator, a, b, potential))
         upper = min(upper, of_plan + of_rest)
-        spent, idle = spent + max(stage.n_iter, 1), (idle + 1) * (upper - lower > 0.9 * gap)
+        spent, gap = spent + max(stage.n_iter, 1), of_plan + of_rest - lower
+        idle, narrowest = 0 if gap < NARROWING * narrowest else idle + 1, min(gap, narrowest)
         job.report(1, spent, 1 - lower / upper)
 
         blur, wanted = max(of_plan - lower, math.ulp(upper)), rtol * max(lower, upper / 2)
@@ -158,7 +161,7 @@ def transport_cost(
     lower, upper = (_rounded(bounds[:, k], a, (-math.inf, math.inf)[k]).view(batch) for k in (0, 1))
     converged = upper - lower <= rtol * upper
     if not converged.all():
-        cause = f"rounding in {a.dtype} allows no better"
+        cause = "rounding allows no better"
         if job.n_iter >= job.max_iter:
             cause = f"max_iter={max_iter} was reached; mass that moves only a cell or two is slow"
         which = f" for {int((~converged).sum())} of {converged.numel()}" if batch else ""

@@ -27,6 +27,7 @@ from se2cuda.solvers.job import Job, rows
 from se2cuda.solvers.symmetry import folded
 from se2cuda.solvers.validation import BLANK_REMEDY, check_balance, rounding_of, total_mass
 
+FIXED = [math.inf, math.inf]  # the penalties of a balanced transport
 FIELDS_A_PROBLEM = 16  # that are alive at once while the result is put together
 # The slope of the value is -inf at a blank measure. That at a uniform one with this share of the
 # other's mass is finite, and points the same way.
