@@ -73,6 +73,16 @@ def test_extra_debiasing_steps_end_at_the_same_answer(monkeypatch, most):
     assert l1(sooner.measure, bump(6)) < 0.05
 
 
+@pytest.mark.parametrize("eps", [3.0, 4.0, 6.0])
+def test_debiasing_on_the_plane_reaches_a_tight_tolerance(eps):
+    """Gaussians of widths 2 and 10 have the Gaussian of width 6 as their debiased barycenter."""
+    x = torch.arange(96.0, dtype=torch.float64) - 47.5
+    narrow, wide, mean = ((-x.square() / (2 * w**2)).softmax(0).view(1, 1, -1) for w in (2, 10, 6))
+    given = torch.stack([narrow, wide])
+    result = se2cuda.barycenter(given, se2cuda.GibbsKernel(eps), debias=True, tol=1e-7)
+    assert result.converged and l1(result.measure, mean) < 2e-3
+
+
 def test_extra_debiasing_steps_save_iterations(monkeypatch):
     given = lifted(digits(3, 2), 1)
     sooner = se2cuda.barycenter(given, se2cuda.GibbsKernel(16.0), debias=True)

@@ -28,9 +28,15 @@ class Fused(NamedTuple):
         return tuple(self)
 
     def traits(self, orientations: int) -> Traits:
-        prunes = wide.prunes(HalfAngle(*self, orientations))
+        cost = HalfAngle(*self, orientations)
         return Traits(
-            symmetric=True, folds=True, translates=True, stencils=True, prunes=prunes, scales=True
+            symmetric=True,
+            folds=True,
+            translates=True,
+            stencils=True,
+            prunes=wide.prunes(cost),
+            scales=True,
+            separates=wide.takes_only_lines(cost),
         )
 
     def apply(self, field: Tensor, backend: str, adjoint: bool = False) -> Tensor:

@@ -22,6 +22,7 @@ class Traits(NamedTuple):
     prunes: bool = False  # it can skip the pairs of tiles that hardly move mass
     scales: bool = False  # it is a `ScalableForm`
     walled: bool = False  # it is a `Paths`, and 0 between the cells that no path joins
+    separates: bool = False  # all of it is line passes, so that pruning saves little
 
 
 class Form(Protocol):

@@ -138,7 +138,7 @@ def lift_image(image: Any, orientations: int = 16) -> Tensor:
 
 
 def project(score: Any) -> Tensor:
-    """Return the sum of a lift [..., N, H, W] over its orientations.
+    """Return the sum of a score [..., N, H, W] over its orientations.
 
     It undoes `lift_image` and `lift_ink`.
     """

@@ -30,7 +30,7 @@ class Problem:
     shape: torch.Size = field(init=False)  # [problems, members, slices, H, W]
     size: tuple[int, int] = field(init=False)  # H and W
     device: torch.device = field(init=False)
-    traits: Traits = field(init=False)  # of the kernel
+    traits: Traits = field(init=False)  # of the kernel, as far as this problem may use them
     members: int = field(init=False)  # the count that choices go by, the same on all ranks
     cells: int = field(init=False)  # likewise
     is_small: bool = field(init=False)  # whether its launches are recorded, on buffers that last
@@ -44,15 +44,19 @@ class Problem:
         chunks = [EVERY_MEMBER]
         if problems == 1 and count > at_once and self.second.takes_chunks:
             chunks = [slice(start, start + at_once) for start in range(0, count, at_once)]
+        traits = self.kernel.traits
+        is_debiased = isinstance(self.second, SharedMarginal) and self.second.debiased
+        if is_debiased and traits.separates:  # debiasing deconvolves, which magnifies a cut's error
+            traits = traits._replace(prunes=False)
         vars(self).update(
             shape=shape,
             size=(height, width),
             device=device,
-            traits=self.kernel.traits,
+            traits=traits,
             members=members,
             cells=problems * members * slices * height * width,
             is_small=chunks[0] is EVERY_MEMBER and shape.numel() <= fields_at_once((), device),
-            is_debiased=isinstance(self.second, SharedMarginal) and self.second.debiased,
+            is_debiased=is_debiased,
             chunks=chunks,
         )
 
