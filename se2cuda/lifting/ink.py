@@ -15,6 +15,7 @@ from torch.nn.functional import pad
 from se2cuda import ops
 from se2cuda._inputs import as_grid, check_values, count
 from se2cuda.lifting.scores import distinct_slices
+from se2cuda.solvers.symmetry import unfolded
 
 # These four were chosen by nearest-neighbour accuracy on MNIST, which changes little around them.
 DERIVATIVE_WIDTH, WINDOW_WIDTH = 1.0, 0.8  # standard deviations, in pixels
@@ -73,5 +74,4 @@ def lift_ink(image: Any, orientations: int = 16) -> Tensor:
     """
     image, orientations = as_grid(image, "image", ("H", "W")), count(orientations, "orientations")
     check_values(image, "image")
-    ink = distinct_ink(image, orientations)
-    return ink if orientations % 2 else torch.cat([ink, ink], -3)
+    return unfolded(distinct_ink(image, orientations), orientations)

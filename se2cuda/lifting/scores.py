@@ -10,6 +10,7 @@ from torch import Tensor
 from se2cuda._inputs import as_grid, check_values, count
 from se2cuda._operators import Operator
 from se2cuda._traffic import Resident, upload
+from se2cuda.solvers.symmetry import unfolded
 
 CELLS_AT_ONCE = 1 << 21
 
@@ -134,7 +135,7 @@ def lift_image(image: Any, orientations: int = 16) -> Tensor:
     image, orientations = as_grid(image, "image", ("H", "W")), count(orientations, "orientations")
     check_values(image, "image", signed=True)
     scores: Tensor = distinct_scores(image, orientations)
-    return scores if orientations % 2 else torch.cat([scores, scores], -3)
+    return unfolded(scores, orientations)
 
 
 def project(score: Any) -> Tensor:

@@ -66,7 +66,7 @@ def upper_bound(
 
     # A long chord suffers least from rounding, and a short one where mass splits between goals
     # whose costs lie far apart. They differ by less than the size of the logs.
-    cost = min(mean_cost(accuracy), mean_cost(min(10 * accuracy / size, accuracy)))
+    cost = min(map(mean_cost, {accuracy, min(10 * accuracy / size, accuracy)}))
     margin = ROUNDING * size * operator.largest_cost(*a.shape[1:])  # for that of the marginals
     rest = block_bound(operator, (a - sent).clamp_min_(0), (b - received).clamp_min_(0))
     return UpperBound(operator.eps * (cost + margin), rest)
