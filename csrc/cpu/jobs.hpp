@@ -110,6 +110,23 @@ struct alignas(64) Tile {
   T value[16];
 };
 
+// The centre (x, y) of a tile, and the two slopes of its plane.
+template <class T>
+struct Tilt {
+  T value[4];
+};
+
+// Output tiles that follow one another share their pair lists in bundles of up to this many.
+constexpr int kBundle = 128, kBucketPairs = 112;
+
+// The listed pairs behind one link that wait to be summed, with room to write whole vectors.
+template <class T>
+struct alignas(64) Bucket {
+  T rises[kBucketPairs + 32];  // of the input's top over the output's plane
+  int32_t pairs[kBucketPairs + 32];
+  int32_t count;
+};
+
 template <class T>
 struct Form : Quadratic<T> {
   T lean, row_curvature, column_curvature;  // Q is row (x + lean y)^2 + column y^2
@@ -142,6 +159,7 @@ struct TreeJob {
   T* peaks;          // [batch, slices]: the largest value, or NaN if there is one
   Factoring factoring;
   void* remainders;  // as the tiles, in the type for factoring: exp(value - plane)
+  void* tilts;       // likewise, if there are pair lists to sum; or NULL
 };
 
 template <class T>
@@ -156,6 +174,15 @@ struct LogJob : TreeJob<T> {
   int32_t* pair_lists;
   int64_t pair_list_words;
   bool searches;
+};
+
+// What one thread needs for a `LogJob`. The last two are only for pair lists.
+template <class T>
+struct LogScratch {
+  int32_t* queues;       // [5, queue_length]
+  T* ceilings;           // [orientations + kQueueSlack]
+  void* buckets;         // [orientations], in the type for factoring
+  int32_t* spare_words;  // [kBundle, pair_list_words]
 };
 
 // A line pass sums kLineBlock outputs at once, and in logs bounds kLineRun rows at once.
@@ -232,9 +259,8 @@ struct Kernels {
   // scratch: [2 bands.span + slices * (bands.buffer + 2)]; taps: room for those within the radius
   void (*min_plus)(const MinPlusJob<T>&, int64_t item, int64_t band, T* scratch, LiveTap<T>* taps);
   void (*build_tree)(const TreeJob<T>&, int64_t item_slice);
-  // queues: [5, queue_length]; ceilings: [orientations + kQueueSlack]
   void (*log_sum)(const LogJob<T>&, int64_t item_slice, int64_t first_tile_row, int64_t tile_rows,
-                  int32_t* queues, T* ceilings);
+                  const LogScratch<T>&);
   void (*table_sum)(const TreeJob<T>&, const Table<T>&, int64_t item_slice, int64_t first_tile_row,
                     int64_t tile_rows);
   // A strip has line_strip columns. scratch: [runs of rows, 2 * kLineRun + 1, kMostLineStrip]

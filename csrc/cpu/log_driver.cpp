@@ -109,20 +109,23 @@ class Forest {
         bands_(ceil_div(ceil_div(grid.height, 4), tile_rows_)),
         team_(context, items_ * grid.slices * bands_, work_per_cell * items_ * cells_),
         build_(kernels<T>(context).build_tree) {
-    require(grid.slices * tree_.blocks < 1 << 27, "one field must have fewer than 2^34 cells");
+    require(blocks_in_field() < 1 << 27, "one field must have fewer than 2^34 cells");
   }
 
   int64_t leaves() const { return tree_.blocks_x[0] * tree_.blocks_y[0]; }
+  int64_t blocks_in_field() const { return grid_.slices * tree_.blocks; }
   int members() const { return team_.size(); }
 
   // sum(job, item_slice, first_tile_row, tile_rows, member)
   template <class Sum>
-  void run(T steepest, Factoring factoring, const T* input, T* output, Sum sum) {
+  void run(T steepest, Factoring factoring, bool has_lists, const T* input, T* output, Sum sum) {
     const int64_t tile_count = items_ * grid_.slices * tree_.blocks * 16;
     const Scratch<Tile<T>> tiles(tile_count);
-    const Scratch<Tile<T>> remainders(
-        factoring == Factoring::kNone ? 0
-                                      : tile_count * (factoring == Factoring::kInDouble ? 2 : 1));
+    const int64_t factored = factoring == Factoring::kNone
+                                 ? 0
+                                 : tile_count * (factoring == Factoring::kInDouble ? 2 : 1);
+    const Scratch<Tile<T>> remainders(factored);
+    const Scratch<Tilt<T>> tilts(factored * has_lists);
     const Scratch<Block<T>> blocks(items_ * grid_.slices * tree_.blocks);
     const Scratch<T> peaks(items_ * grid_.slices);
     for (int64_t first = 0; first < grid_.batch; first += items_) {
@@ -136,7 +139,8 @@ class Forest {
                            blocks.of(),
                            peaks.of(),
                            factoring,
-                           remainders.of()};
+                           remainders.of(),
+                           has_lists ? tilts.of() : nullptr};
       team_.run(slices, [&](int64_t slice, int) { build_(job, slice); });
       team_.run(slices * bands_, [&](int64_t task, int member) {
         sum(job, task / bands_, task % bands_ * tile_rows_, tile_rows_, member);
@@ -166,11 +170,15 @@ void run_log_sum(const se2cuda_grid& grid, const Smoothing& how, const T* input,
   const Scratch<int32_t> queues(5 * queue_length, forest.members());
   const Scratch<T> ceilings(kernel.orientations + kQueueSlack, forest.members());
   const T* log_masses = static_cast<const T*>(how.pruning.log_masses);
-  const bool links_fit = kernel.orientations <= std::numeric_limits<uint16_t>::max();
-  int32_t* lists = links_fit ? how.pruning.pair_lists : nullptr;
+  // An entry of a list has 16 bits for its link, and 31 for its pair.
+  const bool entries_fit = kernel.orientations <= std::numeric_limits<uint16_t>::max() &&
+                           forest.blocks_in_field() <= (int64_t(1) << 31) / (16 * kBundle);
+  int32_t* lists = entries_fit ? how.pruning.pair_lists : nullptr;
+  const Scratch<Bucket<double>> buckets(lists ? kernel.orientations : 0, forest.members());
+  const Scratch<int32_t> spare_words(kBundle * how.pruning.pair_list_words, forest.members());
   const int64_t tiles = ceil_div(grid.height, 4) * ceil_div(grid.width, 4);
   const auto log_sum = kernels<T>(context).log_sum;
-  forest.run(steepest_slope<T>(grid, kernel), plan->factoring, input, output,
+  forest.run(steepest_slope<T>(grid, kernel), plan->factoring, lists, input, output,
              [&](const TreeJob<T>& trees, int64_t slice, int64_t first, int64_t rows, int member) {
                const int64_t earlier = (trees.input - input) / (grid.height * grid.width) * tiles;
                const LogJob<T> job{
@@ -186,7 +194,9 @@ void run_log_sum(const se2cuda_grid& grid, const Smoothing& how, const T* input,
                    lists ? lists + earlier * how.pruning.pair_list_words : nullptr,
                    how.pruning.pair_list_words,
                    how.pruning.searches};
-               log_sum(job, slice, first, rows, queues.of(member), ceilings.of(member));
+               log_sum(job, slice, first, rows,
+                       {queues.of(member), ceilings.of(member), buckets.of(member),
+                        spare_words.of(member)});
              });
 }
 
@@ -196,7 +206,7 @@ void run_table_sum(const se2cuda_grid& grid, const se2cuda_table& given, const T
   const Table<T> table = open_table<T>(grid, given);
   const auto table_sum = kernels<T>(context).table_sum;
   Forest<T>(grid, context, 1000.0 * grid.slices)
-      .run(tamed<T>(given.steepest), Factoring::kNone, input, output,
+      .run(tamed<T>(given.steepest), Factoring::kNone, false, input, output,
            [&](const TreeJob<T>& trees, int64_t slice, int64_t first, int64_t rows, int) {
              table_sum(trees, table, slice, first, rows);
            });

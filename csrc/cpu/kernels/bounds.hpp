@@ -26,8 +26,8 @@ struct Floor {
     using S = Square<T>;
     values = max(values, S(-Number<T>::huge));
     const S relative = max(values - values.first(), S(-8 * steepest));
-    slope_x = slope_along(lane_x<T>(), relative, T(1), steepest);
-    slope_y = slope_along(lane_y<T>(), relative, T(1), steepest);
+    slope_x = slope_along(lane_x<T>(), relative, steepest);
+    slope_y = slope_along(lane_y<T>(), relative, steepest);
     const S margin = (abs(slope_x) + abs(slope_y)) * (16 * Number<T>::epsilon);
     height = (values - lane_x<T>() * slope_x - lane_y<T>() * slope_y).lowest() - margin;
   }

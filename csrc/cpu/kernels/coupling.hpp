@@ -15,10 +15,8 @@ namespace se2cuda::cpu::SE2_ISA {
 template <class W, class T>
 SE2_INLINE void find_gradients(const TileList<T>& list, W* g_x, W* g_y, W* scores) {
   using V = Vector<W>;
-  list.template project<W>([&](int k, const Form<W>& form, W cost, V u, V v) SE2_LAMBDA {
-    ((u * form.axes[0] + v * form.axes[2]) * 2).store(g_x + k);
-    ((u * form.axes[1] + v * form.axes[3]) * 2).store(g_y + k);
-    (V(-cost) - u * u - v * v).store(scores + k);
+  list.template project<W>([&](int k, const Gradient<W>& g) SE2_LAMBDA {
+    g.x.store(g_x + k), g.y.store(g_y + k), g.score.store(scores + k);
   });
   V(0).store(g_x + list.count), V(0).store(g_y + list.count);
   V(-kInfinity<W>).store(scores + list.count);
@@ -28,6 +26,27 @@ SE2_INLINE void find_gradients(const TileList<T>& list, W* g_x, W* g_y, W* score
 template <class W>
 SE2_INLINE Square<W> coupling_from(const Form<W>& form, int q) {
   return Square<W>::load(form.coupling[q % 4] + 4 * (3 - q / 4));
+}
+
+// Calls take(k, the matrix times inner[k]) for k in [0, count).
+template <class W, class Take>
+SE2_INLINE void couple_each(const Form<W>& form, int64_t count, const Tile<W>* inner, Take take) {
+  using S = Square<W>;
+  constexpr int chains = kRegisters >= 8 * S::parts ? 2 : 1;  // a second hides latency
+  S columns[S::parts == 1 ? 16 : 1];
+  SE2_UNROLL
+  for (int q = 0; q < (S::parts == 1 ? 16 : 0); ++q) columns[q] = coupling_from(form, q);
+  for (int64_t k = 0; k < count; ++k) {
+    const W* weights = opaque(inner[k].value);
+    S sums[chains];
+    SE2_UNROLL
+    for (int step = 0; step < 16; ++step) {
+      const int q = step % 4 * 4 + step / 4;  // cells above one another share registers
+      const S term = (S::parts == 1 ? columns[q] : coupling_from(form, q)) * weights[q];
+      sums[step % chains] = step < chains ? term : sums[step % chains] + term;
+    }
+    take(k, chains == 2 ? sums[0] + sums[chains - 1] : sums[0]);
+  }
 }
 
 // The sum over k in [first, last) of outer(k) times the matrix times inner[k].
@@ -57,19 +76,9 @@ SE2_INLINE Square<W> sum_run(const Form<W>& form, int64_t first, int64_t last, c
                              : columns[q % 4] + columns[q] * coupling_from(form, q);
     return (columns[0] + columns[1]) + (columns[2] + columns[3]);
   } else {
-    constexpr int chains = kRegisters >= 8 * S::parts ? 2 : 1;  // a second hides latency
     S sum = W(0);
-    for (int64_t k = first; k < last; ++k) {
-      const W* weights = opaque(inner[k].value);
-      S sums[chains];
-      SE2_UNROLL
-      for (int step = 0; step < 16; ++step) {
-        const int q = step % 4 * 4 + step / 4;  // cells above one another share registers
-        const S term = coupling_from(form, q) * weights[q];
-        sums[step % chains] = step < chains ? term : sums[step % chains] + term;
-      }
-      sum += (chains == 2 ? sums[0] + sums[chains - 1] : sums[0]) * outer(k);
-    }
+    couple_each(form, last - first, inner + first,
+                [&](int64_t k, S coupled) SE2_LAMBDA { sum += coupled * outer(first + k); });
     return sum;
   }
 }

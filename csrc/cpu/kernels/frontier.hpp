@@ -54,7 +54,7 @@ class Frontier {
 
   // Lets a loop run on past the end.
   SE2_INLINE void repeat_last(int times) {
-    for (int k = 0; k < times; ++k) {
+    for (int k = 0; k < times && size_; ++k) {
       queue_.links[size_ + k] = queue_.links[size_ - 1];
       queue_.blocks[size_ + k] = queue_.blocks[size_ - 1];
     }
@@ -77,8 +77,11 @@ class Frontier {
   SE2_INLINE void descend() {
     const Queue done = queue_;
     queue_ = next_, next_ = done;
-    size_ = next_size_, next_size_ = 0;
+    earlier_size_ = size_, size_ = next_size_, next_size_ = 0;
   }
+
+  // Goes back to the level before the latest descent.
+  SE2_INLINE void ascend() { next_size_ = earlier_size_, descend(); }
 
  private:
   struct Queue {
@@ -108,7 +111,7 @@ class Frontier {
   const Link<T>* const links_;
   const int64_t orientations_;
   Queue queue_, next_;
-  int64_t size_ = 0, next_size_ = 0;
+  int64_t size_ = 0, next_size_ = 0, earlier_size_ = 0;
   int32_t* const first_blocks_;  // for each link: of its slice
   T* const ceilings_;            // and the most that a term can be
 };

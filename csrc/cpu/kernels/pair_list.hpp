@@ -1,4 +1,7 @@
-// The input tiles that a pruned search took for one output tile, kept for later calls.
+// The input tiles that a pruned search took for each output tile, kept for later calls.
+//
+// A bundle of output tiles shares its words: first a head for each, and then all of their entries
+// in order. So a long list can take the room that short ones leave.
 #pragma once
 
 #include "cpu/kernels/bounds.hpp"
@@ -6,48 +9,84 @@
 
 namespace se2cuda::cpu::SE2_ISA {
 
-// Holds a list while its tile is summed. Leaves come in the order of their links, as in a search.
-template <class T>
-class PairList {
-  using S = Square<T>;
-  static constexpr int kMostFound = 256;  // leaves; more would not shrink to a list
+// A plane under a tile's sum. Its height counts from the top of the first listed tile, so that it
+// follows any smooth change of the input.
+struct __attribute__((may_alias)) ListHead {
+  int32_t count;
+  float rise, slope_x, slope_y;
+};
 
-  struct Head {
-    int32_t count;
-    float height, slope_x, slope_y;  // of a plane under the sum
-  };
-  struct Entry {
-    int32_t block;
-    uint16_t link, bits;
-  };
+// Some tiles of one leaf.
+struct __attribute__((may_alias)) ListEntry {
+  uint32_t pair;  // kBundle times the leaf's first tile, plus the place of the output in its bundle
+  uint16_t link, bits;
+
+  SE2_INLINE int32_t block() const { return int32_t(pair / (16 * kBundle)); }
+  SE2_INLINE int place() const { return int(pair % kBundle); }
+};
+
+// The lists of one bundle. Leaves come in the order of their links, as in a search.
+template <class T>
+class PairLists {
+  using S = Square<T>;
+  static constexpr int kMostFound = 512;  // leaves for one tile
 
  public:
-  PairList(const LogJob<T>& job, int64_t item_slice, const Block<T>* field)
+  PairLists(const LogJob<T>& job, int64_t item_slice, const Block<T>* field, int32_t* spare)
       : links_(job.links + item_slice % job.grid.slices * job.orientations),
         field_(field),
-        room_(int(smaller<int64_t>(
-            (4 * job.pair_list_words - int64_t(sizeof(Head))) / int64_t(sizeof(Entry)),
-            kMostFound))) {}
+        words_per_tile_(job.pair_list_words),
+        spare_(reinterpret_cast<ListEntry*>(spare)) {}
+
+  void open(int32_t* words, int tiles) {
+    heads_ = reinterpret_cast<ListHead*>(words);
+    old_ = fresh_ = reinterpret_cast<ListEntry*>(heads_ + tiles);
+    limit_ = fresh_ + tiles * (words_per_tile_ - 4) / 2;
+    tiles_ = tiles, starts_[0] = 0;
+    for (int place = 0; place < tiles; ++place)
+      starts_[place + 1] = starts_[place] + heads_[place].count;
+  }
+
+  const ListEntry* begin() const { return old_; }
+  const ListEntry* end() const { return old_ + starts_[tiles_]; }
+  const ListHead& head(int place) const { return heads_[place]; }
+
+  // Returns the height of a tile's plane, or -inf if it has none.
+  SE2_INLINE T height(int place) const {
+    return heads_[place].count ? first_top(old_[starts_[place]]) + T(heads_[place].rise)
+                               : -kInfinity<T>;
+  }
+
+  // From here on each tile in turn must be kept, dropped or written.
+  void start_rewriting() {
+    __builtin_memcpy(spare_, old_, starts_[tiles_] * sizeof(ListEntry));
+    old_ = spare_;
+  }
+
+  SE2_INLINE void drop(int place) { heads_[place].count = 0; }
+
+  SE2_INLINE void keep(int place) {
+    const int count = heads_[place].count;
+    if (count > limit_ - fresh_) return drop(place);
+    __builtin_memcpy(fresh_, old_ + starts_[place], count * sizeof(ListEntry));
+    fresh_ += count;
+  }
 
   const Nodes<T>* leaves() const { return listed_; }
 
-  // Returns the number of leaves, without those that have become empty.
-  SE2_INLINE int read(const int32_t* words, Floor<T>& floor) {
-    Head head;
-    __builtin_memcpy(&head, words, sizeof head);
+  // Returns the number of `leaves`, without those that have become empty.
+  SE2_INLINE int read(int place) {
     int count = 0;
-    for (int k = 0; k < head.count; ++k) {
-      Entry entry;
-      __builtin_memcpy(&entry, entry_at(words, k), sizeof entry);
-      listed_[count] = {links_ + entry.link, entry.block,
-                        entry.bits & field_[entry.block].occupied};
+    for (int k = starts_[place]; k < starts_[place + 1]; ++k) {
+      const ListEntry entry = old_[k];
+      listed_[count] = {links_ + entry.link, entry.block(),
+                        entry.bits & field_[entry.block()].occupied};
       count += listed_[count].bits != 0;
     }
-    floor.height = T(head.height), floor.slope_x = T(head.slope_x), floor.slope_y = T(head.slope_y);
     return count;
   }
 
-  // Of a search that follows the sum of this many listed leaves.
+  // Begins a search that follows the sum of this many listed leaves.
   SE2_INLINE void start(int summed) { next_ = listed_, end_ = listed_ + summed, found_count_ = 0; }
 
   // Notes the leaves, and leaves just the tiles that have not been summed. Returns the new count.
@@ -66,34 +105,39 @@ class PairList {
 
   // A search from seeds goes by a floor so far under the sum that half of what it finds can now be
   // dropped. If the rest is too much, the list is left empty.
-  void write(T x, T y, const Floor<T>& floor, T cut, int32_t* words) const {
-    words[0] = 0;
-    if (found_count_ > smaller(2 * room_, kMostFound)) return;
-    const bool sifts = end_ == listed_ || found_count_ > room_;
+  void write(int place, T x, T y, const Floor<T>& floor, T cut) {
+    drop(place);
+    if (found_count_ > kMostFound) return;
+    const bool sifts = end_ == listed_;
     const Excess<T, 1> excess(0, x, y, floor);
-    Head head{0, float(floor.height.first()), float(floor.slope_x.first()),
-              float(floor.slope_y.first())};
+    ListEntry* next = fresh_;
     for (const Nodes<T>* leaf = found_; leaf != found_ + found_count_; ++leaf) {
-      if (head.count == room_) return;
+      if (next == limit_) return;
       const Block<T>* block = field_ + leaf->block;
       const unsigned dropped = sifts ? lanes_below(excess(&leaf->link, &block), S(cut)) : 0;
-      const Entry entry{leaf->block, uint16_t(leaf->link - links_),
-                        uint16_t(leaf->bits & ~dropped)};
-      __builtin_memcpy(entry_at(words, head.count), &entry, sizeof entry);
-      head.count += entry.bits != 0;
+      *next = {uint32_t(leaf->block) * 16 * kBundle + place, uint16_t(leaf->link - links_),
+               uint16_t(leaf->bits & ~dropped)};
+      next += next->bits != 0;
     }
-    __builtin_memcpy(words, &head, sizeof head);
+    if (next == fresh_) return;
+    heads_[place] = {int32_t(next - fresh_), float(floor.height.first() - first_top(*fresh_)),
+                     float(floor.slope_x.first()), float(floor.slope_y.first())};
+    fresh_ = next;
   }
 
  private:
-  template <class Word>
-  static SE2_INLINE Word* entry_at(Word* words, int k) {
-    return words + (sizeof(Head) + k * sizeof(Entry)) / sizeof(Word);
+  SE2_INLINE T first_top(ListEntry entry) const {
+    return field_[entry.block()].top[__builtin_ctz(entry.bits)];
   }
 
   const Link<T>* const links_;
   const Block<T>* const field_;
-  const int room_;
+  const int64_t words_per_tile_;
+  ListEntry* const spare_;
+  ListHead* heads_ = nullptr;
+  const ListEntry *old_ = nullptr, *limit_ = nullptr;
+  ListEntry* fresh_ = nullptr;
+  int tiles_ = 0, starts_[kBundle + 1];
   Nodes<T> listed_[kMostFound], found_[kMostFound + 1];
   const Nodes<T>*next_ = listed_, *end_ = listed_;
   int found_count_ = 0;

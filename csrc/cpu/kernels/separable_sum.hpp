@@ -12,14 +12,57 @@
 
 namespace se2cuda::cpu::SE2_ISA {
 
-// For each tile of a list, four series of four terms.
+// The slopes of the four series, and the log of the amplitude, for a vector of pairs.
+template <class W>
+struct SeparableTerms {
+  using V = Vector<W>;
+  enum { kInnerX, kInnerY, kOuterX, kOuterY, kAmplitude };
+
+  V logs[5];
+  V middle;  // about the log of the largest term
+
+  SeparableTerms() = default;
+  SE2_INLINE SeparableTerms(V g_x, V g_y, V bracket, V s_x, V s_y, V t_x, V t_y)
+      : logs{g_x + s_x, g_y + s_y, V(0) - t_x - g_x, V(0) - t_y - g_y, W(0)},
+        middle(bracket + (abs(logs[kInnerX]) + abs(logs[kInnerY])) * W(1.5)) {
+    logs[kAmplitude] = middle + (abs(logs[kOuterX]) + abs(logs[kOuterY])) * W(1.5);
+  }
+
+  // Returns a bit for each pair whose log-amplitude is not under `most`.
+  SE2_INLINE unsigned too_large(W most) const {
+    return lanes_below(logs[kAmplitude], V(most)) ^ ~(~0u << kLanes<W>);
+  }
+};
+
+// For each pair of a list, four series of four terms.
 template <class W>
 class Series {
   using V = Vector<W>;
+  using Terms = SeparableTerms<W>;
 
  public:
+  // Those of a vector of pairs, to the accuracy of T.
+  template <class T>
+  SE2_INLINE void set(int first, const Terms& terms) {
+    const auto powers =
+        exp<T>(Pack<W, 5 * kLanes<W>>::template join<kLanes<W>>([&](int which) SE2_LAMBDA {
+          return which == Terms::kAmplitude ? terms.logs[which] : V(0) - abs(terms.logs[which]);
+        }));
+    const auto power = [&](int which)
+                           SE2_LAMBDA { return powers.template split<kLanes<W>>(which); };
+    SE2_UNROLL
+    for (int which = 0; which < 4; ++which) {
+      set_one(which, first, terms.logs[which], power(which),
+              which == Terms::kOuterY ? power(Terms::kAmplitude) : V(1));
+    }
+  }
+
+  SE2_INLINE Square<W> inner(int64_t k) const { return product(Terms::kInnerX, k); }
+  SE2_INLINE Square<W> outer(int64_t k) const { return product(Terms::kOuterX, k); }
+
+ private:
   // Proportional to exp(slope j) for j from 0 to 3; ratio is exp(-|slope|).
-  SE2_INLINE void set(int which, int first, V slope, V ratio, V largest) {
+  SE2_INLINE void set_one(int which, int first, V slope, V ratio, V largest) {
     const V second = largest * ratio, third = second * ratio, least = third * ratio, zero = W(0);
     V terms[] = {if_below(slope, zero, largest, least), if_below(slope, zero, second, third),
                  if_below(slope, zero, third, second), if_below(slope, zero, least, largest)};
@@ -33,7 +76,6 @@ class Series {
            Square<W>::spread_quad(values_[which + 1] + kPlaces.of[k]);
   }
 
- private:
   struct Places {
     uint16_t of[kListed] = {};
     constexpr Places() {
@@ -58,37 +100,25 @@ __attribute__((noinline)) bool sum_separable(const TileList<T>& list, const Tile
   alignas(64) W gradient_x[kListed], gradient_y[kListed];
   find_gradients(list, gradient_x, gradient_y, scores);
 
-  enum { kInnerX, kInnerY, kOuterX, kOuterY, kAmplitude };
   Series<W> series;
   for (int k = 0; k < count; k += kLanes<W>) {
     const auto column = [&](Column which)
                             SE2_LAMBDA { return V::load_converted(list.columns[which] + k); };
-    const V g_x = V::load(gradient_x + k), g_y = V::load(gradient_y + k);
-    V logs[] = {g_x + column(kSlopeX), g_y + column(kSlopeY), V(-t_x) - g_x, V(-t_y) - g_y, W(0)};
-    const V middle = ((column(kTop) - height) + V::load(scores + k)) +
-                     (abs(logs[kInnerX]) + abs(logs[kInnerY])) * W(1.5);
-    (middle + height).store(scores + k);
-    logs[kAmplitude] = middle + (abs(logs[kOuterX]) + abs(logs[kOuterY])) * W(1.5);
-    if (__builtin_popcount(lanes_below(logs[kAmplitude], V(most))) < kLanes<W>) return false;
+    const SeparableTerms<W> terms(V::load(gradient_x + k), V::load(gradient_y + k),
+                                  (column(kTop) - height) + V::load(scores + k), column(kSlopeX),
+                                  column(kSlopeY), t_x, t_y);
+    (terms.middle + height).store(scores + k);
+    if (terms.too_large(most)) return false;
     SE2_UNROLL
     for (int lane = 0; lane < kLanes<W>; ++lane)
       __builtin_prefetch(remainders + list.tile[k + lane]);
-    const auto powers =
-        exp<T>(Pack<W, 5 * kLanes<W>>::template join<kLanes<W>>([&](int which) SE2_LAMBDA {
-          return which == kAmplitude ? logs[which] : V(0) - abs(logs[which]);
-        }));
-    const auto power = [&](int which)
-                           SE2_LAMBDA { return powers.template split<kLanes<W>>(which); };
-    SE2_UNROLL
-    for (int which = 0; which < 4; ++which)
-      series.set(which, k, logs[which], power(which), which == kOuterY ? power(kAmplitude) : V(1));
+    series.template set<T>(k, terms);
   }
 
   Tile<W> inner[kListed];
   for (int k = 0; k < count; ++k)
-    (S::load(remainders[list.tile[k]].value) * series.product(kInnerX, k)).store(inner[k].value);
-  const S sum =
-      sum_coupled(list, inner, [&](int64_t k) SE2_LAMBDA { return series.product(kOuterX, k); });
+    (S::load(remainders[list.tile[k]].value) * series.inner(k)).store(inner[k].value);
+  const S sum = sum_coupled(list, inner, [&](int64_t k) SE2_LAMBDA { return series.outer(k); });
   log_sum = log(sum) + (lane_x<W>() * t_x + lane_y<W>() * t_y);
   return true;
 }

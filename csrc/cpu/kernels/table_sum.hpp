@@ -114,7 +114,7 @@ void table_sum(const TreeJob<T>& job, const Table<T>& table, int64_t item_slice,
                int64_t first_tile_row, int64_t tile_rows) {
   TableSumTask<T> task(job, table, item_slice);
   walk_tiles(job, item_slice, first_tile_row, tile_rows,
-             [&](int64_t x, int64_t y, int, int) { return task.tile(x, y); });
+             [&](int64_t x, int64_t y) { return task.tile(x, y); });
 }
 
 }  // namespace se2cuda::cpu::SE2_ISA

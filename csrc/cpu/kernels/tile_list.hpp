@@ -6,6 +6,7 @@
 namespace se2cuda::cpu::SE2_ISA {
 
 constexpr int kListed = 176;
+static_assert(kBucketPairs + 32 <= kListed);
 
 // The offset D from the centre of an input tile to that of the output, and the tile's plane.
 enum Column { kOffsetX, kOffsetY, kTop, kSlopeX, kSlopeY, kColumns };
@@ -18,6 +19,25 @@ SE2_INLINE const Form<W>& form_in(const Link<T>& link) {
     return *link.form->in_double;
   }
 }
+
+// The cost Q(D) = (a . D)^2 + (b . D)^2 at a vector of offsets.
+template <class W>
+struct Gradient {
+  using V = Vector<W>;
+
+  V along, across;  // a . D and b . D
+  V x, y;
+  V score;  // -Q(D) - cost
+
+  SE2_INLINE Gradient(const Form<W>& form, W cost, V d_x, V d_y) {
+    const W *head = form.axes_head, *tail = form.axes_tail;
+    along = (d_x * head[0] + d_y * head[1]) + (d_x * tail[0] + d_y * tail[1]);
+    across = (d_x * head[2] + d_y * head[3]) + (d_x * tail[2] + d_y * tail[3]);
+    x = (along * form.axes[0] + across * form.axes[2]) * 2;
+    y = (along * form.axes[1] + across * form.axes[3]) * 2;
+    score = V(-cost) - along * along - across * across;
+  }
+};
 
 // Entries past the count are stale but valid, so loops may run on to a multiple of 16.
 template <class T>
@@ -66,20 +86,16 @@ struct TileList {
     return first;
   }
 
-  // Calls visit(k, form, cost, a . D, b . D), in the type W, for vectors of entries from k on. The
+  // Calls visit(k, gradient), in the type W, for vectors of entries from k on. The
   // lanes past the end of a run are wrong, and come again with the next.
   template <class W, class Visit>
   SE2_INLINE void project(Visit visit) const {
     using V = Vector<W>;
     for (int run = 0, k = 0; run < run_count; k = runs[run++].end) {
       const Form<W>& form = form_in<W>(*runs[run].link);
-      const W *head = form.axes_head, *tail = form.axes_tail;
       do {
-        const V x = V::load_converted(columns[kOffsetX] + k),
-                y = V::load_converted(columns[kOffsetY] + k);
-        visit(k, form, runs[run].link->cost,
-              (x * head[0] + y * head[1]) + (x * tail[0] + y * tail[1]),
-              (x * head[2] + y * head[3]) + (x * tail[2] + y * tail[3]));
+        visit(k, Gradient<W>(form, runs[run].link->cost, V::load_converted(columns[kOffsetX] + k),
+                             V::load_converted(columns[kOffsetY] + k)));
       } while ((k += kLanes<W>) < runs[run].end);
     }
   }

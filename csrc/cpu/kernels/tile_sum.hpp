@@ -23,6 +23,9 @@ class TileSum {
 
   SE2_INLINE void clear() { sum_ = {}, best_score_ = -kInfinity<double>; }
 
+  // Starts from a sum that was taken elsewhere.
+  SE2_INLINE void resume(S value) { clear(), sum_ = {value, T(1)}; }
+
   // Adds the tiles chosen(leaf) of each block of level 0 to the output tile at (x, y).
   template <class Chosen>
   __attribute__((noinline)) void add(T x, T y, const Nodes<T>* leaves, int count, Chosen chosen) {
@@ -78,8 +81,9 @@ class TileSum {
   // Each term gets its own exponential.
   void add_directly() {
     T along[kListed], across[kListed], scores[kListed];
-    list_.template project<T>([&](int k, const Form<T>&, T, Vector<T> u, Vector<T> v)
-                                  SE2_LAMBDA { u.store(along + k), v.store(across + k); });
+    list_.template project<T>([&](int k, const Gradient<T>& g) SE2_LAMBDA {
+      g.along.store(along + k), g.across.store(across + k);
+    });
     RunningSum<T> sum = sum_;
     for (int run = 0, k = 0; run < list_.run_count; ++run) {
       const Link<T>& link = *list_.runs[run].link;

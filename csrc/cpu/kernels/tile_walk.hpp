@@ -5,7 +5,12 @@
 
 namespace se2cuda::cpu::SE2_ISA {
 
-// tile(x, y, step_x, step_y) gives a tile's cells; the step is how it moved since the latest call.
+// The walk goes back and forth, so that each tile touches the one before.
+SE2_INLINE int64_t column_on_walk(int64_t y, int64_t steps, int64_t tiles_x) {
+  return y % 2 ? tiles_x - 1 - steps : steps;
+}
+
+// tile(x, y) gives a tile's cells.
 template <class T, class Function>
 SE2_INLINE void walk_tiles(const TreeJob<T>& job, int64_t item_slice, int64_t first_tile_row,
                            int64_t tile_rows, Function tile) {
@@ -23,12 +28,10 @@ SE2_INLINE void walk_tiles(const TreeJob<T>& job, int64_t item_slice, int64_t fi
   const int64_t tiles_x = ceil_div(grid.width, 4);
   const int64_t last_row = smaller(first_tile_row + tile_rows, ceil_div(grid.height, 4));
   for (int64_t y = first_tile_row; y < last_row; ++y) {
-    // Back and forth, so that each tile touches the one before.
-    const int direction = y % 2 ? -1 : 1;
     for (int64_t k = 0; k < tiles_x; ++k) {
-      const int64_t x = direction > 0 ? k : tiles_x - 1 - k;
+      const int64_t x = column_on_walk(y, k, tiles_x);
       Tile<T> cells;
-      (finite ? tile(x, y, k ? direction : 0, !k && y > first_tile_row) : Square<T>(peak))
+      (finite ? tile(x, y) : Square<T>(peak))
           .store(cells.value);
       const int64_t rows = smaller<int64_t>(4, grid.height - 4 * y);
       const int64_t columns = smaller<int64_t>(4, grid.width - 4 * x);

@@ -3,28 +3,9 @@
 
 #include "common/integers.hpp"
 #include "cpu/jobs.hpp"
-#include "cpu/simd/math.hpp"
+#include "cpu/kernels/plane_fit.hpp"
 
 namespace se2cuda::cpu::SE2_ISA {
-
-// One lane for each cell of a tile, or each node of a block, row by row.
-template <class T>
-using Square = Pack<T, 16>;
-
-// Lane positions, measured from the centre of the square.
-template <class T>
-SE2_INLINE Square<T> lane_x() {
-  static constexpr T x[] = {-1.5, -.5, .5, 1.5, -1.5, -.5, .5, 1.5,
-                            -1.5, -.5, .5, 1.5, -1.5, -.5, .5, 1.5};
-  return Square<T>::load(x);
-}
-
-template <class T>
-SE2_INLINE Square<T> lane_y() {
-  static constexpr T y[] = {-1.5, -1.5, -1.5, -1.5, -.5, -.5, -.5, -.5,
-                            .5,   .5,   .5,   .5,   1.5, 1.5, 1.5, 1.5};
-  return Square<T>::load(y);
-}
 
 using Indices = Pack<int32_t, 16>;
 
@@ -62,32 +43,10 @@ struct Slope {
   T x, y;
 };
 
-// Least squares along one axis of a full square, whose lanes are `step` apart.
+// Covers the rounding of a bound that is made from the plane of a node of this level.
 template <class T>
-SE2_INLINE Square<T> slope_along(Square<T> axis, Square<T> values, T step, T steepest) {
-  return within((values * axis).sum() * (T(0.05) / step), Square<T>(steepest));
-}
-
-// Least squares over the lanes that are not empty. Any slope gives a true bound; this one is tight.
-template <class T>
-SE2_INLINE Slope<T> fit_slope(Square<T> values, T step, T steepest) {
-  using S = Square<T>;
-  const S relative = values - max(values.highest(), S(-Number<T>::huge));
-  const S floor = -8 * step * steepest;
-  if (lanes_below(floor, relative) == 0xffff) {
-    return {slope_along(lane_x<T>(), relative, step, steepest).first(),
-            slope_along(lane_y<T>(), relative, step, steepest).first()};
-  }
-  const S weight = if_below(floor, relative, S(1), S(0)), value = max(relative, floor) * weight;
-  const S share = S(1) / max(weight.sum(), S(1));
-  const S x = (lane_x<T>() - (lane_x<T>() * weight).sum() * share) * weight;
-  const S y = (lane_y<T>() - (lane_y<T>() * weight).sum() * share) * weight;
-  const S centred = value - value.sum() * share, ridge = T(0.01);
-  const S xx = (x * x).sum() + ridge, xy = (x * y).sum(), yy = (y * y).sum() + ridge;
-  const S xv = (x * centred).sum(), yv = (y * centred).sum();
-  const S scale = S(1) / ((xx * yy - xy * xy) * step);
-  return {clamp((yy * xv - xy * yv) * scale, S(-steepest), S(steepest)).first(),
-          clamp((xx * yv - xy * xv) * scale, S(-steepest), S(steepest)).first()};
+SE2_INLINE Square<T> rounding_margin(int level, Slopes<T> slopes) {
+  return (abs(slopes.x) + abs(slopes.y)) * (T(4 * node_side(level)) * Number<T>::epsilon);
 }
 
 // The height of the lowest plane of this slope over every cell of a node.
@@ -105,51 +64,58 @@ SE2_INLINE T fit_top(const TreeJob<T>& job, const SliceTree<T>& tree, int level,
       top = max(Square<T>::load(tree.tile(x, y).value) - rise, top);
     }
   }
-  const T height = (top - lane_x<T>() * slope.x - lane_y<T>() * slope.y).highest().first();
-  // The margin covers the rounding of a bound that is made from this plane.
-  const T reach = T(2 * side) * (larger(slope.x, -slope.x) + larger(slope.y, -slope.y));
-  return height + 8 * Number<T>::epsilon * reach;
+  return ((top - lane_x<T>() * slope.x - lane_y<T>() * slope.y).highest() +
+          rounding_margin<T>(level, {slope.x, slope.y}))
+      .first();
 }
 
-// Returns the largest value, or NaN if there is one.
+// Copies the block of level 0 whose first cell is (x, y) into its tiles.
 template <class T>
-T cut_into_tiles(const se2cuda_grid& grid, const T* slice, const SliceTree<T>& tree) {
-  Square<T> peak = -kInfinity<T>, poison = T(0);
-  for (int64_t y = 0; y < grid.height; y += 4) {
-    for (int64_t x = 0; x < grid.width; x += 4) {
-      T* cells = tree.tile(x / 4, y / 4).value;
-      const T* corner = slice + y * grid.width + x;
-      if (y + 4 <= grid.height && x + 4 <= grid.width) {
-        for (int r = 0; r < 4; ++r)
-          __builtin_memcpy(cells + 4 * r, corner + r * grid.width, 4 * sizeof(T));
-      } else {
-        for (int k = 0; k < 16; ++k) {
-          const bool inside = y + k / 4 < grid.height && x + k % 4 < grid.width;
-          cells[k] = inside ? corner[k / 4 * grid.width + k % 4] : -kInfinity<T>;
-        }
-      }
-      const Square<T> values = Square<T>::load(cells);
-      peak = max(values, peak);
-      poison += min(Square<T>(0), max(Square<T>(0), values));  // 0, unless a value is NaN
-    }
+SE2_INLINE void cut_into_tiles(const se2cuda_grid& grid, const T* slice, int64_t x, int64_t y,
+                               Tile<T>* tiles) {
+  const int64_t columns = grid.width - x, rows = grid.height - y, pitch = grid.width;
+  for (int k = 0; k < 16; ++k) {
+    const int64_t left = k % 4 * 4, upper = k / 4 * 4, first = (y + upper) * pitch + x + left;
+    const bool is_inside = left + 4 <= columns && upper + 4 <= rows;
+    (is_inside ? Square<T>::load_quads(slice + first, pitch) : -kInfinity<T>).store(tiles[k].value);
+    if (is_inside) continue;
+    for (int64_t row = 0; row < smaller<int64_t>(rows - upper, 4); ++row)
+      for (int64_t column = 0; column < smaller<int64_t>(columns - left, 4); ++column)
+        tiles[k].value[4 * row + column] = slice[first + row * pitch + column];
   }
-  return peak.highest().first() + poison.sum().first();
 }
 
-// In each block that holds the node.
+// Fits the planes of all tiles of a block at once. Returns the largest values, or NaN in some lane.
+template <class T>
+SE2_INLINE Square<T> fit_leaf(const Tile<T>* tiles, T steepest, Block<T>& leaf) {
+  using S = Square<T>;
+  S cells[16];
+  S::load_transposed(tiles->value, cells);
+  const Slopes<T> slopes = fit_tiles(cells, steepest);
+  S top = -kInfinity<T>, peak = -kInfinity<T>, poison = T(0);
+  SE2_UNROLL
+  for (int q = 0; q < 16; ++q) {
+    top = max(cells[q] - slopes.x * T(q % 4 - 1.5) - slopes.y * T(q / 4 - 1.5), top);
+    peak = max(cells[q], peak), poison = if_nan(cells[q], cells[q], poison);
+  }
+  (top + rounding_margin(0, slopes)).store(leaf.top);
+  slopes.x.store(leaf.slope_x), slopes.y.store(leaf.slope_y);
+  return peak + poison;
+}
+
+// In each block above level 0 that holds the node.
 template <class T>
 SE2_INLINE void store_plane(const SliceTree<T>& tree, int level, int64_t x, int64_t y, T top,
                             Slope<T> slope) {
-  const auto store = [&](int64_t corner_x, int64_t corner_y) SE2_LAMBDA {
-    Block<T>& block = tree.blocks[tree.index(level, corner_x, corner_y)];
-    const int64_t lane = (y - corner_y) * 4 + x - corner_x;
-    block.top[lane] = top, block.slope_x[lane] = slope.x, block.slope_y[lane] = slope.y;
-  };
-  if (!level) return store(x & ~3, y & ~3);
   const int64_t last_x = smaller(x, tree.shape.stored_x[level] - 1);
   const int64_t last_y = smaller(y, tree.shape.stored_y[level] - 1);
-  for (int64_t row = larger<int64_t>(y - 3, 0); row <= last_y; ++row)
-    for (int64_t column = larger<int64_t>(x - 3, 0); column <= last_x; ++column) store(column, row);
+  for (int64_t row = larger<int64_t>(y - 3, 0); row <= last_y; ++row) {
+    for (int64_t column = larger<int64_t>(x - 3, 0); column <= last_x; ++column) {
+      Block<T>& block = tree.blocks[tree.index(level, column, row)];
+      const int64_t lane = (y - row) * 4 + x - column;
+      block.top[lane] = top, block.slope_x[lane] = slope.x, block.slope_y[lane] = slope.y;
+    }
+  }
 }
 
 template <class T>
@@ -165,18 +131,61 @@ void place_blocks(const SliceTree<T>& tree, int level, int64_t first_of_slice) {
   }
 }
 
+// Writes what the separable sum reads of a leaf, whose centre is (x, y), in the type W.
 template <class W, class T>
-void write_remainders(const TreeJob<T>& job, const SliceTree<T>& tree) {
+SE2_INLINE void write_remainders(const TreeJob<T>& job, const Tile<T>* tiles, const Block<T>& leaf,
+                                 T x, T y) {
   using S = Square<W>;
-  Tile<W>* remainders = static_cast<Tile<W>*>(job.remainders) + (tree.tiles - job.tiles);
-  for (int64_t k = 0; k < 16 * job.tree.blocks_x[0] * job.tree.blocks_y[0]; ++k) {
-    const Block<T>& planes = tree.blocks[k / 16];
-    if (planes.top[k % 16] == -kInfinity<T>) continue;
-    const S below = S::load_converted(tree.tiles[k].value) - W(planes.top[k % 16]) -
-                    lane_x<W>() * W(planes.slope_x[k % 16]) -
-                    lane_y<W>() * W(planes.slope_y[k % 16]);
+  const int64_t first = tiles - job.tiles;
+  for (int k = 0; k < 16; ++k) {
+    const S below = S::load_converted(tiles[k].value) - W(leaf.top[k]) -
+                    lane_x<W>() * W(leaf.slope_x[k]) - lane_y<W>() * W(leaf.slope_y[k]);
     // Where the logs are huge, the rounding of the plane can leave a cell far above it.
-    exp<T>(min(below, S(1))).store(remainders[k].value);
+    exp<T>(min(below, S(1))).store(static_cast<Tile<W>*>(job.remainders)[first + k].value);
+    if (!job.tilts) continue;
+    static_cast<Tilt<W>*>(job.tilts)[first + k] = {
+        {W(x + T(k % 4 * 4 - 6)), W(y + T(k / 4 * 4 - 6)), W(leaf.slope_x[k]), W(leaf.slope_y[k])}};
+  }
+}
+
+// Returns the largest value of the slice, or NaN if there is one.
+template <class T>
+T build_leaves(const TreeJob<T>& job, const T* slice, const SliceTree<T>& tree) {
+  using S = Square<T>;
+  S peak = -kInfinity<T>, poison = T(0);
+  for (int64_t y = 0, k = 0; y < job.grid.height; y += 16) {
+    for (int64_t x = 0; x < job.grid.width; x += 16, ++k) {
+      Tile<T>* tiles = tree.tiles + 16 * k;
+      cut_into_tiles(job.grid, slice, x, y, tiles);
+      const S own = fit_leaf(tiles, job.steepest, tree.blocks[k]);
+      peak = max(own, peak), poison = if_nan(own, own, poison);
+      if (job.factoring == Factoring::kInOwnType)
+        write_remainders<T>(job, tiles, tree.blocks[k], T(x + 8), T(y + 8));
+      if (job.factoring == Factoring::kInDouble)
+        write_remainders<double>(job, tiles, tree.blocks[k], T(x + 8), T(y + 8));
+    }
+  }
+  return peak.highest().first() + poison.sum().first();
+}
+
+template <class T>
+void build_level(const TreeJob<T>& job, const SliceTree<T>& tree, int level) {
+  using S = Square<T>;
+  const int64_t side = node_side(level);
+  for (int64_t y = 0; y < 4 * job.tree.blocks_y[level]; ++y) {
+    for (int64_t x = 0; x < 4 * job.tree.blocks_x[level]; ++x) {
+      Slope<T> slope{0, 0};
+      T top = -kInfinity<T>;
+      if (x * side < job.grid.width && y * side < job.grid.height) {
+        const Block<T>& below = tree.blocks[tree.index(level - 1, 4 * x, 4 * y)];
+        const Slopes<T> fitted =
+            fit_nodes<T>(S::load(below.top), {S::load(below.slope_x), S::load(below.slope_y)},
+                         T(side / 4), job.steepest);
+        slope = {fitted.x.first(), fitted.y.first()};
+        top = fit_top(job, tree, level, x, y, slope);
+      }
+      store_plane(tree, level, x, y, top, slope);
+    }
   }
 }
 
@@ -186,27 +195,11 @@ void build_tree(const TreeJob<T>& job, int64_t item_slice) {
   const se2cuda_grid& grid = job.grid;
   const SliceTree<T> tree(job, item_slice);
   job.peaks[item_slice] =
-      cut_into_tiles(grid, job.input + item_slice * grid.height * grid.width, tree);
-
+      build_leaves(job, job.input + item_slice * grid.height * grid.width, tree);
   for (int level = 0; level < job.tree.levels; ++level) {
-    const int64_t side = node_side(level);
-    for (int64_t y = 0; y < 4 * job.tree.blocks_y[level]; ++y) {
-      for (int64_t x = 0; x < 4 * job.tree.blocks_x[level]; ++x) {
-        Slope<T> slope{0, 0};
-        T top = -kInfinity<T>;
-        if (x * side < grid.width && y * side < grid.height) {
-          const T* below =
-              level ? tree.blocks[tree.index(level - 1, 4 * x, 4 * y)].top : tree.tile(x, y).value;
-          slope = fit_slope(Square<T>::load(below), T(side / 4), job.steepest);
-          top = fit_top(job, tree, level, x, y, slope);
-        }
-        store_plane(tree, level, x, y, top, slope);
-      }
-    }
+    if (level) build_level(job, tree, level);
     place_blocks(tree, level, item_slice % grid.slices * job.tree.blocks);
   }
-  if (job.factoring == Factoring::kInOwnType) write_remainders<T>(job, tree);
-  if (job.factoring == Factoring::kInDouble) write_remainders<double>(job, tree);
 }
 
 }  // namespace se2cuda::cpu::SE2_ISA

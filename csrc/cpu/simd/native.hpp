@@ -198,24 +198,25 @@ SE2_INLINE Register<T> shuffle(Register<T> a, Register<T> b) {
   return shuffle<T, index>(a, b, std::make_integer_sequence<int, kLanes<T>>());
 }
 
-template <class T>
-SE2_INLINE Register<T> load_quads(const T* from, [[maybe_unused]] int64_t pitch) {
+// Fills a register from quad(0), quad(1), ..., each the address of four neighbours.
+template <class T, class Quad>
+SE2_INLINE Register<T> load_quads(Quad quad) {
 #if defined(__AVX512F__)
   if constexpr (sizeof(T) == 4) {
-    __m512 rows = _mm512_broadcast_f32x4(_mm_loadu_ps(from));
-    rows = _mm512_mask_broadcast_f32x4(rows, 0x00f0, _mm_loadu_ps(from + pitch));
-    rows = _mm512_mask_broadcast_f32x4(rows, 0x0f00, _mm_loadu_ps(from + 2 * pitch));
-    return _mm512_mask_broadcast_f32x4(rows, 0xf000, _mm_loadu_ps(from + 3 * pitch));
+    __m512 rows = _mm512_broadcast_f32x4(_mm_loadu_ps(quad(0)));
+    rows = _mm512_mask_broadcast_f32x4(rows, 0x00f0, _mm_loadu_ps(quad(1)));
+    rows = _mm512_mask_broadcast_f32x4(rows, 0x0f00, _mm_loadu_ps(quad(2)));
+    return _mm512_mask_broadcast_f32x4(rows, 0xf000, _mm_loadu_ps(quad(3)));
   } else {
-    const __m512d rows = _mm512_broadcast_f64x4(_mm256_loadu_pd(from));
-    return _mm512_mask_broadcast_f64x4(rows, 0xf0, _mm256_loadu_pd(from + pitch));
+    const __m512d rows = _mm512_broadcast_f64x4(_mm256_loadu_pd(quad(0)));
+    return _mm512_mask_broadcast_f64x4(rows, 0xf0, _mm256_loadu_pd(quad(1)));
   }
 #else
 #if defined(__AVX2__)
-  if constexpr (sizeof(T) == 4) return _mm256_loadu2_m128(from + pitch, from);
+  if constexpr (sizeof(T) == 4) return _mm256_loadu2_m128(quad(1), quad(0));
 #endif
   Register<T> row;
-  __builtin_memcpy(&row, from, sizeof row);
+  __builtin_memcpy(&row, quad(0), sizeof row);
   return row;
 #endif
 }
@@ -232,7 +233,7 @@ SE2_INLINE Register<T> repeat_quad(const T* quad) {
 #if defined(__AVX2__)
   if constexpr (sizeof(T) == 4) return _mm256_broadcast_ps(reinterpret_cast<const __m128*>(quad));
 #endif
-  return load_quads(quad, 0);
+  return load_quads<T>([quad](int) SE2_LAMBDA { return quad; });
 #endif
 }
 

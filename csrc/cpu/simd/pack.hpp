@@ -51,7 +51,25 @@ struct Pack {
 
   // Runs of four neighbours, `pitch` apart.
   static SE2_INLINE Pack load_quads(const T* from, int64_t pitch) {
-    SE2_LANEWISE(native::load_quads(from + k * kLanes<T> / 4 * pitch + k * kLanes<T> % 4, pitch));
+    SE2_LANEWISE(native::load_quads<T>([&](int quad) SE2_LAMBDA {
+      return from + (k * kLanes<T> / 4 + quad) * pitch + k * kLanes<T> % 4;
+    }));
+  }
+
+  // Lane k of rows[q] is from[lanes k + q].
+  static SE2_INLINE void load_transposed(const T* from, Pack (&rows)[lanes]) {
+    constexpr int side = kLanes<T>;
+    SE2_UNROLL
+    for (int corner = 0; corner < parts * parts; ++corner) {
+      const int down = corner / parts, across = corner % parts;
+      Pack<T, side> piece[side];
+      SE2_UNROLL
+      for (int k = 0; k < side; ++k)
+        piece[k] = Pack<T, side>::load(from + (down * side + k) * lanes + across * side);
+      Pack<T, side>::transpose(piece);
+      SE2_UNROLL
+      for (int k = 0; k < side; ++k) rows[across * side + k].part[down] = piece[k].part[0];
+    }
   }
 
   // Lane k is from[2 k]. It reads twice as many values.
@@ -87,6 +105,18 @@ struct Pack {
     transpose<piece / 2>(rows);
     SE2_UNROLL
     for (int k = 0; k < 4; ++k) rows[k].store(to + (k % piece * 4 / piece + k / piece) * lanes);
+  }
+
+  // Lane k of four single registers gets the four neighbours at quad(k).
+  template <class Quad>
+  static SE2_INLINE void load_by_lane(Pack (&rows)[4], Quad quad) {
+    constexpr int piece = smaller(lanes, 4);
+    SE2_UNROLL
+    for (int k = 0; k < 4; ++k) {
+      rows[k].part[0] = native::load_quads<T>(
+          [&](int own) SE2_LAMBDA { return quad(4 * own + k % piece) + k / piece * piece; });
+    }
+    transpose<piece / 2>(rows);
   }
 
   // The packs make(0), make(1), ... of `piece` lanes each, side by side.
