@@ -52,7 +52,7 @@ class PrunedAverager:
         tiles = log_weights.new_empty(coarse_shape(log_weights, TILE))
         needs = targets.to(tiles).clamp_min(FAINTEST_NEED).expand_as(log_weights).contiguous()
         weigh_tiles(Workspace(backends.load(operator.backend, tiles.device), tiles), needs, tiles)
-        cut = pruning_cut(max(tol, torch.finfo(tiles.dtype).eps), 0)
+        cut = pruning_cut(max(tol, torch.finfo(tiles.dtype).eps))
         self._pruning = Pruning(cut, parameters.LOOSEST_CUT, tiles)
         if words := pair_list_words(operator.orientations, tiles.shape[1], log_weights.numel()):
             lists = tiles.new_zeros(*tiles.shape, words, dtype=torch.int32)

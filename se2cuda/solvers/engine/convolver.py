@@ -30,7 +30,7 @@ class Convolver:
     ) -> None:
         """Prepare the convolutions of a problem. tol sets how much of the kernel may be dropped."""
         self._problem, self._state, self._work, self.tiles = problem, state, work, tiles
-        self.truncations, self.cut = Truncations.of(problem.traits, tol), pruning_cut(tol, 1)
+        self.truncations, self._cut = Truncations.of(problem.traits, tol), pruning_cut(tol)
 
     def choose(self, truncation: np.ndarray, of_u: bool, both: bool) -> tuple[bool, Hashable]:
         """Get ready for steps of one side or both, outside their recordings.
@@ -42,7 +42,7 @@ class Convolver:
             for side in (of_u, not of_u)[: 1 + both]:
                 if (side, None) not in self.tiles.masses and self._needs_tiles(side, taken):
                     self._tile_masses(side, EVERY_MEMBER)
-        return pruned in taken, (truncation.tobytes(), self.cut * (pruned in taken))
+        return pruned in taken, truncation.tobytes()
 
     def __call__(
         self, of_u: bool, chunk: slice, truncation: np.ndarray, searches: bool | None = None
@@ -94,7 +94,7 @@ class Convolver:
         if choice < pruned:
             tiles = UNPRUNED
         elif choice < whole:
-            tiles = Pruning(self.cut, parameters.LOOSEST_CUT, *tiles[2:])
+            tiles = Pruning(self._cut, parameters.LOOSEST_CUT, *tiles[2:])
         batch, how = fields.flatten(0, 1), (depths[choice], tiles, adjoint)
         found = kernel.form.convolve(batch, kernel.orientations, self._work.backend, *how)
         return found.view(fields.shape)

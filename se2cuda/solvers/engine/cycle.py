@@ -16,7 +16,6 @@ from se2cuda.solvers.engine.execute import STEP_U, Executor, HalfStep, iteration
 from se2cuda.solvers.engine.policy import Control, Cycle, Report
 from se2cuda.solvers.engine.quasi_newton import QuasiNewton
 from se2cuda.solvers.engine.state import EVERY_MEMBER, State, absent, members
-from se2cuda.solvers.engine.truncation import pruning_cut
 from se2cuda.solvers.engine.workspace import Reading
 
 Readings = TypeVar("Readings", np.ndarray, Tensor)
@@ -69,7 +68,8 @@ def relaxed_cycle(batch: Batch, cycles: list[Cycle]) -> list[Report]:
     if min(may_miss) < math.inf:
         was_whole = [c.has_failed_check and not second.leaves_holes for c in batch.controls]
         extra = extra + audit(run, np.array(may_miss), np.array(was_whole))
-    run.convolver.cut = pruning_cut(run.tol, min(errors))
+    if True in [control.has_failed_check for control in batch.controls]:
+        run.tiles.expire()  # the pair lists may be at fault
     run.debiasing_steps = min(debiasing_steps)
     certifies, taken = np.array(checks), run.state.truncation
     taken = taken + certifies[:, None] * (run.truncations.whole - taken)
@@ -153,7 +153,6 @@ def _certify_by_mass(run: Executor, steps: Sequence[HalfStep], taken: np.ndarray
     def add_up(chunk: slice, defect: Tensor) -> None:
         run.work.compute(formulas.same, members(run.readings()[Reading.LACKING], chunk), defect)
 
-    run.tiles.expire()  # pairs that were found for a looser cut would miss too much
     run.run(steps[:1], taken if holes else own, reports=True)
     run.run(steps[1:], own if holes else taken, add_up, reports=True)
 

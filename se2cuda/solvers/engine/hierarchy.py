@@ -23,7 +23,6 @@ from se2cuda.solvers.engine.problem import Problem
 from se2cuda.solvers.engine.state import State, absent, members
 from se2cuda.solvers.engine.tiles import Tiles
 from se2cuda.solvers.engine.transfers import prolong
-from se2cuda.solvers.engine.truncation import pruning_cut
 
 
 @dataclass(frozen=True)
@@ -92,16 +91,14 @@ def _settle(run: Executor, ratio: float, coarser: Level | None) -> Level:
     state.truncation = np.minimum(state.truncation, run.truncations.pruned)
     run.tiles.lifetime = math.inf  # it must keep one kernel from one correction to the next
 
-    run.tiles.expire()
-    run.convolver.cut = pruning_cut(run.tol, 1)
-
     def absorb(chunk: slice, defect: Tensor) -> None:
         measures, bounds = members(first.measures, chunk), (1 / math.e, math.e)
         wanted = run.masses(True, chunk)
         work.compute(formulas.perturbed, measures, measures, defect, wanted, -1.0, *bounds)
 
     # A step that searches for its pairs does not sum quite the same as those that reuse them.
-    count = 1 + (run.truncations.pruned in state.truncation or not problem.ranks.alone)
+    searches = run.truncations.pruned in state.truncation and not run.tiles.are_listed
+    count = 1 + (searches or not problem.ranks.alone)
     run.run(
         [STEP_U] * (state.log_u.ndim < state.log_v.ndim) + iterations([1.0] * count), None, absorb
     )
@@ -174,10 +171,8 @@ def _v_cycle(run: Executor, level: Level) -> None:
     run.work.compute(formulas.same, run.state.log_v, level.state.log_v)
     if level.state.log_centre.ndim == level.state.log_v.ndim:
         run.work.compute(formulas.same, run.state.log_centre, level.state.log_centre)
-    sweeps = 1 if level.coarser else parameters.COARSEST_ITERATIONS
-    steps = [STEP_U, *iterations([parameters.SWEEP_OMEGA] * sweeps), STEP_V]
     if level.coarser:
-        run.run([*steps, STEP_U], None, run.keep_defect)
+        run.run([STEP_U, STEP_V, STEP_U], None, run.keep_defect)
         correct(run, level.coarser, *[[1.0] * run.problem.shape[0]] * 2)
-        steps = [STEP_U, STEP_V]
-    run.run(steps)
+    sweeps = 1 if level.coarser else parameters.COARSEST_ITERATIONS
+    run.run([STEP_U, *iterations([parameters.SWEEP_OMEGA] * sweeps), STEP_V])

@@ -10,7 +10,6 @@ PROGRESS = 2
 PATIENCE, QUASI_NEWTON_PATIENCE = 9, 30
 
 # The share of tol, or of a larger error, that a truncated kernel may miss or rounding may take.
-# Pruning cuts at the log of the second, and all that is cut then adds up to far less.
 SHARE_OF_TOL, SHARE_OF_ERROR = 0.3, 0.03
 
 # Truncation. A stencil keeps the taps above exp(-depth), at these steps of depth beyond -log(tol).
@@ -19,7 +18,8 @@ SHARE_OF_TOL, SHARE_OF_ERROR = 0.3, 0.03
 DEPTH_STEP, STENCILS = 13.0, 4
 CALL_WORK = 1 << 15  # the cells that a stencil covers in the time of one call from Python
 LOOSEST_CUT = -5.0  # of pruning in a faint tile, whose sums move most while its pairs are kept
-LIST_WORDS = 4  # for each orientation, so that 98% of the lists fit
+LIST_WORDS = 4  # for each orientation; images fill about a third of them
+LIST_LIFETIME = 24  # in steps; a search costs as much as five of them
 MOST_LIST_BYTES = 1 << 29  # enough for two lifted images of 1,024 pixels
 MANY_MEMBERS = 128  # from which memory counts for more than pair lists or a history
 

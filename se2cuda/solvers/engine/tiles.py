@@ -41,13 +41,17 @@ class Tiles:
         self._words, self._keeps_masses = words, keeps_masses or words > 0
         self.masses: dict[Key, Tensor] = {}
         self._pair_lists: dict[Key, Tensor] = {}
-        # The steps that reuse lists, at a third of the cost.
-        self.lifetime: float = parameters.LONGEST_CYCLE
+        self.lifetime: float = parameters.LIST_LIFETIME
         self.expire()
 
     def expire(self) -> None:
         """Make the next step of either side search for its pairs, as it must after a jump."""
         self._ages = {False: math.inf, True: math.inf}
+
+    @property
+    def are_listed(self) -> bool:
+        """Return whether both sides have found their pairs."""
+        return max(self._ages.values()) < math.inf
 
     def searches(self, of_u: bool) -> bool:
         """Count a step of one side, and return whether it must search."""

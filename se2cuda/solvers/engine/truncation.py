@@ -22,9 +22,12 @@ class Truncations(NamedTuple):
         return cls((*depths, *[math.inf] * (1 + traits.prunes)), count, count + traits.prunes)
 
 
-def pruning_cut(tol: float, error: float) -> int:
-    """Return the cut that suits this error. It is a whole number, so that it seldom changes."""
-    return math.floor(math.log(max(tol, parameters.SHARE_OF_ERROR * min(error, 1))))
+def pruning_cut(tol: float) -> float:
+    """Return the cut at which pruning misses a small part of tol.
+
+    A looser one while the error is large would drop few pairs, and call for another search.
+    """
+    return math.log(tol)
 
 
 def may_drop_the_unreached(eps_over_rho: float, tol: float) -> bool:
