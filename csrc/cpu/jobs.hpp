@@ -132,6 +132,9 @@ struct Form : Quadratic<T> {
   T lean, row_curvature, column_curvature;  // Q is row (x + lean y)^2 + column y^2
   // For two cells of a tile, [q_x][4 (3 + p_y - q_y) + p_x] is exp(-Q(p - q)).
   alignas(64) T coupling[4][28];
+  // The same numbers by wrapped diagonals. In [4 down + right], lane (y, x) leads from the cell
+  // (y, x + right) to (y + down, x).
+  Tile<T> diagonals[16];
   Tile<T> along[16], across[16];  // row q, lane p: a . (p - q) and b . (p - q)
   const Form<double>* in_double;
 };

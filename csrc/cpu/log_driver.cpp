@@ -23,6 +23,8 @@ Form<T> make_form(const se2cuda_gibbs& kernel, int64_t mid_angle) {
     for (int p = 0; p < 16; ++p) {
       const double dx = p % 4 - q % 4, dy = p / 4 - q / 4;
       form.coupling[q % 4][4 * (3 - q / 4) + p] = T(std::exp(-axes.cost(dx, dy)));
+      form.diagonals[4 * ((p / 4 - q / 4) & 3) + ((q - p) & 3)].value[q / 4 * 4 + p % 4] =
+          T(std::exp(-axes.cost(dx, dy)));
       form.along[q].value[p] = T(axes.ax * dx + axes.ay * dy);
       form.across[q].value[p] = T(axes.bx * dx + axes.by * dy);
     }
@@ -142,8 +144,10 @@ class Forest {
                            remainders.of(),
                            has_lists ? tilts.of() : nullptr};
       team_.run(slices, [&](int64_t slice, int) { build_(job, slice); });
+      // The slices of one band read the same input, so they follow one another.
       team_.run(slices * bands_, [&](int64_t task, int member) {
-        sum(job, task / bands_, task % bands_ * tile_rows_, tile_rows_, member);
+        const int64_t item = task / (grid_.slices * bands_), band = task / grid_.slices % bands_;
+        sum(job, item * grid_.slices + task % grid_.slices, band * tile_rows_, tile_rows_, member);
       });
     }
   }

@@ -42,7 +42,7 @@ class BundleSum {
       Bucket<W>& bucket = buckets[entry.link];
       const int count = bucket.count;
       bucket.count =
-          count + append_lanes(entry.bits & leaf.occupied,
+          count + append_lanes(entry.bits,
                                Appended{steps + int32_t(entry.pair), bucket.pairs + count},
                                Appended{S::load_converted(leaf.top) - heights_[entry.place()],
                                         bucket.rises + count});
@@ -72,7 +72,7 @@ class BundleSum {
 
     // Each stage is a loop of its own, since one chain of them all would be too long to overlap.
     alignas(64) uint32_t tiles[kListed], places[kListed];  // both times 4, for cheap addresses
-    for (int k = 0; k < count; k += 16) {
+    for (int k = 0; k <= count; k += 16) {
       const Indices pairs = Indices::load(bucket.pairs + k);
       pairs.map([](auto pair) SE2_LAMBDA { return pair / kBundle * 4; }).store_converted(tiles + k);
       pairs.map([](auto pair) SE2_LAMBDA { return (pair & (kBundle - 1)) * 4; })
@@ -108,13 +108,26 @@ class BundleSum {
     Series<W> series;
     for (int k = 0; k < count; k += kLanes<W>) series.template set<T>(k, terms[k / kLanes<W>]);
 
-    Tile<W> inner[kListed];
-    for (int k = 0; k < count; ++k)
-      (S::load(remainders + 4 * int64_t(tiles[k])) * series.inner(k)).store(inner[k].value);
-    couple_each(form, count, inner, [&](int64_t k, S coupled) SE2_LAMBDA {
+    const Diagonals<W> matrix(form);
+    const auto inner = [&](int64_t k) SE2_LAMBDA {
+      return S::load(remainders + 4 * int64_t(tiles[k])) * series.inner(k);
+    };
+    const auto accumulate = [&](int64_t k, S coupled) SE2_LAMBDA {
       W* sum = sums_->value + 4 * int64_t(places[k]);
       (S::load(sum) + coupled * series.outer(k)).store(sum);
-    });
+    };
+    if constexpr (S::parts == 1) {  // three pairs are under way at once, each at its own stage
+      S coupled = matrix.times(inner(0)), next = inner(1);
+      for (int64_t k = 1; k < count; ++k) {
+        const S own = next;
+        next = inner(k + 1);
+        accumulate(k - 1, coupled);
+        coupled = matrix.times(own);
+      }
+      accumulate(count - 1, coupled);
+    } else {
+      for (int64_t k = 0; k < count; ++k) accumulate(k, matrix.times(inner(k)));
+    }
   }
 
   const LogJob<T>& job_;

@@ -49,6 +49,49 @@ SE2_INLINE void couple_each(const Form<W>& form, int64_t count, const Tile<W>* i
   }
 }
 
+// The matrix by its diagonals, for a tile that is in registers. Six shuffles take the place of
+// sixteen broadcasts from memory.
+template <class W>
+class Diagonals {
+  using S = Square<W>;
+
+ public:
+  SE2_INLINE explicit Diagonals(const Form<W>& form) : form_(form) {
+    SE2_UNROLL
+    for (int k = 0; k < kHeld; ++k) held_[k] = S::load(form.diagonals[k].value);
+  }
+
+  SE2_INLINE S times(S cells) const {
+    const S turned[] = {cells, cells.template permuted<right<1>>(),
+                        cells.template permuted<right<2>>(), cells.template permuted<right<3>>()};
+    S rows[4];
+    SE2_UNROLL
+    for (int k = 0; k < 16; ++k) {
+      const int own = k % 4 * 4 + k / 4;
+      const S term =
+          (own < kHeld ? held_[own] : S::load(form_.diagonals[own].value)) * turned[k / 4];
+      rows[k % 4] = k < 4 ? term : rows[k % 4] + term;
+    }
+    return (rows[0] + rows[2].template permuted<down<2>>()) +
+           (rows[1] + rows[3].template permuted<down<2>>()).template permuted<down<1>>();
+  }
+
+ private:
+  static constexpr int kHeld = S::parts == 1 ? 16 : 0;
+
+  template <int steps>
+  static constexpr int right(int lane) {
+    return lane / 4 * 4 + (lane + steps) % 4;
+  }
+  template <int steps>
+  static constexpr int down(int lane) {
+    return (lane + 16 - 4 * steps) % 16;
+  }
+
+  const Form<W>& form_;
+  S held_[kHeld + !kHeld];
+};
+
 // The sum over k in [first, last) of outer(k) times the matrix times inner[k].
 template <class W, class Outer>
 SE2_INLINE Square<W> sum_run(const Form<W>& form, int64_t first, int64_t last, const Tile<W>* inner,

@@ -43,8 +43,10 @@ class PairLists {
     old_ = fresh_ = reinterpret_cast<ListEntry*>(heads_ + tiles);
     limit_ = fresh_ + tiles * (words_per_tile_ - 4) / 2;
     tiles_ = tiles, starts_[0] = 0;
-    for (int place = 0; place < tiles; ++place)
-      starts_[place + 1] = starts_[place] + heads_[place].count;
+    for (int place = 0, end = 0; place < tiles; ++place) {
+      __builtin_prefetch(old_ + end);
+      starts_[place + 1] = end += heads_[place].count;
+    }
   }
 
   const ListEntry* begin() const { return old_; }

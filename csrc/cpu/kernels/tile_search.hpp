@@ -1,10 +1,10 @@
 // Finds and sums the input tiles that matter to one output tile.
 //
-// Sum a few input tiles near the best one of the previous tile, which puts a floor under the answer;
-// walk down the trees of all input slices, skipping nodes that stay far under that floor; sum the
-// tiles that are left. The bounds of skipped nodes are added up, and if together they could matter,
-// the tile is done again with a cut that makes this impossible. A pruned tile has a higher cut, and
-// no such audit.
+// Sum a few input tiles near the best one of the previous tile, which puts a floor under the
+// answer; walk down the trees of all input slices, skipping nodes that stay far under that floor;
+// sum the tiles that are left. The bounds of skipped nodes are added up, and if together they could
+// matter, the tile is done again with a cut that makes this impossible. A pruned tile has a higher
+// cut, and no such audit.
 #pragma once
 
 #include "cpu/kernels/bounds.hpp"
@@ -80,8 +80,8 @@ class TileSearch {
  private:
   static constexpr auto own_bits = [](Nodes<T> leaf) { return leaf.bits; };
 
-  // Seeds that have gone astray give so low a floor that most of the grid would be opened. The nodes
-  // of level 1 that were reached then show where the best tile lies.
+  // Seeds that have gone astray give so low a floor that most of the grid would be opened. The
+  // nodes of level 1 that were reached then show where the best tile lies.
   template <bool audited>
   SE2_INLINE void open_from_seeds(T cut) {
     if (!is_seeded_ || !sum_.best().link) {
@@ -210,7 +210,8 @@ class TileSearch {
       for (int64_t first = 0; first < frontier_.size(); first += kBlocksPerRound) {
         const int64_t last = smaller(first + kBlocksPerRound, frontier_.size());
         Nodes<T> kept[kBlocksPerRound];
-        frontier_.open(level, kept, select<audited>(level, first, last, cut, kept, skipped_.shares));
+        frontier_.open(level, kept,
+                       select<audited>(level, first, last, cut, kept, skipped_.shares));
       }
     }
   }

@@ -15,7 +15,7 @@ template <class T, class Function>
 SE2_INLINE void walk_tiles(const TreeJob<T>& job, int64_t item_slice, int64_t first_tile_row,
                            int64_t tile_rows, Function tile) {
   const FlushToZero flush;
-  const se2cuda_grid& grid = job.grid;
+  const se2cuda_grid grid = job.grid;
   T* output = job.output + item_slice * grid.height * grid.width;
 
   // Every cell reaches every other, so one NaN or +inf decides the whole field.
@@ -31,17 +31,17 @@ SE2_INLINE void walk_tiles(const TreeJob<T>& job, int64_t item_slice, int64_t fi
     for (int64_t k = 0; k < tiles_x; ++k) {
       const int64_t x = column_on_walk(y, k, tiles_x);
       Tile<T> cells;
-      (finite ? tile(x, y) : Square<T>(peak))
-          .store(cells.value);
+      (finite ? tile(x, y) : Square<T>(peak)).store(cells.value);
       const int64_t rows = smaller<int64_t>(4, grid.height - 4 * y);
       const int64_t columns = smaller<int64_t>(4, grid.width - 4 * x);
-      for (int64_t r = 0; r < rows; ++r) {
-        T* row = output + (4 * y + r) * grid.width + 4 * x;
-        if (columns == 4) {
-          __builtin_memcpy(row, cells.value + 4 * r, 4 * sizeof(T));
-        } else {
-          __builtin_memcpy(row, cells.value + 4 * r, columns * sizeof(T));
-        }
+      T* const corner = output + 4 * y * grid.width + 4 * x;
+      if (rows == 4 && columns == 4) {
+        SE2_UNROLL
+        for (int r = 0; r < 4; ++r)
+          __builtin_memcpy(corner + r * grid.width, cells.value + 4 * r, 4 * sizeof(T));
+      } else {
+        for (int64_t r = 0; r < rows; ++r)
+          __builtin_memcpy(corner + r * grid.width, cells.value + 4 * r, columns * sizeof(T));
       }
     }
   }

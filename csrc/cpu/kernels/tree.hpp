@@ -76,6 +76,8 @@ SE2_INLINE void cut_into_tiles(const se2cuda_grid& grid, const T* slice, int64_t
   const int64_t columns = grid.width - x, rows = grid.height - y, pitch = grid.width;
   for (int k = 0; k < 16; ++k) {
     const int64_t left = k % 4 * 4, upper = k / 4 * 4, first = (y + upper) * pitch + x + left;
+    // Sixteen rows are more streams than the hardware follows.
+    if (k < rows && columns > 32) __builtin_prefetch(slice + (y + k) * pitch + x + 32);
     const bool is_inside = left + 4 <= columns && upper + 4 <= rows;
     (is_inside ? Square<T>::load_quads(slice + first, pitch) : -kInfinity<T>).store(tiles[k].value);
     if (is_inside) continue;

@@ -119,6 +119,12 @@ struct Pack {
     transpose<piece / 2>(rows);
   }
 
+  // Lane k takes lane index(k). Each register must draw on at most two.
+  template <int (*index)(int)>
+  SE2_INLINE Pack permuted() const {
+    return permuted<index>(std::make_integer_sequence<int, parts>());
+  }
+
   // The packs make(0), make(1), ... of `piece` lanes each, side by side.
   template <int piece, class Make>
   static SE2_INLINE Pack join(Make make) {
@@ -216,6 +222,24 @@ struct Pack {
   }
 
  private:
+  template <int (*index)(int), int k>
+  struct Drawn {
+    static constexpr int size = kLanes<T>;
+    static constexpr int first = index(k * size) / size, last = index(k * size + size - 1) / size;
+    static constexpr int lane(int own) {
+      return index(k * size + own) % size + (index(k * size + own) / size == first ? 0 : size);
+    }
+  };
+
+  template <int (*index)(int), int... k>
+  SE2_INLINE Pack permuted(std::integer_sequence<int, k...>) const {
+    Pack result;
+    ((result.part[k] = native::shuffle<T, Drawn<index, k>::lane>(part[Drawn<index, k>::first],
+                                                                 part[Drawn<index, k>::last])),
+     ...);
+    return result;
+  }
+
   static constexpr int doubled(int lane) { return 2 * lane; }
 
   template <int first>
