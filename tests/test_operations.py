@@ -38,6 +38,7 @@ ARGUMENTS = {
     "weighted_expm1": [[*LOGS[:-3], -1.9, -2.1], [0.25], [0, 0.5], [0]],
     "log_mean": [[0], [-0.4, -1e-3, -1e-9, 0], [1e-20, 0.3, 0.6], [4]],
     "capped": [WILD, [-1]],
+    "floored": [WILD, [-INF, -1, NAN]],
     "porous": [LOGS, [0.1, 1, 30], [-9, 2], [-1]],
     "lowered_exp": [WILD[:-3], [7], [20], [1e-30]],
     "raised_log": [[*MASSES, INF, NAN], [7], [20], [1e-30]],

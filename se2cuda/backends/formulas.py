@@ -207,3 +207,8 @@ def log_share(mass: Tensor, total: Tensor, log_count: Value) -> Tensor:
     """Return the log of a mass over the mean of several, or 0 if that has no value."""
     logs = mass.log() - total.log() + log_count
     return logs.where(logs < math.inf, 0)
+
+
+@_formula
+def floored(x: Tensor, least: Value) -> Tensor:
+    return x.where(~(x < least), least)

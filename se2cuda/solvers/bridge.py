@@ -23,7 +23,7 @@ from se2cuda.kernels.operator import KernelOperator
 from se2cuda.kernels.path import PathKernel
 from se2cuda.kernels.path_form import Paths
 from se2cuda.solvers.crowding import Crowd
-from se2cuda.solvers.dual import Transport, read_transport
+from se2cuda.solvers.dual import Scalings, Transport, read_transport
 from se2cuda.solvers.engine.memory import loop_memory
 from se2cuda.solvers.job import MAX_ITER, Job, rows
 from se2cuda.solvers.sampling import as_origin, draw, draw_paths, poses_of
@@ -129,9 +129,9 @@ def _under_cap(
         job, *free, start.n_iter
     )
     operator = operator._replace(form=cast(Paths, operator.form).under(pressures))
-    found = read_transport(
-        operator, a, b, FIXED, (log_u, log_v), log_v.new_full((), residual), learning
-    )
+    least = log_v.new_full((), residual)
+    scalings = Scalings((log_u, log_v), (None, None), least, least)
+    found = read_transport(operator, a, b, FIXED, scalings, learning)
     found.value.add_(pressures.sum(dtype=found.value.dtype), alpha=operator.eps * cap)
     return operator, found
 

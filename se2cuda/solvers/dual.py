@@ -44,6 +44,21 @@ class Transport(Dual):
     log_scalings: Pair
 
 
+class Scalings(NamedTuple):
+    """The scalings of some plans, as the loop leaves them."""
+
+    logs: Pair  # of u and of v
+    # For a and for b, log K exp of the other side's scaling, if the loop has kept it. That for b is
+    # from before the last step of u, as v is.
+    seen: Sequence[Tensor | None]
+    residual: Tensor
+    rounding: Tensor  # the part of it that no iteration could remove
+
+    def seen_by(self, side: int, operator: KernelOperator) -> Tensor:
+        kept = self.seen[side]
+        return operator(self.logs[1 - side], adjoint=side == 0) if kept is None else kept
+
+
 class _Side(NamedTuple):
     measure: Tensor
     log_measure: Tensor
@@ -154,25 +169,24 @@ def read_dual(
     a: Tensor,
     b: Tensor,
     penalties: list[float],
-    log_scalings: Pair,
-    residual: Tensor,
+    scalings: Scalings,
     learning: bool,
     sloped: Sequence[bool],
 ) -> Dual:
     """Return the value, and the slopes by those measures that are `sloped`.
 
     The scalings must come from a residual check with the whole kernel, which ends with a step of u.
-    Only a slope in an empty cell then needs one more convolution.
+    Only a slope in an empty cell then needs a convolved scaling.
     """
     sides = []
     for k, measure in enumerate((a, b)):
         has_gaps = sloped[k] and (capturing(measure) or not measure.all())
-        seen = operator(log_scalings[1 - k], adjoint=k == 0) if has_gaps else None
-        sides.append(_side(operator, measure, log_scalings[k], seen, penalties[k]))
+        seen = scalings.seen_by(k, operator) if has_gaps else None
+        sides.append(_side(operator, measure, scalings.logs[k], seen, penalties[k]))
     value, slopes, geometry_slope, _ = _dual(
-        operator, sides, log_scalings[1], None, sloped, learning, a.dtype
+        operator, sides, scalings.logs[1], None, sloped, learning, a.dtype
     )
-    return Dual(value, slopes, geometry_slope, residual)
+    return Dual(value, slopes, geometry_slope, scalings.residual)
 
 
 def read_transport(
@@ -180,13 +194,12 @@ def read_transport(
     a: Tensor,
     b: Tensor,
     penalties: list[float],
-    log_scalings: Pair,
-    rounding: Tensor,
+    scalings: Scalings,
     learning: bool,
 ) -> Transport:
-    """Return all that follows from any two scalings. The residual is at least `rounding`."""
-    log_u, log_v = log_scalings
-    seen = operator(log_v, adjoint=True), operator(log_u)
+    """Return all that follows from any two scalings. The residual is measured anew."""
+    log_u, log_v = log_scalings = scalings.logs
+    seen = scalings.seen_by(0, operator), operator(log_u)
     marginals = (log_u + seen[0]).exp_(), (log_v + seen[1]).exp_()
     each = zip((a, b), log_scalings, seen, penalties, strict=True)
     sides = [_side(operator, *own) for own in each]
@@ -200,7 +213,7 @@ def read_transport(
     for side, marginal, wanted in zip(sides, marginals, asked, strict=True):
         error += total((marginal - wanted).abs_())
         to_haar = to_haar + _dot(wanted, side.log_measure - math.log(operator.cell_volume))
-    residual = torch.maximum(2 * error / (sides[0].mass + sides[1].mass), rounding)
+    residual = torch.maximum(2 * error / (sides[0].mass + sides[1].mass), scalings.rounding)
     haar = value + operator.orientations // log_v.shape[-3] * operator.eps * to_haar
     potentials = sides[0].potential, sides[1].potential
     return Transport(

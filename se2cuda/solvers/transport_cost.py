@@ -82,7 +82,7 @@ def _bracket(job: Job, unit: KernelOperator, a: Tensor, b: Tensor) -> tuple[floa
         dtype = torch.float32 if tol >= FINEST_FLOAT32_TOL else torch.float64
         stage = Job(job.name, tol, job.max_iter - spent, False)
         start = None if potential is None else (half_log_b + potential / eps).to(dtype)
-        scalings, residual, _ = solve_scalings(
+        scalings, _, residual, _ = solve_scalings(
             stage, operator, a.to(dtype), b.to(dtype), FIXED, start
         )
         log_u, log_v = (log.double() for log in scalings)

@@ -16,7 +16,16 @@ from se2cuda.kernels.operator import KernelOperator
 from se2cuda.kernels.path_form import Paths
 from se2cuda.solvers import reach
 from se2cuda.solvers.box import Box
-from se2cuda.solvers.dual import Dual, Pair, Transport, each_cell, read_dual, read_transport, total
+from se2cuda.solvers.dual import (
+    Dual,
+    Pair,
+    Scalings,
+    Transport,
+    each_cell,
+    read_dual,
+    read_transport,
+    total,
+)
 from se2cuda.solvers.engine.marginals import FixedMarginal, PenalisedMarginal
 from se2cuda.solvers.engine.memory import loop_memory, scaling_size
 from se2cuda.solvers.engine.problem import Problem
@@ -71,7 +80,11 @@ def check_measures(
 
 
 def _problem(
-    operator: KernelOperator, given: list[Tensor], penalties: list[float], drops_to: float | None
+    operator: KernelOperator,
+    given: list[Tensor],
+    penalties: list[float],
+    drops_to: float | None,
+    keeps: list[bool],
 ) -> Problem:
     """Return the problem between two measures, or from one to itself.
 
@@ -88,7 +101,7 @@ def _problem(
     sides, weights = [*map(side, given, penalties)], given[0].new_ones(given[0].shape[:2])
     if not balanced:
         weights = 2 / (totals(given[0]) + totals(given[-1]))
-    return Problem(operator, sides[0], sides[-1], weights)
+    return Problem(operator, sides[0], sides[-1], weights, keeps_convolved=(keeps[1], keeps[0]))
 
 
 def _has_dropped_all(problem: Problem, state: State) -> bool:
@@ -106,13 +119,19 @@ def solve_scalings(
     penalties: list[float],
     start: Tensor | None,
     tols: Tensor | None = None,
-) -> tuple[Pair, Tensor, Tensor]:
-    """Return log u and log v, their residual, and the part of it that is rounding."""
+    answers: Sequence[bool] = (False, False),
+) -> Scalings:
+    """Return the scalings of the plan.
+
+    answers says for a and for b whether to keep the other side's convolved scaling, if the loop has
+    made it on the whole grid with the whole kernel.
+    """
     batch, found, form = problems(a, b), [], operator.form
     is_self = penalties[0] == penalties[1] and (a is b or (not capturing(a) and a.equal(b)))
     if box := Box.around(a, b, operator.traits):
         a, b, start = box.crop(a), box.crop(b), None if start is None else box.crop(start)
     paths = form if isinstance(form, Paths) and corridor.pays(form, a) else None
+    keeps = [wanted and not (box or paths) for wanted in answers]
     # A corridor serves one problem.
     for group in job.groups(batch, a, fields_at_once((), a.device) if paths else 1):
         given = [rows(measure, 3, batch, group)[:, None] for measure in (a, b)[: 2 - is_self]]
@@ -121,7 +140,7 @@ def solve_scalings(
             tol = own[0] if own else job.tol
             operator = operator._replace(form=corridor.Corridor(paths, given[0], given[-1], tol))
         for drops_to in (None if is_self else job.tol, None):
-            problem, warm = _problem(operator, given, penalties, drops_to), None
+            problem, warm = _problem(operator, given, penalties, drops_to, keeps), None
             if start is not None:
                 log_v = rows(start, 3, batch, group)[:, None]
                 warm = State.of(log_v.clone(memory_format=torch.contiguous_format))
@@ -130,15 +149,25 @@ def solve_scalings(
                 break
         state = solution.state
         if min(penalties) == math.inf:
-            state.log_u += totals(given[0]).log()[..., None, None, None]
-        found.append((state.log_u, state.log_v, solution.residual, solution.rounding))
+            log_mass = totals(given[0]).log()[..., None, None, None]
+            state.log_u += log_mass
+            if keeps[1]:
+                state.convolved_u += log_mass
+        fields = state.log_u, state.log_v, state.convolved_v, state.convolved_u
+        found.append((*fields, solution.residual, solution.rounding))
     empty = a.new_empty(0, 1, *a.shape[-3:])
-    parts = zip(*found or [(empty, empty, a.new_empty(0), a.new_empty(0))], strict=True)
-    *scalings, residual, rounding = found[0] if len(found) == 1 else map(torch.cat, parts)
-    log_u, log_v = (log.view(*batch, *a.shape[-3:]) for log in scalings)
+    parts = zip(*found or [(*[empty] * 4, a.new_empty(0), a.new_empty(0))], strict=True)
+    log_u, log_v, *convolved, residual, rounding = (
+        found[0] if len(found) == 1 else map(torch.cat, parts)
+    )
+    shape = (*batch, *a.shape[-3:])
+    log_u, log_v = log_u.view(shape), log_v.view(shape)
     if box:
         log_u, log_v = box.paste(log_u, -math.inf), box.paste(log_v, -math.inf)
-    return (log_u, log_v), residual.view(batch), rounding.view(batch).to(log_u.dtype)
+    seen = [own.view(shape) if kept else None for own, kept in zip(convolved, keeps, strict=True)]
+    return Scalings(
+        (log_u, log_v), seen, residual.view(batch), rounding.view(batch).to(log_u.dtype)
+    )
 
 
 class _Blanks(NamedTuple):
@@ -207,8 +236,8 @@ def solve_transport(
     start = None
     if potential is not None:
         start = b.log() + potential.narrow(-3, 0, b.shape[-3]) / operator.eps
-    scalings, _, rounding = solve_scalings(job, operator, a, b, penalties, start, tols)
-    found = read_transport(operator, a, b, penalties, scalings, rounding, learning)
+    scalings = solve_scalings(job, operator, a, b, penalties, start, tols, (True, False))
+    found = read_transport(operator, a, b, penalties, scalings, learning)
     if not blanks:
         return found
     found, nowhere = blanks.limit(found, operator), blanks.either[..., None, None, None]
@@ -217,7 +246,7 @@ def solve_transport(
         found,
         value_haar=found.value.where(blanks.either, found.value_haar),
         marginals=(first, second),
-        log_scalings=(scalings[0].masked_fill(nowhere, -math.inf), scalings[1]),
+        log_scalings=(scalings.logs[0].masked_fill(nowhere, -math.inf), scalings.logs[1]),
     )
 
 
@@ -239,6 +268,6 @@ def solve_dual(
         return solve_transport(job, operator, a, b, penalties, tols=tols, learning=learning)
     if blanks := _Blanks.among(a, b, penalties):
         a, b = blanks.stand_ins(a, b, sloped)
-    scalings, residual, _ = solve_scalings(job, operator, a, b, penalties, None, tols)
-    found = read_dual(operator, a, b, penalties, scalings, residual, learning, sloped)
+    scalings = solve_scalings(job, operator, a, b, penalties, None, tols, sloped)
+    found = read_dual(operator, a, b, penalties, scalings, learning, sloped)
     return blanks.limit(found, operator) if blanks else found

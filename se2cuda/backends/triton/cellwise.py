@@ -13,7 +13,7 @@ SAME, PRODUCT, RECIPROCAL, LOGARITHM, AFFINE, FINITE_OR, DIFFERENCE = map(tl.con
 IS_FAULTY, MASSES, MASS_GAP, MOMENT, ABSOLUTE_MOMENT, PERTURBED = map(tl.constexpr, range(7, 13))
 PENALISED_MASSES, PENALISED_TARGET, BALANCING, COUNTED = map(tl.constexpr, range(13, 17))
 WEIGHTED_EXP, WEIGHTED_EXPM1, LOG_MEAN, CAPPED, POROUS = map(tl.constexpr, range(17, 22))
-LOWERED_EXP, RAISED_LOG, NEEDED, LOG_SHARE = map(tl.constexpr, range(22, 26))
+LOWERED_EXP, RAISED_LOG, NEEDED, LOG_SHARE, FLOORED = map(tl.constexpr, range(22, 27))
 # How an argument varies. A constant comes as the bits of a double, in place of the first stride.
 CONSTANT, BY_PLAN, BY_CELL = map(tl.constexpr, range(3))
 STORES, REDUCES_MEMBERS, REDUCES_CELLS = map(tl.constexpr, range(3))
@@ -119,6 +119,8 @@ def _evaluate(formula, a, b, c, d, e, f):
         value = (a + (_log(value) + tl.where(c > 0.5, (b - (value - 1)) / value, 0))) * d
     if formula == CAPPED:
         value = at_most(a, b)
+    if formula == FLOORED:
+        value = tl.where(a < b, b, a)
     if formula == POROUS:
         value = _porous(a, b, c, d)
     if formula == LOWERED_EXP:

@@ -1,5 +1,6 @@
 """Applies the kernel to the scalings of a problem, each plan with its own truncation."""
 
+import math
 from collections.abc import Hashable
 
 import numpy as np
@@ -14,6 +15,7 @@ from se2cuda.solvers.engine import parameters
 from se2cuda.solvers.engine.marginals import FixedMarginal
 from se2cuda.solvers.engine.problem import Problem
 from se2cuda.solvers.engine.state import EVERY_MEMBER, State, members
+from se2cuda.solvers.engine.tails import whole_from_stencil
 from se2cuda.solvers.engine.tiles import Tiles, weigh_tiles
 from se2cuda.solvers.engine.truncation import Truncations, pruning_cut
 from se2cuda.solvers.engine.workspace import Workspace
@@ -91,13 +93,26 @@ class Convolver:
     ) -> Tensor:
         """Return log K exp of contiguous fields for one truncation, as scratch."""
         kernel, (depths, pruned, whole) = self._problem.kernel, self.truncations
+
+        def convolve(depth: float, tiles: Pruning) -> Tensor:
+            batch, how = fields.flatten(0, 1), (depth, tiles, adjoint)
+            found = kernel.form.convolve(batch, kernel.orientations, self._work.backend, *how)
+            return found.view(fields.shape)
+
         if choice < pruned:
-            tiles = UNPRUNED
-        elif choice < whole:
-            tiles = Pruning(self._cut, parameters.LOOSEST_CUT, *tiles[2:])
-        batch, how = fields.flatten(0, 1), (depths[choice], tiles, adjoint)
-        found = kernel.form.convolve(batch, kernel.orientations, self._work.backend, *how)
-        return found.view(fields.shape)
+            return convolve(depths[choice], UNPRUNED)
+        if choice < whole:
+            return convolve(math.inf, Pruning(self._cut, parameters.LOOSEST_CUT, *tiles[2:]))
+        tiles = tiles if self._problem.skips_empty(adjoint) else UNPRUNED
+        if (spread := self._usual_depth(fields)) < math.inf:
+            return whole_from_stencil(self._work, convolve, fields, spread, tiles.log_masses)
+        return convolve(math.inf, tiles)
+
+    def _usual_depth(self, fields: Tensor) -> float:
+        """Return the depth that suffices for most plans, or inf if a stencil would not pay."""
+        traits, own = self._problem.traits, sorted(self._state.truncation.flat)
+        pays = traits.prunes and not traits.separates and fields.numel() > parameters.CALL_WORK
+        return self.truncations.depths[own[len(own) // 2]] if pays else math.inf
 
     def reweigh(self) -> None:
         """Tell the pruned kernel where the marginals that are free to move now have their mass."""
@@ -112,7 +127,7 @@ class Convolver:
         The whole kernel uses them only to skip empty tiles.
         """
         _, pruned, whole = self.truncations
-        skips = whole in taken and self._problem.side(of_u).may_be_empty
+        skips = whole in taken and self._problem.skips_empty(of_u)
         return pruned < whole and (pruned in taken or skips)
 
     def _tile_masses(self, of_u: bool, chunk: slice) -> Tensor:

@@ -68,8 +68,8 @@ def relaxed_cycle(batch: Batch, cycles: list[Cycle]) -> list[Report]:
     if min(may_miss) < math.inf:
         was_whole = [c.has_failed_check and not second.leaves_holes for c in batch.controls]
         extra = extra + audit(run, np.array(may_miss), np.array(was_whole))
-    if True in [c.has_failed_check and c.trust < 1 for c in batch.controls]:
-        run.tiles.expire()  # the whole kernel found more error, so the pair lists may be at fault
+    if True in [control.is_surprised for control in batch.controls]:
+        run.tiles.expire()  # the pair lists may be at fault
     run.debiasing_steps = min(debiasing_steps)
     certifies, taken = np.array(checks), run.state.truncation
     taken = taken + certifies[:, None] * (run.truncations.whole - taken)

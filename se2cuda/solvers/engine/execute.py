@@ -102,6 +102,8 @@ class Executor:
         side, scaling = (problem.first, state.log_u) if of_u else (problem.second, state.log_v)
         key, own = ("convolution", of_u, searches, kernel), truncation[:, chunk]
         convolved = work.recorded(key, self.convolver, of_u, chunk, own, searches)
+        if problem.keeps_convolved[of_u] and self.truncations.whole in own:
+            work.compute(formulas.same, members(state.room_for_convolved(of_u), chunk), convolved)
         relaxation = work.numbers(omega) if isinstance(omega, tuple) else omega
         how = relaxation, keeps_defect, not problem.traits.stencils
         update = Update(work, chunk, members(scaling, chunk), convolved, *how)

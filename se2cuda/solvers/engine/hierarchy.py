@@ -111,11 +111,10 @@ def _settle(run: Executor, ratio: float, coarser: Level | None) -> Level:
 
     if first.eps_over_rho:
         first.reweigh()
-    measures, none = kept(first.measures), absent(state.log_v)
+    measures = kept(first.measures)
     held = kept(run.masses(True)) if first.eps_over_rho else measures
-    solved = State(
-        state.truncation, none, kept(state.log_v), kept(state.log_centre), none, none, none
-    )
+    solved = State.of(kept(state.log_v))
+    solved.truncation, solved.log_centre = state.truncation, kept(state.log_centre)
     run.drop_u()
     return Level(
         problem, measures, solved, held, run.tiles, ratio, coarser, run if work.is_lasting else None

@@ -110,6 +110,11 @@ class Control(NamedTuple):
         return self.audit_at == 0
 
     @property
+    def is_surprised(self) -> bool:
+        """Return whether a residual check has just failed, with more error than was foreseen."""
+        return self.has_failed_check and self.trust * parameters.CERTIFY_BELOW < 1
+
+    @property
     def mode(self) -> tuple[int, ...]:
         """Return what the problems of one batch must have in common; nothing once it has ended."""
         return (self.method, self.widens) if self.status is Status.RUNNING else ()

@@ -25,6 +25,8 @@ class Problem:
     weights: Tensor  # [problems, members], of each plan's error in the residual
     ranks: Ranks = field(default_factory=Ranks)  # that hold the other members
     largest_shard: int = 0  # the most members on any rank, if there are several ranks
+    # Whether the steps of v and of u leave their whole convolution in the state, in every cell.
+    keeps_convolved: tuple[bool, bool] = False, False
 
     # The rest follows from those.
     shape: torch.Size = field(init=False)  # [problems, members, slices, H, W]
@@ -67,11 +69,16 @@ class Problem:
         self, first: FixedMarginal, second: Marginal, kernel: KernelOperator | None = None
     ) -> "Problem":
         """Return the problem of the same plans with other demands, and perhaps another kernel."""
-        others = self.weights, self.ranks, self.largest_shard
+        keeps = self.keeps_convolved if kernel is None else (False, False)
+        others = self.weights, self.ranks, self.largest_shard, keeps
         return Problem(kernel or self.kernel, first, second, *others)
 
     def side(self, of_u: bool) -> Marginal:
         return self.first if of_u else self.second
+
+    def skips_empty(self, of_u: bool) -> bool:
+        """Return whether a step of this side may leave out the tiles that want no mass."""
+        return self.side(of_u).may_be_empty and not self.keeps_convolved[of_u]
 
     def mean(self, values: Tensor) -> Tensor:
         """Return the weighted sum of values [problems, members] over the members of all ranks."""

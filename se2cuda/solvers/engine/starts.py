@@ -19,12 +19,14 @@ from se2cuda.solvers.engine.workspace import Reading
 Converge = Callable[[Batch], Batch]
 
 
-def from_good_v(run: Executor) -> np.ndarray:
+def from_good_v(run: Executor, ample: np.ndarray | None = None) -> np.ndarray:
     """Take the first step of u, and find the stencils that will not spoil this start.
 
-    Return the convolutions that each problem took.
+    The step takes the pruned kernel, or truncations that are known to be `ample`. Return the
+    convolutions that each problem took.
     """
-    run.step_u_after_jump(np.maximum(run.state.truncation, run.truncations.pruned))
+    taken = run.truncations.pruned if ample is None else ample
+    run.step_u_after_jump(np.maximum(run.state.truncation, taken))
     allowed = np.full(len(run.problem), parameters.SHARE_OF_ERROR * parameters.START_ERROR)
     return 1 + audit(run, allowed, np.full(len(allowed), True))
 
@@ -70,11 +72,14 @@ def from_coarser_grids(batch: Batch, converge: Converge) -> None:
 
     hierarchy.interpolate(solved, ratio, run, keeps)
     batch.level = hierarchy.settled(solved, ratio, coarse.level)
-    if not problem.second.leaves_holes:  # a move that a level's stencil missed costs more eps here
-        missed = ratio * np.array([0, *solved.truncations.depths])[solved.state.truncation]
-        deep_enough = np.searchsorted(run.truncations.depths[: run.truncations.pruned], missed)
-        climb(run, np.maximum(run.state.truncation, deep_enough))
-    spent = from_good_v(run).tolist()
+    ample = None
+    if not problem.second.leaves_holes:
+        # A move costs more eps here. The level needed more than one stencil, and did with the next.
+        reaches = ratio * np.array([0, *solved.truncations.depths])
+        stencils, own = run.truncations.depths[: run.truncations.pruned], solved.state.truncation
+        least, ample = (np.searchsorted(stencils, reaches[own + k]) for k in (0, 1))
+        climb(run, np.maximum(run.state.truncation, least))
+    spent = from_good_v(run, ample).tolist()
     batch.controls = [c.charged(n / 2) for c, n in zip(batch.controls, spent, strict=True)]
 
 

@@ -1,7 +1,7 @@
 """What a solve changes as it goes: the scalings of the plans diag(v) K diag(u)."""
 
+import dataclasses
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ def take(tensor: Tensor, rows: Sequence[int]) -> Tensor:
     return tensor.index_select(0, resident(np.array(rows), tensor.device))
 
 
-@dataclass
+@dataclasses.dataclass
 class State:
     """The scalings, as fields [problems, members, slices, H, W]. Each member has one plan.
 
@@ -35,12 +35,15 @@ class State:
     next_log_d: Tensor
     # What the first marginals lacked before the latest step, on the next coarser grid.
     defect: Tensor
+    # log K exp u and log K^T exp v before the latest step of the whole kernel, if they are kept.
+    convolved_u: Tensor
+    convolved_v: Tensor
 
     @classmethod
     def of(cls, log_v: Tensor) -> "State":
         """Return a state on the shortest stencil that holds only this log v, and no copy."""
         none = absent(log_v)
-        return cls(np.zeros(log_v.shape[:2], np.int64), none, log_v, none, none, none, none)
+        return cls(np.zeros(log_v.shape[:2], np.int64), none, log_v, *[none] * 6)
 
     def with_debiasing(self) -> "State":
         """Start its debiasing scaling at 1, and return it."""
@@ -50,8 +53,15 @@ class State:
     def scaling(self, of_u: bool) -> Tensor:
         return self.log_u if of_u else self.log_v
 
-    def _fields(self) -> tuple[Tensor, ...]:
-        return self.log_u, self.log_v, self.log_centre, self.log_d, self.next_log_d, self.defect
+    def room_for_convolved(self, of_u: bool) -> Tensor:
+        """Return the field that keeps what a step of this side has convolved."""
+        name = "convolved_v" if of_u else "convolved_u"
+        if getattr(self, name).ndim < self.log_v.ndim:
+            setattr(self, name, torch.empty_like(self.log_v))
+        return getattr(self, name)
+
+    def _fields(self) -> list[Tensor]:
+        return [getattr(self, name) for name in _FIELD_NAMES]
 
     def select(self, rows: Sequence[int]) -> "State":
         """Return a copy of these problems."""
@@ -72,8 +82,11 @@ class State:
 
     def widen(self) -> None:
         """Convert it to float64, a field at a time so that each old one is freed."""
-        for name in ("log_u", "log_v", "log_centre", "log_d", "next_log_d", "defect"):
+        for name in _FIELD_NAMES:
             setattr(self, name, getattr(self, name).double())
+
+
+_FIELD_NAMES = [field.name for field in dataclasses.fields(State)][1:]
 
 
 def absent(like: Tensor) -> Tensor:
