@@ -68,8 +68,6 @@ def relaxed_cycle(batch: Batch, cycles: list[Cycle]) -> list[Report]:
     if min(may_miss) < math.inf:
         was_whole = [c.has_failed_check and not second.leaves_holes for c in batch.controls]
         extra = extra + audit(run, np.array(may_miss), np.array(was_whole))
-    if True in [control.is_surprised for control in batch.controls]:
-        run.tiles.expire()  # the pair lists may be at fault
     run.debiasing_steps = min(debiasing_steps)
     certifies, taken = np.array(checks), run.state.truncation
     taken = taken + certifies[:, None] * (run.truncations.whole - taken)

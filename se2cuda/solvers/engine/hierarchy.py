@@ -170,8 +170,10 @@ def _v_cycle(run: Executor, level: Level) -> None:
     run.work.compute(formulas.same, run.state.log_v, level.state.log_v)
     if level.state.log_centre.ndim == level.state.log_v.ndim:
         run.work.compute(formulas.same, run.state.log_centre, level.state.log_centre)
-    if level.coarser:
-        run.run([STEP_U, STEP_V, STEP_U], None, run.keep_defect)
-        correct(run, level.coarser, *[[1.0] * run.problem.shape[0]] * 2)
     sweeps = 1 if level.coarser else parameters.COARSEST_ITERATIONS
-    run.run([STEP_U, *iterations([parameters.SWEEP_OMEGA] * sweeps), STEP_V])
+    steps = [STEP_U, *iterations([parameters.SWEEP_OMEGA] * sweeps), STEP_V]
+    if level.coarser:
+        run.run([*steps, STEP_U], None, run.keep_defect)
+        correct(run, level.coarser, *[[1.0] * run.problem.shape[0]] * 2)
+        steps = [STEP_U, STEP_V]
+    run.run(steps)

@@ -110,9 +110,13 @@ class Control(NamedTuple):
         return self.audit_at == 0
 
     @property
-    def is_surprised(self) -> bool:
-        """Return whether a residual check has just failed, with more error than was foreseen."""
-        return self.has_failed_check and self.trust * parameters.CERTIFY_BELOW < 1
+    def needs_new_pairs(self) -> bool:
+        """Return whether the plan may have left its pair lists.
+
+        It moves far while the error is large. Or a residual check has found more than was foreseen.
+        """
+        is_surprised = self.has_failed_check and self.trust * parameters.CERTIFY_BELOW < 1
+        return is_surprised or self.error > parameters.MOVING_ERROR
 
     @property
     def mode(self) -> tuple[int, ...]:
