@@ -164,7 +164,7 @@ def parse(arguments: list[str]) -> argparse.Namespace:
                 action=argparse.BooleanOptionalAction,
                 help="thin the strokes (default: for drawings, and not for photographs)",
             )
-        _add_common(own, metric, "up to 512, within a budget of time" if averages else "64")
+        _add_common(own, metric, "up to 1024, within a budget of time" if averages else "64")
         return own.add_argument
 
     add = command("barycenter", "the average of images", ".png", ".npy")

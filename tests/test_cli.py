@@ -13,6 +13,7 @@ from PIL import Image
 
 import se2cuda
 from se2cuda.cli import main
+from se2cuda.io.collect import Reading, read_stacks
 
 
 @pytest.fixture(autouse=True)
@@ -157,7 +158,7 @@ def test_many_large_images_are_shrunk_as_they_are_read(monkeypatch, capsys):
         bar(4 * k, 0, 255).resize((100, 120), Image.Resampling.NEAREST).save(f"photos/{k}.png")
     for module in ("io.files", "cli.inputs"):
         monkeypatch.setattr(f"se2cuda.{module}.MOST_PIXELS", 50_000)
-    monkeypatch.setattr("se2cuda.cli.inputs.LARGEST_SIDE", 90)
+    monkeypatch.setattr("se2cuda.cli.inputs.LARGE_SIDE", 90)
     monkeypatch.setattr("se2cuda.images.grid.WORK_A_BARYCENTER", 5 * 72 * 60 / 12)
     assert run("barycenter photos --orientations 1 -o out.npy") == 0
     inverted, shrunk, grid = capsys.readouterr().err.splitlines()
@@ -166,6 +167,16 @@ def test_many_large_images_are_shrunk_as_they_are_read(monkeypatch, capsys):
     assert abs(np.load("out.npy").sum(1).argmax() - 9 * 90 / 24) < 3
     assert run("barycenter photos --size 120 -o out.npy") == 2
     assert "use --size or --limit" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("frames", "side"), [(1, 60), (3, 60), (4, 30), (6, 30)])
+def test_only_a_few_images_are_read_at_the_largest_side(frames, side):
+    np.save("one.npy", np.eye(80))
+    np.save("stack.npy", np.tile(np.eye(80), (frames, 1, 1)))
+    reading = Reading(longest=30, longest_of_few=60)
+    for names in ("one.npy", "stack.npy"), ("stack.npy", "one.npy"):
+        stacks = read_stacks([(name, False) for name in names], reading)
+        assert [stack.images.ink.shape[1:] for stack in stacks] == [(side, side)] * 2
 
 
 def test_blank_frames_keep_the_weights_and_the_names_in_place(pair, capsys):

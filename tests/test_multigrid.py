@@ -10,10 +10,10 @@ from basics import METRIC, digits, l1, lifted, normalised
 from samples import islands, measures, mirror, quarter_turn, scattered, tracing
 
 import se2cuda
-from se2cuda import GibbsKernel
+from se2cuda import GibbsKernel, backends
 from se2cuda.kernels.base import operator_for
 from se2cuda.solvers import implicit_diff
-from se2cuda.solvers.engine import parameters
+from se2cuda.solvers.engine import parameters, transfers
 
 KERNEL, PLANE = GibbsKernel(2.0, METRIC), GibbsKernel(2.0)
 
@@ -197,3 +197,42 @@ def test_a_smooth_gradient_is_right_at_the_default_tolerance(monkeypatch, orient
     (gradient,) = torch.autograd.grad(loss(given.requires_grad_(), 1e-3), given)
     assert (gradient * toward).sum().item() == pytest.approx((up - down).item() / 2e-3, abs=3e-4)
     assert len(calls) < 25
+
+
+@pytest.mark.parametrize("slices", [2, 6])
+def test_transfers_between_orientations(target, slices):
+    fine, coarse = torch.rand(2, 3, slices, 4, 5), torch.rand(2, 3, slices // 2, 4, 5)
+    backend = backends.load(target.name, target(fine).device)
+    blurred = fine + (fine.roll(1, 2) + fine.roll(-1, 2)) / 2
+    restricted = transfers.restrict_orientations(backend, target(fine))
+    torch.testing.assert_close(restricted.cpu(), blurred[:, :, ::2])
+    between = (coarse + coarse.roll(-1, 2)) / 2
+    prolonged = transfers.prolong_orientations(backend, target(coarse), slices)
+    torch.testing.assert_close(prolonged.cpu(), torch.stack([coarse, between], 3).flatten(2, 3))
+
+
+@pytest.mark.parametrize("folds", [False, True])
+def test_levels_with_fewer_orientations_against_the_dense_algorithm(
+    monkeypatch, always_multigrid, folds
+):
+    monkeypatch.setattr(parameters, "FEWEST_ORIENTATIONS", 2)
+    kernel, given = GibbsKernel(2.0, (1, 1.5, 0.5)), measures(2, 8, 5, 11)
+    a, b = normalised(given[:, :4].repeat(1, 2, 1, 1)) if folds else given
+    with tracing() as trace:
+        plan = se2cuda.sinkhorn(a, b, kernel, tol=1e-10).plan_operator
+        centre = se2cuda.barycenter([a, b], kernel, [1, 3], tol=1e-10).measure
+        step = se2cuda.jko_step(a, kernel, se2cuda.Entropy(), tau=30, tol=1e-10).measure
+    slices = {cycle.shape[2] for cycle in trace}
+    assert min(slices) < max(slices) == 8 // (1 + folds)
+    field = torch.randn(a.shape).double()
+    assert l1((plan @ field).flatten(), dense.plan(kernel, a, b) @ field.flatten()) < 1e-8
+    assert l1(centre, dense.barycenter(kernel, torch.stack([a, b]), [0.25, 0.75])) < 1e-8
+    assert l1(step, dense.jko_step(kernel, a, 30, lambda rho: rho.log() + 5)) < 1e-7
+
+
+def test_many_orientations_take_no_more_iterations():
+    images = torch.nn.functional.interpolate(torch.stack([digits(4, 1), digits(9, 1)]), 48)[:, 0]
+    with tracing() as trace:
+        result = se2cuda.barycenter(normalised(se2cuda.lift_image(images, 64).clamp_min(0)), KERNEL)
+    assert {cycle.shape[2] for cycle in trace} == {32, 16}
+    assert result.converged and result.n_iter <= 30

@@ -12,7 +12,9 @@ import se2cuda
 from se2cuda import backends
 from se2cuda.backends.interface import Pruning
 from se2cuda.geometry.half_angle import HalfAngle
-from se2cuda.solvers.engine import parameters
+from se2cuda.solvers.engine import convolver, parameters
+from se2cuda.solvers.engine.tails import whole_from_stencil
+from se2cuda.solvers.engine.workspace import Workspace
 
 
 def tile_masses(masses):
@@ -89,6 +91,43 @@ def test_kept_pairs_spare_the_search_but_not_for_the_whole_kernel(target):
     assert_little_is_lost(listed(f, True), f)
 
 
+@pytest.mark.parametrize("eps", [2.0, 0.4, 0.03], ids=["own type", "float64", "term by term"])
+@pytest.mark.parametrize("words", [4, 9, 64], ids=["no room", "some overflow", "ample"])
+@pytest.mark.parametrize("shape", [(4, 9, 600), (6, 45, 50)])
+def test_lists_of_steep_sparse_fields_that_move_and_lose_tiles(instruction_set, shape, words, eps):
+    """The rows span several bundles, and many tiles have their cells in a line."""
+    kernel, x = se2cuda.GibbsKernel(eps, METRIC), dense.poses(shape)[0].view(1, *shape).float()
+    f = waves(shape, torch.float32) + 9 * x.clamp_max(60)
+    f = f.masked_fill(torch.rand(f.shape) < 0.8, -math.inf)
+    tiles = (1, shape[0], *(-(-side // 4) for side in shape[1:]))
+    lists, cost = torch.zeros(*tiles, words, dtype=torch.int32), HalfAngle(*kernel._form, shape[0])
+    backend = backends.load("cpu", f.device)
+    for lift, searches in [(0, True), (0, False), (300, False), (-300, True), (0, False)]:
+        masses = torch.zeros(tiles).masked_fill(torch.rand(tiles) < 0.2, -math.inf)
+        found = backend.log_apply(
+            f + lift, cost, math.inf, Pruning(-9, -3, masses, lists, searches)
+        )
+        wanted = masses.repeat_interleave(4, 2).repeat_interleave(4, 3)[..., : shape[1], : shape[2]]
+        lost = (kernel.log_apply(f.double() + lift) - found)[wanted == 0]
+        assert lost.min() > -1e-3 and lost.max() < 3e-3
+
+
+@pytest.mark.parametrize("height", [3, 25, 400], ids=["no search", "some", "out of range"])
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_deep_stencil_and_a_search_make_the_whole_kernel(target, height, dtype):
+    shape = (2, 6, 37)
+    f = waves(shape, dtype) * (height / 25)
+    f[..., 20:] = f[..., 20:].masked_fill(torch.tensor(height > 3), -math.inf)
+    fields, cost = target(f)[None], HalfAngle(*KERNEL._form, shape[0])
+    backend = backends.load(target.name, fields.device)
+
+    def convolve(depth, pruning):
+        return backend.log_apply(fields[0], cost, depth, pruning)[None]
+
+    found = whole_from_stencil(Workspace(backend, fields), convolve, fields, 20.0, None)
+    assert_logs_agree(found[0].cpu(), dense.log_apply(KERNEL, f), f)
+
+
 def test_a_listed_tile_may_become_empty(target):
     shape = (2, 8, 12)
     listed, f = Listed(target, shape), torch.zeros(1, *shape)
@@ -97,13 +136,11 @@ def test_a_listed_tile_may_become_empty(target):
     assert_little_is_lost(listed(f, False, cut=-14.0), f)
 
 
-@pytest.mark.parametrize(
-    "share", [parameters.SHARE_OF_ERROR, 1e4], ids=["as tuned", "far too loose"]
-)
+@pytest.mark.parametrize("slack", [0, 12], ids=["as tuned", "far too loose"])
 @pytest.mark.parametrize("solver", ["barycenter", "sinkhorn"])
-def test_a_pruned_solve_ends_at_the_dense_answer(monkeypatch, solver, share):
+def test_a_pruned_solve_ends_at_the_dense_answer(monkeypatch, solver, slack):
     monkeypatch.setattr(parameters, "STENCILS", 0)
-    monkeypatch.setattr(parameters, "SHARE_OF_ERROR", share)
+    monkeypatch.setattr(convolver, "pruning_cut", lambda tol: math.log(tol) + slack)
     given = measures(2, 2, 10, 14)
     given[0, :, :4, :4] = 0
     given = normalised(given)

@@ -71,36 +71,73 @@ SE2_DEVICE constexpr T row_of(int index) {
   return T(index % 16 / 4) - T(1.5);
 }
 
-// The plane over the 16 children that the lanes hold, each `side` pixels wide. Its slope is a least
-// squares fit: any slope gives a true bound, and this one is tight.
 template <class T>
-SE2_DEVICE Plane<T> fit_plane(Plane<T> child, T side, T steepest) {
-  const T column = column_of<T>(threadIdx.x), row = row_of<T>(threadIdx.x);
-  const auto highest = [](T a, T b) { return max_keeping_nan(a, b); };
-  const T peak = warp_reduce<16>(child.top, highest);
+struct Slope {
+  T x, y;
+};
+
+// Centred sums for a least-squares plane. Any slope gives a true bound, and this one is tight.
+template <class T>
+struct Moments {
+  T xx, xy, yy, xv, yv;
+
+  // Points in a line leave one slope open, which is then the guess's.
+  SE2_DEVICE Slope<T> fit(Slope<T> guess, T steepest) const {
+    const T ridge = T(0.01), a = xx + ridge, c = yy + ridge, scale = 1 / (a * c - xy * xy);
+    const T along_x = xv + ridge * guess.x, along_y = yv + ridge * guess.y;
+    return {clamp((c * along_x - xy * along_y) * scale, -steepest, steepest),
+            clamp((a * along_y - xy * along_x) * scale, -steepest, steepest)};
+  }
+
+  SE2_DEVICE Moments of_16_lanes() const {
+    return {warp_sum<16>(xx), warp_sum<16>(xy), warp_sum<16>(yy), warp_sum<16>(xv),
+            warp_sum<16>(yv)};
+  }
+};
+
+template <class T>
+SE2_DEVICE T highest_of_16(T value) {
+  return warp_reduce<16>(value, [](T a, T b) { return max_keeping_nan(a, b); });
+}
+
+// Those of the 16 children that the lanes hold, each `side` pixels wide. `mean` gets their slope.
+template <class T>
+SE2_DEVICE Moments<T> moments_of(Plane<T> child, T side, T steepest, Slope<T>& mean) {
+  const T column = side * column_of<T>(threadIdx.x), row = side * row_of<T>(threadIdx.x);
+  const T peak = highest_of_16(child.top);
   const bool used = child.top - peak > -8 * side * steepest;
   const T weight = used, value = used ? child.top - peak : 0;
-  const T share = 1 / fmax(warp_sum<16>(weight), T(1));
-  const T x = (column - warp_sum<16>(column * weight) * share) * weight;
-  const T y = (row - warp_sum<16>(row * weight) * share) * weight;
-  const T xx = warp_sum<16>(x * x) + T(0.01), xy = warp_sum<16>(x * y);
-  const T yy = warp_sum<16>(y * y) + T(0.01);
-  const T xv = warp_sum<16>(x * value), yv = warp_sum<16>(y * value);
-  const T scale = 1 / ((xx * yy - xy * xy) * side);
-  const T slope_x = clamp((yy * xv - xy * yv) * scale, -steepest, steepest);
-  const T slope_y = clamp((xx * yv - xy * xv) * scale, -steepest, steepest);
+  const T share = weight / fmax(warp_sum<16>(weight), T(1));
+  const T x = (column - warp_sum<16>(column * share)) * weight;
+  const T y = (row - warp_sum<16>(row * share)) * weight;
+  mean = {warp_sum<16>(child.slope_x * share), warp_sum<16>(child.slope_y * share)};
+  return Moments<T>{x * x, x * y, y * y, x * value, y * value}.of_16_lanes();
+}
 
+// The lowest plane of this slope over those children.
+template <class T>
+SE2_DEVICE Plane<T> plane_over(Plane<T> child, T side, Slope<T> slope) {
+  const T column = column_of<T>(threadIdx.x), row = row_of<T>(threadIdx.x);
+  const T peak = highest_of_16(child.top), slope_x = slope.x, slope_y = slope.y;
   const T corner = (side - 1) / 2 * (fabs(child.slope_x - slope_x) + fabs(child.slope_y - slope_y));
   const T top = warp_max<16>(child.top + corner - side * (slope_x * column + slope_y * row));
   // The margin covers the rounding of a bound that is made from this plane.
   const T margin = 16 * Number<T>::epsilon * side * (fabs(slope_x) + fabs(slope_y));
   return {peak < Number<T>::infinity ? top + margin : peak, slope_x, slope_y,
-          warp_reduce<16>(child.peak, highest)};
+          highest_of_16(child.peak)};
+}
+
+template <class T>
+SE2_DEVICE Plane<T> fit_plane(Plane<T> child, T side, T steepest) {
+  Slope<T> mean;
+  const Moments<T> moments = moments_of(child, side, steepest, mean);
+  return plane_over(child, side, moments.fit(mean, steepest));
 }
 
 template <class T>
 struct LeafStorage {
   T cells[16][20];  // padded, so that a warp's two tiles fall on distinct banks
+  Moments<T> moments[16];
   Plane<T> planes[16];
 };
 
@@ -119,7 +156,14 @@ __global__ void __launch_bounds__(kTreeThreads)
                                  : -Number<T>::infinity;
   __syncthreads();
   const T value = storage.cells[high / 4 * 4 + low / 4][high % 4 * 4 + low % 4];
-  const Plane<T> plane = fit_plane<T>({value, 0, 0, value}, 1, job.steepest);
+  const Plane<T> cell{value, 0, 0, value};
+  Slope<T> flat;
+  const Moments<T> own = moments_of<T>(cell, 1, job.steepest, flat);
+  if (low == 0) storage.moments[high] = own;
+  __syncthreads();
+  // A tile takes its guess from all tiles of the node.
+  const Slope<T> guess = storage.moments[low].of_16_lanes().fit(flat, job.steepest);
+  const Plane<T> plane = plane_over<T>(cell, 1, own.fit(guess, job.steepest));
   const int tile_x = 4 * node_x + high % 4, tile_y = 4 * node_y + high / 4;
   if (job.has(0, tile_x, tile_y)) {
     job.tile(slice, tile_x, tile_y).value[low] = value;

@@ -8,7 +8,7 @@ from typing import IO
 import numpy as np
 from tqdm import tqdm
 
-from se2cuda.images.grid import LARGEST_SIDE, LEAST_SIDE
+from se2cuda.images.grid import LARGE_SIDE, LARGEST_SIDE, LEAST_SIDE
 from se2cuda.io.collect import Reading, Stack, on_one_canvas, read_stacks
 from se2cuda.io.files import MOST_PIXELS, PathLike, log
 from se2cuda.io.ink import IMAGES_JUDGED, Inked
@@ -18,13 +18,14 @@ BARE, BARE_IN_A_DRAWING = 0.05, 0.4  # the ink of a bare pixel, and how many are
 SLIVER = 0.05  # of a side; a margin that thin would show beside a photograph as a dark line
 
 
-def largest_side(options: Namespace) -> int:
-    """Return the longest side of the grid.
+def largest_side(options: Namespace, *, of_few: bool = True) -> int:
+    """Return the longest side of the grid, for a few images or for many.
 
     A distance that needs a table would take too long on a large one.
     """
     full = options.command in ("barycenter", "interpolate") and options.distance == "half_angle"
-    return int(options.grid or (LARGEST_SIDE if full else LEAST_SIDE))
+    largest = LARGEST_SIDE if of_few else LARGE_SIDE
+    return int(options.grid or (largest if full else LEAST_SIDE))
 
 
 @dataclass
@@ -73,7 +74,7 @@ def _result_size(
     shapes, count = {stack.shape for stack in stacks}, sum(len(stack.frames) for stack in stacks)
     if len(shapes) == 1 and count * np.prod(stacks[0].shape) <= MOST_PIXELS:
         return stacks[0].shape
-    size = scaled_shape(canvas, min(max(map(max, shapes)), max(LARGEST_SIDE, *canvas)))
+    size = scaled_shape(canvas, min(max(map(max, shapes)), max(LARGE_SIDE, *canvas)))
     if len(shapes) == 1 and options.command != "distance":
         log.info(
             "the images are many and large, so results have %d x %d pixels; --size sets another",
@@ -104,7 +105,8 @@ def read_inputs(options: Namespace, files: list[tuple[PathLike, bool]], console:
             for name in ("ink", "ground", "axes", "size", "label", "labels", "limit")
         },
         in_colour=options.color,
-        longest=largest_side(options),
+        longest=largest_side(options, of_few=False),
+        longest_of_few=largest_side(options),
     )
     with tqdm(
         desc="reading",

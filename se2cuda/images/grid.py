@@ -15,11 +15,15 @@ from se2cuda.lifting.scores import distinct_slices
 
 DIGIT_SIDE = 28  # which the default eps and metric were chosen for
 INK_METRIC = 1.0, 1.0, 6.0  # by retrieval on MNIST, and by paths between turned drawings
-LEAST_SIDE, LARGEST_SIDE = 64, 512  # of a default grid, for an image that has as many pixels
+# Of a default grid, for an image that has as many pixels.
+LEAST_SIDE, LARGE_SIDE, LARGEST_SIDE = 64, 512, 1024
 # The budget of a default grid. Work is counted in pixels of one image at 16 orientations, each of
-# which takes about 0.05 ms on two cores. So these are about one minute and three.
-WORK_A_BARYCENTER, WORK_A_CALL = 4 * LARGEST_SIDE**2, 12 * LARGEST_SIDE**2
+# which takes about 0.012 ms on two cores.
+WORK_A_BARYCENTER, WORK_A_CALL = 4 * LARGE_SIDE**2, 12 * LARGE_SIDE**2
 MEMORY_A_CALL = 5 << 28
+# Images that fit LARGE_SIDE within that budget may go beyond it with these multiples of the work
+# and the memory, which hold one pair at LARGEST_SIDE.
+MORE_WORK, MORE_MEMORY = 2, 2.4
 SLICE_WORK = 1 / 12  # at least, for each stored orientation; measured from 1 to 32 of them
 LONE_IMAGE_WORK = 1 / 10  # if one image has all of the weight, two iterations solve it
 
@@ -62,14 +66,18 @@ def budgeted_side(
     slices = distinct_slices(orientations)
     pixel_work = members * slices * max(orientations / (16 * distinct_slices(16)), SLICE_WORK)
 
-    def too_dear(side: int) -> bool:
-        grid = working_size(size, side)
-        work = pixel_work * math.prod(grid)
-        slow = work * min(problems, 1) > WORK_A_BARYCENTER or work * problems > WORK_A_CALL
-        return slow or memory(grid) > MEMORY_A_CALL
+    def largest(least: int, most: int, work_share: float, memory_share: float) -> int:
+        def too_dear(side: int) -> bool:
+            grid = working_size(size, side)
+            work = pixel_work * math.prod(grid) / work_share
+            slow = work * min(problems, 1) > WORK_A_BARYCENTER or work * problems > WORK_A_CALL
+            return slow or memory(grid) > memory_share * MEMORY_A_CALL
 
-    larger = range(LEAST_SIDE + 1, min(max(size), LARGEST_SIDE) + 1)
-    return LEAST_SIDE + bisect.bisect_left(larger, True, key=too_dear)
+        larger = range(least + 1, min(max(size), most) + 1)
+        return least + bisect.bisect_left(larger, True, key=too_dear)
+
+    side = largest(LEAST_SIDE, LARGE_SIDE, 1, 1)
+    return largest(side, LARGEST_SIDE, MORE_WORK, MORE_MEMORY) if side == LARGE_SIDE else side
 
 
 def _resized_rows(rows: Tensor, size: int) -> Tensor:

@@ -33,11 +33,12 @@ from se2cuda.io.tables import table_raster
 
 STROKES = (Format.STROKES, Format.OTHER_JSON)
 BLANKS_NAMED = 8
+FEW_IMAGES = 4  # of a photograph's size, that the budget of a grid can hold at over 512 pixels
 
 
 @dataclass(frozen=True)
 class Reading:
-    """The options of `read_images`, and two that only the command has."""
+    """The options of `read_images`, and three that only the command has."""
 
     ink: str = "auto"
     ground: str = "auto"
@@ -48,6 +49,7 @@ class Reading:
     limit: int | None = None
     in_colour: bool = False
     longest: int | None = None  # without a size: shrink to this as read, and let sizes differ
+    longest_of_few: int | None = None  # in its place, for up to FEW_IMAGES
 
     def __post_init__(self) -> None:
         for name, choices in (("ink", INKS), ("ground", GROUNDS)):
@@ -58,6 +60,11 @@ class Reading:
         check_axes(self.axes)
         check_count(self.size, "size")
         check_count(self.limit, "limit")
+
+    def side(self, shape: tuple[int, int], images: int) -> int:
+        """Return the longer side that an image of this shape gets, as one of this many."""
+        longest = (images <= FEW_IMAGES and self.longest_of_few) or self.longest or max(shape)
+        return self.size or min(max(shape), longest)
 
 
 @dataclass(frozen=True)
@@ -129,7 +136,7 @@ def _inked(
                 reading.ink,
                 reading.ground,
                 in_colour=reading.in_colour,
-                longest=reading.size or reading.longest,
+                longest=reading.size or reading.longest_of_few or reading.longest,
             ),
         )
 
@@ -142,7 +149,7 @@ def _stacks(file: int, path: PathLike, kind: Format, reading: Reading) -> list[S
         frames, stored = stored + np.arange(len(drawn)), stored + len(drawn)
         blanks += (frames[~drawn] + 1).tolist()
         if drawn.any():
-            side = reading.size or min(max(shape), reading.longest or max(shape))
+            side = reading.side(shape, stored)
             check_size(path, len(frames), *scaled_shape(shape, side))
             inked = inked if drawn.all() else inked.select(drawn)
             stacks.append(
@@ -188,6 +195,8 @@ def read_stacks(
         raise refusal(paths[0], "only an array has axes for --axes to name")
 
     stacks: list[Stack] = []
+    if len(files) > FEW_IMAGES:
+        reading = replace(reading, longest_of_few=None)
     total = height = width = 0
     for file, ((path, in_folder), kind) in enumerate(zip(files, kinds, strict=True)):
         found = _stacks(file, path, kind, reading)
@@ -204,8 +213,13 @@ def read_stacks(
                     f"it is {_named(stack.shape)}, but {shown(paths[stacks[0].file])} is "
                     f"{_named(stacks[0].shape)}; set a size to scale all to",
                 )
-            count, rows, columns = stack.images.ink.shape
-            total, height, width = total + count, max(height, rows), max(width, columns)
+            total += len(stack.frames)
+            if total > FEW_IMAGES and reading.longest_of_few:  # a stack has made them many
+                reading, height, width = replace(reading, longest_of_few=None), 0, 0
+            for k in range(len(stacks) - 1 if height else 0, len(stacks)):
+                shape = scaled_shape(stacks[k].shape, reading.side(stacks[k].shape, total))
+                stacks[k] = replace(stacks[k], images=stacks[k].images.scaled(shape))
+                height, width = max(height, shape[0]), max(width, shape[1])
             check_size(path, total, height, width, "--size or --limit")
 
     _warn_of_unlike_readings(paths, stacks)

@@ -115,6 +115,9 @@ class Fused(NamedTuple):
     def stride_cost(self, orientations: int, height: int, width: int) -> float:
         return 4 * min(self.along, self.across, 1e8) ** 2
 
+    def turn_cost(self, orientations: int) -> float:
+        return min(self.turn * 2 * math.pi / orientations, 1e8) ** 2
+
     def coarsened(self, orientations: int, height: int, width: int, eps_ratio: float) -> "Fused":
         return self.stretched(2).scaled(1 / eps_ratio)
 

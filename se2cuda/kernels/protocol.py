@@ -88,6 +88,9 @@ class ScalableForm(Form, Protocol):
     def stride_cost(self, orientations: int, height: int, width: int) -> float:
         """Return the cost of a move by two cells along the cheaper axis."""
 
+    def turn_cost(self, orientations: int) -> float:
+        """Return the cost of a turn by one of this many, or inf if it serves only its own count."""
+
     def offset_costs(self, orientations: int, height: int, width: int) -> Tensor:
         """Return the costs between each two slices at each offset, [N, N, 2 H - 1, 2 W - 1]."""
 

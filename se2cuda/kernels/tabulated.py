@@ -175,6 +175,9 @@ class Tabulated:
         y, x = (size // 2 for size in costs.shape)
         return max((min(costs[y + 2, x], costs[y, x + 2]) - costs[y, x]).item(), 0)
 
+    def turn_cost(self, orientations: int) -> float:
+        return math.inf  # another count of orientations would take a new table
+
     def coarsened(
         self, orientations: int, height: int, width: int, eps_ratio: float
     ) -> "Tabulated":

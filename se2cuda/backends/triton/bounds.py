@@ -42,21 +42,42 @@ def _margin(slope_x, slope_y):
 
 
 @triton.jit
-def _fit_plane(top, child_x, child_y, side, steepest):
+def _slopes(xx, xy, yy, xv, yv, guess_x, guess_y, steepest):
+    """Return the least-squares slopes. Points in a line leave one open, which is the guess's."""
+    xx, yy, xv, yv = xx + 0.01, yy + 0.01, xv + 0.01 * guess_x, yv + 0.01 * guess_y
+    scale = 1 / (xx * yy - xy * xy)
+    slope_x = clamp((yy * xv - xy * yv) * scale, -steepest, steepest)
+    return slope_x, clamp((xx * yv - xy * xv) * scale, -steepest, steepest)
+
+
+@triton.jit
+def _pooled(x):
+    return tl.sum(x, 0, keep_dims=True)
+
+
+@triton.jit
+def _fit_plane(top, child_x, child_y, side: tl.constexpr, steepest):
     """Fit a plane above each row of 16 children.
 
-    Any slope gives a true bound, and least squares make it tight.
+    Any slope gives a true bound, and least squares make it tight. A tile takes its guess from all
+    tiles of its leaf, and a leaf from the slopes of its tiles.
     """
     column, row = lanes()
     value = top - tl.maximum(tl.max(top, 1, keep_dims=True), lowest(top))
     used = value > -8 * side * steepest
     value, count = tl.where(used, value, 0), tl.maximum(_total(used.to(top.dtype)), 1)
-    x = tl.where(used, column - _total(tl.where(used, column, 0)) / count, 0)
-    y = tl.where(used, row - _total(tl.where(used, row, 0)) / count, 0)
-    xx, xy, yy = _total(x * x) + 0.01, _total(x * y), _total(y * y) + 0.01
-    xv, yv, scale = _total(x * value), _total(y * value), 1 / ((xx * yy - xy * xy) * side)
-    slope_x = clamp((yy * xv - xy * yv) * scale, -steepest, steepest)
-    slope_y = clamp((xx * yv - xy * xv) * scale, -steepest, steepest)
+    x = tl.where(used, column - _total(tl.where(used, column, 0)) / count, 0) * side
+    y = tl.where(used, row - _total(tl.where(used, row, 0)) / count, 0) * side
+    xx, xy, yy = _total(x * x), _total(x * y), _total(y * y)
+    xv, yv = _total(x * value), _total(y * value)
+    if side == 1:
+        guess_x, guess_y = _slopes(
+            _pooled(xx), _pooled(xy), _pooled(yy), _pooled(xv), _pooled(yv), 0, 0, steepest
+        )
+    else:
+        guess_x = _total(tl.where(used, child_x, 0)) / count
+        guess_y = _total(tl.where(used, child_y, 0)) / count
+    slope_x, slope_y = _slopes(xx, xy, yy, xv, yv, guess_x, guess_y, steepest)
     corner = (side - 1) / 2 * (tl.abs(child_x - slope_x) + tl.abs(child_y - slope_y))
     height = tl.max(top + corner - side * (slope_x * column + slope_y * row), 1, keep_dims=True)
     return height + side * _margin(slope_x, slope_y), slope_x, slope_y

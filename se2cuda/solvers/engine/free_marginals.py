@@ -256,5 +256,8 @@ class ProximalMarginal(Marginal):
     def coarsened(self, chunks: list[slice]) -> "ProximalMarginal":
         return replace(self, cell_volume=4 * self.cell_volume)
 
+    def on_fewer_orientations(self) -> "ProximalMarginal":
+        return replace(self, cell_volume=2 * self.cell_volume)
+
     def widened(self) -> "ProximalMarginal":
         return replace(self, log_mass=self.log_mass.double())

@@ -1,9 +1,10 @@
 """Coarser grids, which move information across the image in a few iterations.
 
 The potentials eps log u and eps log v hardly depend on eps or on the grid. So a level has half the
-side, the same cost and orientations, and a larger eps. Each is solved once, which starts the level
-below. From then on it is asked how that solution would move if its first marginal changed by the
-defect below, and the answer corrects the smooth errors that the iterations there leave.
+side, the same cost, a larger eps, and half of the orientations if they are many. Each is solved once,
+which starts the level below. From then on it is asked how that solution would move if its first
+marginal changed by the defect below, and the answer corrects the smooth errors that the iterations
+there leave.
 """
 
 import math
@@ -22,7 +23,7 @@ from se2cuda.solvers.engine.execute import STEP_U, STEP_V, Executor, iterations
 from se2cuda.solvers.engine.problem import Problem
 from se2cuda.solvers.engine.state import State, absent, members
 from se2cuda.solvers.engine.tiles import Tiles
-from se2cuda.solvers.engine.transfers import prolong
+from se2cuda.solvers.engine.transfers import prolong, prolong_orientations, restrict_orientations
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,7 @@ def interpolate(coarse: Executor, ratio: float, run: Executor, keeps: list[bool]
         log_v, solved = members(run.state.log_v, chunk), members(coarse.state.log_v, chunk)
         potential = solved.new_empty(solved.shape)
         work.compute(formulas.affine, potential, solved, 1.0, coarse_reference, -1.0, 0.0)
+        potential = prolong_orientations(work.backend, potential, problem.shape[2])
         start = prolong(work.backend, potential, *problem.size)
         work.compute(formulas.difference, start, start, 0.0, ratio)
         work.compute(
@@ -137,7 +139,8 @@ def correct(run: Executor, level: Level, errors: Sequence[float], shares: Sequen
         [gain * share / lift for share, lift in zip(shares, lifts, strict=True)]
     )
     work.compute(formulas.difference, change, change, level.state.log_v, gains)
-    run.work.backend.perform(Prolongation(run.state.log_v, _as(run.state.log_v, change), adds=True))
+    change = prolong_orientations(work.backend, _as(run.state.log_v, change), run.problem.shape[2])
+    run.work.backend.perform(Prolongation(run.state.log_v, change, adds=True))
 
 
 def _as(like: Tensor, fields: Tensor) -> Tensor:
@@ -153,6 +156,8 @@ def _given_defect(level: Level, below: Executor, lifts: Sequence[float]) -> Exec
     problem, solved, defect = level.problem, level.state, _as(level.held, below.state.defect)
     if not below.work.is_lasting:
         below.state.defect = absent(defect)
+    if defect.shape != level.held.shape:
+        defect = restrict_orientations(below.work.backend, defect)
     if (run := level.responder) is None:  # the measures take the place of the defect
         log_v, log_centre = torch.empty_like(solved.log_v), torch.empty_like(solved.log_centre)
         state = replace(solved, log_v=log_v, log_centre=log_centre)

@@ -13,7 +13,7 @@ from se2cuda.backends.interface import Backend
 from se2cuda.backends.operations import Cellwise, Rescaling, Restriction, error_shape
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers.engine.state import EVERY_MEMBER, State, members, take, totals
-from se2cuda.solvers.engine.transfers import coarse_shape
+from se2cuda.solvers.engine.transfers import coarse_shape, restrict_orientations
 from se2cuda.solvers.engine.workspace import Workspace, fields_at_once
 
 
@@ -92,6 +92,10 @@ class Marginal(ABC):
 
     def coarsened(self, chunks: list[slice]) -> "Marginal":
         """Return the same demand on the grid of twice the spacing."""
+        return self
+
+    def on_fewer_orientations(self) -> "Marginal":
+        """Return the same demand on every other orientation."""
         return self
 
     def widened(self) -> "Marginal":
@@ -182,6 +186,9 @@ class FixedMarginal(Marginal):
             self.backend.perform(Restriction(members(coarse, chunk), self.dense(chunk)))
         self.backend.perform(Cellwise(formulas.product, coarse, (coarse, self.factor)))
         return self.on(coarse)
+
+    def on_fewer_orientations(self) -> "FixedMarginal":
+        return self.on(restrict_orientations(self.backend, self.dense()))
 
     def widened(self) -> "FixedMarginal":
         return self.on(self.measures, torch.float64)

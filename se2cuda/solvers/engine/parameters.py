@@ -33,6 +33,7 @@ DAMPING, SLOW_RATE = (0.05, 0.2), (0.2, 0.45)
 
 # Coarser grids.
 COARSEST_SIDE = 16  # smaller grids save no iterations, and cost as many calls
+FEWEST_ORIENTATIONS = 24  # that a level is halved to; at 18, its corrections cost a cycle
 # A level's eps makes a step of one cell cost this many eps, unless that is sharper than the level
 # below. Its kernel is then about a cell wide: cheap, and yet smooth.
 COARSE_STEP_COST = 0.7

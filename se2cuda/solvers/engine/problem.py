@@ -9,6 +9,7 @@ from torch import Tensor
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.kernels.protocol import Traits
 from se2cuda.solvers.distributed import Ranks
+from se2cuda.solvers.engine import parameters
 from se2cuda.solvers.engine.free_marginals import SharedMarginal
 from se2cuda.solvers.engine.marginals import FixedMarginal, Marginal
 from se2cuda.solvers.engine.state import EVERY_MEMBER, take
@@ -98,8 +99,16 @@ class Problem:
         return self.with_marginals(first, second, self.kernel.at_eps(eps_ratio))
 
     def coarsened(self, eps_ratio: float) -> "Problem":
-        """Return the same problem on the grid of twice the spacing, with eps times the ratio."""
+        """Return the same problem on the grid of twice the spacing, with eps times the ratio.
+
+        It has half of the orientations too, if the kernel is then still smooth across them.
+        """
         kernel = self.kernel.coarsened(*self.size, eps_ratio)
         first = self.first.coarsened(self.chunks).at_eps(eps_ratio)
         second = self.second.coarsened(self.chunks).at_eps(eps_ratio)
+        half = kernel.orientations // 2  # which must be even, for a field that is folded
+        divides = kernel.orientations % 4 == 0 and half >= parameters.FEWEST_ORIENTATIONS
+        if divides and kernel.scalable.turn_cost(half) <= parameters.COARSE_STEP_COST:
+            kernel = kernel._replace(orientations=half)
+            first, second = first.on_fewer_orientations(), second.on_fewer_orientations()
         return self.with_marginals(first, second, kernel)
