@@ -10,7 +10,7 @@ UNIT = "a 15 x 15 conv2d of one volume"
 
 
 def radius(kernel, f):
-    """Of the window that holds the kernel to the rounding of f's type."""
+    """Return the radius of the window that holds the kernel to the rounding of f's type."""
     reach = (-math.log(torch.finfo(f.dtype).eps / 2) * kernel.eps) ** (1 / kernel.p)
     return min(int(reach / (min(kernel.metric[:2]) * kernel.spacing)), max(f.shape[-2:]) - 1)
 

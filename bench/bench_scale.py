@@ -23,7 +23,7 @@ def many_digits(count, symmetric):
 
 
 def seconds_for_each(measures):
-    """For one image."""
+    """Return the time for one image."""
     start = time.perf_counter()
     result = se2cuda.barycenter(measures, KERNEL)
     assert result.converged

@@ -1,4 +1,4 @@
-"""Solves from 64 to 512 pixels. A time for each 64 x 64 of them that stays level is in step."""
+"""Solves from 64 to 1,024 pixels. A time for each 64 x 64 of them that stays level is in step."""
 
 import pytest
 import torch
@@ -13,7 +13,7 @@ SOLVES = {
 }
 
 
-@pytest.mark.parametrize("side", [64, 128, 256, 512])
+@pytest.mark.parametrize("side", [64, 128, 256, 512, 1024])
 @pytest.mark.parametrize("work", SOLVES)
 def test_size(against, benchmark, note, record, sixteen_units, work, side):
     measures, areas = doodles(side), (side / 64) ** 2
@@ -28,6 +28,20 @@ def test_size(against, benchmark, note, record, sixteen_units, work, side):
         row.update(
             status="ok", seconds=stats.median, quartiles=[stats.q1, stats.q3], rounds=stats.rounds
         )
+
+
+@pytest.mark.parametrize("orientations", [36, 64, 128])
+def test_orientations(against, orientations):
+    scores = (se2cuda.lift_image(drawings(128), n).clamp_min(0) for n in (orientations, 16))
+    many, few = (score / score.sum((1, 2, 3), keepdim=True) for score in scores)
+    result = against(
+        lambda: SOLVES["distance"](many),
+        lambda: SOLVES["distance"](few),
+        "16 orientations, for each cell",
+        3,
+        16 / orientations,
+    )
+    assert result.converged
 
 
 def test_path(against, benchmark, note):

@@ -43,8 +43,10 @@ def traced(label: int) -> Tensor:
 
 
 def splitting(path: Tensor) -> tuple[float, float, float]:
-    """Of the middle frame: the area that holds 90% of its ink and the length of its visible
-    strokes, each over that at the ends of the path; and the number of their pieces."""
+    """Measure how the middle frame has split.
+
+    Return the area that holds 90% of its ink and the length of its visible strokes, each over that
+    at the ends of the path, and the number of their pieces."""
     level = path[[0, -1]].amax((1, 2)).mean()
 
     def measures(frame: Tensor) -> tuple[int, int, int]:

@@ -195,6 +195,14 @@ def test_zero_tolerance_runs_every_iteration(width, max_iter):
     assert result.residual < 1e-5 or max_iter < 300
 
 
+def test_zero_tolerance_never_starts_anew_from_the_floor():
+    for seed in range(12):
+        torch.manual_seed(seed)
+        with pytest.warns(se2cuda.ConvergenceWarning), tracing() as trace:
+            result = se2cuda.barycenter(measures(2, 4, 5, 6).float(), KERNEL, tol=0, max_iter=400)
+        assert result.residual < 1e-5 and {cycle.eps for cycle in trace} == {KERNEL.eps}
+
+
 @pytest.mark.parametrize("penalty", [None, 5.0])
 @pytest.mark.parametrize("eps", [0.3, 2.0, 300.0])
 def test_a_measure_against_itself_takes_a_few_symmetric_steps(eps, penalty):

@@ -13,7 +13,7 @@ TOOLS = Path(triton.__file__).parent / "backends" / "nvidia" / "bin"
 
 
 class Limits(NamedTuple):
-    """Of one multiprocessor, from the CUDA programming guide. Each has 65,536 registers."""
+    """The limits of a multiprocessor, from the CUDA programming guide. It has 65,536 registers."""
 
     warps: int
     blocks: int

@@ -28,7 +28,7 @@ def multiscale_ot(case, images):
 
 @contender("GeomLoss", "plane debiased")
 def geomloss(case, images):
-    """With its default of ten steps a scale. Its cost is half of ours, on the unit square."""
+    """Take its default of ten steps a scale. Its cost is half of ours, on the unit square."""
     pytest.importorskip("pykeops")
     barycenter = pytest.importorskip("geomloss").ImagesBarycenter
     blur, weights = math.sqrt(case.kernel.eps / 2) / images.shape[-1], images.new_full((1, 2), 0.5)

@@ -1,4 +1,4 @@
-"""From pixels to mass. Each decision on the way is announced, and can be overridden."""
+"""Turns pixels into mass. Each decision on the way is announced, and can be overridden."""
 
 from collections import Counter
 from dataclasses import dataclass, replace

@@ -144,7 +144,7 @@ class Sheet:
 
     @property
     def is_shaped_like_a_sheet(self) -> bool:
-        """Whether the paper that was found is convex and large, and holds the strokes."""
+        """Return whether the paper that was found is convex and large, and holds the strokes."""
         ink, area = self.depth * self.strokes, self.area
         if area.sum() < LEAST_SOLIDITY * _outline(area).sum() or self.paper.sum() < area.sum() / 2:
             return False

@@ -1,1 +1,1 @@
-"""From the plane to SE(2), and back."""
+"""Lifts data from the plane to SE(2), and projects it back."""

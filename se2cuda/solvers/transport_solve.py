@@ -126,12 +126,13 @@ def solve_scalings(
     answers says for a and for b whether to keep the other side's convolved scaling, if the loop has
     made it on the whole grid with the whole kernel.
     """
-    batch, found, form = problems(a, b), [], operator.form
+    batch, found, form = problems(a, b), list[tuple[Tensor, ...]](), operator.form
     is_self = penalties[0] == penalties[1] and (a is b or (not capturing(a) and a.equal(b)))
     if box := Box.around(a, b, operator.traits):
         a, b, start = box.crop(a), box.crop(b), None if start is None else box.crop(start)
     paths = form if isinstance(form, Paths) and corridor.pays(form, a) else None
-    keeps = [wanted and not (box or paths) for wanted in answers]
+    # Under capture every step takes the whole kernel, and a copy in each would cost more.
+    keeps = [wanted and not (box or paths or capturing(a)) for wanted in answers]
     # A corridor serves one problem.
     for group in job.groups(batch, a, fields_at_once((), a.device) if paths else 1):
         given = [rows(measure, 3, batch, group)[:, None] for measure in (a, b)[: 2 - is_self]]

@@ -1,4 +1,4 @@
-"""From fields [B, C, Or, H, W] back to images [B, C, H, W]."""
+"""Projects fields [B, C, Or, H, W] back to images [B, C, H, W]."""
 
 import torch
 from torch import Tensor

@@ -1,10 +1,10 @@
 """Coarser grids, which move information across the image in a few iterations.
 
 The potentials eps log u and eps log v hardly depend on eps or on the grid. So a level has half the
-side, the same cost, a larger eps, and half of the orientations if they are many. Each is solved once,
-which starts the level below. From then on it is asked how that solution would move if its first
-marginal changed by the defect below, and the answer corrects the smooth errors that the iterations
-there leave.
+side, the same cost, a larger eps, and half of the orientations if they are many. Each is solved
+once, which starts the level below. From then on it is asked how that solution would move if its
+first marginal changed by the defect below, and the answer corrects the smooth errors that the
+iterations there leave.
 """
 
 import math

@@ -259,7 +259,9 @@ def _guarded(control: Control, options: Options) -> Control:
     is_stuck = control.spent - control.marked_at >= patience
     if options.can_widen and _needs_float64(control, is_stuck):
         return control._replace(widens=True, rounding=0.0, marked_at=control.spent)
-    if not is_stuck or control.is_near or (control.is_at_floor and not control.tol):
+    # A run of fixed length must not start anew once it has been at its best, whatever a trial does.
+    is_done = not control.tol and control.mark <= parameters.NOISE_FLOOR * control.rounding
+    if not is_stuck or control.is_near or is_done:
         return control
     if is_sound and (control.is_at_floor or control.mark == math.inf) and control.tol:
         why = Status.ROUNDING if control.is_at_floor else Status.UNREACHED

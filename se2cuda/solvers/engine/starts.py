@@ -79,6 +79,9 @@ def from_coarser_grids(batch: Batch, converge: Converge) -> None:
         stencils, own = run.truncations.depths[: run.truncations.pruned], solved.state.truncation
         least, ample = (np.searchsorted(stencils, reaches[own + k]) for k in (0, 1))
         climb(run, np.maximum(run.state.truncation, least))
+        # The level knows nothing of a v that was kept. And a start must look for far moves itself,
+        # since no residual check will find them later.
+        ample[np.logical_or(keeps, not batch.controls[0].is_final)] = run.truncations.pruned
     spent = from_good_v(run, ample).tolist()
     batch.controls = [c.charged(n / 2) for c, n in zip(batch.controls, spent, strict=True)]
 
