@@ -28,7 +28,7 @@ from se2cuda.solvers.engine.transfers import prolong, prolong_orientations, rest
 
 @dataclass(frozen=True)
 class Level:
-    """A coarser grid with its solution. A V-cycle works on copies of the measures and the state."""
+    """A coarser grid with its solution. A W-cycle works on copies of the measures and the state."""
 
     problem: Problem
     measures: Tensor  # near the restricted first ones, and solved exactly by the state
@@ -132,7 +132,7 @@ def correct(run: Executor, level: Level, errors: Sequence[float], shares: Sequen
     gain = min(level.eps_ratio, parameters.LARGEST_GAIN)
     run.drop_u()
     responder = _given_defect(level, run, lifts)
-    responder.work.recorded("V-cycle", _v_cycle, responder, level)
+    responder.work.recorded("W-cycle", _w_cycle, responder, level)
     work, change = responder.work, responder.state.log_v
     del responder
     gains = work.by_problem(
@@ -169,16 +169,21 @@ def _given_defect(level: Level, below: Executor, lifts: Sequence[float]) -> Exec
     return run
 
 
-def _v_cycle(run: Executor, level: Level) -> None:
-    """Solve the level roughly for the executor's measures, from the solution for its own."""
+def _w_cycle(run: Executor, level: Level) -> None:
+    """Solve the level roughly for the executor's measures, from the solution for its own.
+
+    The next level is asked twice. With one answer each, the levels' errors would add up, and a
+    large grid would need more iterations than a small one.
+    """
     run.problem.first.reweigh()
     run.work.compute(formulas.same, run.state.log_v, level.state.log_v)
     if level.state.log_centre.ndim == level.state.log_v.ndim:
         run.work.compute(formulas.same, run.state.log_centre, level.state.log_centre)
-    sweeps = 1 if level.coarser else parameters.COARSEST_ITERATIONS
-    steps = [STEP_U, *iterations([parameters.SWEEP_OMEGA] * sweeps), STEP_V]
-    if level.coarser:
-        run.run([*steps, STEP_U], None, run.keep_defect)
+    if level.coarser is None:
+        omegas = [parameters.COARSEST_OMEGA] * parameters.COARSEST_ITERATIONS
+        run.run([STEP_U, *iterations(omegas), STEP_V])
+        return
+    for _ in range(2):
+        run.run([STEP_U, STEP_V, STEP_U], None, run.keep_defect)
         correct(run, level.coarser, *[[1.0] * run.problem.shape[0]] * 2)
-        steps = [STEP_U, STEP_V]
-    run.run(steps)
+    run.run([STEP_U, STEP_V])

@@ -20,8 +20,9 @@ CALL_WORK = 1 << 15  # the cells that a stencil covers in the time of one call f
 LOOSEST_CUT = -5.0  # of pruning in a faint tile, whose sums move most while its pairs are kept
 LIST_WORDS = 4  # for each orientation; images fill about a third of them
 # Pair lists are found anew after this many steps, since a search costs as much as five, and after
-# each cycle that leaves more error than a start from a coarser grid does.
-LIST_LIFETIME, MOVING_ERROR = 24, 0.1
+# each cycle that leaves more error than a start from a coarser grid does. On a large grid less is enough,
+# since the plan may move by the error times the side. That limit is in kernel widths.
+LIST_LIFETIME, MOVING_ERROR, MOVING_WIDTHS = 24, 0.1, 16
 MOST_LIST_BYTES = 1 << 29  # enough for two lifted images of 1,024 pixels
 MANY_MEMBERS = 128  # from which memory counts for more than pair lists or a history
 
@@ -45,8 +46,8 @@ PENALTY_REACH = 2.5  # information fades within this many widths, over sqrt(eps 
 COARSE_TOL, COARSE_MAX_ITER = 1e-2, 60  # for a start; interpolation leaves more error than this
 START_ERROR = 0.05  # about that much, so a problem that has less keeps its own scalings
 
-# A coarse correction. The V-cycle relaxes once on each level, and this often on the coarsest.
-SWEEP_OMEGA, COARSEST_ITERATIONS = 1.6, 8
+# A coarse correction. The coarsest level has no other to ask, so it takes over-relaxed iterations.
+COARSEST_OMEGA, COARSEST_ITERATIONS = 1.6, 8
 LARGEST_DEFECT = 0.5  # as a share of each coarse cell's mass, which must stay positive
 SMALLEST_DEFECT = 1e-2  # a smaller one is scaled up, to stand clear of the levels' rounding
 # The answer of a level is scaled by its eps ratio, up to this. Mass that is split between two cells

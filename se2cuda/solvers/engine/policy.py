@@ -109,14 +109,14 @@ class Control(NamedTuple):
     def has_failed_check(self) -> bool:
         return self.audit_at == 0
 
-    @property
-    def needs_new_pairs(self) -> bool:
+    def needs_new_pairs(self, options: Options) -> bool:
         """Return whether the plan may have left its pair lists.
 
         It moves far while the error is large. Or a residual check has found more than was foreseen.
         """
         is_surprised = self.has_failed_check and self.trust * parameters.CERTIFY_BELOW < 1
-        return is_surprised or self.error > parameters.MOVING_ERROR
+        moves_far = self.error * options.widths > parameters.MOVING_WIDTHS
+        return is_surprised or moves_far or self.error > parameters.MOVING_ERROR
 
     @property
     def mode(self) -> tuple[int, ...]:

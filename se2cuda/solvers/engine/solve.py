@@ -115,7 +115,7 @@ class _Driver:
         reports = (quasi_newton_cycle if batch.quasi_newton else relaxed_cycle)(batch, cycles)
         outcomes = zip(batch.controls, cycles, reports, strict=True)
         batch.controls = [policy.steer(*outcome, options) for outcome in outcomes]
-        if True in [control.needs_new_pairs for control in batch.controls]:
+        if True in [control.needs_new_pairs(options) for control in batch.controls]:
             batch.run.tiles.expire()
         trace.log(batch, method, cycles, reports)
         if batch.run.problem.traits.walled and policy.is_suspect(batch.controls[0]):
