@@ -62,9 +62,9 @@ class Batch:
 def relaxed_cycle(batch: Batch, cycles: list[Cycle]) -> list[Report]:
     """Audit the stencils, correct from the coarser grids, and iterate, as each problem asks."""
     run, second = batch.run, batch.run.problem.second
-    omegas, may_miss, shares, checks, ends, _, debiasing_steps = zip(*cycles, strict=True)
+    omegas, may_miss, visits, checks, ends, _, debiasing_steps = zip(*cycles, strict=True)
     errors, earlier = [control.error for control in batch.controls], run.state.truncation
-    extra = np.array(shares) > (0 if batch.level else math.inf)
+    extra = np.array(visits) > (0 if batch.level else math.inf)
     if min(may_miss) < math.inf:
         was_whole = [c.has_failed_check and not second.leaves_holes for c in batch.controls]
         extra = extra + audit(run, np.array(may_miss), np.array(was_whole))
@@ -76,8 +76,9 @@ def relaxed_cycle(batch: Batch, cycles: list[Cycle]) -> list[Report]:
 
     def launch() -> None:
         run.convolver.reweigh()
-        if batch.level and max(shares):
-            hierarchy.correct(run, batch.level, errors, shares)
+        if batch.level and any(visits):
+            shares = [float(count > 0) for count in visits]
+            hierarchy.correct(run, batch.level, errors, shares, min(filter(None, visits)))
             run.run([STEP_U])  # a correction is smooth, so the pair lists still serve
         run.balance_masses()
         each = zip(*omegas, strict=False)
@@ -125,7 +126,7 @@ def quasi_newton_cycle(batch: Batch, cycles: list[Cycle]) -> list[Report]:
 
         def respond() -> None:
             run.keep_defect(EVERY_MEMBER, rest)
-            hierarchy.correct(run, level, errors, shares)
+            hierarchy.correct(run, level, errors, shares, visits=1)
             run.step_u_after_jump()
 
         work.recorded(None, respond)

@@ -28,7 +28,7 @@ from se2cuda.solvers.engine.transfers import prolong, prolong_orientations, rest
 
 @dataclass(frozen=True)
 class Level:
-    """A coarser grid with its solution. A W-cycle works on copies of the measures and the state."""
+    """A coarser grid with its solution. A correction works on copies of the measures and the state."""
 
     problem: Problem
     measures: Tensor  # near the restricted first ones, and solved exactly by the state
@@ -123,16 +123,19 @@ def _settle(run: Executor, ratio: float, coarser: Level | None) -> Level:
     )
 
 
-def correct(run: Executor, level: Level, errors: Sequence[float], shares: Sequence[float]) -> None:
+def correct(
+    run: Executor, level: Level, errors: Sequence[float], shares: Sequence[float], visits: int
+) -> None:
     """Add these shares of the level's answer to log v. The next step must be a plain one of u.
 
-    The errors are about the size of the state's defect, which is used up.
+    The errors are about the size of the state's defect, which is used up. Each level asks the next
+    one `visits` times: once in a V-cycle, and twice in a W-cycle.
     """
     lifts = [max(parameters.SMALLEST_DEFECT / max(error, 1e-30), 1) for error in errors]
     gain = min(level.eps_ratio, parameters.LARGEST_GAIN)
     run.drop_u()
     responder = _given_defect(level, run, lifts)
-    responder.work.recorded("W-cycle", _w_cycle, responder, level)
+    responder.work.recorded(("respond", visits), _respond, responder, level, visits)
     work, change = responder.work, responder.state.log_v
     del responder
     gains = work.by_problem(
@@ -169,21 +172,19 @@ def _given_defect(level: Level, below: Executor, lifts: Sequence[float]) -> Exec
     return run
 
 
-def _w_cycle(run: Executor, level: Level) -> None:
-    """Solve the level roughly for the executor's measures, from the solution for its own.
-
-    The next level is asked twice. With one answer each, the levels' errors would add up, and a
-    large grid would need more iterations than a small one.
-    """
+def _respond(run: Executor, level: Level, visits: int) -> None:
+    """Solve the level roughly for the executor's measures, from the solution for its own."""
     run.problem.first.reweigh()
     run.work.compute(formulas.same, run.state.log_v, level.state.log_v)
     if level.state.log_centre.ndim == level.state.log_v.ndim:
         run.work.compute(formulas.same, run.state.log_centre, level.state.log_centre)
-    if level.coarser is None:
-        omegas = [parameters.COARSEST_OMEGA] * parameters.COARSEST_ITERATIONS
-        run.run([STEP_U, *iterations(omegas), STEP_V])
-        return
-    for _ in range(2):
-        run.run([STEP_U, STEP_V, STEP_U], None, run.keep_defect)
-        correct(run, level.coarser, *[[1.0] * run.problem.shape[0]] * 2)
-    run.run([STEP_U, STEP_V])
+    # A V-cycle takes one more iteration in place of the second visit.
+    sweeps = 2 - visits if level.coarser else parameters.COARSEST_ITERATIONS
+    steps = [STEP_U, *iterations([parameters.SWEEP_OMEGA] * sweeps), STEP_V]
+    if level.coarser:
+        ones = [1.0] * run.problem.shape[0]
+        for _ in range(visits):
+            run.run([*steps, STEP_U], None, run.keep_defect)
+            correct(run, level.coarser, ones, ones, visits)
+        steps = [STEP_U, STEP_V]
+    run.run(steps)

@@ -46,14 +46,13 @@ PENALTY_REACH = 2.5  # information fades within this many widths, over sqrt(eps 
 COARSE_TOL, COARSE_MAX_ITER = 1e-2, 60  # for a start; interpolation leaves more error than this
 START_ERROR = 0.05  # about that much, so a problem that has less keeps its own scalings
 
-# A coarse correction. The coarsest level has no other to ask, so it takes over-relaxed iterations.
-COARSEST_OMEGA, COARSEST_ITERATIONS = 1.6, 8
+# A coarse correction. A V-cycle relaxes once on each level, and any cycle this often on the last.
+SWEEP_OMEGA, COARSEST_ITERATIONS = 1.6, 8
 LARGEST_DEFECT = 0.5  # as a share of each coarse cell's mass, which must stay positive
 SMALLEST_DEFECT = 1e-2  # a smaller one is scaled up, to stand clear of the levels' rounding
 # The answer of a level is scaled by its eps ratio, up to this. Mass that is split between two cells
 # spreads by a fifth of a cell squared, however sharp the kernel.
 LARGEST_GAIN = 20
-SLOW_SHARE = 0.6  # of a correction after a slow cycle, which is often one that overshot
 
 # Quasi-Newton steps.
 # The steps that are remembered, of three fields each. More save up to half of the iterations of a

@@ -47,7 +47,7 @@ class Cycle(NamedTuple):
 
     omegas: tuple[float, ...]  # of each iteration; a batch stops where its shortest does
     may_miss: float  # first audit the stencils, if this share of the mass is finite
-    correction: float  # and then add this share of a coarse correction
+    visits: int  # to each level, in the coarse correction that follows; 0 for none
     certifies: bool  # take the whole kernel, which makes the error the residual
     is_last: bool
     measures_rounding: bool
@@ -163,13 +163,15 @@ def next_cycle(control: Control, options: Options) -> Cycle:
     if is_due and not certifies and left > 2 * parameters.STENCILS:
         of_error = parameters.SHARE_OF_ERROR * min(control.error, 1)
         may_miss = max(parameters.SHARE_OF_TOL * control.tol, of_error, control.rounding)
-    share = parameters.SLOW_SHARE if length > parameters.SHORTEST_CYCLE else 1.0
-    correction = share * (control.has_defect and not certifies)
+    # A second visit keeps the levels' errors from adding up. But a slow cycle often means that the
+    # levels overshoot, and then they had better not be solved so well.
+    visits = 1 if length > parameters.SHORTEST_CYCLE else 2
+    visits *= control.has_defect and not certifies
     is_sound = control.method >= Method.QUASI_NEWTON
     is_settled = control.error < parameters.START_ERROR and not is_sound
     steps = parameters.DEBIASING_STEPS * is_settled
     measures_rounding = is_due or certifies or is_sound
-    return Cycle(omegas, may_miss, correction, certifies, left == 1, measures_rounding, steps)
+    return Cycle(omegas, may_miss, visits, certifies, left == 1, measures_rounding, steps)
 
 
 def steer(control: Control, cycle: Cycle, report: Report, options: Options) -> Control:
