@@ -95,6 +95,12 @@ def test_iterations_do_not_grow_with_the_side(name, size):
     assert result.converged and result.n_iter <= 45
 
 
+def test_the_errors_of_five_levels_do_not_add_up():
+    """These take about 25 iterations together, and 35 if each level is asked only once."""
+    given = enlarged(512, 512)
+    assert sum(SOLVES[name](given).n_iter for name in ("barycenter", "transport")) <= 31
+
+
 @pytest.mark.parametrize("penalty", [300.0, (None, 300.0), (300.0, None)])
 def test_unbalanced_is_as_on_one_grid(monkeypatch, always_multigrid, corrections, penalty):
     a, b = enlarged(21, 30).double()

@@ -38,7 +38,7 @@ class Entry(NamedTuple):
 def log(batch: Batch, method: Method, cycles: list[Cycle], reports: list[Report]) -> None:
     """Log a cycle that has just been run, if anyone listens."""
     if LOGGER.isEnabledFor(logging.DEBUG):
-        corrects = bool(batch.quasi_newton) or any(cycle.correction for cycle in cycles)
+        corrects = bool(batch.quasi_newton) or any(cycle.visits for cycle in cycles)
         _log(
             batch.run,
             method,
