@@ -28,7 +28,7 @@ from se2cuda.solvers.engine.transfers import prolong, prolong_orientations, rest
 
 @dataclass(frozen=True)
 class Level:
-    """A coarser grid with its solution. A correction works on copies of the measures and the state."""
+    """A coarser grid with its solution. A correction works on copies of its measures and state."""
 
     problem: Problem
     measures: Tensor  # near the restricted first ones, and solved exactly by the state

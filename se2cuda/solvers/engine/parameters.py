@@ -20,8 +20,8 @@ CALL_WORK = 1 << 15  # the cells that a stencil covers in the time of one call f
 LOOSEST_CUT = -5.0  # of pruning in a faint tile, whose sums move most while its pairs are kept
 LIST_WORDS = 4  # for each orientation; images fill about a third of them
 # Pair lists are found anew after this many steps, since a search costs as much as five, and after
-# each cycle that leaves more error than a start from a coarser grid does. On a large grid less is enough,
-# since the plan may move by the error times the side. That limit is in kernel widths.
+# each cycle that leaves more error than a start from a coarser grid does. A plan may move by the
+# error times the side, so that product has a limit too, in kernel widths.
 LIST_LIFETIME, MOVING_ERROR, MOVING_WIDTHS = 24, 0.1, 16
 MOST_LIST_BYTES = 1 << 29  # enough for two lifted images of 1,024 pixels
 MANY_MEMBERS = 128  # from which memory counts for more than pair lists or a history
