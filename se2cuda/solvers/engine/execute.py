@@ -130,7 +130,7 @@ class Executor:
 
     def step_u_after_jump(self, truncation: np.ndarray | None = None) -> None:
         """Take a plain step of u after a jump of v, for which both sides must find new pairs."""
-        self.tiles.expire()
+        self.tiles.clear()
         self.run([STEP_U], truncation)
 
     def step_symmetrically(self, omegas: Sequence[float]) -> None:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from se2cuda.backends import formulas
+from se2cuda.backends import formulas, recording
 from se2cuda.backends.operations import TILE, Restriction
 from se2cuda.solvers.engine import parameters
 from se2cuda.solvers.engine.transfers import coarse_shape
@@ -45,8 +45,18 @@ class Tiles:
         self.expire()
 
     def expire(self) -> None:
-        """Make the next step of either side search for its pairs, as it must after a jump."""
+        """Make the next step of either side search for its pairs, starting from its lists."""
         self._ages = {False: math.inf, True: math.inf}
+
+    def clear(self) -> None:
+        """Empty the lists too, as after a jump.
+
+        Their sums would be so far under the new ones that a search could rule out few pairs.
+        """
+        self.expire()
+        for lists in self._pair_lists.values():
+            recording.flush()
+            lists.zero_()
 
     @property
     def are_listed(self) -> bool:
