@@ -130,6 +130,7 @@ class Forest {
     const Scratch<Tilt<T>> tilts(factored * has_lists);
     const Scratch<Block<T>> blocks(items_ * grid_.slices * tree_.blocks);
     const Scratch<T> peaks(items_ * grid_.slices);
+    prefer_huge_pages(output, grid_.batch * cells_ * sizeof(T));
     for (int64_t first = 0; first < grid_.batch; first += items_) {
       const int64_t slices = std::min(items_, grid_.batch - first) * grid_.slices;
       const TreeJob<T> job{grid_,

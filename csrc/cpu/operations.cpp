@@ -1,14 +1,25 @@
 // Hands each declared operation to the build for the chosen instruction set.
 #include "common/drivers.hpp"
 #include "cpu/dispatch.hpp"
+#include "cpu/pages.hpp"
 
 namespace se2cuda::cpu {
+namespace {
 
-#define SE2_DISPATCH(Operation)                                 \
-  template <class T>                                            \
-  void perform(const Operation& step, const Context& context) { \
-    kernels<T>(context).perform_##Operation(step, context);     \
-  }                                                             \
+int64_t span_in_bytes(const Operand& x) {
+  if (!x.problems || !x.members) return 0;
+  const int64_t last = (x.problems - 1) * x.problem_stride + (x.members - 1) * x.member_stride;
+  return (last + cells_of(x)) * x.element_size;
+}
+
+}  // namespace
+
+#define SE2_DISPATCH(Operation)                                      \
+  template <class T>                                                 \
+  void perform(const Operation& step, const Context& context) {      \
+    prefer_huge_pages(step.output.data, span_in_bytes(step.output)); \
+    kernels<T>(context).perform_##Operation(step, context);          \
+  }                                                                  \
   SE2_INSTANTIATE_PERFORM(Operation)
 SE2_OPERATIONS(SE2_DISPATCH)
 

@@ -7,6 +7,7 @@
 #include <memory>
 #include <new>
 
+#include "cpu/pages.hpp"
 #include "se2cuda.h"
 
 namespace se2cuda::cpu {
@@ -44,7 +45,9 @@ class Scratch {
  public:
   explicit Scratch(int64_t count, int members = 1)
       : stride_((count + 63) / 64 * 64),
-        data_(static_cast<T*>(::operator new(stride_ * members * sizeof(T), kAlignment))) {}
+        data_(static_cast<T*>(::operator new(stride_ * members * sizeof(T), kAlignment))) {
+    prefer_huge_pages(data_.get(), stride_ * members * sizeof(T));
+  }
 
   T* of(int member = 0) const { return data_.get() + member * stride_; }
 
