@@ -13,6 +13,7 @@ from se2cuda._traffic import Resident, upload
 from se2cuda.solvers.symmetry import unfolded
 
 CELLS_AT_ONCE = 1 << 21
+CELLS_IN_CACHE = 1 << 17  # a spline takes some thirty passes over its argument
 
 
 def b_spline(x: Tensor, degree: int) -> Tensor:
@@ -53,14 +54,17 @@ def padded_size(size: int) -> int:
 
 
 def cake_wavelets(orientations: int, rows: int, columns: int) -> Tensor:
-    """Return the spectra of the distinct real wavelets, float64 [N or N / 2, rows, columns // 2 +
-    1].
-    """
+    """Return the spectra of the distinct real wavelets.
 
+    They are float64, [N or N / 2, rows, columns // 2 + 1].
+    """
     fy = torch.fft.fftfreq(rows, dtype=torch.float64)[:, None]
     fx = torch.fft.rfftfreq(columns, dtype=torch.float64)
     steps = (torch.atan2(fy, fx) - math.pi / 2) * (orientations / (2 * math.pi))
-    spectra = wedges(steps, orientations)
+    spectra = steps.new_empty(distinct_slices(orientations), *steps.shape)
+    at_once = max(CELLS_IN_CACHE // spectra[:, 0].numel(), 1)
+    for start in range(0, rows, at_once):
+        spectra[:, start : start + at_once] = wedges(steps[start : start + at_once], orientations)
     spectra[:, 0, 0] = 1 / orientations
     return spectra
 
