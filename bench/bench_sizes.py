@@ -44,6 +44,15 @@ def test_orientations(against, orientations):
     assert result.converged
 
 
+@pytest.mark.parametrize("side", [512, 1024])
+def test_images(benchmark, note, side):
+    images = drawings(side)
+    middle = benchmark.pedantic(lambda: se2cuda.image_barycenter(images), rounds=1)
+    assert middle.sum().item() == pytest.approx(1, abs=1e-4)
+    if benchmark.stats:
+        note(f"{benchmark.stats.stats.median:.0f} s")
+
+
 def test_path(against, benchmark, note):
     images, t = drawings(256), torch.linspace(0, 1, 7)
     path = torch.stack([1 - t, t], 1)
