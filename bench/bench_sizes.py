@@ -22,7 +22,7 @@ def test_size(against, benchmark, note, record, sixteen_units, work, side):
     )
     assert result.converged
     if benchmark.stats:
-        note(f"{benchmark.stats.stats.median:.1f} s, {result.n_iter} iterations")
+        note(f"{benchmark.stats.stats.median:.3g} s, {result.n_iter} iterations")
         stats, case = benchmark.stats.stats, f"{work} on SE(2): {side} x {side}"
         row = record(device="cpu", case=case, contender="se2cuda", side=side)
         row.update(

@@ -183,7 +183,7 @@ def _respond(run: Executor, level: Level, visits: int) -> None:
     steps = [STEP_U, *iterations([parameters.SWEEP_OMEGA] * sweeps), STEP_V]
     if level.coarser:
         ones = [1.0] * run.problem.shape[0]
-        shares = [parameters.VISIT_SHARE if visits > 1 else 1.0] * len(ones)
+        shares = [parameters.VISIT_SHARE] * len(ones)
         for _ in range(visits):
             run.run([*steps, STEP_U], None, run.keep_defect)
             correct(run, level.coarser, ones, shares, visits)

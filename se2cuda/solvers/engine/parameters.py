@@ -48,8 +48,8 @@ START_ERROR = 0.05  # about that much, so a problem that has less keeps its own 
 
 # A coarse correction. A V-cycle relaxes once on each level, and any cycle this often on the last.
 SWEEP_OMEGA, COARSEST_ITERATIONS = 1.6, 8
-# Of each of the two answers in a W-cycle. A level overshoots along thin strokes, and whole answers
-# can then swing. Two of these shares still mend 98% of an error that the level sees well.
+# Of each answer that a level takes from the next. A level overshoots along thin strokes, and whole
+# answers can then swing. The two of a W-cycle still mend 98% of an error that the level sees well.
 VISIT_SHARE = 0.85
 LARGEST_DEFECT = 0.5  # as a share of each coarse cell's mass, which must stay positive
 SMALLEST_DEFECT = 1e-2  # a smaller one is scaled up, to stand clear of the levels' rounding
