@@ -251,7 +251,7 @@ def image_barycenter(
         kernel: in cells of the grid. By default one that suits its size.
         grid: transport on at most this many cells a side, and scale back. With a kernel, the
             default is the images' own grid. Without one it is the largest, from 64 to 1,024, within
-            a fixed budget: on two cores, up to about half a minute a barycenter, and 3 GiB.
+            a fixed budget: on two cores, up to a minute or so a barycenter, and 3 GiB.
         lift: "score" transports both signs of `lift_image`, and suits different drawings. "ink"
             transports `lift_ink`, and suits one drawing that has moved, bent or turned a little.
         orientations: how many to lift to. 1 gives the barycenter on the plane.

@@ -18,7 +18,7 @@ INK_METRIC = 1.0, 1.0, 6.0  # by retrieval on MNIST, and by paths between turned
 # Of a default grid, for an image that has as many pixels.
 LEAST_SIDE, LARGE_SIDE, LARGEST_SIDE = 64, 512, 1024
 # The budget of a default grid. Work is counted in pixels of one image at 16 orientations, each of
-# which takes about 0.012 ms on two cores.
+# which takes 0.01 to 0.03 ms on two cores.
 WORK_A_BARYCENTER, WORK_A_CALL = 4 * LARGE_SIDE**2, 12 * LARGE_SIDE**2
 MEMORY_A_CALL = 5 << 28
 # Images that fit LARGE_SIDE within that budget may go beyond it with these multiples of the work
