@@ -89,10 +89,7 @@ def test_transport(case, max_iter):
     second = (log_v + dense.log_apply(kernel, log_u)).exp()
     assert result.converged or max_iter == 7
     error = l1(first, a) + l1(second, b)
-    # A solve that is cut short has not yet gone to float64, and a strip's scalings are 12,000.
-    size = (log_u.abs() * a + log_v.abs() * b).nansum().item()
-    rounding = 0 if result.converged else size * torch.finfo(result.plan_operator._log_u.dtype).eps
-    assert error == pytest.approx(result.residual.item(), rel=0.01, abs=tol / 10 + rounding / 2)
+    assert error == pytest.approx(result.residual.item(), rel=0.01, abs=tol / 10)
 
 
 @pytest.mark.usefixtures("grids")
