@@ -124,7 +124,7 @@ void perform(const Selection& step, const se2cuda_cpu_context& context) {
     __builtin_memcpy(field(step.output, step.scatters), field(step.source, !step.scatters),
                      cells * sizeof(T));
   };
-  for_each_task<T>(context, step.rows.count, 2.0 * step.rows.count * cells, 0, task);
+  for_each_task<T>(context, step.rows.count, kTransferWork * step.rows.count * cells, 0, task);
 }
 
 }  // namespace se2cuda::cpu::SE2_ISA

@@ -87,6 +87,40 @@ namespace native {
 #endif
 #define SE2_CALL(function, type, a, b) (Register<T>)function((type)(a), (type)(b))
 
+// A register whose first `count` lanes are in memory, for any count. Each row of a narrow grid is
+// one, and a detour through the stack stalls it. The masked stores of AVX2 are slow on AMD.
+#if defined(__AVX512F__)
+SE2_INLINE unsigned first_lanes(int64_t count) {
+  return count <= 0 ? 0 : count >= 16 ? 0xffff : (1u << count) - 1;
+}
+#endif
+
+template <class T>
+SE2_INLINE Register<T> load_first(const T* from, int64_t count, T filler) {
+  Register<T> x = filler - Register<T>{};
+#if defined(__AVX512F__)
+  if constexpr (sizeof(T) == 4)
+    x = (Register<T>)_mm512_mask_loadu_ps((__m512)x, __mmask16(first_lanes(count)), from);
+  else
+    x = (Register<T>)_mm512_mask_loadu_pd((__m512d)x, __mmask8(first_lanes(count)), from);
+#else
+  for (int k = 0; k < kLanes<T> && k < count; ++k) x[k] = from[k];
+#endif
+  return x;
+}
+
+template <class T>
+SE2_INLINE void store_first(T* to, int64_t count, Register<T> x) {
+#if defined(__AVX512F__)
+  if constexpr (sizeof(T) == 4)
+    _mm512_mask_storeu_ps(to, __mmask16(first_lanes(count)), (__m512)x);
+  else
+    _mm512_mask_storeu_pd(to, __mmask8(first_lanes(count)), (__m512d)x);
+#else
+  for (int k = 0; k < kLanes<T> && k < count; ++k) to[k] = x[k];
+#endif
+}
+
 // Both give b if either is NaN.
 template <class T>
 SE2_INLINE Register<T> max(Register<T> a, Register<T> b) {

@@ -139,17 +139,16 @@ struct Pack {
     return result;
   }
 
+  // These two touch only the first `count` values in memory.
   static SE2_INLINE Pack load(const T* from, int64_t count, T filler) {
     if (count >= lanes) return load(from);
-    T values[lanes];
-    for (int k = 0; k < lanes; ++k) values[k] = k < count ? from[k] : filler;
-    return load(values);
+    SE2_LANEWISE(native::load_first(from + k * kLanes<T>, count - k * kLanes<T>, filler));
   }
   SE2_INLINE void store(T* to, int64_t count) const {
     if (count >= lanes) return store(to);
-    T values[lanes];
-    store(values);
-    for (int k = 0; k < count; ++k) to[k] = values[k];
+    SE2_UNROLL
+    for (int k = 0; k < parts; ++k)
+      native::store_first(to + k * kLanes<T>, count - k * kLanes<T>, part[k]);
   }
 
   friend SE2_INLINE Pack operator+(Pack a, Pack b) { SE2_LANEWISE(a.part[k] + b.part[k]); }
