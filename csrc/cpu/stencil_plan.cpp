@@ -94,9 +94,8 @@ Bands cut_into_bands(const se2cuda_grid& grid, Radius radius, int64_t cells, int
   bands.radius_x = radius.x;
   bands.radius_y = radius.y;
   // A further pair of copies must save more than it costs, and each row must fill a vector.
-  if (grid.width - radius.x < 16) most_copies = 0;
   const auto gap = [&](int64_t copies) { return radius.x / (copies + 1); };
-  while (bands.copies < most_copies &&
+  while (bands.copies < most_copies && grid.width + gap(bands.copies + 1) >= 16 &&
          35 * (gap(bands.copies) - gap(bands.copies + 1)) > grid.width)
     ++bands.copies;
   bands.gap = gap(bands.copies);
