@@ -47,6 +47,16 @@ def test_same_bits_for_any_thread_count(instruction_set, threads, always_multigr
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("eps", [0.5, 2.0, 12.0])
+def test_apply_on_rows_about_a_register_wide(instruction_set, dtype, eps):
+    kernel = se2cuda.GibbsKernel(eps, METRIC)
+    for width in range(7, 25):
+        f = torch.rand(2, 3, 5, width, dtype=dtype) + 0.1
+        exact = dense.apply(kernel, f.double())
+        assert (kernel.apply(f) / exact - 1).abs().max() < 64 * torch.finfo(dtype).eps, width
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize(("eps", "metric"), [(2.0, METRIC), (1.0, (1, 6, 2)), (300.0, (1, 3, 9))])
 def test_log_apply_on_a_deep_tree(instruction_set, dtype, eps, metric):
     shape, kernel = (4, 70, 261), se2cuda.GibbsKernel(eps, metric)
