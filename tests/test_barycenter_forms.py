@@ -1,5 +1,7 @@
 """Debiasing, gradients, and the comparison with POT."""
 
+import itertools
+
 import dense
 import ot
 import pytest
@@ -81,6 +83,25 @@ def test_debiasing_on_the_plane_reaches_a_tight_tolerance(eps):
     given = torch.stack([narrow, wide])
     result = se2cuda.barycenter(given, se2cuda.GibbsKernel(eps), debias=True, tol=1e-7)
     assert result.converged and l1(result.measure, mean) < 2e-3
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-3, 1e-4])
+@pytest.mark.parametrize("eps", [1.0, 2.0])
+def test_debiasing_keeps_its_detail_when_the_stencil_changes(eps, tol):
+    """Tails that a stencil cannot serve make the plans wild once a longer kernel reaches them.
+
+    The barycenter of two Gaussians is still the Gaussian of their mean centre and mean width.
+    """
+    x = torch.arange(48.0, dtype=torch.float64)
+
+    def bump(centre, width):
+        return (-(x - centre).square() / (2 * width**2)).softmax(0).view(1, 1, -1)
+
+    for centre, shift, narrow, wide in itertools.product((22, 26), (2, 4), (1, 2), (3, 4)):
+        given = torch.stack([bump(centre, narrow), bump(centre + shift, wide)])
+        result = se2cuda.barycenter(given, se2cuda.GibbsKernel(eps), debias=True, tol=tol)
+        assert result.converged
+        assert l1(result.measure, bump(centre + shift / 2, (narrow + wide) / 2)) < 0.06
 
 
 def test_extra_debiasing_steps_save_iterations(monkeypatch):

@@ -16,6 +16,18 @@ from se2cuda.solvers.engine.workspace import Workspace
 Convolve = Callable[[Tensor], Tensor]
 
 
+def _step_length(work: Workspace, log_centre: Tensor) -> Tensor:
+    """Return 1/2 for each problem, divided by the factor by which its barycenter's mass is off.
+
+    That mass is far from 1 while the plans are wild, as after a change to a longer kernel. If d
+    followed them, its fine modes would be scrambled, and the residual hardly sees those.
+    """
+    mass, length = work.buffer("length of step of d", (2, len(log_centre), 1, 1, 1, 1))
+    work.compute(formulas.masses, mass, log_centre, 0.0, 0.0)
+    work.compute(formulas.capped, length, work.compute(formulas.reciprocal, length, mass), mass)
+    return work.compute(formulas.product, length, length, 0.5)
+
+
 def step_debiasing(
     work: Workspace,
     state: State,
@@ -37,7 +49,8 @@ def step_debiasing(
     earlier, log_d, shape = state.log_d, state.next_log_d, state.log_d.shape
     seen = add(work.buffer("step of d", shape), earlier, exact(earlier))
     work.compute(formulas.mass_gap, error, seen, state.log_centre)
-    step = work.compute(formulas.difference, seen, state.log_centre, seen, 0.5)
+    length = _step_length(work, state.log_centre)
+    step = work.compute(formulas.difference, seen, state.log_centre, seen, length)
     add(log_d, earlier, step)
     target = add(step, step, rough(earlier)) if extra_steps else step
     for k in range(extra_steps):
