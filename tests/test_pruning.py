@@ -80,6 +80,16 @@ def test_kept_pairs_serve_a_field_that_has_hardly_moved(target, shape, words, dt
         assert_little_is_lost(listed(f, searches), f)
 
 
+@pytest.mark.parametrize("words", [7, 64], ids=["some overflow", "ample"])
+def test_pairs_found_in_float32_serve_a_solve_that_has_widened(target, words):
+    shape = (4, 19, 23)
+    listed = Listed(target, shape, words)
+    listed(waves(shape, torch.float32), True)
+    for phase, searches in [(0.01, False), (2, True), (2, False)]:
+        f = waves(shape, torch.float64, phase)
+        assert_little_is_lost(listed(f, searches), f)
+
+
 def test_kept_pairs_spare_the_search_but_not_for_the_whole_kernel(target):
     shape = (1, 4, 32)
     listed, f = Listed(target, shape), torch.zeros(1, *shape)
@@ -102,10 +112,11 @@ def test_lists_of_steep_sparse_fields_that_move_and_lose_tiles(instruction_set, 
     tiles = (1, shape[0], *(-(-side // 4) for side in shape[1:]))
     lists, cost = torch.zeros(*tiles, words, dtype=torch.int32), HalfAngle(*kernel._form, shape[0])
     backend = backends.load("cpu", f.device)
-    for lift, searches in [(0, True), (0, False), (300, False), (-300, True), (0, False)]:
-        masses = torch.zeros(tiles).masked_fill(torch.rand(tiles) < 0.2, -math.inf)
+    calls = [(0, False), (0, True), (0, False), (300, False), (-300, True), (0, False)]
+    for lift, searches, dtype in [(*call, t) for t in (f.dtype, torch.float64) for call in calls]:
+        masses = torch.zeros(tiles, dtype=dtype).masked_fill(torch.rand(tiles) < 0.2, -math.inf)
         found = backend.log_apply(
-            f + lift, cost, math.inf, Pruning(-9, -3, masses, lists, searches)
+            f.to(dtype) + lift, cost, math.inf, Pruning(-9, -3, masses, lists, searches)
         )
         wanted = masses.repeat_interleave(4, 2).repeat_interleave(4, 3)[..., : shape[1], : shape[2]]
         lost = (kernel.log_apply(f.double() + lift) - found)[wanted == 0]

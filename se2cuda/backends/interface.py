@@ -34,7 +34,8 @@ class Pruning(NamedTuple):
     and may get -inf. With cut = -inf all others are right to rounding.
 
     A pruned search may note in a tile's list which input tiles it took. Unless a call `searches`, a
-    tile with a list may sum just those. Lists start as zeros, and serve one grid and one backend.
+    tile with a list may sum just those. Lists start as zeros, and serve one grid and one backend,
+    in either type.
     """
 
     cut: float = -math.inf

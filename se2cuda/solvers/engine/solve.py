@@ -163,4 +163,5 @@ def _widen_if_asked(batch: Batch) -> None:
         size, device = memory.SCALINGS * run.state.log_v.nbytes, run.problem.device
         run.problem.ranks.together(lambda: require_memory("a solve in float64", size, device))
         run.state.widen()
-        batch.run, batch.quasi_newton = Executor(run.problem, run.state, run.tol), None
+        run.tiles.masses.clear()  # they have the old type, whereas pair lists have none
+        batch.run, batch.quasi_newton = Executor(run.problem, run.state, run.tol, run.tiles), None
