@@ -15,6 +15,12 @@ from se2cuda.solvers.engine import parameters
 KERNEL = se2cuda.GibbsKernel(1.0, (1, 1.2, 0.7))
 
 
+def bump(width, centre=47.5, cells=96):
+    """Return a Gaussian of mass 1 on one row of the plane."""
+    x = torch.arange(cells, dtype=torch.float64) - centre
+    return (-x.square() / (2 * width**2)).softmax(0).view(1, 1, -1)
+
+
 @pytest.mark.parametrize("debias", [False, True])
 def test_against_pot(debias):
     given, weights = (
@@ -60,10 +66,6 @@ def test_debiasing_says_why_it_stopped(metric, reason):
 @pytest.mark.parametrize("most", [parameters.DEBIASING_STEPS, 40], ids=["as tuned", "far too many"])
 def test_extra_debiasing_steps_end_at_the_same_answer(monkeypatch, most):
     """A narrow and a wide bump, so that one plan contracts. Their barycenter has the mean width."""
-    x = torch.arange(96.0, dtype=torch.float64) - 47.5
-
-    def bump(width):
-        return (-x.square() / (2 * width**2)).softmax(0).view(1, 1, -1)
 
     def solved(steps):
         monkeypatch.setattr(parameters, "DEBIASING_STEPS", steps)
@@ -78,8 +80,7 @@ def test_extra_debiasing_steps_end_at_the_same_answer(monkeypatch, most):
 @pytest.mark.parametrize("eps", [3.0, 4.0, 6.0])
 def test_debiasing_on_the_plane_reaches_a_tight_tolerance(eps):
     """Gaussians of widths 2 and 10 have the Gaussian of width 6 as their debiased barycenter."""
-    x = torch.arange(96.0, dtype=torch.float64) - 47.5
-    narrow, wide, mean = ((-x.square() / (2 * w**2)).softmax(0).view(1, 1, -1) for w in (2, 10, 6))
+    narrow, wide, mean = (bump(width) for width in (2, 10, 6))
     given = torch.stack([narrow, wide])
     result = se2cuda.barycenter(given, se2cuda.GibbsKernel(eps), debias=True, tol=1e-7)
     assert result.converged and l1(result.measure, mean) < 2e-3
@@ -92,16 +93,11 @@ def test_debiasing_keeps_its_detail_when_the_stencil_changes(eps, tol):
 
     The barycenter of two Gaussians is still the Gaussian of their mean centre and mean width.
     """
-    x = torch.arange(48.0, dtype=torch.float64)
-
-    def bump(centre, width):
-        return (-(x - centre).square() / (2 * width**2)).softmax(0).view(1, 1, -1)
-
     for centre, shift, narrow, wide in itertools.product((22, 26), (2, 4), (1, 2), (3, 4)):
-        given = torch.stack([bump(centre, narrow), bump(centre + shift, wide)])
+        given = torch.stack([bump(narrow, centre, 48), bump(wide, centre + shift, 48)])
         result = se2cuda.barycenter(given, se2cuda.GibbsKernel(eps), debias=True, tol=tol)
         assert result.converged
-        assert l1(result.measure, bump(centre + shift / 2, (narrow + wide) / 2)) < 0.06
+        assert l1(result.measure, bump((narrow + wide) / 2, centre + shift / 2, 48)) < 0.06
 
 
 def test_extra_debiasing_steps_save_iterations(monkeypatch):

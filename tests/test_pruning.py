@@ -112,8 +112,9 @@ def test_lists_of_steep_sparse_fields_that_move_and_lose_tiles(instruction_set, 
     tiles = (1, shape[0], *(-(-side // 4) for side in shape[1:]))
     lists, cost = torch.zeros(*tiles, words, dtype=torch.int32), HalfAngle(*kernel._form, shape[0])
     backend = backends.load("cpu", f.device)
-    calls = [(0, False), (0, True), (0, False), (300, False), (-300, True), (0, False)]
-    for lift, searches, dtype in [(*call, t) for t in (f.dtype, torch.float64) for call in calls]:
+    calls = [(0, True), (0, False), (300, False), (-300, True), (0, False)]
+    for k, (lift, searches) in enumerate([*calls, (0, False), *calls]):
+        dtype = torch.float32 if k < len(calls) else torch.float64  # which inherits the lists
         masses = torch.zeros(tiles, dtype=dtype).masked_fill(torch.rand(tiles) < 0.2, -math.inf)
         found = backend.log_apply(
             f.to(dtype) + lift, cost, math.inf, Pruning(-9, -3, masses, lists, searches)
