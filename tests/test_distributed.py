@@ -57,7 +57,7 @@ SPOILERS = {
 
 
 def average(shard, group=None):
-    """Of images that the budget puts on a smaller grid. The first has no negative part."""
+    """The budget puts these images on a smaller grid. The first has no negative part."""
     torch.manual_seed(2)
     images, weights = torch.rand(3, 80, 6).double() ** 8, torch.tensor([[1.0, 2, 3], [1, 0, 0]])
     images[0] = 1
