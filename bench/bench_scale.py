@@ -16,7 +16,9 @@ def many_digits(count, symmetric):
     measures = torch.empty(count, 16, 28, 28)
     for first in range(0, count, 500):
         shift = divmod(first // 500, 4)
-        measures[first : first + 500] = lifted(digits(2, count - first).roll(shift, (1, 2)))
+        measures[first : first + 500] = lifted(
+            digits(2, min(count - first, 500)).roll(shift, (1, 2))
+        )
     if not symmetric:
         measures[:, 0] = measures[:, 0].roll(1, -1)
     return measures

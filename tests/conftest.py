@@ -35,6 +35,11 @@ def seeded():
 
 
 @pytest.fixture
+def ot():
+    return pytest.importorskip("ot")
+
+
+@pytest.fixture
 def always_multigrid(monkeypatch):
     """So that grids small enough for the dense answers take coarser ones too."""
     for name, value in SMALL_MULTIGRID.items():
@@ -72,7 +77,7 @@ def emulated(monkeypatch):
 def executed_cuda(monkeypatch):
     """Makes backend="cuda" take CPU tensors, and execute nvcc's PTX."""
     if BUILT is None or not for_cuda.entries():
-        pytest.skip("it needs the emulator, and a CUDA module with PTX for sm_75")
+        pytest.skip("it needs the emulator, and a CUDA module with PTX")
     backend = for_cuda.ExecutedCuda()
     monkeypatch.setitem(backends._verdicts, ("cuda", torch.device("cpu")), backend)
     return backend

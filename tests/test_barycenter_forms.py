@@ -3,7 +3,6 @@
 import itertools
 
 import dense
-import ot
 import pytest
 import torch
 from basics import METRIC, digits, l1, lifted, normalised
@@ -22,7 +21,7 @@ def bump(width, centre=47.5, cells=96):
 
 
 @pytest.mark.parametrize("debias", [False, True])
-def test_against_pot(debias):
+def test_against_pot(ot, debias):
     given, weights = (
         normalised(torch.rand(3, 4, 4, 5).double() + 0.3),
         torch.tensor([0.2, 0.5, 0.3]).double(),

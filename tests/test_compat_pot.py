@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import torch
 from basics import digits, l1
-from ot import bregman
 from samples import measures
 
 import se2cuda
@@ -16,13 +15,18 @@ NAMES = pot.__all__
 
 
 @pytest.fixture
+def bregman(ot):
+    return ot.bregman
+
+
+@pytest.fixture
 def pair():
     images = torch.stack([digits(4, 1)[0], digits(9, 1)[0]])[:, ::2, 3:25].double()
     return (images / images.sum((1, 2), keepdim=True)).numpy()
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_the_arguments_are_those_of_pot(name):
+def test_the_arguments_are_those_of_pot(bregman, name):
     ours, theirs = (
         list(inspect.signature(getattr(library, name)).parameters.values())[:9]
         for library in (pot, bregman)
@@ -31,7 +35,7 @@ def test_the_arguments_are_those_of_pot(name):
 
 
 @pytest.mark.parametrize("method", ["sinkhorn", "sinkhorn_log"])
-def test_results_and_logs(pair, method, capsys):
+def test_results_and_logs(bregman, pair, method, capsys):
     options = {"weights": np.array([0.3, 0.7]), "method": method, "stopThr": 1e-10, "log": True}
     theirs, their_log = bregman.convolutional_barycenter2d(5 * pair, 0.01, **options)
     ours, log = pot.convolutional_barycenter2d(5 * pair, 0.01, verbose=True, **options)
@@ -44,7 +48,7 @@ def test_results_and_logs(pair, method, capsys):
         assert np.allclose(log["U"] * log["V"], their_log["U"] * their_log["V"], 1e-6, 1e-12)
 
 
-def test_debiased():
+def test_debiased(bregman):
     images = measures(3, 1, 7, 9)[:, 0].numpy() + 1 / 63
     ours, theirs = (
         library.convolutional_barycenter2d_debiased(images, 0.02, stopThr=1e-9)
@@ -53,7 +57,7 @@ def test_debiased():
     assert np.abs(ours - theirs).sum() < 1e-6
 
 
-def test_a_wide_kernel_on_an_oblong_image():
+def test_a_wide_kernel_on_an_oblong_image(bregman):
     images = (
         measures(2, 1, 130, 170)[:, 0].numpy()
         * np.linspace(0, 1, 170) ** np.array([0, 4])[:, None, None]
@@ -66,7 +70,7 @@ def test_a_wide_kernel_on_an_oblong_image():
     assert np.abs(ours - theirs).sum() < 1e-8
 
 
-def test_right_at_a_small_reg_where_the_default_of_pot_is_not():
+def test_right_at_a_small_reg_where_the_default_of_pot_is_not(bregman):
     images, reg = np.zeros((2, 21, 21)), 5e-4
     images[0, 1, 1] = images[1, 19, 19] = 1
     exact = np.exp(-(((np.arange(21) - 10) / 20) ** 2) / reg)
@@ -82,7 +86,7 @@ def test_right_at_a_small_reg_where_the_default_of_pot_is_not():
     assert np.abs(pot.convolutional_barycenter2d(images, reg) - exact).sum() < 1e-6
 
 
-def test_gradients_are_those_through_pots_iterations():
+def test_gradients_are_those_through_pots_iterations(bregman):
     raw, cotangent, gradients = (
         torch.rand(2, 6, 8, dtype=torch.float64),
         torch.randn(6, 8).double(),
@@ -152,13 +156,13 @@ def test_a_weight_that_rounding_has_made_negative(pair, dtype):
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("weights", [None, np.full(2, 0.5), np.full(2, 0.5, np.float32)])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_the_type_of_the_result_is_that_of_pot(pair, name, weights, dtype):
+def test_the_type_of_the_result_is_that_of_pot(bregman, pair, name, weights, dtype):
     ours, theirs = (getattr(x, name)(pair.astype(dtype), 0.02, weights) for x in (pot, bregman))
     assert ours.dtype == theirs.dtype
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
-def test_unequal_masses_end_as_the_manual_says(pair):
+def test_unequal_masses_end_as_the_manual_says(bregman, pair):
     images = pair * np.array([1, 4])[:, None, None]
     default, in_logs = (
         bregman.convolutional_barycenter2d(images, 0.02, method=method, numItermax=400)

@@ -3,7 +3,6 @@
 import io
 import logging
 
-import imagecodecs
 import numpy as np
 import pytest
 import tifffile
@@ -89,7 +88,8 @@ def test_grey_pages_that_are_tagged_as_colour(path, caplog, count):
 @pytest.mark.parametrize("channels", [2, 3, 4])
 def test_a_png_keeps_16_bits(path, channels):
     planes = [LEVELS] * (channels - 1 + channels % 2) + [0 * INK + 65535] * (1 - channels % 2)
-    path.write_bytes(imagecodecs.png_encode(np.dstack(planes).astype(np.uint16)))
+    encode = pytest.importorskip("imagecodecs").png_encode
+    path.write_bytes(encode(np.dstack(planes).astype(np.uint16)))
     assert np.allclose(read_picture(path)[0] * 65535, LEVELS, atol=1e-2)
 
 

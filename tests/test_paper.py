@@ -3,7 +3,6 @@
 import math
 
 import dense
-import ot
 import pytest
 import torch
 from basics import l1
@@ -69,7 +68,7 @@ def test_the_true_distance_is_a_metric_within_zeta_of_the_half_angle_one(metric)
 
 
 @pytest.mark.parametrize("p", [1, 2])
-def test_wasserstein_distances_are_within_zeta(p):
+def test_wasserstein_distances_are_within_zeta(ot, p):
     a, b = measures(2, 4, 3, 4)
 
     def value(kind, eps):

@@ -1,7 +1,6 @@
 import math
 
 import dense
-import ot
 import pytest
 import torch
 from basics import METRIC, digits, l1, lifted, normalised
@@ -63,7 +62,7 @@ def test_every_output_against_the_dense_plan(mass, repeats):
     assert means.isfinite().all()
 
 
-def test_against_pot():
+def test_against_pot(ot):
     a, b = normalised(torch.rand(2, *SHAPE, dtype=torch.float64) + 0.01)
     theirs = ot.solve(COST, a.flatten(), b.flatten(), reg=0.6, tol=1e-12, max_iter=10**5)
     ours = sinkhorn(a, b, KERNEL, tol=1e-11)
@@ -73,7 +72,7 @@ def test_against_pot():
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore:divide by zero")
 @pytest.mark.parametrize("penalty", [(2.0, 2.0), (0.3, 9.0), (math.inf, 1.0), (4.0, math.inf)])
 @pytest.mark.parametrize("repeats", [False, True])
-def test_unbalanced_against_pot(penalty, repeats):
+def test_unbalanced_against_pot(ot, penalty, repeats):
     a, b = torch.rand(2, *SHAPE, dtype=torch.float64) / 50
     a, b = (f[:2].repeat(2, 1, 1) if repeats else f for f in (a, 1.7 * b))
     flat = a.flatten(), b.flatten()

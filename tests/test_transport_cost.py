@@ -9,12 +9,11 @@ from samples import DTYPES, diracs, measures, scattered
 import se2cuda
 from se2cuda import transport_cost
 
-ot = pytest.importorskip("ot")
 quietly = pytest.mark.filterwarnings("ignore::se2cuda.ConvergenceWarning")
 
 
 def simplex(pair, metric=(1, 1, 1), spacing=1.0):
-    a, b = pair.double().flatten(1)
+    ot, (a, b) = pytest.importorskip("ot"), pair.double().flatten(1)
     costs = dense.cost(pair.shape[1:], metric, spacing)[a > 0][:, b > 0]
     a, b = a[a > 0], b[b > 0] * (a.sum() / b.sum())
     return float(ot.emd2(a.numpy(), b.numpy(), costs.numpy().copy(), numItermax=10**7))
