@@ -7,18 +7,20 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
 from emulator import BUILT
-from ptx import for_cuda
-from ptx.machine import Fault
+from ptx import decode, for_cuda
+from ptx.machine import Fault, Program
 
+import se2cuda
 from se2cuda import backends
 from se2cuda.backends import self_check
 
 pytestmark = pytest.mark.skipif(BUILT is None, reason="`make test` builds the PTX machine")
-pytest.importorskip("triton", "3.7")
+triton = pytest.importorskip("triton", "3.6")
 for_triton = importlib.import_module("ptx.for_triton")
 instruction_counts = importlib.import_module("instruction_counts")
 KERNELS = importlib.import_module("se2cuda.backends.triton.launch").KERNELS
@@ -27,11 +29,11 @@ CPU = torch.device("cpu")
 
 def needs_nvcc():
     if not for_cuda.entries():
-        pytest.skip("it needs a CUDA module with PTX for sm_75")
+        pytest.skip("it needs a CUDA module with PTX")
 
 
 @pytest.mark.parametrize("dtype", self_check.DTYPES)
-@pytest.mark.parametrize("architecture", [80, 86])  # the first has matrix instructions for float64
+@pytest.mark.parametrize("architecture", [80, 86, 90])  # their float64 products all differ
 def test_every_triton_kernel_is_executed_and_right(architecture, dtype, monkeypatch):
     monkeypatch.setattr("se2cuda.backends.triton.PROGRAMS_TO_FILL", 2)
     monkeypatch.setattr("se2cuda.backends.triton.shear_plan.WORK_OF_A_LAUNCH", 1e5)
@@ -50,6 +52,58 @@ def test_every_cuda_kernel_is_executed_and_right(dtype):
     letter = "f" if dtype == torch.float32 else "d"
     built = {name for name in for_cuda.entries() if re.search("[a-z]I([fd])", name)[1] == letter}
     assert set(backend.launched) == built and 2 * len(built) == len(for_cuda.entries())
+
+
+def test_the_executor_leaves_triton_its_own_driver():
+    driver, real = triton.runtime.driver, mock.Mock()
+    with mock.patch.dict(vars(driver)):
+        driver.set_active(real)
+        with for_triton.executed():
+            se2cuda.GibbsKernel(2.0, backend="triton").apply(torch.ones(2, 3, 4))
+        assert driver.active is real
+
+
+def one_instruction(opcode, *operands):
+    """Return the 32 bits that it gives for these constants."""
+    ptx = f""".entry probe(.param .u64 to) {{
+        ld.param.u64 %rd1, [to];
+        {opcode} %r1, {", ".join(map(str, operands))};
+        st.global.b32 [%rd1], %r1;
+        ret;
+    }}"""
+    result = torch.zeros(1, dtype=torch.int32)
+    address = result.data_ptr().to_bytes(8, "little")
+    Program(decode.Kernel(decode.entries(ptx)["probe"])).launch(1, 32, 0, [address], [result])
+    return result.item()
+
+
+@pytest.mark.parametrize(("a", "b"), [(-3, 5), (-3, -7), (4, 2)])
+@pytest.mark.parametrize("choose", [min, max])
+def test_relu_clamps_at_zero(choose, a, b):
+    assert one_instruction(f"{choose.__name__}.s32", a, b) == choose(a, b)
+    assert one_instruction(f"{choose.__name__}.relu.s32", a, b) == max(choose(a, b), 0)
+
+
+@pytest.mark.parametrize(
+    "opcode",
+    [
+        "add.sat.s32",
+        "add.cc.u32",
+        "add.rz.f32",
+        "min.xorsign.abs.f32",
+        "max.NaN.f32",
+        "mul.novel.lo.s32",
+        "xor.novel.b32",
+        "setp.lt.and.s32",
+        "setp.lo.u32",
+        "cvt.rn.relu.f32.f64",
+        "ld.volatile.global.u32",
+        "redux.sync.max.abs.s32",
+    ],
+)
+def test_an_unknown_modifier_raises(opcode):
+    with pytest.raises(Fault, match=f"lacks the instruction {opcode}"):
+        one_instruction(opcode, 1, 2)
 
 
 def each(pattern, replacement):

@@ -111,9 +111,12 @@ def read_builds(cubin: Path, architecture: int) -> list[Build]:
     ]
 
 
-def read_ptx(module: str, architecture: int) -> str:
-    """Return the PTX that the module holds for this architecture."""
-    return _dump("-ptx", "-arch", f"sm_{architecture}", module)
+def read_ptx(module: str) -> str:
+    """Return the module's PTX for the oldest architecture that has any, or an empty string."""
+    architectures = re.findall(r"\.sm_(\d+)\.ptx", _dump("-lptx", module))
+    if not architectures:
+        return ""
+    return _dump("-ptx", "-arch", f"sm_{min(architectures, key=int)}", module)
 
 
 def read_module(module: Path) -> list[Build]:

@@ -40,6 +40,15 @@ class AbsentGpu(NamedTuple):
         return self.target
 
 
+def compile_only(function: Any, target: GPUTarget, *arguments: Any, **keywords: Any) -> Any:
+    """Return the binary that this launch would take on the target. Nothing runs."""
+    driver = triton.runtime.driver
+    # To ask for the present driver would start it, and fail without a GPU; so its state is kept.
+    with mock.patch.dict(vars(driver)):
+        driver.set_active(AbsentGpu(target))
+        return function.run(*arguments, grid=(1,), warmup=True, **keywords)
+
+
 @functools.cache
 def checked_launches(dtype: torch.dtype) -> dict[str, list[tuple[Any, ...]]]:
     """The arguments that the first-use check gives each kernel. Nothing runs."""
@@ -60,10 +69,9 @@ def checked_launches(dtype: torch.dtype) -> dict[str, list[tuple[Any, ...]]]:
 
 def compiled_for(name: str, dtype: torch.dtype, target: GPUTarget) -> Any:
     kernel = KERNELS[name]
-    triton.runtime.driver.set_active(AbsentGpu(target))
     keywords = kernel.keywords(nvidia=target.backend == "cuda")
     variants = {
-        kernel.function.run(*arguments, grid=(1,), warmup=True, **keywords)
+        compile_only(kernel.function, target, *arguments, **keywords)
         for arguments in checked_launches(dtype)[name]
     }
     if len(variants) != 1:

@@ -1,6 +1,7 @@
-// The instructions in which each lane computes by itself.
+// The instructions in which each lane computes by itself. opcodes.py lists their forms.
 #pragma once
 
+#include <algorithm>
 #include <cmath>
 #include <limits>
 #include <utility>
@@ -55,7 +56,6 @@ Action comparison(const Instruction& code) {
   const auto among = [&](const char* names) {
     return std::strstr(names, relation.c_str()) != nullptr;
   };
-  if (!among("lt le eq ne ge gt nu na")) code.unknown();
   const bool if_below = among("lt le ne nu"), if_equal = among("le eq ge nu");
   const bool if_above = among("gt ge ne nu"), if_nan = code.words[1].back() == 'u' || among("na");
   return lanewise<T, T>(code, [=](T a, T b) {
@@ -73,15 +73,13 @@ Action float_arithmetic(const Instruction& code) {
     if constexpr (sizeof(T) == 8) return is_rough ? value_of<T>(bits_of(exact) >> 32 << 32) : exact;
     return is_rough ? T(roughly(float(exact), units)) : exact;
   };
-  if (name == "fma" && code.has("rm") && sizeof(T) == 4)
+  if (name == "fma" && code.has("rm"))
     return lanewise<T, T, T>(code, [](T a, T b, T c) {
       const T nearest = std::fma(a, b, c);
       return nearest > std::fma(double(a), double(b), double(c))
                  ? std::nextafter(nearest, T(-INFINITY))
                  : nearest;
     });
-  for (const char* unusual : {"rm", "rp", "rz", "sat", "NaN"})
-    if (code.has(unusual)) code.unknown();
   if (name == "fma")
     return lanewise<T, T, T>(code, [](T a, T b, T c) { return std::fma(a, b, c); });
   if (name == "add") return lanewise<T, T>(code, std::plus<T>());
@@ -112,13 +110,12 @@ inline Action bitwise(const Instruction& code) {
         warp[code.results[0]][lane] = both, warp[code.results[1]][lane] = both >> 32;
       });
     };
-  if (name == "mov" || (name == "cvta" && code.has("global")))
-    return lanewise<U>(code, [](U a) { return a; });
+  if (name == "mov" || name == "cvta") return lanewise<U>(code, [](U a) { return a; });
   if (name == "and") return lanewise<U, U>(code, std::bit_and<U>());
   if (name == "or") return lanewise<U, U>(code, std::bit_or<U>());
   if (name == "xor") return lanewise<U, U>(code, std::bit_xor<U>());
   if (name == "not") return lanewise<U>(code, std::bit_not<U>());
-  if (code.words.back()[0] == 'f' || code.has("sat") || code.has("cc")) return {};
+  if (code.words.back()[0] == 'f') return {};
   if (name == "add") return lanewise<U, U>(code, std::plus<U>());
   if (name == "sub") return lanewise<U, U>(code, std::minus<U>());
   if (name == "neg") return lanewise<U>(code, std::negate<U>());
@@ -148,14 +145,17 @@ Action integer_arithmetic(const Instruction& code) {
     return lanewise<T, T>(code, [](T a, T b) { return T(b ? __int128(a) / b : -1); });
   if (name == "rem")
     return lanewise<T, T>(code, [](T a, T b) { return T(b ? __int128(a) % b : -1); });
-  if (name == "min") return lanewise<T, T>(code, [](T a, T b) { return a < b ? a : b; });
-  if (name == "max") return lanewise<T, T>(code, [](T a, T b) { return a > b ? a : b; });
+  const T least = code.has("relu") ? 0 : std::numeric_limits<T>::min();
+  if (name == "min")
+    return lanewise<T, T>(code, [=](T a, T b) { return std::max(std::min(a, b), least); });
+  if (name == "max")
+    return lanewise<T, T>(code, [=](T a, T b) { return std::max(std::max(a, b), least); });
   if (name == "abs") return lanewise<T>(code, [](T a) { return a > 0 ? U(a) : -U(a); });
   if (name == "shr")
     return lanewise<T, uint32_t>(
         code, [](Wide a, uint32_t by) { return by < 64 ? a >> by : a >> 63 >> 1; });
   if (name == "popc") return lanewise<T>(code, [](U a) { return __builtin_popcountll(a); });
-  if (name == "bfind" && code.has("shiftamt") && code.has("u32"))
+  if (name == "bfind")
     return lanewise<uint32_t>(code, [](uint32_t a) { return a ? __builtin_clz(a) : -1; });
   if (name == "brev")
     return lanewise<T>(code, [](U a) {
@@ -179,12 +179,10 @@ Action integer_arithmetic(const Instruction& code) {
 
 template <class To, class From>
 Action conversion(const Instruction& code) {
-  const bool saturates = code.has("sat");
-  for (const char* unusual : {"rm", "rp", "rz"})
-    if (code.has(unusual)) code.unknown();
   if constexpr (std::is_integral_v<From>) {
-    return saturates ? code.unknown() : lanewise<From>(code, [](From a) { return To(a); });
+    return lanewise<From>(code, [](From a) { return To(a); });
   } else {
+    const bool saturates = code.has("sat");
     using Rounding = double (*)(double);  // libc++ overloads these names
     const Rounding rounded = code.has("rzi")   ? Rounding(trunc)
                              : code.has("rni") ? Rounding(rint)

@@ -14,7 +14,6 @@ inline void require_all_lanes(const Warp& warp, int members) {
 
 inline Action shuffle(const Instruction& code) {
   const bool is_butterfly = code.has("bfly");
-  if (!is_butterfly && !code.has("idx")) code.unknown();
   return [=](const Warp& warp, Mask) {
     require_all_lanes(warp, code.operands[3]);
     if (uint32_t(warp[code.operands[2]][0]) != kLanes - 1) code.unknown();
@@ -39,38 +38,49 @@ Action reduction(const Instruction& code, T first, Join join) {
   };
 }
 
-// Eight lanes each name a row of 16 bytes of a matrix, and each four lanes get one row.
-inline Action load_matrices(const Instruction& code) {
-  if (code.has("trans")) code.unknown();
+// Eight lanes each name a row of 16 bytes of a matrix, and each four lanes hold one row.
+inline Action move_matrices(const Instruction& code) {
+  const bool loads = code.words[0] == "ldmatrix";
+  const std::vector<int> matrices =
+      loads ? code.results : std::vector(code.operands.begin() + 1, code.operands.end());
   return [=](const Warp& warp, Mask) {
     const Register rows = warp.registers[code.operands[0]];
-    for (size_t matrix = 0; matrix < code.results.size(); ++matrix) {
+    if (!loads) warp.shared->begin_store();
+    for (size_t matrix = 0; matrix < matrices.size(); ++matrix) {
       for (int lane = 0; lane < kLanes; ++lane) {
+        const int thread = kLanes * warp.number + lane;
         const uint32_t row = rows.lane[8 * matrix + lane / 4] + code.offset;
+        uint64_t& held = warp[matrices[matrix]][lane];
         warp.shared->require_aligned(row, 16);
-        warp[code.results[matrix]][lane] =
-            warp.shared->load(kLanes * warp.number + lane, row + lane % 4 * 4, 4);
+        if (loads)
+          held = warp.shared->load(thread, row + lane % 4 * 4, 4);
+        else
+          warp.shared->store(thread, row + lane % 4 * 4, 4, held);
       }
     }
   };
 }
 
-// D = A B + C in float64, for A of 8 x 4. Lane 4 r + k has A[r, k], B[k, r], and C[r, 2 k + 0 and
-// 1].
+// D = A B + C in float64, in pieces of 8 x 4 for A, 4 x 8 for B and 8 x 8 for C. Of each piece,
+// lane 4 r + k has A[r, k], B[k, r], and C[r, 2 k + 0 and 1]. The pieces of A go down, then across.
 inline Action multiply_matrices(const Instruction& code) {
-  if (!code.has("m8n8k4") || !code.has("f64")) code.unknown();
+  const int down = code.has("m8n8k4") ? 1 : 2, across = code.has("m8n8k4") ? 1 : 4;
+  const int first_b = down * across, first_c = first_b + across;
   return [=](const Warp& warp, Mask) {
-    const Register a = warp.registers[code.operands[0]], b = warp.registers[code.operands[1]];
-    for (int lane = 0; lane < kLanes; ++lane) {
-      for (int half = 0; half < 2; ++half) {
-        const int row = lane / 4, column = 2 * (lane % 4) + half;
-        double sum = value_of<double>(warp[code.operands[2 + half]][lane]);
-        for (int k = 0; k < 4; ++k)
-          sum = std::fma(value_of<double>(a.lane[4 * row + k]),
-                         value_of<double>(b.lane[4 * column + k]), sum);
-        warp[code.results[half]][lane] = bits_of(sum);
+    const auto at = [&](int k, int lane) { return value_of<double>(warp[code.operands[k]][lane]); };
+    Register sums[4];  // a result may be an operand too
+    for (int result = 0; result < 2 * down; ++result) {
+      for (int lane = 0; lane < kLanes; ++lane) {
+        const int row = lane / 4, column = 2 * (lane % 4) + result % 2;
+        double sum = at(first_c + result, lane);
+        for (int k = 0; k < 4 * across; ++k)
+          sum = std::fma(at(k / 4 * down + result / 2, 4 * row + k % 4),
+                         at(first_b + k / 4, 4 * column + k % 4), sum);
+        sums[result].lane[lane] = bits_of(sum);
       }
     }
+    for (int result = 0; result < 2 * down; ++result)
+      warp.registers[code.results[result]] = sums[result];
   };
 }
 
@@ -80,19 +90,17 @@ inline Action collective(const Instruction& code) {
   if (code.opcode == "bar.warp.sync")
     return [=](const Warp& warp, Mask) { require_all_lanes(warp, code.operands[0]); };
   if (name == "shfl") return shuffle(code);
-  if (name == "ldmatrix") return load_matrices(code);
+  if (name == "ldmatrix" || name == "stmatrix") return move_matrices(code);
   if (name == "mma") return multiply_matrices(code);
-  if (name == "vote" && code.has("ballot"))
+  if (name == "vote")
     return reduction(code, Mask{},
                      [](Mask votes, Mask vote, int lane) { return votes | (vote & 1) << lane; });
   if (name != "redux") return {};
   if (code.has("add"))
     return reduction(code, 0u, [](uint32_t a, uint32_t b, int) { return a + b; });
-  if (code.has("min") && code.has("s32"))
+  if (code.has("min"))
     return reduction(code, INT32_MAX, [](int a, int b, int) { return std::min(a, b); });
-  if (code.has("max") && code.has("s32"))
-    return reduction(code, INT32_MIN, [](int a, int b, int) { return std::max(a, b); });
-  return code.unknown();
+  return reduction(code, INT32_MIN, [](int a, int b, int) { return std::max(a, b); });
 }
 
 }  // namespace ptx

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 SPECIAL_REGISTERS = "%tid.x", "%ctaid.x", "%ntid.x"  # the first ones, as in warp.hpp
-WITHOUT_RESULT = "st", "bar", "bra", "brx", "ret"
+WITHOUT_RESULT = "st", "stmatrix", "bar", "bra", "brx", "ret"
 
 _ENTRY = re.compile(r"\.entry\s+(\w+)\s*\(([^)]*)\)[^{]*")
 _BRACE = re.compile("[{}]")
@@ -142,7 +142,7 @@ class Kernel:
 
 def entries(ptx: str) -> dict[str, Entry]:
     """Return the kernels of a module, by their names."""
-    ptx = re.sub(r"//.*|\.loc\s.*", "", ptx)
+    ptx = re.sub(r"//.*|\.loc\s.*", "", ptx).replace(".shared::cta", ".shared")
     tables, shared = {}, {symbol: int(size) for symbol, size in _SHARED.findall(ptx)}
     for symbol, size, values in _TABLE.findall(ptx):
         given = [int(value) for value in values.split(",")]

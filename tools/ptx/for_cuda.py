@@ -19,7 +19,6 @@ from ptx import decode
 from ptx.machine import BUILT, Program
 from se2cuda.backends.cuda import CudaBackend
 
-ARCHITECTURE = 75  # the module has PTX for the oldest that it is built for
 EMULATED = next(BUILT.parent.glob("_cuda.*"), None)
 _Launch = ctypes.CFUNCTYPE(
     None, ctypes.c_void_p, ctypes.c_int, ctypes.c_int, ctypes.POINTER(ctypes.c_void_p)
@@ -41,7 +40,7 @@ def entries() -> dict[str, decode.Entry]:
     module = importlib.util.find_spec("se2cuda._cuda")
     if not (module and module.origin and importlib.util.find_spec("triton")):  # it brings cuobjdump
         return {}
-    return decode.entries(importlib.import_module("binaries").read_ptx(module.origin, ARCHITECTURE))
+    return decode.entries(importlib.import_module("binaries").read_ptx(module.origin))
 
 
 @functools.cache

@@ -8,10 +8,9 @@ from typing import Any
 from unittest import mock
 
 import torch
-import triton
 from torch import Tensor
 from triton.backends.compiler import GPUTarget
-from triton_builds import AbsentGpu
+from triton_builds import compile_only
 
 from ptx import decode
 from ptx.machine import Program
@@ -41,9 +40,8 @@ def executed(
     names, launched = {kernel: name for name, kernel in launch.KERNELS.items()}, {}
 
     def run(kernel: launch.Kernel, programs: int, arrays: tuple[Tensor, ...], sizes: Any) -> None:
-        triton.runtime.driver.set_active(AbsentGpu(GPUTarget("cuda", architecture, 32)))
-        how = kernel.keywords(nvidia=True)
-        compiled = kernel.function.run(*arrays, 0, *sizes, grid=(1,), warmup=True, **how)
+        target, how = GPUTarget("cuda", architecture, 32), kernel.keywords(nvidia=True)
+        compiled = compile_only(kernel.function, target, *arrays, 0, *sizes, **how)
         program = _program(mutate(names[kernel], compiled.asm["ptx"]))
         launched[names[kernel], arrays[0].dtype] = program
         values = *(array.data_ptr() for array in arrays), 0, *sizes

@@ -3,6 +3,7 @@
 import collections
 import ctypes
 import functools
+import os
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -10,8 +11,10 @@ import numpy as np
 from torch import Tensor
 
 from ptx.decode import Kernel
+from ptx.opcodes import is_implemented
 
-BUILT = Path(__file__).parents[2] / "build/editable/tests/native/libptx_machine.so"
+_BUILD = os.environ.get("SE2CUDA_BUILD") or Path(__file__).parents[2] / "build/editable"
+BUILT = Path(_BUILD, "tests/native/libptx_machine.so")
 
 
 class Fault(RuntimeError):
@@ -45,6 +48,9 @@ class Program:
     """A kernel that is ready to run."""
 
     def __init__(self, kernel: Kernel) -> None:
+        for opcode in dict.fromkeys(instruction.opcode for instruction in kernel.instructions):
+            if not is_implemented(opcode):
+                raise Fault(f"{kernel.name}: the machine lacks the instruction {opcode}")
         self.kernel, self._handle = kernel, _library().ptx_load(kernel.listing().encode())
         if not self._handle:
             raise Fault(f"{kernel.name}: {_library().ptx_fault().decode()}")

@@ -134,7 +134,6 @@ class Memory {
 inline Action memory_access(const Instruction& code) {
   const bool loads = code.words[0] == "ld", is_shared = code.has("shared"),
              is_parameter = code.has("param");
-  if (!is_shared && !is_parameter && !code.has("global")) code.unknown();
   const int size = std::stoi(code.words.back().substr(1)) / 8;
   const int unused = code.words.back()[0] == 's' ? 64 - 8 * size : 0;  // bits that take the sign
   const std::vector<int> values =

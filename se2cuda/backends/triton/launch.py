@@ -48,10 +48,18 @@ class Kernel:
     def __init__(self, function: Callable[..., None], warps: int, **constants: int) -> None:
         parameters = inspect.signature(function).parameters
         varying = [name for name in parameters if name not in constants]
-        self.function = triton.jit(function, do_not_specialize=varying)
+        tiling = "".join(f"_{key}{value:d}" for key, value in constants.items())
+
+        def name(variant: Any) -> str:
+            """Return what a profiler shows: the function, its tiling and its type."""
+            first_array = next(iter(variant.signature.values()))
+            return f"se2cuda_{function.__name__}{tiling}_{first_array.lstrip('*')}"
+
+        self.function = triton.jit(function, do_not_specialize=varying, repr=name)
         self.constants = constants
         # The gathers are not pipelined, so further stages would only take shared memory.
-        self.options = {"num_warps": warps, "num_stages": 1}
+        # Triton 3.10 fuses multiplies with adds only if it is asked to.
+        self.options = {"num_warps": warps, "num_stages": 1, "enable_fp_fusion": True}
 
     def keywords(self, nvidia: bool) -> dict[str, int]:
         # Without a stated limit on registers, ptxas spills a few to reach a round number.
