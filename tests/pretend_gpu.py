@@ -1,7 +1,7 @@
 """A device that is not the CPU, but whose memory is, and that counts what a GPU would wait for.
 
 As on a GPU, its tensors do not mix with the host's. It cannot be unregistered, so each test that
-uses it runs in another process.
+uses it runs in another process, unless `--pretend-gpu` gives it the whole run.
 """
 
 import collections
@@ -9,6 +9,8 @@ import contextlib
 import functools
 import importlib
 import multiprocessing
+import time
+import types
 from concurrent.futures import ProcessPoolExecutor
 from unittest import mock
 
@@ -24,6 +26,7 @@ READS = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "is_nonzero
 INDEXING = {"index", "index_put_", "_index_put_impl_"}
 counts = collections.Counter()
 capturing = False
+nodes = None  # of the graph that is being captured, each a function that repeats a launch
 
 
 class Counted(CpuBackend):
@@ -33,7 +36,7 @@ class Counted(CpuBackend):
 
     def run(self, calls, device):
         counts["native calls"] += 1
-        super().run([own for own, _ in calls], device)
+        _launch(functools.partial(super().run, [own for own, _ in calls], device))
         if self.emulated:
             self.emulated.run([twin for _, twin in calls], device)
 
@@ -52,6 +55,12 @@ class Counted(CpuBackend):
         for name in set(dir(own)) - {"run"}:
             if not name.startswith("_"):
                 setattr(self.module, name, functools.partial(both, name))
+
+
+def _launch(work):
+    if nodes is not None:
+        nodes.append(work)
+    return work()
 
 
 def _note(event):
@@ -97,6 +106,15 @@ def _count(operation, arguments, tensors):
         _note("torch kernels")
 
 
+def _repeat(operation, arguments, keywords, results):
+    """Run it again into the same memory, as a graph does."""
+    if not operation.is_view and "empty" not in operation.name():
+        again = operation(*arguments, **keywords)
+        for result, new in zip(*map(pytree.tree_leaves, (results, again)), strict=True):
+            if isinstance(result, torch.Tensor):
+                result.copy_(new)
+
+
 def _run(operation, *arguments, **keywords):
     tensors = [x for x in pytree.tree_leaves((arguments, keywords)) if isinstance(x, torch.Tensor)]
     _count(operation, arguments, tensors)
@@ -111,9 +129,10 @@ def _run(operation, *arguments, **keywords):
     if "device" in keywords:
         keywords["device"] = torch.device("cpu")
     if operation is torch.ops.aten._copy_from.default:
-        found = arguments[1].copy_(arguments[0])
-    else:
-        found = operation(*arguments, **keywords)
+        operation, arguments = torch.ops.aten.copy_.default, arguments[1::-1]
+    found = operation(*arguments, **keywords)
+    if nodes is not None and torch.Tag.inplace_view not in operation.tags:
+        nodes.append(functools.partial(_repeat, operation, arguments, keywords, found))
 
     def back(host):
         given = next((tensor for twin, tensor in twins.values() if twin is host), None)
@@ -122,13 +141,60 @@ def _run(operation, *arguments, **keywords):
     return pytree.tree_map_only(torch.Tensor, back, found)
 
 
+class Event:
+    def __init__(self, enable_timing):
+        assert enable_timing
+
+    def record(self):
+        self.seconds = time.perf_counter()
+
+    def elapsed_time(self, end):
+        return 1e3 * (end.seconds - self.seconds)
+
+
+class Graph(list):
+    def replay(self):
+        for node in self:
+            node()
+
+
+@contextlib.contextmanager
+def _into_graph(graph):
+    with capture(), mock.patch(f"{__name__}.nodes", graph):
+        yield
+
+
+# As much of torch.cuda as the benchmarks and autocast use.
+LIKE_CUDA = {
+    "Event": Event,
+    "CUDAGraph": Graph,
+    "graph": _into_graph,
+    "get_amp_supported_dtype": lambda: [torch.float16],
+    "synchronize": lambda device: None,
+    "_sleep": lambda cycles: None,
+    "get_device_properties": lambda device: types.SimpleNamespace(L2_cache_size=1 << 19),
+    "reset_peak_memory_stats": lambda device: None,
+    "memory_allocated": lambda device: 0,
+    "max_memory_allocated": lambda device: 0,
+}
+
+
+def _convolution_backward(cotangent, given, weights, *others):
+    backward = torch.ops.aten.convolution_backward.default
+    return _run(backward, cotangent, given, weights, [len(weights)], *others)
+
+
 @functools.cache
 def device():
     torch.utils.backend_registration._setup_privateuseone_for_python_backend("pretend")
-    device.library = torch.library.Library("_", "IMPL")
+    vars(torch.pretend).update(LIKE_CUDA)
+    device.library, device.aten = (torch.library.Library(name, "IMPL") for name in ("_", "aten"))
     device.library.fallback(_run, "PrivateUse1")
+    convolution = functools.partial(_run, torch.ops.aten.convolution.default)
+    device.aten.impl("convolution_overrideable", convolution, "PrivateUse1")
+    device.aten.impl("convolution_backward_overrideable", _convolution_backward, "PrivateUse1")
     pretend = torch.device("pretend", 0)
-    backends._verdicts["auto", pretend] = Counted()
+    backends._verdicts["auto", pretend] = backends._verdicts["cuda", pretend] = Counted()
     return pretend
 
 

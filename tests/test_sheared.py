@@ -57,11 +57,12 @@ def test_cuda_takes_them(emulated):
     assert emulated.machine.emulator_launches() >= 3 * 6
 
 
+@pytest.mark.gpu
 @pytest.mark.parametrize("in_logs", [False, True])
 def test_triton_on_a_small_case(triton, monkeypatch, in_logs):
     monkeypatch.setattr("se2cuda.backends.triton.shear_pays", lambda *_: True)
     kernel, f = se2cuda.GibbsKernel(90, (1, 4, 20)), torch.rand(1, 3, 4, 5).double()
-    device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    device = torch.device(triton.device)
     backend, cost = backends.load("triton", device), HalfAngle(*kernel._form, 3)
     if in_logs:
         found = backend.log_apply(f.log().float().to(device), cost, 17.0).exp().cpu()
