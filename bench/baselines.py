@@ -6,8 +6,6 @@ import math
 import dense
 import torch
 
-UNIT = "a 15 x 15 conv2d of one volume"
-
 
 def radius(kernel, f):
     """Return the radius of the window that holds the kernel to the rounding of f's type."""

@@ -7,6 +7,7 @@ import psutil
 import pytest
 import torch
 from basics import normalised
+from devices import waiting
 from workloads import enlarged_digits
 
 import se2cuda
@@ -62,12 +63,12 @@ def compare(benchmark, note, ours, peer, seconds):
 @pytest.mark.parametrize(
     ("peer", "side"), [("POT", 32), ("POT", 64), ("OR-Tools", 64), ("OR-Tools", 128)]
 )
-def test_images(benchmark, note, peer, side):
+def test_images(benchmark, note, device, peer, side):
     pair = normalised(enlarged_digits(side)[:, None] + 0.1 / side**2)
     exact, seconds = (image_by_pot if peer == "POT" else image_by_or_tools)(*pair[:, 0].numpy())
-    found = compare(
-        benchmark, note, lambda: se2cuda.transport_cost(*pair, rtol=1e-2), peer, seconds
-    )
+    pair = pair.to(device)
+    ours = waiting(lambda: se2cuda.transport_cost(*pair, rtol=1e-2), device)
+    found = compare(benchmark, note, ours, peer, seconds)
     assert found.converged and found.lower <= exact * (1 + 1e-5) and exact <= found.upper
 
 
@@ -80,8 +81,8 @@ def tracks(count):
     return torch.stack([32 + 50 * along, y, heading], -1)
 
 
-@pytest.mark.parametrize("count", [1000, 20_000])
-def test_poses(benchmark, note, count):
+@pytest.mark.parametrize("count", [1000, pytest.param(20_000, marks=pytest.mark.large)])
+def test_poses(benchmark, note, device, count):
     sets, each = tracks(count), np.full(count, 1 / count)
 
     def costs():
@@ -89,10 +90,10 @@ def test_poses(benchmark, note, count):
         return torch.cat([row.square() for row in rows]).numpy()
 
     def ours():
-        a, b = normalised(se2cuda.lift_poses(sets.float(), POSE_GRID))
+        a, b = normalised(se2cuda.lift_poses(sets.float().to(device), POSE_GRID))
         return se2cuda.transport_cost(a, b, POSE_METRIC, rtol=1e-2)
 
     exact, seconds = by_pot(each, each, costs)
-    error = compare(benchmark, note, ours, "POT", seconds).value.item() / exact - 1
+    error = compare(benchmark, note, waiting(ours, device), "POT", seconds).value.item() / exact - 1
     note(f"the grid's cost is {error:+.1%} off")
     assert abs(error) < 0.05

@@ -3,6 +3,8 @@
 import contextlib
 import ctypes
 import functools
+import importlib.util
+import statistics
 import subprocess
 import tempfile
 import time
@@ -10,20 +12,35 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import torch
+from devices import cache_bytes, is_gpu, waiting
 
-
-def finished(job, device):
-    """A GPU returns before its work is done, so this waits."""
-    result = job()
-    if device.type == "cuda":
-        torch.cuda.synchronize(device)
-    return result
+HEAD_START = 4_000_000  # cycles of a GPU, or about 2 ms
 
 
 def seconds(job):
     start = time.perf_counter()
     job()
     return time.perf_counter() - start
+
+
+def seconds_by_events(job, device, rounds):
+    """Return the median time of a job on a GPU's own clock, from a cold cache.
+
+    The GPU is kept waiting while the host queues the launches. So Python's time counts only after
+    the job has read something back.
+    """
+    gpu, times = torch.get_device_module(device), []
+    sweeper = torch.empty(4 * cache_bytes(device), dtype=torch.uint8, device=device)
+    for _ in range(rounds):
+        start, end = (gpu.Event(enable_timing=True) for _ in range(2))
+        sweeper.zero_()
+        gpu._sleep(HEAD_START)
+        start.record()
+        job()
+        end.record()
+        gpu.synchronize(device)
+        times.append(start.elapsed_time(end) / 1e3)
+    return statistics.median(times)
 
 
 @contextlib.contextmanager
@@ -43,10 +60,11 @@ def _status(key):
 
 def with_peak_memory(job, device):
     """The result, and the most bytes that the job added; None where the system cannot tell."""
-    if device.type == "cuda":
-        torch.cuda.reset_peak_memory_stats(device)
-        before = torch.cuda.memory_allocated(device)
-        return finished(job, device), torch.cuda.max_memory_allocated(device) - before
+    if is_gpu(device):
+        gpu = torch.get_device_module(device)
+        gpu.reset_peak_memory_stats(device)
+        before = gpu.memory_allocated(device)
+        return waiting(job, device)(), gpu.max_memory_allocated(device) - before
     try:
         ctypes.CDLL(None).malloc_trim(0)  # or freed pages would be reused unseen
         Path("/proc/self/clear_refs").write_text("5")  # resets the high-water mark
@@ -68,12 +86,12 @@ def _spinner():
 
 
 def fma_peak(device, dtype):
-    """Multiply-adds a second: in registers on all threads, or in a large product on a GPU."""
-    if device.type == "cuda":
-        matrix = torch.rand(4096, 4096, device=device, dtype=dtype)
-        return 4096**3 / min(
-            seconds(lambda: finished(lambda: matrix @ matrix, device)) for _ in range(4)
-        )
+    """Return the multiply-adds a second in registers, or None on a GPU without Triton."""
+    if is_gpu(device):
+        if device.type != "cuda" or not importlib.util.find_spec("triton"):
+            return None
+        job, count = importlib.import_module("gpu_peak").spinner(device, dtype)
+        return count / seconds_by_events(job, device, 3)  # the median leaves out the compiling
     spin, count = _spinner(), torch.get_num_threads()
     with ThreadPoolExecutor(count) as pool:
         best = min(seconds(lambda: list(pool.map(spin, [0.5] * count))) for _ in range(3))

@@ -20,24 +20,31 @@ def offsets(size):
     return range(-(size // 2), size // 2 + 1)
 
 
-def erosion(field, kernel):
-    """A running minimum over shifted copies of the field."""
-    (turns, height, width), (slices, rows, columns) = kernel.shape[1:], field.shape[2:]
-    padded = torch.nn.functional.pad(field, (width // 2,) * 2 + (height // 2,) * 2, value=math.inf)
+@functools.cache
+def turned_taps(slices, height, width, device):
+    """Return the row and the column that each tap reads on each slice, in a framed kernel."""
     theta = torch.arange(slices, dtype=torch.float64) * (2 * math.pi / slices)
-    framed = torch.nn.functional.pad(kernel, (1, 1, 1, 1), value=math.inf)
+    dy, dx = torch.tensor([*itertools.product(offsets(height), offsets(width))]).T[..., None]
 
     def nearest(place, size):
         return (place.sign() * (place.abs() + 0.5 + 1e-9).floor()).clamp(-1, size).long() + 1
 
+    rows = nearest(height // 2 + dy * theta.cos() - dx * theta.sin(), height)
+    columns = nearest(width // 2 + dx * theta.cos() + dy * theta.sin(), width)
+    return rows.to(device), columns.to(device)
+
+
+def erosion(field, kernel):
+    """A running minimum over shifted copies of the field."""
+    (turns, height, width), (slices, rows, columns) = kernel.shape[1:], field.shape[2:]
+    padded = torch.nn.functional.pad(field, (width // 2,) * 2 + (height // 2,) * 2, value=math.inf)
+    framed = torch.nn.functional.pad(kernel, (1, 1, 1, 1), value=math.inf)
+    weights = framed[(..., *turned_taps(slices, height, width, field.device))][..., None, None]
     least = torch.full_like(field, math.inf)
-    for t in offsets(turns):
-        turned = padded.roll(-t, 2)
-        for dy, dx in itertools.product(offsets(height), offsets(width)):
-            row = nearest(height // 2 + dy * theta.cos() - dx * theta.sin(), height)
-            column = nearest(width // 2 + dx * theta.cos() + dy * theta.sin(), width)
-            cells = turned.narrow(3, dy + height // 2, rows).narrow(4, dx + width // 2, columns)
-            term = cells + framed[:, t + turns // 2, row, column][..., None, None]
+    for t, of_turn in zip(offsets(turns), weights.unbind(1), strict=True):
+        turned, taps = padded.roll(-t, 2), itertools.product(range(height), range(width))
+        for (row, column), weight in zip(taps, of_turn.unbind(1), strict=True):
+            term = turned.narrow(3, row, rows).narrow(4, column, columns) + weight
             least = torch.where(term < least, term, least)
     return least
 
@@ -49,7 +56,7 @@ def fractional(field, metric, size, alpha, sign):
         return q * x + h * y, q * y - h * x, 2 * h
 
     taps = itertools.product(*map(offsets, size))
-    c = torch.tensor([coordinates(*tap) for tap in taps], dtype=torch.float64).T
+    c = torch.tensor([coordinates(*tap) for tap in taps], dtype=torch.float64).T.to(field.device)
     metric = metric.double()
     squares = metric.relu() @ c**2 if metric.dim() == 2 else (metric @ c).square().sum(1)
     power = alpha / (2 * alpha - 1)

@@ -2,11 +2,12 @@
 
 import argparse
 import datetime
+import importlib.util
 import json
 import os
 import platform
+from dataclasses import dataclass, field
 from importlib import metadata
-from itertools import groupby
 from pathlib import Path
 
 OURS = "se2cuda"
@@ -21,9 +22,18 @@ PACKAGES = (
     "multiscaleot",
     "pytest-benchmark",
 )
+# Each with its title, its key in a row, its format and any scale.
+COLUMNS = (
+    ("GPU ms", "gpu_seconds", ".2f", 1e3),
+    ("busy ms", "busy_seconds", ".2f", 1e3),
+    ("launches", "launches", ",.0f"),
+    ("error", "error", ".1e"),
+    ("MB", "bytes", ".1f", 1e-6),
+    ("of peak", "share_of_peak", ".0%"),
+)
 
 
-def machine():
+def machine(devices):
     import cpuinfo
     import measure
     import torch
@@ -31,7 +41,6 @@ def machine():
     import se2cuda
 
     installed = {d.name.lower(): d.version for d in metadata.distributions()}
-    devices = [torch.device(kind) for kind in ("cpu", "cuda")[: 1 + torch.cuda.is_available()]]
     return {
         "date": datetime.date.today().isoformat(),
         "system": platform.platform(),
@@ -44,10 +53,10 @@ def machine():
 
 
 def by_case(rows):
-    return [
-        (key, list(group))
-        for key, group in groupby(rows, lambda row: f"{row['case']} ({row['device']})")
-    ]
+    groups = {}
+    for row in rows:
+        groups.setdefault(f"{row['case']} ({row['device']})", []).append(row)
+    return list(groups.items())
 
 
 def _ours(rows):
@@ -59,26 +68,26 @@ def _cell(value, form, scale=1.0):
 
 
 def table(rows):
-    yield f"{'':24}" + "".join(
-        f"{title:>10}" for title in ("ms", "over ours", "error", "MB", "of peak")
-    )
+    """Yield the lines of a table, without the columns that no row has."""
+    columns = [column for column in COLUMNS if any(row.get(column[1]) for row in rows)]
+    yield f"{'':28}{'ms':>10}{'over ours':>10}" + "".join(f"{title:>10}" for title, *_ in columns)
     for case, group in by_case(rows):
         yield case
         ours = _ours(group)
         for row in (row for row in group if row["status"] != "not run"):
             time = row.get("seconds")
-            line = f"  {row['contender']:22}"
+            line = f"  {row['contender']:26}"
             line += _cell(time, ".2f", 1e3) if row["status"] == "ok" else f"{row['status']:>10}"
-            line += _cell(time and ours and time / ours, ".2f") + _cell(row.get("error"), ".1e")
-            line += _cell(row.get("bytes"), ".1f", 1e-6) + _cell(row.get("share_of_peak"), ".0%")
-            failed = row["status"] == "FAILED" and row.get("error") is None
+            line += _cell(time and ours and time / ours, ".2f")
+            line += "".join(_cell(row.get(key), *form) for _, key, *form in columns)
+            failed = row["status"] == "FAILED" and "error" in row and row["error"] is None
             yield f"{line.rstrip()}  {row.get('reason', 'not finite' if failed else '')}".rstrip()
 
 
 def plot(rows, path):
     from matplotlib.figure import Figure
 
-    ran = [row for row in rows if row["status"] in ("ok", "FAILED")]
+    ran = [row for row in rows if "error" in row]  # the contenders, whose answers were judged
     cases = [(case, group) for case, group in by_case(ran) if _ours(group) and len(group) > 1]
     figure = Figure(figsize=(11, 1.6 + 0.22 * len(cases)), layout="constrained")
     axis, marks = figure.subplots(), {}
@@ -133,14 +142,36 @@ def plot_sides(rows, path):
     figure.savefig(path, dpi=100)
 
 
-def save(rows, notes, path):
-    """The JSON at the path, and the plots beside it."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    run = {"machine": machine(), "rows": rows, "ratios": notes}
-    path.write_text(json.dumps(run, indent=1, allow_nan=False))
-    plot(rows, path.with_suffix(".png"))
-    plot_sides(rows, path.with_name(f"{path.stem}-sides.png"))
-    return run["machine"]
+@dataclass
+class Run:
+    """The figures so far. `others` holds the rows of each kind that is not in the table."""
+
+    rows: list = field(default_factory=list)
+    notes: list = field(default_factory=list)
+    others: dict = field(default_factory=dict)
+    machine: dict | None = None
+
+    def save(self, path, devices):
+        """Write the JSON anew, so that a run that is killed leaves all that it had measured."""
+        self.machine = self.machine or machine(devices)
+        run = {"machine": self.machine, "rows": self.rows, "ratios": self.notes} | self.others
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial = path.with_name(f".{path.name}.partial")
+        partial.write_text(json.dumps(run, indent=1, allow_nan=False))
+        partial.replace(path)
+
+    def draw(self, path):
+        """Put the plots beside the JSON, and return whether matplotlib was there to draw them."""
+        if can_draw := bool(importlib.util.find_spec("matplotlib")):
+            plot(self.rows, path.with_suffix(".png"))
+            plot_sides(self.rows, path.with_name(f"{path.stem}-sides.png"))
+        return can_draw
+
+    def lines(self):
+        yield from (*table(self.rows), "", *self.notes, "")
+        for device, peak in self.machine["float32_fma_per_second"].items():
+            if peak:
+                yield f"{device} peak: {peak / 1e9:.0f} billion float32 multiply-adds a second"
 
 
 def comparison(before, after):

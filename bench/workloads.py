@@ -12,6 +12,19 @@ import se2cuda
 KERNEL = se2cuda.GibbsKernel(2.0, METRIC)
 
 
+def kernel_on(backend):
+    return se2cuda.GibbsKernel(KERNEL.eps, KERNEL.metric, backend=backend)
+
+
+def many_digits(count):
+    """Return the lifts of 500 twos, each at as many of 12 shifts as it takes."""
+    measures = torch.empty(count, 16, 28, 28)
+    for first in range(0, count, 500):
+        images = digits(2, min(count - first, 500)).roll(divmod(first // 500, 4), (1, 2))
+        measures[first : first + 500] = lifted(images)
+    return measures
+
+
 def waves(shape):
     """Smooth logs, as steep as the scalings of a real solve."""
     x, y, theta = (axis.view(shape[1:]) for axis in dense.poses(shape[1:]))

@@ -198,6 +198,12 @@ def device():
     return pretend
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_configure():
+    """As a plugin, it makes the device known to `pytest bench --device pretend:0`."""
+    device()
+
+
 @contextlib.contextmanager
 def capture():
     """Any read or upload raises."""

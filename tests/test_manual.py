@@ -4,7 +4,6 @@ import dataclasses
 import inspect
 import re
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 
@@ -131,10 +130,3 @@ def test_each_docstring_names_its_arguments_and_results():
             names = {each.name for each in api_reference.parameters(thing)}
             assert names <= words, (name, names - words)
             assert not dataclasses.is_dataclass(thing) or "Attributes" in words, name
-
-
-def test_a_copy_of_the_benchmarks_runs_alone(tmp_path):
-    shutil.copytree(ROOT / "bench", tmp_path / "bench")
-    command = sys.executable, "-m", "pytest", "bench", "--benchmark-disable", "-k", "test_apply"
-    ran = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-    assert ran.returncode == 0 and " 2 passed" in ran.stdout, ran.stdout

@@ -27,7 +27,9 @@ def lietorch(case, f):
 
 @contender("KeOps", "log_apply")
 def keops(case, f):
-    require(f.is_cuda or f.numel() < 20_000, "it visits every pair of cells")
+    require(
+        f.numel() * f[0].numel() < (3e12 if f.is_cuda else 4e8), "it visits every pair of cells"
+    )
     require(case.kernel.distance == "half_angle", "only the half-angle formula is written out")
     lazy = pytest.importorskip("pykeops.torch").LazyTensor
     x, y, theta = dense.poses(f.shape[1:])

@@ -2,12 +2,13 @@
 
 import os
 
+import pytest
 from cases import solve
-from harness import contender, require
+from harness import contender, own_name, require
 
 import se2cuda
 
-WORKS = ("apply", "log_apply", "distance", "barycenter", "flow")
+WORKS = ("apply", "log_apply", "distance", "barycenter", "loss", "flow")
 
 
 def prepare(case, given, backend="auto"):
@@ -21,9 +22,10 @@ def prepare(case, given, backend="auto"):
 contender("se2cuda", *WORKS, "plane", "plane distance", "plane debiased")(prepare)
 
 
-@contender("se2cuda, Triton", *WORKS)
+@contender(own_name("triton"), *WORKS)
 def triton(case, given):
     require(given.is_cuda, "needs a GPU")
+    pytest.importorskip("triton")
     return prepare(case, given, "triton")
 
 

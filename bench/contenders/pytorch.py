@@ -4,11 +4,13 @@ import math
 
 import baselines
 import torch
+import tuned_loop
 from cases import FLOW
+from devices import is_gpu
 from harness import contender, require
 
 
-@contender("conv2d", "apply", "log_apply")
+@contender("conv2d", "apply", "log_apply", uses_cudnn=True)
 def conv2d(case, f):
     radius, f = baselines.radius(case.kernel, f), baselines.channels_last(f)
     require(radius <= 12, "the window is too large")
@@ -25,12 +27,23 @@ def fft(case, f):
     return lambda: convolve(f)
 
 
-@contender("the paper's loop", "barycenter")
+@contender("the tuned loop", "barycenter", "distance", uses_cudnn=True)
+def tuned(case, given):
+    return getattr(tuned_loop, case.work)(case.kernel, given)
+
+
+@contender("the tuned loop", "loss", uses_cudnn=True)
+def tuned_loss(case, given):
+    return tuned_loop.loss_gradient(case.kernel, *given)
+
+
+@contender("the paper's loop", "barycenter", uses_cudnn=True)
 def barycenter(case, measures):
+    require(is_gpu(measures.device) or len(measures) <= 64, "minutes at this size")
     return lambda: baselines.papers_barycenter(case.kernel, measures)
 
 
-@contender("the paper's loop", "distance")
+@contender("the paper's loop", "distance", uses_cudnn=True)
 def distance(case, ends):
     smooth = baselines.conv2d(case.kernel, 7, ends)
 
@@ -42,7 +55,7 @@ def distance(case, ends):
     return value
 
 
-@contender("the paper's loop", "flow")
+@contender("the paper's loop", "flow", uses_cudnn=True)
 def flow(case, start):
     smooth = baselines.conv2d(case.kernel, 7, start)
     slope = 4 * FLOW["tau"] / case.kernel.eps / (2 * math.pi / len(start))
