@@ -24,6 +24,8 @@ from se2cuda.backends.cpu import CpuBackend
 
 READS = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "is_nonzero"}
 INDEXING = {"index", "index_put_", "_index_put_impl_"}
+# The dispatcher hands Python a number where these want a tensor.
+TAKE_BARE_NUMBERS = {torch.ops.aten.remainder.Tensor_out, torch.ops.aten.bitwise_and.Tensor_out}
 counts = collections.Counter()
 capturing = False
 nodes = None  # of the graph that is being captured, each a function that repeats a launch
@@ -124,7 +126,7 @@ def _run(operation, *arguments, **keywords):
     arguments, keywords = pytree.tree_map_only(
         torch.Tensor, lambda t: twins[id(t)][0], (arguments, keywords)
     )
-    if operation is torch.ops.aten.remainder.Tensor_out:  # Python has been given a bare number
+    if operation in TAKE_BARE_NUMBERS:
         arguments = tuple(map(torch.as_tensor, arguments))
     if "device" in keywords:
         keywords["device"] = torch.device("cpu")

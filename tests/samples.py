@@ -4,6 +4,7 @@ import contextlib
 import logging
 import math
 
+import pytest
 import torch
 from basics import normalised
 
@@ -14,6 +15,12 @@ SMALL_MULTIGRID = {
     "NARROWEST_GRID": 0.1,
     "LEVEL_WORK": 0,
 }
+
+
+def skip_without_codecs(method):
+    """Skip the test if imagecodecs is absent, and a TIFF is to be stored in a way that needs it."""
+    if method in ("lzw", "tiff_lzw", "zstd", "jpeg", "predictor"):
+        pytest.importorskip("imagecodecs")
 
 
 @contextlib.contextmanager

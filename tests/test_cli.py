@@ -81,8 +81,7 @@ def test_flow_spreads_the_mass():
 
 
 def test_a_photograph_keeps_its_size_and_its_look():
-    from skimage.data import camera
-
+    camera = pytest.importorskip("skimage.data").camera
     Image.fromarray(camera()).save("photo.jpg")
     assert run("barycenter photo.jpg --grid 32 -o out.npy") == 0
     assert np.corrcoef(np.load("out.npy").ravel(), camera().ravel())[0, 1] > 0.85
@@ -127,11 +126,10 @@ def test_colours_on_unlike_grounds_keep_their_hue():
 
 
 def test_photographs_of_two_sizes_in_colour(capsys):
-    from skimage.data import chelsea, rocket
-
-    cat = Image.fromarray(chelsea()).resize((72, 48))
+    photos = pytest.importorskip("skimage.data")
+    cat = Image.fromarray(photos.chelsea()).resize((72, 48))
     cat.save("cat.png")
-    Image.fromarray(rocket()).resize((60, 40)).save("rocket.jpg")
+    Image.fromarray(photos.rocket()).resize((60, 40)).save("rocket.jpg")
     assert run("interpolate cat.png rocket.jpg --frames 2 --color -o out.gif") == 0
     assert "2 sizes, so each is scaled to 72 pixels" in capsys.readouterr().err
     first = np.asarray(Image.open("out.gif").convert("RGB"), float)
@@ -141,9 +139,8 @@ def test_photographs_of_two_sizes_in_colour(capsys):
 @pytest.mark.parametrize("options", ["", "--lift ink", "--orientations 1"])
 def test_the_rim_of_a_photograph_is_as_bright_as_its_input(options):
     """The second is a row short of the first, and so is stretched and not padded."""
-    from skimage.data import chelsea, coffee
-
-    ends = [Image.fromarray(photo()).resize((72, 48)) for photo in (chelsea, coffee)]
+    photos = pytest.importorskip("skimage.data")
+    ends = [Image.fromarray(photo()).resize((72, 48)) for photo in (photos.chelsea, photos.coffee)]
     ends[0].save("a.png")
     ends[1].resize((72, 47)).save("b.png")
     assert run(f"interpolate a.png b.png --frames 2 --color {options} -o out.npy") == 0
@@ -259,6 +256,8 @@ def test_help_and_mistakes_in_the_arguments_do_not_load_torch(line, status):
     program = shutil.which("se2cuda", path=os.path.dirname(sys.executable)) or shutil.which(
         "se2cuda"
     )
+    if not program:
+        pytest.skip("the command is not installed")
     ran = subprocess.run(
         [program, *line.split()],
         capture_output=True,

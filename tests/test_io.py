@@ -8,6 +8,7 @@ import zlib
 import numpy as np
 import pytest
 from PIL import Image
+from samples import skip_without_codecs
 
 from se2cuda.io import ReadError, read_idx, read_images, read_ndjson, read_npy
 
@@ -82,6 +83,7 @@ SAVED = {
 
 @pytest.mark.parametrize("how", SAVED)
 def test_a_drawing_is_the_same_however_it_was_saved(tmp_path, how):
+    skip_without_codecs(how)
     SAVED[how](path := tmp_path / "ein Bild, 日本語 [1].JPG")
     found = read_images(path)
     assert found.dtype == np.float32 and np.abs(found - INK[None] / 255).max() < 1e-6

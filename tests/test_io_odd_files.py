@@ -8,6 +8,7 @@ import pytest
 import tifffile
 import torch
 from PIL import Image
+from samples import skip_without_codecs
 
 from se2cuda.io import ReadError, read_images, read_picture
 
@@ -42,6 +43,7 @@ def test_a_stack_that_is_cut_between_pages_is_refused_with_no_logger(path, big):
 
 @pytest.mark.parametrize("big", [False, True])
 def test_a_jpeg_under_its_thumbnail(path, big):
+    skip_without_codecs("jpeg")
     colour = np.dstack([LEVELS] * 3)
     with tifffile.TiffWriter(path, bigtiff=big) as writer:
         writer.write(colour[::2, ::2], subifds=1, subfiletype=1)
@@ -57,6 +59,7 @@ def test_a_jpeg_under_its_thumbnail(path, big):
 @pytest.mark.parametrize("compression", ["raw", "tiff_lzw"])
 @pytest.mark.parametrize("imagej", [False, True])
 def test_one_slice_that_keeps_the_description_of_its_stack(path, caplog, compression, imagej):
+    skip_without_codecs(compression)
     tifffile.imwrite(whole := io.BytesIO(), STACK, imagej=imagej)
     with Image.open(whole) as stack:
         stack.save(path, "TIFF", compression=compression, description=stack.tag_v2[270])

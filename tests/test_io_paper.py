@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from PIL import Image, ImageDraw
 from scipy.ndimage import binary_dilation, gaussian_filter
-from skimage import data
 
 from se2cuda.io import ReadError, read_images, read_picture
+
+data = pytest.importorskip("skimage.data")
 
 Y, X = np.mgrid[0:1:300j, 0:1:400j]
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import tifffile
 from PIL import Image
+from samples import skip_without_codecs
 
 from se2cuda.io import ReadError, read_images, read_picture
 
@@ -24,6 +25,7 @@ def path(tmp_path):
 @pytest.mark.parametrize("order", "<>")
 @pytest.mark.parametrize("dtype", TYPES)
 def test_every_type_of_sample(path, dtype, order, compression):
+    skip_without_codecs(compression)
     levels = (100 * INK - (0 if dtype[0] == "u" else 20)).astype(dtype)
     for samples, photometric in ((levels, "minisblack"), (np.dstack([levels] * 3), "rgb")):
         tifffile.imwrite(
@@ -62,6 +64,7 @@ WAYS = {
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 @pytest.mark.parametrize("how", WAYS)
 def test_every_way_to_store_them(path, how, pack):
+    skip_without_codecs(how)
     tifffile.imwrite(file := io.BytesIO(), WAYS[how][0], **WAYS[how][1])
     path.write_bytes(pack(file.getvalue()))
     assert np.allclose(read_images(path), INK[None], atol=1e-6)
@@ -87,6 +90,7 @@ def test_it_is_turned_as_a_png_is(path, orientation):
     [("1", "group4"), ("YCbCr", "jpeg"), ("RGB", "jpeg"), ("L", "packbits")],
 )
 def test_the_pages_of_a_scanner(path, mode, compression):
+    skip_without_codecs(compression)
     first, second = (
         Image.fromarray(np.uint8(255 * (page == 0))).convert(mode) for page in STACK[:2]
     )

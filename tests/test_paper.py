@@ -6,7 +6,6 @@ import dense
 import pytest
 import torch
 from basics import l1
-from geodesic_paths import CURVES, EPS, trace
 from samples import diracs, measures
 
 import se2cuda
@@ -102,6 +101,10 @@ def test_a_right_translation_need_not_be_the_optimal_map(p):
     assert found.item() == pytest.approx((math.pi - math.pi / 4) ** p) and found < math.pi**p
 
 
-@pytest.mark.parametrize("curve", CURVES, ids=str)
-def test_interpolation_traces_the_geodesic(curve):
-    assert trace(curve, GibbsKernel(EPS, curve.metric, distance=curve.distance))[2] < 0.6
+def test_interpolation_traces_the_geodesic():
+    pytest.importorskip("matplotlib")
+    from geodesic_paths import CURVES, EPS, trace
+
+    for curve in CURVES:
+        kernel = GibbsKernel(EPS, curve.metric, distance=curve.distance)
+        assert trace(curve, kernel)[2] < 0.6, curve
