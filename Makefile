@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 OLDEST := .venv-oldest
+CALLERS_PATH := $(PATH)
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 # Packages are installed without bytecode, so without this each process would parse torch anew.
 unexport PYTHONDONTWRITEBYTECODE
@@ -11,7 +12,7 @@ BIN := $(VENV)/bin
 NATIVE := $(shell find csrc -type f) CMakeLists.txt setup.py pyproject.toml
 CXX_SOURCES := $(shell find csrc tests tools examples bench -name '*.[ch]pp' -o -name '*.[ch]' -o -name '*.cu' -o -name '*.cuh')
 
-.PHONY: docs demo example gallery test test-oldest bench bench-quick lint format sanitize arm gpu-report instruction-counts packages wheel install
+.PHONY: docs demo example gallery test test-oldest bench bench-quick lint format sanitize arm gpu-check gpu-report instruction-counts packages wheel install
 
 demo: install
 	$(BIN)/python examples/demo.py
@@ -83,6 +84,16 @@ arm: $(VENV)/.cmake
 	  -DCMAKE_CXX_COMPILER=aarch64-linux-gnu-g++ -DCMAKE_CROSSCOMPILING_EMULATOR=qemu-aarch64
 	$(BIN)/cmake --build build/arm --target check_cpu
 	$(BIN)/ctest --test-dir build/arm --output-on-failure --no-tests=error -R '^cpu$$'
+
+GPU_CHECK = PATH="$(CALLERS_PATH)" PYTHONPATH="$(CURDIR)/tools$${PYTHONPATH:+:$$PYTHONPATH}" $(PYTHON) -m gpu_check \
+  $(if $(DEVICE),--device="$(DEVICE)") $(if $(STAGES),--stages="$(STAGES)") \
+  $(if $(LIMIT),--limit="$(LIMIT)") $(if $(RESULTS),--results="$(RESULTS)")
+stop_for = $(if $1,$(error $1))
+
+# It takes the Python at hand, and installs nothing.
+gpu-check:
+	$(call stop_for,$(shell $(GPU_CHECK) --why-not))
+	@$(GPU_CHECK)
 
 gpu-report: install
 	$(BIN)/python tools/gpu_report.py $(ARGS)

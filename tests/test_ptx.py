@@ -9,9 +9,11 @@ import sys
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
 import pytest
 import torch
 from emulator import BUILT
+from packaging.version import Version
 from ptx import decode, for_cuda
 from ptx.machine import Fault, Program
 
@@ -61,6 +63,23 @@ def test_the_executor_leaves_triton_its_own_driver():
         with for_triton.executed():
             se2cuda.GibbsKernel(2.0, backend="triton").apply(torch.ones(2, 3, 4))
         assert driver.active is real
+
+
+@pytest.mark.parametrize("dtype", self_check.DTYPES)
+def test_the_kernel_that_measures_the_peak_does_the_work_that_it_counts(dtype):
+    peak, rounds = importlib.import_module("gpu_peak"), 3
+    sums = -torch.rand(peak.LANES, dtype=dtype)
+    arguments, right = (sums, rounds, peak.LANES, peak.UNROLLED), sums.double().clone()
+    target = for_triton.GPUTarget("cuda", 90, 32)
+    compiled = for_triton.compile_only(peak.spin, target, *arguments, num_warps=peak.WARPS)
+    program = Program(decode.Kernel(*decode.entries(compiled.asm["ptx"]).values()))
+    packed = [sums.data_ptr().to_bytes(8, "little"), rounds.to_bytes(4, "little")]
+    program.launch(1, 32 * peak.WARPS, 0, packed, [sums])
+    for _ in range(rounds * peak.UNROLLED):
+        right += right * right
+    torch.testing.assert_close(sums, right.to(dtype))
+    fused = program.take_counts()[f"fma.rn.f{8 * dtype.itemsize}"]
+    assert 32 * fused == peak.LANES * rounds * peak.UNROLLED
 
 
 def one_instruction(opcode, *operands):
@@ -174,6 +193,10 @@ def test_the_stencils_keep_to_the_share_of_the_manual(column):
     assert count < 1.15 * int(cells[1 if column == "CUDA" else 3])
 
 
+@pytest.mark.skipif(
+    Version(triton.__version__) < Version("3.7") and Version(np.__version__) >= Version("2.4"),
+    reason="this Triton's interpreter does not work with this NumPy",
+)
 def test_the_interpreter_still_serves_cpu_tensors():
     code = """if True:
         import torch, se2cuda

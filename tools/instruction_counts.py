@@ -1,12 +1,11 @@
 """Prints how many instructions the GPU stencils execute, and the share that is useful work.
 
-It runs their PTX on the CPU, with the tilings that a full GPU takes.
+It runs their PTX on the CPU, with the tilings that an H100 takes.
 """
 
 import math
 from collections.abc import Iterable
 from typing import NamedTuple
-from unittest import mock
 
 import torch
 from ptx import for_cuda, for_triton
@@ -19,6 +18,7 @@ from se2cuda.geometry.half_angle import HalfAngle
 # The assembler turns the first into operands or choices of register, and the second into sequences.
 FREE = "mov", "ld.param", "cvta"
 EXPANDED = {"div": 20, "rem": 20, "sqrt.rn": 8, "rcp.rn": 8}  # four times as many for 64 bits
+MULTIPROCESSORS, ARCHITECTURE = 132, 90
 COST = HalfAngle(1 / math.sqrt(2), 1.5 / math.sqrt(2), 3 / math.sqrt(2), 16)  # at eps 2
 
 
@@ -26,6 +26,7 @@ class Case(NamedTuple):
     shape: tuple[int, int, int]
     depth: float
     in_logs: bool
+    batch: int = 2
 
     def useful(self) -> int:
         """Return a cell's multiply-adds with a kept weight. Each serves the taps d and -d."""
@@ -44,6 +45,8 @@ CASES = {
     "the same for a lifted image, 8 x 64 x 64": Case((8, 64, 64), 20.0, True),
     "its third stencil": Case((8, 64, 64), 46.0, True),
     "a lifted digit, 8 x 28 x 28": Case((8, 28, 28), 20.0, True),
+    "64 lifted digits": Case((8, 28, 28), 20.0, True, 64),
+    "300 lifted digits": Case((8, 28, 28), 20.0, True, 300),
 }
 
 
@@ -64,7 +67,10 @@ def per_cell(backend: Backend, programs: Iterable[Program], case: Case) -> float
 
     programs is a view of those that the backend has launched.
     """
-    field, call = torch.rand(2, *case.shape), backend.log_apply if case.in_logs else backend.apply
+    field, call = (
+        torch.rand(case.batch, *case.shape),
+        backend.log_apply if case.in_logs else backend.apply,
+    )
     call(field, COST, case.depth)  # the tables are written once
     _executed(programs)
     call(field, COST, case.depth)
@@ -73,16 +79,13 @@ def per_cell(backend: Backend, programs: Iterable[Program], case: Case) -> float
 
 def in_cuda(case: Case) -> float:
     """Return `per_cell` for the CUDA backend."""
-    backend = for_cuda.ExecutedCuda(multiprocessors=1)
+    backend = for_cuda.ExecutedCuda(MULTIPROCESSORS)
     return per_cell(backend, backend.launched.values(), case)
 
 
 def in_triton(case: Case) -> float:
     """Return `per_cell` for the Triton backend."""
-    with (
-        for_triton.executed() as launched,
-        mock.patch("se2cuda.backends.triton.PROGRAMS_TO_FILL", 1),
-    ):
+    with for_triton.executed(ARCHITECTURE) as launched:
         return per_cell(backends.load("triton", torch.device("cpu")), launched.values(), case)
 
 

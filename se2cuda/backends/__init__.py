@@ -17,7 +17,7 @@ from se2cuda.backends.reference import ReferenceBackend
 NAMES = ("auto", "cpu", "cuda", "triton", "reference")
 PREFERRED = {"cpu": ("cpu",), "cuda": ("cuda", "triton")}
 # Each is under three times the last, so that one reaches each tiling, on a GPU of any size.
-CHECKED_BATCHES = (1, 14, 40, 100, 250, 600)
+CHECKED_BATCHES: tuple[int, ...] = (1, 14, 40, 100, 250, 600)
 REFERENCE_COST = (
     "The reference backend visits every pair of cells, so a solve takes hundreds of times as long, "
     "and more on a large grid. Move the tensors to the CPU, which is likely to be faster; or "

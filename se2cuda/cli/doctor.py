@@ -61,7 +61,8 @@ def _solved_and_timed(name: str, device: torch.device, dtype: torch.dtype) -> Re
     }
 
 
-def _examine(name: str, gpus: list[torch.device]) -> Report:
+def examine(name: str, gpus: list[torch.device]) -> Report:
+    """Return whether a backend loads, and how right and how fast it is on each device."""
     try:
         backend, types = backends.create(name), backends.device_types(name)
     except Exception as error:  # a broken installation of Triton can raise anything
@@ -91,7 +92,7 @@ def _examine(name: str, gpus: list[torch.device]) -> Report:
 
 def _report() -> Report:
     gpus = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
-    found = {name: _examine(name, gpus) for name in ("cpu", "cuda", "triton")}
+    found = {name: examine(name, gpus) for name in ("cpu", "cuda", "triton")}
     runs = [run for backend in found.values() for run in backend["runs"]]
     devices = (torch.device("cpu"), *gpus) if found["cpu"]["runs"] else ()
     return {

@@ -1,0 +1,1 @@
+"""`make gpu-check`: builds for the present GPU, and checks and times the package on it."""
