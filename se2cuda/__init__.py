@@ -4,7 +4,7 @@ from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from se2cuda import _checkpoints, geometry
+from se2cuda import _stored, geometry
 from se2cuda.backends import describe_backend
 from se2cuda.images.barycenter import image_barycenter
 from se2cuda.images.completion import complete_lines
@@ -91,7 +91,7 @@ __all__ = [
     "transport_cost",
 ]
 
-_checkpoints.allow_private_parts()
+_stored.register_names()
 
 if not TYPE_CHECKING:
 

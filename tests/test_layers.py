@@ -43,12 +43,12 @@ def rank(module):
     layer = module.partition(".")[2].partition(".")[0]
     if layer in LAYERS:
         return LAYERS.index(layer)
-    return len(LAYERS) - 1 if layer in ("", "__main__", "_checkpoints") else -1
+    return len(LAYERS) - 1 if layer in ("", "__main__") else -1
 
 
 def test_each_layer_uses_only_those_before_it():
     upward = [(a, b) for a, used in GRAPH.items() for b in used if rank(b) > rank(a)]
-    assert upward == [("se2cuda.lifting.loss", "se2cuda.images.loss")]  # a name for old pickles
+    assert not upward
 
 
 def test_there_is_no_cycle():

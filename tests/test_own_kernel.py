@@ -131,16 +131,27 @@ def test_a_built_in_kernel_is_its_own_adjoint(built_in):
 
 
 def test_a_subclass_of_a_built_in_kernel(given):
-    class Wrapped(se2cuda.GibbsKernel):
-        def log_apply(self, f):
-            return super().log_apply(f)
-
     class Dearer(se2cuda.GibbsKernel):
         def log_apply(self, f, adjoint=False):
             return super().log_apply(f, adjoint) - 1
 
-    wrapped, dearer = (se2cuda.sinkhorn(*given, k(EPS), tol=1e-9).value for k in (Wrapped, Dearer))
-    assert (dearer - wrapped).item() == pytest.approx(EPS)
+    class ByOptions(se2cuda.GibbsKernel):
+        def log_apply(self, f, **options):
+            return super().log_apply(f, **options) - 2
+
+    kinds = se2cuda.GibbsKernel, Dearer, ByOptions
+    values = torch.stack([se2cuda.sinkhorn(*given, kind(EPS), tol=1e-9).value for kind in kinds])
+    assert values.diff().tolist() == pytest.approx([EPS, EPS])
+
+
+@pytest.mark.parametrize("base", [se2cuda.Kernel, se2cuda.GibbsKernel, se2cuda.HeatKernel])
+def test_a_log_apply_with_no_adjoint_is_refused(given, base):
+    class OneWay(base):
+        def log_apply(self, f):
+            return f
+
+    with pytest.raises(TypeError, match=r"OneWay.log_apply must take \(self, f, adjoint=False\)"):
+        se2cuda.sinkhorn(*given, OneWay(EPS))
 
 
 @pytest.mark.parametrize(

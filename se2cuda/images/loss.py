@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.utils import parametrize
 
 from se2cuda._inputs import GRID, as_grid, as_tensor, check_values, count, warn_the_caller
+from se2cuda._stored import VERSION, VERSION_KEY, State, upgraded
 from se2cuda._torch_private import parameters_of
 from se2cuda._transforms import inspect, is_traced
 from se2cuda.images.grid import default_kernel
@@ -47,8 +48,6 @@ class SinkhornLoss(torch.nn.Module):
         tol, max_iter: as for `barycenter`.
     """
 
-    lift = "score"  # of a loss that was stored without one
-
     def __init__(
         self,
         kernel: Kernel | None = None,
@@ -68,10 +67,11 @@ class SinkhornLoss(torch.nn.Module):
         self.orientations = count(orientations, "orientations")
         self.marginal_penalty, self.tol, self.max_iter = marginal_penalty, tol, max_iter
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "kernel" in state:  # format versions 1 and 2
-            state["_kernel"] = state.pop("kernel")
-        super().__setstate__(state)
+    def __getstate__(self) -> State:
+        return {**super().__getstate__(), VERSION_KEY: VERSION}
+
+    def __setstate__(self, state: State) -> None:
+        super().__setstate__(upgraded(self, state))
 
     @property
     def kernel(self) -> Any:

@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -11,15 +11,25 @@ from torch import Tensor
 from se2cuda import backends
 from se2cuda._inputs import as_grid, as_grid_shape, positive
 from se2cuda._memory import require_memory
+from se2cuda._stored import State, Stored
 from se2cuda._transforms import undifferentiated
 from se2cuda.geometry.metric import as_metric
 from se2cuda.kernels.learnable import requires_grad
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.kernels.protocol import Form
 from se2cuda.kernels.supplied import Supplied
+from se2cuda.kernels.tabulated import Tabulated
 
 
-class Kernel:
+def _takes_adjoint(log_apply: Any) -> bool:
+    try:
+        inspect.signature(log_apply).bind("self", "f", adjoint=True)
+    except TypeError:
+        return False
+    return True
+
+
+class Kernel(Stored):
     """A positive matrix K over the cells of a grid [N, H, W]. K[g, h] weighs a move from h to g.
 
     A `GibbsKernel` and a `HeatKernel` are symmetric and left-invariant. A `PathKernel` knows of
@@ -33,14 +43,13 @@ class Kernel:
 
     _form: Form
     _is_supplied = False  # whether a user's `log_apply` defines it
+    _lacks_adjoint = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         built_in = [base for base in cls.__mro__ if base.__module__.startswith("se2cuda.")]
         if cls.log_apply is not built_in[0].log_apply:  # type: ignore[attr-defined]
-            # A subclass of a built-in kernel that knows nothing of the adjoint only wraps it.
-            has_adjoint = "adjoint" in inspect.signature(cls.log_apply).parameters
-            cls._is_supplied = has_adjoint or built_in == [Kernel]
+            cls._is_supplied, cls._lacks_adjoint = True, not _takes_adjoint(cls.log_apply)
 
     def __init__(
         self, eps: Any, metric: Any = (1.0, 1.0, 1.0), spacing: float = 1.0, backend: str = "auto"
@@ -55,6 +64,33 @@ class Kernel:
         self._metric, self._backend = as_metric(metric), backend
         if self._is_supplied:
             self._supplied = Supplied(self)
+
+    def _make_form(self) -> None:
+        """Derive `_form` from the arguments, for a kernel that is built in."""
+
+    def _to_store(self) -> State:
+        state = dict(vars(self))
+        if type(self).__setstate__ is not Stored.__setstate__:  # then no form will be made anew
+            return state
+        state.pop("_supplied", None)
+        if isinstance(form := state.pop("_form", None), Tabulated):
+            state["_planes"] = form.kept_planes()  # which may have taken minutes
+        return state
+
+    def _restore(self, state: State) -> None:
+        planes = state.pop("_planes", None)
+        vars(self).update(state)
+        self._make_form()
+        if planes:
+            cast(Tabulated, self._form).keep_planes(planes)
+        if self._is_supplied:
+            self._supplied = Supplied(self)
+
+    def __copy__(self) -> "Kernel":
+        """Return a copy that shares the form, and so its tables."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
 
     @property
     def eps(self) -> Any:
@@ -124,6 +160,11 @@ def check_kernel(kernel: Any) -> None:
         )
     if not hasattr(kernel, "_eps"):
         raise TypeError(f"{type(kernel).__name__}.__init__ must call super().__init__(eps)")
+    if kernel._lacks_adjoint:
+        raise TypeError(
+            f"{type(kernel).__name__}.log_apply must take (self, f, adjoint=False), since the "
+            "solvers apply the transpose too. A symmetric kernel may ignore that argument"
+        )
 
 
 def operator_for(kernel: Kernel, orientations: int) -> KernelOperator:

@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from se2cuda._inputs import real
+from se2cuda._stored import State
 from se2cuda.geometry.distances import DISTANCES, LISTED, as_kappa
 from se2cuda.geometry.tabulate import UserDistance, distance_planes, named_distance, user_distance
 from se2cuda.kernels.base import Kernel
@@ -62,7 +63,11 @@ class GibbsKernel(Kernel):
         if not 1 <= real(p, "p") < math.inf:
             raise ValueError(f"p must be finite and at least 1, not {p}")
         self._distance, self._p, self._kappa = distance, p, as_kappa(kappa, distance)
-        if fused:
+        self._make_form()
+
+    def _make_form(self) -> None:
+        distance, p = self._distance, self._p
+        if distance == "half_angle" and p == 2:
             units = (self._spacing, self._spacing, 1.0)
             self._form = Fused(
                 *[
@@ -74,6 +79,17 @@ class GibbsKernel(Kernel):
             name = distance if isinstance(distance, str) else getattr(distance, "__name__", "")
             identity = name, self._eps, self._metric, self._spacing, float(p), self._kappa
             self._form = Tabulated(self._costs, identity)
+
+    def _to_store(self) -> State:
+        state = super()._to_store()
+        if "_form" not in state and (learned := state.pop("_learned", None)):
+            state.update(_eps=learned.eps, _metric=learned.metric)
+        return state
+
+    def _restore(self, state: State) -> None:
+        if (learned := Learned(state["_eps"], state["_metric"])).named():
+            state.update(_learned=learned, _eps=1.0, _metric=(1.0, 1.0, 1.0))
+        super()._restore(state)
 
     @property
     def eps(self) -> Any:

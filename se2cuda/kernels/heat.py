@@ -86,6 +86,9 @@ class HeatKernel(Kernel):
             raise ValueError(
                 f"metric[0] and metric[1] must be within a factor of {MOST_ANISOTROPY}"
             )
+        self._make_form()
+
+    def _make_form(self) -> None:
         self._form = Tabulated(self._costs, ("heat", self._eps, self._metric, self._spacing))
 
     def _costs(self, orientations: int, height: int, width: int) -> Tensor:

@@ -8,11 +8,15 @@ import torch
 from torch import Tensor
 
 from se2cuda import backends, ops
+from se2cuda._stored import State
 from se2cuda.backends.interface import UNPRUNED, Pruning
+from se2cuda.geometry.hops import HopCost
 from se2cuda.kernels.fused import LARGEST_WEIGHT, Fused
+from se2cuda.kernels.hops import Hops
 from se2cuda.kernels.path_form import Paths
 from se2cuda.kernels.protocol import Form, ScalableForm, Traits
-from se2cuda.kernels.tabulated import BY_TOKEN
+from se2cuda.kernels.supplied import Supplied
+from se2cuda.kernels.tabulated import BY_TOKEN, Tabulated
 
 # How it passes through a torch operator, which takes no objects.
 SCHEMA = "Tensor? geometry, float[] numbers, str table, str backend"
@@ -50,6 +54,27 @@ class KernelOperator(NamedTuple):
             )
         form = BY_TOKEN[table] if table else Fused(*numbers[2:])
         return cls(form, numbers[0], numbers[1], backend, geometry)
+
+    @classmethod
+    def restored(cls, descriptions: list[State]) -> list["KernelOperator"]:
+        """Return the operators that `_stored.described` has described."""
+        hops: dict[int, Hops] = {}
+
+        def form_of(form: State) -> Form:
+            if "half_angle" in form:
+                return Fused(*form["half_angle"])
+            if "hop" in form:
+                hop, cost = form["hop"], form["running_cost"]
+                own = hops.setdefault(id(hop), Hops(HopCost(*hop["cost"]), hop["walls"]))
+                return Paths(
+                    own, form["steps"], cost if cost is None else cost.cpu(), form["pressures"]
+                )
+            if not form["is_tabulated"]:
+                return Supplied(form["kernel"])
+            # A kernel that holds this result is not yet restored itself.
+            return vars(form["kernel"]).get("_form") or Tabulated(form["kernel"]._costs)
+
+        return [cls(**each)._replace(form=form_of(each["form"])) for each in descriptions]
 
     def bound(self, orientations: int) -> "KernelOperator":
         """Return it for a grid with this many orientations, with what is learned as numbers."""

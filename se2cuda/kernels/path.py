@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from se2cuda._inputs import as_grid, as_tensor, count, positive, warn_the_caller
+from se2cuda._stored import State
 from se2cuda._transforms import constant, is_transformed, undifferentiated, untraced
 from se2cuda.geometry.hops import SLACK, HopCost
 from se2cuda.kernels.base import Kernel
@@ -56,6 +57,7 @@ class PathKernel(Kernel):
     """
 
     _form: Paths
+    _running_cost: Tensor | None = None
     _learned_cost: Tensor | None = None
 
     def __init__(
@@ -78,16 +80,14 @@ class PathKernel(Kernel):
             raise ValueError(
                 f"reach={reach} is under one cell of {spacing:g}, so no hop could move"
             )
-        along, across, turn = (
-            min(w * unit * math.sqrt(steps / self._eps), LARGEST_WEIGHT)
-            for w, unit in zip(self._metric, (spacing, spacing, 1.0), strict=True)
-        )
-        cost = HopCost(along, across, turn, self._reach / spacing, bool(forward_only))
-        hops = Hops(cost, None if walls is None else _as_walls(walls))
-        self._form = Paths(hops, steps, None)
+        self._steps, self._forward_only = steps, bool(forward_only)
+        self._walls = None if walls is None else _as_walls(walls)
         if running_cost is not None:
             self._take_running_cost(as_tensor(running_cost, "running_cost"))
-        if min(along, across) > math.sqrt(PINNING_CELL_COST):
+        self._make_form()
+        if not (torch.compiler.is_compiling() or is_transformed()):
+            self._present()  # which checks a learned running cost
+        if min(self._form.hops.cost[:2]) > math.sqrt(PINNING_CELL_COST):
             width = min(self._metric[:2]) * spacing
             better = steps * width * width / GOOD_CELL_COST
             warn_the_caller(
@@ -96,19 +96,38 @@ class PathKernel(Kernel):
             )
 
     def _take_running_cost(self, values: Tensor) -> None:
-        hops, walls = self._form.hops, self._form.hops.walls
+        walls = self._walls
         if values.dim() not in (2, 3) or not values.numel():
             raise ValueError(f"running_cost must be [H, W] or [N, H, W], not {list(values.shape)}")
         if walls is not None and walls.shape != values.shape[-2:]:
             raise ValueError(
                 f"running_cost {list(values.shape)} and walls {list(walls.shape)} differ in size"
             )
-        shape = torch.empty((1, *values.shape)[-3:], dtype=torch.float64, device="meta")
-        self._form = Paths(hops, self.steps, shape)
         if may_change(values, ()):
             self._learned_cost = values
-        if not (torch.compiler.is_compiling() or is_transformed()):
-            self._form = self._form.with_running_cost(self._over_eps(values).detach())
+        else:
+            self._running_cost = values.to("cpu", copy=True)
+
+    def _make_form(self) -> None:
+        spacing, steps = self._spacing, self._steps
+        along, across, turn = (
+            min(w * unit * math.sqrt(steps / self._eps), LARGEST_WEIGHT)
+            for w, unit in zip(self._metric, (spacing, spacing, 1.0), strict=True)
+        )
+        cost = HopCost(along, across, turn, self._reach / spacing, self._forward_only)
+        hops, fixed = Hops(cost, self._walls), self._running_cost
+        values = self._learned_cost if fixed is None else fixed
+        if values is None:
+            self._form = Paths(hops, steps, None)
+            return
+        shape = torch.empty((1, *values.shape)[-3:], dtype=torch.float64, device="meta")
+        self._form = Paths(hops, steps, shape)  # a learned cost is read at each call
+        if fixed is not None:
+            self._form = self._form.with_running_cost(self._over_eps(fixed))
+
+    def _to_store(self) -> State:
+        walls = self._form.hops.walls  # as a tensor, since `weights_only` takes no NumPy array
+        return super()._to_store() | {"_walls": None if walls is None else torch.from_numpy(walls)}
 
     def _over_eps(self, values: Tensor) -> Tensor:
         return values.to("cpu").double().flatten() / self._eps
@@ -162,6 +181,7 @@ class PathKernel(Kernel):
             return self
         fixed, values = copy.copy(self), constant(self._over_eps(self._learned_cost), name)
         fixed._form, fixed._learned_cost = self._form.with_running_cost(values), None
+        fixed._running_cost = values.view(self._learned_cost.shape) * self._eps
         return fixed
 
     def __repr__(self) -> str:

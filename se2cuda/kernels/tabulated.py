@@ -12,6 +12,7 @@ from torch import Tensor
 
 from se2cuda import ops
 from se2cuda._memory import require_memory
+from se2cuda._stored import State, Stored
 from se2cuda._traffic import Resident, upload
 from se2cuda._transforms import outside_the_graph
 from se2cuda.backends.in_logs import between_exp_and_log
@@ -33,7 +34,7 @@ HOST = torch.device("cpu")
 BY_TOKEN: "weakref.WeakValueDictionary[str, Form]" = weakref.WeakValueDictionary()
 
 
-class Tabulated:
+class Tabulated(Stored):
     """A `ScalableForm` that keeps the tables of the latest few grids.
 
     tabulate(N, H, W) gives -log K as float64 planes on the CPU, in the layout of a table's costs.
@@ -45,19 +46,27 @@ class Tabulated:
         self._tabulate, self.identity = tabulate, identity
         self._register()
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Keep the kernel and its planes of costs, which `weights_only` can load."""
-        planes = {key: x for key, x in self._kept.on(HOST).items() if isinstance(x, Tensor)}
-        kernel = cast(Any, self._tabulate).__self__
-        return {"_kernel": kernel, "identity": self.identity, "_recent": planes}
+    @property
+    def kernel(self) -> Any:
+        """The kernel whose costs these are."""
+        return cast(Any, self._tabulate).__self__
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Format versions 1 and 2 hold the kernel's method itself.
-        self._tabulate = state.get("_tabulate") or state["_kernel"]._costs
-        self.identity = state["identity"]
+    def kept_planes(self) -> dict[Hashable, Tensor]:
+        """Return the planes of costs that it has made, by their grids."""
+        return {key: x for key, x in self._kept.on(HOST).items() if isinstance(x, Tensor)}
+
+    def keep_planes(self, planes: dict[Hashable, Tensor]) -> None:
+        """Take up what `kept_planes` gave, on whichever device it has been loaded."""
+        for key, value in planes.items():
+            self._cached(key, value.cpu)
+
+    def _to_store(self) -> State:
+        return {"kernel": self.kernel, "identity": self.identity, "planes": self.kept_planes()}
+
+    def _restore(self, state: State) -> None:
+        self._tabulate, self.identity = state["kernel"]._costs, state["identity"]
         self._register()
-        for key, value in state["_recent"].items():
-            self._cached(key, functools.partial(lambda kept: kept, value))
+        self.keep_planes(state["planes"])
 
     def _register(self) -> None:
         self.token = uuid.uuid4().hex

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from se2cuda._stored import State, Stored
 from se2cuda._transforms import untraced, with_gradient
 from se2cuda.kernels.base import Kernel
 from se2cuda.kernels.operator import KernelOperator
@@ -25,7 +26,7 @@ from se2cuda.solvers.validation import as_penalty
 
 
 @dataclass(frozen=True)
-class BarycenterResult:
+class BarycenterResult(Stored):
     """A solved barycenter.
 
     Attributes:
@@ -42,7 +43,7 @@ class BarycenterResult:
     n_iter: int
     converged: Tensor
 
-    def __getstate__(self) -> dict[str, Any]:
+    def _to_store(self) -> State:
         """Detach a copy from the graph, which could not be copied."""
         return vars(self) | {"measure": self.measure.detach()}
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from se2cuda import _inputs
 from se2cuda._inputs import capturing, positive
 from se2cuda._memory import require_memory
+from se2cuda._stored import State, Stored, described
 from se2cuda._torch_private import in_torch_func
 from se2cuda._transforms import (
     Gradient,
@@ -49,7 +50,7 @@ class _Plan(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class BridgeResult:
+class BridgeResult(Stored):
     """A transport along paths. Only `value` is differentiable, and only once.
 
     Attributes:
@@ -69,9 +70,16 @@ class BridgeResult:
     converged: Tensor
     _plans: list[_Plan] = field(default_factory=list, init=False)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def _to_store(self) -> State:
         """Detach a copy from the graph, which could not be copied."""
-        return vars(self) | {"value": self.value.detach()}
+        kernels = described([plan.operator for plan in self._plans])
+        plans = [(kernel, plan.log_v) for kernel, plan in zip(kernels, self._plans, strict=True)]
+        return vars(self) | {"value": self.value.detach(), "_plans": plans}
+
+    def _restore(self, state: State) -> None:
+        kernels = KernelOperator.restored([kernel for kernel, _ in state["_plans"]])
+        plans = map(_Plan, kernels, [log_v for _, log_v in state["_plans"]])
+        vars(self).update(state, _plans=list(plans))
 
     def sample_paths(
         self,

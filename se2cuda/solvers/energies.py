@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from se2cuda._inputs import as_tensor, check_devices, positive, real, widest
+from se2cuda._stored import Stored, energy_sum
 from se2cuda._transforms import undifferentiated
 from se2cuda.backends import formulas
 
@@ -66,7 +67,7 @@ class Energy(ABC):
         return None
 
 
-class _BuiltIn(Energy):
+class _BuiltIn(Energy, Stored):
     @abstractmethod
     def _step(self, strength: float, cell_volume: float, orientations: int) -> Step:
         """Return the one formula of its proximal map."""
@@ -160,7 +161,6 @@ class DensityCap(_Isotropic):
     """
 
     _stage = CONSTRAINT
-    per = "pose"
 
     def __init__(self, density: float, per: str = "pose") -> None:
         if per not in ("pose", "position"):
@@ -195,7 +195,7 @@ class DensityCap(_Isotropic):
             )
 
 
-class ProximalMap(Energy):
+class ProximalMap(Energy, Stored):
     """An energy of your own, given as a function with the arguments and meaning of `Energy.prox`.
 
     Adding a `DensityCap` to it is exact only if it acts on each cell alone.
@@ -219,6 +219,9 @@ class _Sum(Energy):
         kinds = {getattr(term, "per", "pose") for term in terms if term._stage >= GENERAL}
         if len(kinds) > 1:
             raise ValueError("a DensityCap per position can be added only to Entropy and Potential")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return energy_sum, self.terms
 
     def _with_strengths(self, strength: float) -> Iterator[tuple[Energy, float]]:
         for term in self.terms:

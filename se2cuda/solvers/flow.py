@@ -14,6 +14,7 @@ from torch import Tensor
 from se2cuda import backends
 from se2cuda._inputs import GRID, as_grid, count, positive
 from se2cuda._memory import require_memory
+from se2cuda._stored import Stored
 from se2cuda._transforms import undifferentiated
 from se2cuda.kernels.base import Kernel, operator_for
 from se2cuda.solvers import reach
@@ -31,7 +32,7 @@ MEASURES = 5  # the present and the next, as stored, unfolded and returned
 
 
 @dataclass(frozen=True)
-class FlowStep:
+class FlowStep(Stored):
     """One step of a gradient flow. It is not differentiable.
 
     Attributes:
@@ -48,7 +49,7 @@ class FlowStep:
 
 
 @dataclass(frozen=True)
-class FlowResult:
+class FlowResult(Stored):
     """All steps of a gradient flow. They are not differentiable.
 
     Attributes:

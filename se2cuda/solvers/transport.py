@@ -12,6 +12,7 @@ from torch import Tensor
 from se2cuda import _inputs, ops
 from se2cuda._inputs import GRID, as_grid, broadcast, check_devices
 from se2cuda._memory import require_memory
+from se2cuda._stored import State, Stored, described
 from se2cuda._transforms import undifferentiated
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers.box import Box
@@ -22,7 +23,7 @@ ON_THE_MAP = "potential_a", "potential_b", "marginal_a", "marginal_b", "plan_ope
 FIELDS_ON_THE_MAP = 10  # that are alive at once while those are made
 
 
-class PlanOperator:
+class PlanOperator(Stored):
     """The plan P as a matrix that is never formed: (P @ f)(g) = sum over h of P[g, h] f(h).
 
     f is a field [..., N, H, W] of any sign. The product is differentiable by f, but not by the
@@ -36,10 +37,11 @@ class PlanOperator:
     ) -> None:
         self._kernel, self._log_u, self._log_v, self._dtype = kernel, log_u, log_v, dtype
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if old := state.pop("_smoother", None):  # format version 1
-            state["_kernel"] = KernelOperator(old.form, old.eps, old.spacing, old._backend_name)
-        vars(self).update(state)
+    def _to_store(self) -> State:
+        return vars(self) | {"_kernel": described([self._kernel])[0]}
+
+    def _restore(self, state: State) -> None:
+        vars(self).update(state, _kernel=KernelOperator.restored([state["_kernel"]])[0])
 
     @property
     def T(self) -> "PlanOperator":
@@ -61,7 +63,7 @@ class PlanOperator:
 
 
 @dataclass(frozen=True, repr=False)
-class SinkhornResult:
+class SinkhornResult(Stored):
     """A solved transport. Only `value` is differentiable, and only once.
 
     Numbers are [...], and fields [..., N, H, W]. If the measures fill only a small part of the
@@ -91,7 +93,7 @@ class SinkhornResult:
     n_iter: Any
     converged: Tensor
 
-    def __getstate__(self) -> dict[str, Any]:
+    def _to_store(self) -> State:
         """Detach a copy from the graph, which could not be copied."""
         plan = self.plan_operator  # reading it makes any fields that were put off
         return vars(self) | {"value": self.value.detach(), "plan_operator": plan}

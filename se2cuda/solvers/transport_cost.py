@@ -11,6 +11,7 @@ from torch.nn.functional import avg_pool2d
 
 from se2cuda._inputs import float64_device, positive, warn_the_caller
 from se2cuda._memory import require_memory
+from se2cuda._stored import Stored
 from se2cuda._transforms import undifferentiated
 from se2cuda.kernels.base import operator_for
 from se2cuda.kernels.fused import Fused
@@ -38,7 +39,7 @@ MOST_IDLE_STAGES, NARROWING = 4, 0.9
 
 
 @dataclass(frozen=True)
-class TransportCostResult:
+class TransportCostResult(Stored):
     """The least cost of a transport, between two bounds. Tensors have the shape of the batch.
 
     Attributes:

@@ -1,0 +1,184 @@
+"""How objects are pickled, and how those of every earlier format are still opened.
+
+An object is stored as its format's version and its constructor's arguments, in plain types and
+tensors. What follows from those is made anew, so private classes are free to change.
+
+To change what is stored, raise `VERSION`, add a migration here, and add a fixture to tests/data.
+If a class that a pickle can name moves, add its old name to `MOVED`.
+"""
+
+import functools
+import operator
+import sys
+from collections.abc import Callable
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+import torch
+
+State = dict[str, Any]
+VERSION, VERSION_KEY = 4, "_format"  # versions 1 to 3 stored none, and are told by their attributes
+
+
+class Stored:
+    """Gives a class a versioned state. By default that is all of its attributes."""
+
+    def __getstate__(self) -> State:
+        return self._to_store() | {VERSION_KEY: VERSION}
+
+    def __setstate__(self, state: State) -> None:
+        self._restore(upgraded(self, state))
+
+    def _to_store(self) -> State:
+        return dict(vars(self))
+
+    def _restore(self, state: State) -> None:
+        """Take up what `_to_store` gave. Nothing is checked, since training may have changed it."""
+        vars(self).update(state)
+
+
+def upgraded(owner: object, stored: State) -> State:
+    """Return the state of an object in today's format, without its version."""
+    state = dict(stored)
+    if (version := state.pop(VERSION_KEY, 3)) > VERSION:
+        raise RuntimeError(
+            f"this {type(owner).__name__} was stored in format version {version}, and this se2cuda "
+            f"reads up to {VERSION}; install a later one"
+        )
+    for base in type(owner).__mro__ if version < 4 else ():
+        if base.__module__.startswith("se2cuda.") and base.__name__ in TO_VERSION_4:
+            TO_VERSION_4[base.__name__](state)
+    return state
+
+
+def energy_sum(*terms: Any) -> Any:
+    """Return the sum of these energies. A pickle names this function in place of its class."""
+    return functools.reduce(operator.add, terms)
+
+
+def described(kernels: list[Any]) -> list[State]:
+    """Return each `KernelOperator` in plain types. Those that share their walls still do."""
+    hops: dict[int, State] = {}
+
+    def form_of(form: Any) -> State:
+        if isinstance(form, tuple):
+            return {"half_angle": tuple(form)}
+        if hasattr(form, "kernel"):
+            return {"kernel": form.kernel, "is_tabulated": hasattr(form, "planes")}
+        walls = None if form.hops.walls is None else torch.from_numpy(form.hops.walls)
+        hop = hops.setdefault(id(form.hops), {"cost": tuple(form.hops.cost), "walls": walls})
+        costs = {"running_cost": form.running_cost, "pressures": form.pressures}
+        return {"hop": hop, "steps": form.steps} | costs
+
+    return [kernel._asdict() | {"form": form_of(kernel.form)} for kernel in kernels]
+
+
+# Up to version 3, an object was stored as all of its attributes, with the private classes in them.
+
+
+def _kernel(state: State) -> None:
+    state.pop("_supplied", None)
+    form = state.pop("_form", None)
+    if hasattr(form, "planes") and vars(form):  # it is empty if the pickle met it first
+        state["_planes"] = form.kept_planes()
+
+
+def _gibbs_kernel(state: State) -> None:
+    if learned := state.pop("_learned", None):
+        state.update(_eps=learned.eps, _metric=learned.metric)
+
+
+def _path_kernel(state: State) -> None:
+    form, is_learned = state["_form"], state.get("_learned_cost") is not None
+    walls, over_eps = form.hops.walls, None if is_learned else form.running_cost
+    state.update(
+        _steps=form.steps,
+        _walls=None if walls is None else torch.from_numpy(walls),
+        _forward_only=form.hops.cost.forward_only,
+        _running_cost=None if over_eps is None else over_eps * state["_eps"],
+    )
+
+
+def _table(state: State) -> None:
+    kernel = state.pop("_kernel") if "_kernel" in state else state.pop("_tabulate").__self__
+    planes = {key: x for key, x in state.pop("_recent").items() if isinstance(x, torch.Tensor)}
+    state.update(kernel=kernel, planes=planes)
+
+
+def _plan_operator(state: State) -> None:
+    (state["_kernel"],) = described([state.pop("_smoother", None) or state["_kernel"]])
+
+
+def _bridge(state: State) -> None:
+    kernels = described([plan.operator for plan in state["_plans"]])
+    state["_plans"] = list(zip(kernels, [plan.log_v for plan in state["_plans"]], strict=True))
+
+
+def _density_cap(state: State) -> None:
+    state.setdefault("per", "pose")
+
+
+def _loss(state: State) -> None:
+    if "kernel" in state:
+        state["_kernel"] = state.pop("kernel")
+    state.setdefault("lift", "score")
+
+
+TO_VERSION_4: dict[str, Callable[[State], None]] = {
+    "Kernel": _kernel,
+    "GibbsKernel": _gibbs_kernel,
+    "PathKernel": _path_kernel,
+    "Tabulated": _table,
+    "PlanOperator": _plan_operator,
+    "BridgeResult": _bridge,
+    "DensityCap": _density_cap,
+    "SinkhornLoss": _loss,
+}
+
+
+class _Smoother:
+    """Receives the kernel of a transport of version 1."""
+
+    form: Any
+    eps: float
+    spacing: float
+    _backend_name: str
+
+    def _asdict(self) -> State:
+        return {"eps": self.eps, "spacing": self.spacing, "backend": self._backend_name}
+
+
+# The modules that are gone, and where the classes that pickles look for in them are now.
+MOVED = {
+    "kernels.smoother": {"Smoother": "_stored._Smoother"},
+    "kernels.snapshot": {"Snapshot": "kernels.operator.KernelOperator"},
+    "lifting.loss": {"SinkhornLoss": "images.loss.SinkhornLoss"},
+}
+# What a checkpoint can name beside the public classes. They hold only numbers and tensors.
+TRUSTED = "_stored.energy_sum", "solvers.transport.PlanOperator"
+TRUSTED_FOR_VERSION_3 = (
+    "geometry.hops.HopCost",
+    "kernels.fused.Fused",
+    "kernels.hops.Hops",
+    "kernels.learnable.Learned",
+    "kernels.operator.KernelOperator",
+    "kernels.path_form.Paths",
+    "kernels.supplied.Supplied",
+    "kernels.tabulated.Tabulated",
+    "solvers.bridge._Plan",
+    "solvers.energies._Sum",
+)
+
+
+def _named(path: str) -> Any:
+    module, _, name = path.rpartition(".")
+    return getattr(import_module(f"se2cuda.{module}"), name)
+
+
+def register_names() -> None:
+    """Let pickle find the classes that have moved, and `torch.load` trust our private ones."""
+    for name, classes in MOVED.items():
+        sys.modules[f"se2cuda.{name}"] = module = ModuleType(f"se2cuda.{name}")
+        vars(module).update({old: _named(new) for old, new in classes.items()})
+    torch.serialization.add_safe_globals([*map(_named, TRUSTED + TRUSTED_FOR_VERSION_3)])
