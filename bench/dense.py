@@ -104,6 +104,17 @@ def barycenter(kernel, measures, weights, tol=1e-11):
     raise AssertionError("the dense barycenter did not converge")
 
 
+def unbalanced_barycenter(gibbs, measures, weights, firmness, iterations):
+    """Scaling iterations on K[to, from] over its sums, with firmness rho / (rho + eps)."""
+    spread, given = (gibbs / gibbs.sum(0)).nan_to_num(0), measures.double().flatten(1)
+    v, weights = torch.ones_like(given), torch.as_tensor(weights, dtype=torch.float64)
+    for _ in range(iterations):
+        seen = (given / (v @ spread) ** firmness).nan_to_num(0, 0) @ spread.T
+        centre = (weights @ seen ** (1 - firmness)) ** (1 / (1 - firmness))
+        v = ((centre / seen) ** firmness).nan_to_num(0, 0)
+    return centre.view(measures.shape[1:])
+
+
 def plan(kernel, a, b, tol=1e-12):
     gibbs, a, b = log_kernel(kernel, a.shape).exp(), a.double().flatten(), b.double().flatten()
     v = torch.ones_like(b)

@@ -122,7 +122,9 @@ def test_an_unbalanced_barycenter_of_far_bumps(rho, weights):
         return (logs.flatten(1)[:, None] + log_kernel).logsumexp(-1).view(given.shape)
 
     for _ in range(int(100 + 6 * rho)):
-        arrived = convolve(share * (given.log() - convolve(log_v)))
+        arrived = convolve(
+            given.log() - share * convolve(log_v) - (1 - share) * convolve(0 * log_v)
+        )
         log_centre = (log_weights + (1 - share) * arrived).logsumexp(0) / (1 - share)
         log_v = share * (log_centre - arrived)
     found = se2cuda.barycenter(given.float(), KERNEL, weights, marginal_penalty=rho, max_iter=300)

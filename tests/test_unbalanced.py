@@ -1,5 +1,6 @@
 """What a marginal penalty allows: unequal masses, large ones, and none."""
 
+import dense
 import numpy as np
 import pytest
 import torch
@@ -14,22 +15,47 @@ MASSES = torch.tensor([1, 2, 0.5]).view(3, 1, 1, 1)
 
 @pytest.mark.parametrize("rho", [0.3, 5.0, 200.0])
 @pytest.mark.parametrize("folds", [False, True])
-def test_a_barycenter_is_that_of_pot(rho, folds):
-    ot = pytest.importorskip("ot")
+def test_a_barycenter_is_that_of_the_dense_algorithm(rho, folds):
     given, weights = MASSES * measures(3, 2, 4, 5).repeat(1, 2, 1, 1), np.array([0.25, 0.5, 0.25])
     given[:, 0, 0, 0] += 0 if folds else 0.1
-    right = ot.unbalanced.barycenter_unbalanced(
-        given.flatten(1).T.numpy(),
-        KERNEL.cost_matrix((4, 4, 5)).numpy(),
-        2.0,
-        rho,
-        weights=weights,
-        numItermax=50_000,
-        stopThr=1e-13,
-    )
+    gibbs, firmness = dense.log_kernel(KERNEL, given.shape).exp(), rho / (rho + KERNEL.eps)
+    right = dense.unbalanced_barycenter(gibbs, given, weights, firmness, int(200 + 20 * rho))
     found = se2cuda.barycenter(given, KERNEL, 4 * weights, marginal_penalty=rho, tol=1e-11)
-    assert l1(found.measure.flatten(), torch.from_numpy(right)) < 1e-8 * right.sum()
+    assert l1(found.measure, right) < 1e-8 * right.sum()
     assert found.n_iter < 600  # a plain loop takes about 13 rho / eps
+
+
+@pytest.mark.parametrize("rho", [0.1, 1.0, 10.0])
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+def test_copies_have_their_balanced_barycenter_in_any_unit_of_mass(rho, unit):
+    copies = measures(1, 4, 5, 6).expand(2, -1, -1, -1)
+    found = se2cuda.barycenter(unit * copies, KERNEL, marginal_penalty=rho, tol=1e-8).measure
+    assert l1(found / unit, dense.barycenter(KERNEL, copies, [0.5, 0.5])) < 1e-6
+
+
+@pytest.mark.parametrize("folds", [False, True])
+def test_a_barycenters_gradient_by_an_empty_cell_is_that_of_adding_mass(folds):
+    given = MASSES * measures(3, 2, 4, 5).repeat(1, 2, 1, 1)
+    given[:, 0, 0, 0] += 0 if folds else 0.1
+    trace, probe = (given == 0) * torch.rand_like(given), torch.randn(2, 4, 5).repeat(2, 1, 1)
+
+    def loss(masses):
+        centre = se2cuda.barycenter(masses, KERNEL, marginal_penalty=3.0, tol=1e-12).measure
+        return (centre * probe).sum()
+
+    (gradient,) = torch.autograd.grad(loss(leaf := given.clone().requires_grad_()), leaf)
+    slope = (loss(given + 1e-8 * trace) - loss(given)) / 1e-8
+    assert (gradient * trace).sum().item() == pytest.approx(slope.item(), 1e-3)
+
+
+@pytest.mark.parametrize("distance", [10, 40])
+def test_the_gradient_at_exact_zeros_is_bounded_and_asks_for_ink(distance):
+    guess, target = torch.zeros(2, 1, 56, 28)
+    guess[0, 6, 4:24] = target[0, 6 + distance, 4:24] = 1
+    loss = se2cuda.SinkhornLoss(orientations=8, marginal_penalty=10.0)
+    (gradient,) = torch.autograd.grad(loss(guess.requires_grad_(), target), guess)
+    assert gradient.abs().max() < 1e3 and (gradient[target > 0] < 0).all()
+    assert gradient[0, 6 + distance].mean() < gradient[0, 6 + distance // 2].mean()
 
 
 @pytest.mark.parametrize("rho", [1.0, 100.0, 1e5])

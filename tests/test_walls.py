@@ -2,6 +2,7 @@
 
 import math
 
+import dense
 import dense_paths
 import pytest
 import torch
@@ -124,11 +125,7 @@ def test_a_barycenter(in_chunks, monkeypatch):
 
 def test_a_barycenter_with_a_penalty_keeps_what_only_one_member_reaches():
     given, power = torch.stack(within((0, 2), (6, 11))), 20 / (20 + 12)
-    flat, v = given.flatten(1), torch.ones(2, math.prod(SHAPE)).double()
-    for _ in range(300):
-        seen = ((flat / (v @ MATRIX)) ** power).nan_to_num(0, 0) @ MATRIX.T
-        centre = (seen ** (1 - power)).mean(0) ** (1 / (1 - power))
-        v = ((centre / seen) ** power).nan_to_num(0, 0)
+    centre = dense.unbalanced_barycenter(MATRIX, given, [0.5, 0.5], power, 300).flatten()
     found = se2cuda.barycenter(given, KERNEL, marginal_penalty=20.0, **TIGHT).measure
     assert l1(found.flatten(), centre) < 1e-8 * centre.sum() and found[..., 9:].sum() > 0
 

@@ -156,8 +156,8 @@ def barycenter(
         tol: the residual to reach. 0 asks for exactly max_iter iterations, and then warns.
         max_iter: a solve that stops here warns with `ConvergenceWarning`.
         debias: minimise Sinkhorn divergences instead, which takes out the blur that eps adds.
-        marginal_penalty: rho. Both marginals of each plan may then stray at the price rho KL, as in
-            POT's `barycenter_unbalanced`, and the totals may differ.
+        marginal_penalty: rho. Both marginals of each plan may then stray at the price rho KL, and
+            the totals may differ. The result scales with the measures, and copies keep their mass.
         group: a `torch.distributed` process group, on each rank of which this is called with a
             shard of the measures and their weights. A shard may be empty. All get the same result.
         progress: show a progress bar.

@@ -95,7 +95,8 @@ class Barycenters:
     ) -> tuple[Tensor, Tensor]:
         """Solve with penalties.
 
-        The measures are raised to a power, which makes the entropy that of the plan itself.
+        Each plan's entropy is relative to diag(a) K / (K^T 1), its measure as K spreads it.
+        That plan is free, so copies keep their mass, and the result scales with the measures.
         """
         ranks, eps_over_rho = self.ranks, self.eps_over_rho
         needed = FIELDS_WITH_A_PENALTY * given.nbytes
@@ -104,7 +105,9 @@ class Barycenters:
             backends.load(self.operator.backend, given.device),
             per_plan(weights, given.dtype),
         )
-        first = PenalisedMarginal(backend, given ** (1 / (1 + eps_over_rho)), eps_over_rho)
+        log_spread = self.operator(given.new_zeros(given.shape[2:]), adjoint=True)
+        factor = (log_spread.nan_to_num(neginf=0) * (-eps_over_rho / (1 + eps_over_rho))).exp()
+        first = PenalisedMarginal(backend, given * factor, eps_over_rho)
         second = PenalisedSharedMarginal(weights, shares, ranks, eps_over_rho)
         mass = ranks.sum((weights * given.sum(GRID)).sum(1, keepdim=True))
         solution = self._solved(first, second, weights, mass)
@@ -182,8 +185,8 @@ class DifferentiableSolve:
             own, grad_share, grad_geometry = solver.backward(
                 cotangent * mass, measures.shape[-4], learning, self.wants_weights
             )
-            if solver.eps_over_rho:  # the slope in an empty cell is infinite
-                grad_measures = (own / measures).where(measures > 0, 0)
+            if solver.eps_over_rho:
+                grad_measures = own
             else:
                 grad_measures = (own - (own * measures).sum(GRID, keepdim=True) / masses) / masses
                 by_mass = (cotangent * unit).sum(GRID, keepdim=True)

@@ -11,13 +11,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from se2cuda._inputs import capturing, widest
+from se2cuda._inputs import GRID, capturing, widest
 from se2cuda.backends.formulas import LARGEST_LOG_MASS
 from se2cuda.kernels.learnable import by_geometry
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.kernels.path_form import Paths
 
 Pair = tuple[Tensor, Tensor]
+# As a log, beyond that of the whole measure. It is what a thousandth of the wanted mass would get.
+LARGEST_EMPTY_GROWTH = math.log(1000) / 2
 
 
 @dataclass(frozen=True)
@@ -102,13 +104,25 @@ def _side(
     return _Side(measure, log_measure, total(measure), potential, rho)
 
 
-def _with_penalty(side: _Side) -> tuple[Tensor, Tensor, Tensor]:
+def _bounded_where_empty(log_ratio: Tensor, is_empty: Tensor, mean_ratio: Tensor) -> Tensor:
+    """Return the logs of the cells' growth, with those of empty cells scaled down if need be.
+
+    Beside mass that has found no partner, an empty cell's derivative can be 1e27, which says
+    nothing of any step that is taken. Scaling the logs keeps their signs and their order.
+    """
+    most = each_cell(mean_ratio.nan_to_num(1).clamp_min(1).log(), log_ratio) + LARGEST_EMPTY_GROWTH
+    rises = is_empty & (log_ratio > 0)
+    largest = log_ratio.where(rises, 0).amax(GRID, keepdim=True)
+    return (log_ratio * (most / largest).clamp_max(1)).where(rises, log_ratio)
+
+
+def _with_penalty(side: _Side, has_slope: bool) -> tuple[Tensor, Tensor, Tensor]:
     """Return the marginal that a side asks for, its term of the dual, and its relative growth."""
-    # A faint cell may give any multiple of its mass. The slope in an empty one may be as steep, but
-    # is held where a chain rule can still multiply it by zero.
-    log_ratio = side.potential / -side.rho
-    log_ratio = log_ratio.where(side.measure > 0, log_ratio.clamp_max(LARGEST_LOG_MASS))
-    wanted, growth = (side.log_measure + log_ratio).exp_(), log_ratio.expm1()
+    log_ratio, is_empty = side.potential / -side.rho, side.measure == 0
+    wanted = (side.log_measure + log_ratio).exp_().masked_fill_(is_empty, 0)
+    if has_slope:
+        log_ratio = _bounded_where_empty(log_ratio, is_empty, total(wanted) / side.mass)
+    growth = log_ratio.expm1()
     excess = torch.where(log_ratio < 1, side.measure * growth, wanted - side.measure)
     return wanted, -side.rho * total(excess), growth
 
@@ -144,7 +158,7 @@ def _dual(
             if has_slope:
                 slope = side.potential - eps * (1 - balanced / 2)
         else:
-            wanted, term, growth = _with_penalty(side)
+            wanted, term, growth = _with_penalty(side, has_slope)
             if has_slope:
                 slope = growth.mul_(-side.rho - eps).sub_(eps).clamp_min_(torch.finfo(dtype).min)
         terms.append(term)

@@ -10,7 +10,8 @@ The gradient by measure k is w_k R_k z_k, and that by weight k is -<eta, log v_k
 system is symmetric under sum of w_k <., .>_mu, and memory does not grow with the iterations.
 
 With a penalty, phi = rho / (rho + eps) multiplies R_k and S_k, and member k has the marginal
-beta_k mu with beta_k = v_k^(-eps / rho), so each w_k above is w_k beta_k.
+beta_k mu with beta_k = v_k^(-eps / rho), so each w_k above is w_k beta_k. Measure k then
+sends (K^T v_k / K^T 1)^(1 - phi) times its mass, and its gradient has that factor in place of phi.
 
 A change of the kernel moves log K v_k by some r_k, and log K u_k by s_k. That moves the loss by the
 sum of w_k (<z_k, s_k> - <R_k z_k, r_k>), each under that plan's marginal.
@@ -91,7 +92,7 @@ def _conjugate_residuals(
 class Gradients(NamedTuple):
     """The gradients at mass 1, and up to a constant."""
 
-    measures: Tensor  # with a penalty, by their logarithms
+    measures: Tensor
     weights: Tensor
     geometry: Tensor  # [4], summed over the problems and the ranks; zero unless it was asked for
     converged: bool
@@ -130,7 +131,8 @@ def gradients(
     log_v, log_d = point.log_v, point.log_d
     if log_d is not None:  # cells that debiasing empties stay empty nearby, and have no equation
         log_v, log_d = (log.masked_fill(point.centre == 0, -math.inf) for log in (log_v, log_d))
-    sending = (point.log_u + operator(point.log_v, adjoint=True)).exp()
+    log_seen = operator(point.log_v, adjoint=True)
+    sending = (point.log_u + log_seen).exp()
     given = cotangent.to(weights.dtype) - (0 if eps_over_rho else expectation(cotangent))
     start = given.expand_as(point.log_v)
     itself = None if log_d is None else operator.averager(log_d)
@@ -185,6 +187,11 @@ def gradients(
         shifts = log_beta.expm1() / freedom if eps_over_rho else -point.log_v.nan_to_num(neginf=0)
         by_weights = expectation(eta * shifts)
     by_logs = sent * sending
+    if eps_over_rho:
+        ones = torch.zeros_like(point.log_v[:1, :1])  # as logs
+        log_gain = (log_seen - operator(ones, adjoint=True)).nan_to_num(-math.inf, neginf=-math.inf)
+        gain = (freedom * log_gain - point.log_mass).clamp_max(LARGEST_LOG_MASS).exp()
+        sent = (weights * moved * gain).where(gain > 0, 0)
     geometry = torch.zeros(4, dtype=torch.float64, device="cpu")
     if learning:
         slopes = operator.weight_slopes(point.log_u, shares * point.centre * z)
@@ -193,11 +200,13 @@ def gradients(
             slopes -= operator.weight_slopes(point.log_d, point.centre * mean(excess))
         by_eps = None
         if eps_over_rho:  # through phi, which is the power of both steps and sets that of the mean
-            log_u = point.log_u.nan_to_num(neginf=0) + point.log_mass
-            first = (by_logs * log_u).sum((2, 3, 4), keepdim=True)
+            slopes -= summed(
+                operator.weight_slopes(ones.expand_as(by_logs), eps_over_rho * by_logs)
+            )
+            first = -(by_logs * log_gain).sum((2, 3, 4), keepdim=True)
             second = expectation(shares * returned * point.log_v)
             centre = expectation(eta * mean(point.log_v))
-            by_phi = summed(first / firmness**2 - second) + centre / (firmness * freedom)
+            by_phi = summed(first / firmness - second) + centre / (firmness * freedom)
             by_eps = by_phi.flatten(1) * (-firmness * freedom / operator.eps)
         geometry = by_geometry(slopes, by_eps).sum((0, 1))
-    return Gradients(by_logs if eps_over_rho else sent, by_weights.flatten(1), geometry, solved)
+    return Gradients(sent, by_weights.flatten(1), geometry, solved)

@@ -128,7 +128,8 @@ class PenalisedSharedMarginal(Marginal):
         It is about rho / eps times the log of the ratio of the masses, and so is slow to find.
         """
         state, work = super().first_state(kernel, first), Workspace(first.backend, first.factor)
-        log_root = totals(first.measures).log().div_(2).to(first.dtype)[..., None, None, None]
+        root = 1 + 1 / (1 + self.eps_over_rho)
+        log_root = totals(first.measures).log().div_(root).to(first.dtype)[..., None, None, None]
         mean = self._power_mean(
             work, log_root, 1.0, work.buffer("mean", (len(log_root), 1, 1, 1, 1))
         )
