@@ -74,7 +74,7 @@ SAVED = {
     "pcx": picture(PAPER, "PCX"),
     "jpeg 2000": picture(PAPER, "JPEG2000"),
     "npy": npy(INK / 255),
-    "fortran": npy(np.asfortranarray(PAPER[None].astype(">i4"))),
+    "fortran": npy(np.asfortranarray(INK[None].astype(">i4"))),
     "one channel": npy(INK[None, None]),
     "idx": lambda path: path.write_bytes(idx(INK[None])),
     "gzipped": lambda path: path.write_bytes(gzip.compress(idx(PAPER[None].astype(">f4"), 13))),

@@ -39,16 +39,46 @@ def read(tmp_path, caplog):
         (np.dstack([0 * RGB + 0.3, INK]), INK),
         (np.stack([STACK] * 3, -1), STACK),
         (np.asfortranarray(np.stack([STACK] * 3, 1)), STACK),
-        (2 * INK - 1, INK),
-        (-INK, INK),
-        (1e9 + INK, INK),
-        (1e308 * (2 * INK - 1), INK),
-        ((200 * INK - 100).astype(np.int8), INK),
+        (1e308 * INK, INK),
+        (1 - INK, 1 - INK),
+        (1 + INK, (1 + INK) / 2),
+        (0 * INK + 7, 0 * INK + 1),
         (INK.astype(np.float16), INK),
     ],
 )
 def test_shapes_and_ranges(read, array, right):
     assert np.allclose(read(array), right.reshape(-1, *INK.shape), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("array", "ink"),
+    [
+        (2 * INK - 1, "light"),
+        (-INK, "dark"),
+        (1e308 * (2 * INK - 1), "light"),
+        ((200 * INK - 100).astype(np.int8), "light"),
+    ],
+)
+def test_negative_numbers_are_refused_unless_a_flag_names_the_ink(read, array, ink):
+    with pytest.raises(ReadError, match=r"cannot be negative.*--ink light"):
+        read(array)
+    assert np.allclose(read(array, ink=ink), INK, atol=1e-6)
+
+
+@pytest.mark.parametrize("start", [0, 1.7e9])
+def test_a_table_of_poses_is_no_image(read, start):
+    t = np.arange(200) / 10
+    poses = np.c_[start + t, np.cos(t), np.sin(t), 0 * t, 0 * t, 0 * t, np.sin(t), np.cos(t)]
+    for table in (poses, poses.T):
+        with pytest.raises(ReadError, match="lift_poses"):
+            read(table)
+
+
+def test_masses_lose_only_a_slight_undershoot(read, caplog):
+    rung = zoom(np.pad(INK, 20), 2)
+    assert np.allclose(read(rung), rung.clip(0) / rung.max(), atol=1e-6)
+    assert "slightly negative" in caplog.text
+    assert np.allclose(read(1e9 + INK, ink="light"), INK, atol=1e-6)
 
 
 def test_colour_is_weighed_as_in_a_picture(tmp_path):
@@ -84,18 +114,24 @@ def test_axes_are_checked(read):
 def test_undershoot_does_not_lift_the_ground(read, caplog, scale, ground):
     rung = zoom(np.pad(INK, 20), 2)
     assert rung.min() < -0.05
-    assert np.allclose(read(scale * rung + ground), rung.clip(0) / rung.max(), atol=1e-6)
+    assert np.allclose(
+        read(scale * rung + ground, ink="light" if scale > 0 else "dark"),
+        rung.clip(0) / rung.max(),
+        atol=1e-6,
+    )
     assert "undershoot" in caplog.text
-    assert np.allclose(read(rung, ground="keep"), (rung - rung.min()) / np.ptp(rung), atol=1e-6)
+    assert np.allclose(
+        read(rung, ink="light", ground="keep"), (rung - rung.min()) / np.ptp(rung), atol=1e-6
+    )
 
 
-def test_signed_data_is_only_stretched(read):
+def test_signed_data_is_only_stretched_if_light_is_the_ink(read):
     signed = INK - INK[::-1, ::-1]
-    assert np.allclose(read(signed), (signed + 1) / 2)
+    assert np.allclose(read(signed, ink="light"), (signed + 1) / 2)
 
 
 def test_a_blank_frame_is_passed_over(read, caplog):
-    frames = 1 - STACK
+    frames = STACK.copy()
     frames[[0, 3]] = 0
     assert np.array_equal(read(frames), STACK[[1, 2, 4]])
     assert "passed over as blank, of its 5 images: 1, 4" in caplog.text

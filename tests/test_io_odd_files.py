@@ -156,10 +156,11 @@ def test_a_list_of_points_is_queried(path, caplog):
 
 
 @pytest.mark.parametrize("side", [8, 40])
-def test_a_small_table_of_masses_is_not_inverted(path, side):
+def test_a_small_table_of_masses_is_not_inverted(path, caplog, side):
     masses = 1 - np.random.default_rng(0).random((side, side)) ** 5 / 2 - 0.1 * np.eye(side)
     masses -= np.linspace(0, 0.1, side)
     np.savetxt(path, masses)
-    assert np.allclose(read_images(path)[0], (masses - masses.min()) / np.ptp(masses), atol=1e-6)
+    assert np.allclose(read_images(path)[0], masses / masses.max(), atol=1e-6)
     np.savetxt(path, 1 - INK)  # a clean drawing
-    assert np.allclose(read_images(path)[0], INK)
+    assert np.allclose(read_images(path)[0], 1 - INK) and "--ink dark" in caplog.text
+    assert np.allclose(read_images(path, ink="dark")[0], INK)

@@ -116,7 +116,7 @@ def test_a_large_photo_is_flattened_as_it_is_shrunk(tmp_path):
 def test_a_blank_page_among_scans_is_passed_over(tmp_path):
     grain = np.random.default_rng(0).normal(0, 0.01, (3, *INK.shape))
     np.save(tmp_path / "a.npy", 0.9 - 0.6 * np.stack([INK, 0 * INK, INK[::-1]]) + grain)
-    assert len(read_images(tmp_path / "a.npy")) == 2
+    assert len(read_images(tmp_path / "a.npy", ink="dark")) == 2
 
 
 @pytest.mark.parametrize("gain", [0.6, 1, 1.8])

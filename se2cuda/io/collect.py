@@ -78,6 +78,11 @@ class Stack:
     images: Inked
 
 
+def _of_numbers(raster: Raster) -> Raster:
+    """Return an array or a table marked as masses, unless it has colours."""
+    return replace(raster, holds_masses=raster.white is None)
+
+
 def _rasters(path: PathLike, kind: Format, reading: Reading) -> list[Raster]:
     axes, limit = reading.axes, reading.limit
     if kind in (Format.IDX, Format.IDX_LABELS):
@@ -85,9 +90,10 @@ def _rasters(path: PathLike, kind: Format, reading: Reading) -> list[Raster]:
         return [Raster(images[..., None], None)]
     if kind is Format.NPY:
         with opened(path) as file:
-            return [npy_raster(path, file, axes, limit)]
+            return [_of_numbers(npy_raster(path, file, axes, limit))]
     if kind in (Format.ARCHIVE, Format.TABLE):
-        return [(archive_raster if kind is Format.ARCHIVE else table_raster)(path, axes, limit)]
+        read = archive_raster if kind is Format.ARCHIVE else table_raster
+        return [_of_numbers(read(path, axes, limit))]
     if kind is Format.FITS:
         return [fits_raster(path, limit)]
     if kind is not Format.TIFF:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from se2cuda.io.files import PathLike, note, refusal
+from se2cuda.io.masses import RINGING, as_masses
 from se2cuda.io.page import PURE, even_light, inside_frame
 from se2cuda.io.paper import SHAPE, STROKE, Sheet, closing, studied
 from se2cuda.io.raster import LUMA, Raster
@@ -16,8 +17,6 @@ INKS, GROUNDS = ("auto", "dark", "light", "alpha"), ("auto", "flatten", "keep")
 IMAGES_JUDGED, IMAGES_STUDIED = 256, 5  # of a file: for their polarity, and for their subject
 ONE_COLOUR = 0.02  # of white: how far the paint may stray on average, as premultiplying makes it
 LEVEL = 1e-3  # of the range; a ground is level to this, once a resampler's ringing has died away
-# Of the ink, at most, in depth and in mass. Lanczos undershoots a hairline by up to a fifth.
-RINGING = 0.25
 DEEPEST_SHADOW = 0.25  # of the usual light; making up for less would only raise the grain
 PAPER_SIDE = 1024  # a page that is to be shrunk is flattened at this size, where a pen still shows
 PLANE = (-2, -1)
@@ -243,6 +242,9 @@ def _as_ink(
     path: PathLike, raster: Raster, ink: str, ground: str, in_colour: bool, longest: int | None
 ) -> Inked:
     _check_finite(path, raster)
+    if raster.holds_masses and ink == "auto" and ground != "flatten":
+        masses = Inked(as_masses(path, raster.brightness()))
+        return masses.coloured() if in_colour else masses
     if inked := _from_alpha(path, raster, ink, in_colour):
         return inked
     brightness = raster.brightness()

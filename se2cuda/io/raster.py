@@ -27,6 +27,7 @@ class Raster:
     samples: np.ndarray  # [n, H, W, C]: grey or RGB, and then perhaps opacity
     white: float | None  # and opaque; None for grey numbers that have no scale
     missing: np.ndarray | None = None  # [n, H, W], true where the file says that it has no data
+    holds_masses: bool = False  # as plain numbers do, which are no picture of anything
 
     @property
     def has_colour(self) -> bool:
@@ -64,7 +65,7 @@ class Raster:
 
     def __getitem__(self, images: slice | np.ndarray) -> "Raster":
         missing = None if self.missing is None else self.missing[images]
-        return Raster(self.samples[images], self.white, missing)
+        return Raster(self.samples[images], self.white, missing, self.holds_masses)
 
     def __len__(self) -> int:
         return len(self.samples)
