@@ -150,9 +150,9 @@ def parse(arguments: list[str]) -> argparse.Namespace:
             own.add_argument(
                 "--lift",
                 choices=("score", "ink"),
-                default="score",
+                default=(lift := "ink" if name == "distance" else "score"),
                 help="score suits a morph between different drawings, and ink suits comparing "
-                "images and moving thin strokes (default: score)",
+                f"images and moving thin strokes (default: {lift})",
             )
         averages = name in ("barycenter", "interpolate")
         if averages:
@@ -194,6 +194,7 @@ def parse(arguments: list[str]) -> argparse.Namespace:
         ".txt",
         ".json",
         ".npy",
+        metric="1,1,6, or 1,1.5,3 with --lift score",
     )
     add("--json", action="store_true", help="print JSON")
     add = command(

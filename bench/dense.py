@@ -76,17 +76,19 @@ def apply(kernel, f):
 
 
 def convolution_matrix(kernel, shape):
-    """K(h^-1 g) for a kernel [T, kH, kW] that is read bilinearly."""
-    x, y, theta = relative_poses(shape)
-    turns, height, width = kernel.shape
-    steps = (theta * shape[0] / (2 * math.pi)).round()
+    """K(h^-1 g), for a kernel [T, kH, kW] whose turned weights are shared bilinearly."""
+    (x, y, theta), (turns, height, width) = poses(shape), kernel.shape
+    steps = ((theta[:, None] - theta) * shape[0] / (2 * math.pi)).round()
+    along, across = torch.arange(width) - width // 2, torch.arange(height)[:, None] - height // 2
+    cos, sin = theta.cos()[:, None, None], theta.sin()[:, None, None]
 
-    def tents(position, size):
-        return (1 - (position[..., None] - torch.arange(size) + size // 2).abs()).clamp_min(0)
+    def tents(place, step):
+        """[g, h, a, b]: the share of cell g in the weight (a, b) of cell h, along one axis."""
+        return (1 - ((place[:, None] - place)[..., None, None] - step).abs()).clamp_min(0)
 
+    shares = tents(x, along * cos - across * sin) * tents(y, along * sin + across * cos)
     turn = (steps[..., None] - torch.arange(turns) + turns // 2) % shape[0] == 0
-    plane = torch.einsum("tab,gha,ghb->ght", kernel.double(), tents(y, height), tents(x, width))
-    return (plane * turn).sum(-1)
+    return (torch.einsum("tab,ghab->ght", kernel.double(), shares) * turn).sum(-1)
 
 
 def barycenter(kernel, measures, weights, tol=1e-11):

@@ -122,7 +122,8 @@ def _density_cap(state: State) -> None:
 def _loss(state: State) -> None:
     if "kernel" in state:
         state["_kernel"] = state.pop("kernel")
-    state.setdefault("lift", "score")
+    if (state.setdefault("lift", "score"), state["inputs"]) == ("ink", "auto"):
+        state["inputs"] = "images"
 
 
 TO_VERSION_4: dict[str, Callable[[State], None]] = {

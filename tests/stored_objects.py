@@ -61,11 +61,12 @@ def version_3():
     }
 
 
-def objects(version):
+def objects(version, **lift):
     made = (version_1, version_2, version_3)[min(version, 3) - 1]()
-    lift = {"lift": "score"} if version > 3 else {}  # which was the default until then
     return made | {"score loss": se2cuda.SinkhornLoss(orientations=4, tol=1e-10, **lift)}
 
 
 if __name__ == "__main__":
-    torch.save(objects(int(sys.argv[1])), sys.argv[2])
+    version = int(sys.argv[1])
+    # The score was the only lift at first, and the default up to version 3.
+    torch.save(objects(version, **{"lift": "score"} if version > 3 else {}), sys.argv[2])

@@ -70,3 +70,11 @@ def test_empty_batch(target):
     found = se2cuda.group_convolution(target(torch.ones(0, 4, 5, 5)), kernel, backend=target.name)
     assert found.shape == (0, 4, 5, 5)
     assert not torch.autograd.grad(found.sum(), kernel)[0].any()
+
+
+@pytest.mark.parametrize("orientations", [1, 5, 16])
+def test_turning_keeps_a_unit_weight_and_the_sum_of_any(orientations):
+    f, kernel = torch.rand(orientations, 6, 7).double(), torch.rand(3, 3, 5).double()
+    assert torch.equal(se2cuda.group_convolution(f, torch.ones(1, 1, 1)), f)
+    found = se2cuda.group_convolution(torch.nn.functional.pad(f, [3] * 4), kernel)
+    torch.testing.assert_close(found.sum(), f.sum() * kernel.sum())

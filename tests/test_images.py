@@ -164,3 +164,21 @@ def test_complete_lines_fills_a_gap_along_the_line_only():
 def test_bad_input(message, call):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_each_problem_is_sharpened_only_if_it_is_a_drawing():
+    y, x = torch.meshgrid(*[torch.arange(28.0)] * 2, indexing="ij")
+    photograph = 1.2 + (x / 4).sin() * (y / 5).cos()
+    drawing = 20 + digits(3, 1)[0]  # on a grey ground
+    copies = torch.stack([photograph, drawing])[:, None].expand(2, 2, -1, -1)
+    found = se2cuda.image_barycenter(copies)
+    assert l1(found[0], photograph / photograph.sum()) < 0.1
+    assert l1(found[1], se2cuda.image_barycenter(copies[1], sharpen=True)) < 1e-3
+
+
+@pytest.mark.parametrize("level", [0.02, 0.07, 0.3])
+def test_a_faint_line_survives_completion_beside_a_bright_one(level):
+    lines = torch.zeros(40, 40)
+    lines[10, 5:35], lines[28, 5:35] = 1, level
+    for frame in se2cuda.complete_lines(lines, steps=2):
+        assert frame[24:33].sum() / frame[6:15].sum() == pytest.approx(level, 0.2)

@@ -90,9 +90,11 @@ BAD_VALUES = {
     "at most one PorousMedium": lambda: se2cuda.PorousMedium(2) + se2cuda.PorousMedium(3),
     "proximal map returned NaN": lambda: step(se2cuda.ProximalMap(lambda log, *_: log * math.nan)),
     "proximal map must return a tensor": lambda: step(se2cuda.ProximalMap(lambda log, *_: log[0])),
-    "x .B, 1, H, W. is ambiguous": lambda: se2cuda.SinkhornLoss()(GOOD[:, :1], GOOD[:, :1]),
+    "is ambiguous": lambda: se2cuda.SinkhornLoss()(GOOD[:, :2], GOOD[:, :2]),
     r"y\[1\] has zero total mass": lambda: se2cuda.SinkhornLoss()(GOOD[:, 0], spoiled(0, 1)[:, 0]),
-    "both be images or both be measures": lambda: se2cuda.SinkhornLoss()(GOOD[:, 0], GOOD),
+    "both be images or both be measures": lambda: se2cuda.SinkhornLoss(
+        lift="score", orientations=GOOD.shape[1]
+    )(GOOD[:, 0], GOOD),
 }
 BAD_TYPES = {
     "energy must be an Energy": lambda: step(torch.log),

@@ -88,3 +88,20 @@ def test_spline_channels_keep_the_exact_vector(degree, orientations):
     assert lifted.min() >= 0 and (lifted > 0).sum(1).max() == degree + 1
     assert (se2cuda.project_vectors(lifted, degree=degree) - vectors).abs().max() < 1e-12
     assert torch.autograd.grad(lifted.square().sum(), vectors)[0].isfinite().all()
+
+
+@pytest.mark.parametrize("degree", [0, 1, 2, 3])
+def test_an_axial_lift_ignores_signs_and_gives_each_direction_half(degree):
+    vectors, signs = torch.randn(3, 2, 6, 7).double(), torch.randn(3, 1, 6, 7).sign()
+    measure = se2cuda.lift_vectors(signs * vectors, 12, degree=degree, axial=True)
+    both = (se2cuda.lift_vectors(sign * vectors, 12, degree=degree) for sign in (1, -1))
+    torch.testing.assert_close(measure, sum(both) / 2)
+    assert torch.equal(*measure.chunk(2, 1))
+    if degree:
+        back = se2cuda.project_vectors(measure, degree=degree, axial=True)
+        torch.testing.assert_close(back * (back * vectors).sum(1, keepdim=True).sign(), vectors)
+
+
+def test_an_axial_lift_needs_opposite_orientations():
+    with pytest.raises(ValueError, match="even number of orientations"):
+        se2cuda.lift_vectors(torch.ones(2, 3, 3), 5, axial=True)

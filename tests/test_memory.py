@@ -138,3 +138,29 @@ def test_a_bridge_takes_about_a_field_for_each_time(monkeypatch, cap):
     kernel = se2cuda.PathKernel(400.0, steps=200, reach=1.5)
     peak = peak_of(lambda: se2cuda.bridge(a, a.flip(1, 2), kernel, density_cap=cap, max_iter=8))
     assert peak <= sizes[0] <= (2 if cap else 1.3) * 201 * a.nbytes
+
+
+HUGE = torch.ones(1, 1, 1).expand(1, 300_000, 300_000)  # which takes no memory
+SMALL = torch.ones(2, 3, 3) / 18
+TOO_LARGE = {
+    "lift_image": lambda: se2cuda.lift_image(HUGE),
+    "lift_ink": lambda: se2cuda.lift_ink(HUGE),
+    "lift_vectors": lambda: se2cuda.lift_vectors(HUGE.expand(2, -1, -1)),
+    "lift_poses": lambda: se2cuda.lift_poses([[1, 1, 0]], (36, 300_000, 300_000)),
+    "lifting x": lambda: se2cuda.SinkhornLoss()(HUGE, HUGE),
+    "scaling x": lambda: se2cuda.SinkhornLoss(inputs="measures")(HUGE[None], HUGE[None]),
+    "complete_lines": lambda: se2cuda.complete_lines(HUGE[0]),
+    "sample_poses": lambda: se2cuda.sample_poses(SMALL, 10**12),
+    "sample_pairs": lambda: se2cuda.sinkhorn(SMALL, SMALL, se2cuda.GibbsKernel(2.0)).sample_pairs(
+        10**12
+    ),
+    "sample_paths": lambda: se2cuda.bridge(
+        SMALL, SMALL, se2cuda.PathKernel(6.0, steps=2)
+    ).sample_paths(10**12),
+}
+
+
+@pytest.mark.parametrize("name", TOO_LARGE)
+def test_what_cannot_fit_is_refused_before_any_work(name):
+    with pytest.raises(MemoryError, match=f"{name} needs at least"):
+        TOO_LARGE[name]()

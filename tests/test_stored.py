@@ -22,7 +22,7 @@ from se2cuda.compat import lietorch
 DATA = Path(__file__).parent / "data"
 VERSIONS = sorted(int(path.stem.removeprefix("format")) for path in DATA.glob("format*.pt"))
 PUBLIC = [x for name in se2cuda.__all__ if isinstance(x := getattr(se2cuda, name), type)]
-fresh = functools.cache(objects)
+fresh = functools.cache(functools.partial(objects, lift="score"))
 
 
 def behaviour(thing):
@@ -67,6 +67,12 @@ def test_a_stored_loss_still_learns_the_eps_of_its_kernel(version):
     loss = torch.load(DATA / f"format{version}.pt", weights_only=False)["learned loss"]
     (eps,) = loss.parameters()
     assert loss.kernel.eps is eps and torch.autograd.grad(loss(A[None], B[None]), eps)[0] != 0
+
+
+def test_a_stored_ink_loss_still_takes_channels_for_images():
+    loss = torch.load(DATA / "format3.pt", weights_only=False)["ink loss"]
+    x, y = A.repeat(2, 1, 1), B.repeat(2, 1, 1)  # as many as it has orientations
+    torch.testing.assert_close(loss(x[None], y[None]), loss(x, y).mean(0, keepdim=True))
 
 
 def test_the_oldest_opens_before_the_package_is_imported():

@@ -8,13 +8,13 @@ from typing import IO
 import numpy as np
 from tqdm import tqdm
 
+from se2cuda.images.barycenter import BARE, BARE_IN_A_DRAWING
 from se2cuda.images.grid import LARGE_SIDE, LARGEST_SIDE, LEAST_SIDE
 from se2cuda.io.collect import Reading, Stack, on_one_canvas, read_stacks
 from se2cuda.io.files import MOST_PIXELS, PathLike, log
 from se2cuda.io.ink import IMAGES_JUDGED, Inked
 from se2cuda.io.scaling import scaled_shape
 
-BARE, BARE_IN_A_DRAWING = 0.05, 0.4  # the ink of a bare pixel, and how many are so at least
 SLIVER = 0.05  # of a side; a margin that thin would show beside a photograph as a dark line
 
 

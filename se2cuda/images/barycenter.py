@@ -31,6 +31,7 @@ from se2cuda.solvers.job import MAX_ITER, Job
 from se2cuda.solvers.symmetry import unfolded
 from se2cuda.solvers.validation import first_index
 
+BARE, BARE_IN_A_DRAWING = 0.05, 0.4  # the ink of a bare pixel, and how many are so at least
 PIXELS_AT_ONCE = 1 << 18
 LEAST_INK = 1e-4  # less is left only if the two parts cancel, as in an image with no structure
 
@@ -152,13 +153,13 @@ class ImageProblems:
             raise ValueError(f"images{first_index(blank)} is blank: it has zero total mass")
 
     def solve(
-        self, sharpen: bool, on_solved: Callable[[slice, FixedPoint], None] | None = None
+        self, sharpen: bool | None, on_solved: Callable[[slice, FixedPoint], None] | None = None
     ) -> Tensor:
         """Return the barycenters on the grid, with mass 1.
 
         on_solved sees the plans of the positive parts.
         """
-        self.ranks.agree(sharpen=bool(sharpen))
+        self.ranks.agree(sharpen=sharpen if sharpen is None else bool(sharpen))
         is_signed = self.lift == "score" and self.orientations > 2  # flat wavelets leave one sign
         with self.job.solving((1 + is_signed) * self.batch.numel()):
             plus, plus_mass, plus_residual = self._transported(1, on_solved)
@@ -168,9 +169,22 @@ class ImageProblems:
             minus, minus_mass, minus_residual = self._transported(-1, None)
         self.job.converged(torch.maximum(plus_residual, minus_residual))
         if not sharpen:
-            minus = minus * (minus_mass / plus_mass)[..., None, None]
+            share = minus_mass / plus_mass
+            share = share.where(~self._are_drawings(), 1) if sharpen is None else share
+            minus = minus * share[..., None, None]
         ink = (plus - minus).clamp_min(0)
         return at_mass_one(torch.where(ink.sum((-2, -1), keepdim=True) < LEAST_INK, plus, ink))
+
+    def _are_drawings(self) -> Tensor:
+        """Return for each problem whether its images are mostly bare ground."""
+        flat = self.images.detach().flatten(0, -3)
+        bare = flat.new_empty(len(flat))
+        at_once = max(PIXELS_AT_ONCE // flat.shape[1:].numel(), 1)
+        for shares, images in zip(bare.split(at_once), flat.split(at_once), strict=True):
+            low, high = (extreme((1, 2), keepdim=True) for extreme in (images.amin, images.amax))
+            shares.copy_((images - low < BARE * (high - low)).to(images.dtype).mean((1, 2)))
+        total = self.ranks.sum(bare.view(self.images.shape[:-2]).sum(-1))
+        return total > BARE_IN_A_DRAWING * sum(self.shards)
 
     def lifted(self, images: Tensor) -> Tensor:
         """Return the lift of images on the grid, without the slices that repeat."""
@@ -219,7 +233,7 @@ class ImageProblems:
         return centres.sum(-3) * (total > 0)[..., None], mass, residual
 
 
-def _image_barycenter(images: Any, weights: Any, *, sharpen: bool, **options: Any) -> Tensor:
+def _image_barycenter(images: Any, weights: Any, *, sharpen: bool | None, **options: Any) -> Tensor:
     problems = ImageProblems(images, weights, budgeted=options["kernel"] is None, **options)
     return at_mass_one(resized(problems.solve(sharpen), problems.images.shape[-2:]))
 
@@ -236,7 +250,7 @@ def image_barycenter(
     grid: int | None = None,
     lift: str = "score",
     orientations: int = 16,
-    sharpen: bool = True,
+    sharpen: bool | None = None,
     differentiable: bool = False,
     tol: float = 1e-3,
     max_iter: int = MAX_ITER,
@@ -256,8 +270,9 @@ def image_barycenter(
             transports `lift_ink`, and suits one drawing that has moved, bent or turned a little.
         orientations: how many to lift to. 1 gives the barycenter on the plane.
         sharpen: give the negative part of the score as much mass as the positive part, which thins
-            strokes. Without it, each has the mass that it has in the inputs. The ink lift has no
-            negative part, and ignores this.
+            strokes. Without it, each has the mass that it has in the inputs. By default drawings
+            are sharpened, and photographs are not. The ink lift has no negative part, and ignores
+            this.
         differentiable: keep the plans, so that the result is differentiable once, by the images,
             the weights and a learned kernel. Otherwise it is detached. Not with a group.
         tol, max_iter, group, progress: as for `barycenter`.

@@ -14,6 +14,7 @@ from se2cuda.images.parts import check_lift, lifted_parts
 from se2cuda.kernels.base import Kernel, operator_for
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.kernels.probes import is_symmetric
+from se2cuda.lifting.scores import LIFT_COPIES
 from se2cuda.solvers.divergence import divergence_tols
 from se2cuda.solvers.engine.workspace import fields_at_once
 from se2cuda.solvers.job import MAX_ITER, Job
@@ -21,7 +22,6 @@ from se2cuda.solvers.symmetry import unfolded
 from se2cuda.solvers.transport_solve import check_measures, solve_dual
 from se2cuda.solvers.validation import BLANK_REMEDY, as_penalty, rounding_of, total_mass
 
-LIFT_COPIES = 4  # of all orientations, that are alive at once while images are lifted
 TABLE_BYTES = 128  # for each pair: its places, distances, tols, value and residual
 
 
@@ -70,7 +70,7 @@ def pairwise_divergences(
     gallery: Any = None,
     *,
     kernel: Kernel | None = None,
-    lift: str = "score",
+    lift: str = "ink",
     orientations: int = 16,
     marginal_penalty: float | None = None,
     tol: float = 1e-3,

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parametrize
 
-from se2cuda._inputs import GRID, as_grid, as_tensor, check_values, count, warn_the_caller
+from se2cuda._inputs import GRID, as_grid, as_tensor, check_values, count
+from se2cuda._memory import require_memory
 from se2cuda._stored import VERSION, VERSION_KEY, State, upgraded
 from se2cuda._torch_private import parameters_of
 from se2cuda._transforms import inspect, is_traced
@@ -19,6 +20,9 @@ from se2cuda.solvers.job import MAX_ITER
 from se2cuda.solvers.sinkhorn import sinkhorn_divergence
 from se2cuda.solvers.symmetry import unfolded
 from se2cuda.solvers.validation import BLANK_REMEDY, total_mass
+
+MEASURE_COPIES = 4  # that are alive at once while measures are scaled to mass 1
+MOST_COLOURS = 4  # with opacity
 
 
 def _leaves(kernel: Any) -> dict[str, Any]:
@@ -33,15 +37,16 @@ class SinkhornLoss(torch.nn.Module):
     differentiable once, by both batches.
 
     Args:
-        kernel: by default `GibbsKernel(2, (1, 1, 6))` for the ink lift. For the score it is
+        kernel: by default `GibbsKernel(2, (1, 1, 6))`. For the score lift it is
             `GibbsKernel(2, (1, 1.5, 3))`, widened by sqrt(side / 28) above 28. If its eps or metric
             are learned, they are parameters of this module.
         inputs: "images", "measures", or "auto". Images may be [B, C, H, W], which gives the mean
-            over the channels. With the ink lift, "auto" means images. With the score it goes by the
-            number of axes, and refuses [B, 1, H, W], which could be either.
-        lift: "ink" compares the `lift_ink` of images that are not negative, and is the one to train
-            with. "score" gives the mean of two divergences, between the positive and between the
-            negative parts of their `lift_image`.
+            over the channels. "auto" takes [B, H, W] and [B, 1, H, W] for images, and
+            [B, orientations, H, W] for measures. It refuses other shapes, which could be either.
+        lift: by default the `lift_ink` of images that are not negative, which is the one to train
+            with. "ink" is the same, and also says that the inputs are images. "score" gives the
+            mean of two divergences, between the positive and between the negative parts of their
+            `lift_image`.
         orientations: how many to lift images to.
         marginal_penalty: as for `sinkhorn_divergence`. Without it, each input is scaled to mass 1,
             and must not be blank.
@@ -53,7 +58,7 @@ class SinkhornLoss(torch.nn.Module):
         kernel: Kernel | None = None,
         *,
         inputs: str = "auto",
-        lift: str = "score",
+        lift: str | None = None,
         orientations: int = 16,
         marginal_penalty: float | None = None,
         tol: float = 1e-3,
@@ -62,8 +67,9 @@ class SinkhornLoss(torch.nn.Module):
         super().__init__()
         if inputs not in ("auto", "images", "measures"):
             raise ValueError(f"inputs must be 'auto', 'images' or 'measures', not {inputs!r}")
-        check_lift(lift)
-        self.kernel, self.inputs, self.lift = kernel, inputs, lift
+        self.inputs = "images" if (inputs, lift) == ("auto", "ink") else inputs
+        self.kernel, self.lift = kernel, "ink" if lift is None else lift
+        check_lift(self.lift)
         self.orientations = count(orientations, "orientations")
         self.marginal_penalty, self.tol, self.max_iter = marginal_penalty, tol, max_iter
 
@@ -110,35 +116,47 @@ class SinkhornLoss(torch.nn.Module):
             marginal_penalty=self.marginal_penalty,
         ).mean(1)
 
+    def _holds_images(self, shape: torch.Size, name: str) -> bool:
+        """Return whether an input of this shape is images, or else measures. Raise if in doubt."""
+        if len(shape) == 3 and self.inputs != "measures":
+            return True
+        if len(shape) != 4:
+            raise ValueError(
+                f"{name} must be images [B, H, W] or measures [B, N, H, W], as inputs="
+                f"{self.inputs!r} allows, not {list(shape)}"
+            )
+        if self.inputs == "measures":
+            return False
+        if shape[3] <= MOST_COLOURS and min(shape[1], shape[2]) >= 2 * MOST_COLOURS:
+            raise ValueError(
+                f"{name} {list(shape)} seems to have its channels last. Pass {name}.movedim(-1, 1) "
+                "with inputs='images', or else inputs='measures'"
+            )
+        if self.inputs == "images" or shape[1] == 1:
+            return True
+        if shape[1] != self.orientations:
+            raise ValueError(
+                f"{name} {list(shape)} is ambiguous; pass inputs='images' if its second axis holds "
+                "channels, or inputs='measures' if it holds orientations"
+            )
+        return False
+
     def _measures(self, given: Any, name: str) -> Tensor:
         """Return what is compared of an input: measures [B, parts, N, H, W]."""
         batch = as_tensor(given, name)
-        inputs = "images" if (self.inputs, self.lift) == ("auto", "ink") else self.inputs
-        channels = batch.shape[1] if batch.dim() == 4 and inputs == "auto" else 0
-        if channels == 1:
-            raise ValueError(
-                f"{name} [B, 1, H, W] is ambiguous; pass inputs='images' or 'measures'"
-            )
-        if channels == 3 and not is_traced():
-            warn_the_caller(
-                f"{name} [B, 3, H, W] is taken as three orientations; pass inputs='images' if they "
-                "are colours, or else 'measures'"
-            )
         balanced = self.marginal_penalty is None or self.marginal_penalty == math.inf
-        if (inputs, batch.dim()) in (("auto", 3), ("images", 3), ("images", 4)):
+        if self._holds_images(batch.shape, name):
             images = as_grid(batch, name, ("H", "W"))
             parts = lifted_parts(images, name, self.orientations, self.lift, any_scale=balanced)
             parts = unfolded(parts, self.orientations)
-        elif inputs != "images" and batch.dim() == 4:
+        else:
             parts = batch[:, None]
+            if not is_traced():
+                size = MEASURE_COPIES * batch.numel() * batch.element_size()
+                require_memory(f"scaling {name}", size, batch.device)
             if balanced:
                 check_values(batch, name)
                 parts = at_unit_peak(as_grid(parts, name), GRID)
-        else:
-            raise ValueError(
-                f"{name} must be images [B, H, W] or measures [B, N, H, W], as inputs="
-                f"{inputs!r} allows, not {list(batch.shape)}"
-            )
         if not is_traced():  # the solve checks them too, but under other names
             remedy = BLANK_REMEDY if balanced else None
             inspect(lambda first: total_mass(first, name, remedy), parts.select(-4, 0))

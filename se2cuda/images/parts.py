@@ -5,7 +5,7 @@ from torch import Tensor
 
 from se2cuda._inputs import GRID, check_values
 from se2cuda.lifting.ink import distinct_ink
-from se2cuda.lifting.scores import distinct_scores
+from se2cuda.lifting.scores import distinct_scores, require_room_to_lift
 
 FAINTEST_PART = 1e-5  # of the positive part; a negative one with less mass is only rounding
 TURN_COST = 100  # about that of a half turn, in square pixels
@@ -53,6 +53,7 @@ def lifted_parts(
 
     With any_scale, the caller will divide each by its mass.
     """
+    require_room_to_lift(f"lifting {name}", images, orientations)
     check_values(images, name, signed=lift == "score")
     if any_scale:
         images = at_unit_peak(images, (-2, -1))

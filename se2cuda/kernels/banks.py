@@ -40,6 +40,15 @@ def radii_to_hold(field: Tensor, kernel: Tensor, margin: float) -> tuple[int, in
     return min(rows, height - 1), min(columns, width - 1)
 
 
+def radii_to_share(field: Tensor, kernel: Tensor) -> tuple[int, int]:
+    """Return the radii of a window with room for all shares of the turned kernel's weights."""
+    orientations, height, width = field.shape[-3:]
+    rows, columns = kernel.shape[-2] // 2, kernel.shape[-1] // 2
+    if orientations > 2:
+        rows = columns = math.ceil(math.sqrt(rows**2 + columns**2))
+    return min(rows, height - 1), min(columns, width - 1)
+
+
 def turned_offsets(field: Tensor, rows: int, columns: int) -> tuple[Tensor, Tensor]:
     """Return the x and y of each offset in the frame of each orientation, [N, 2 rows + 1, 2 columns
     + 1].
@@ -71,6 +80,23 @@ def bank_at(kernel: Tensor, x: Tensor, y: Tensor, outside: float) -> Tensor:
     # On each device, this is the gather whose gradient adds in a fixed order.
     picked = cells[..., places] if kernel.is_cuda else cells.index_select(2, places)
     return picked.unflatten(2, x.shape).transpose(1, 2)
+
+
+def bank_of_shares(kernel: Tensor, x: Tensor, y: Tensor) -> Tensor:
+    """Return a bank in which each weight is shared bilinearly round its turned place.
+
+    x and y are the `turned_offsets`. A cell gathers from the 3 x 3 weights that can reach it, since
+    a scatter would add in no fixed order on a GPU.
+    """
+    steps = torch.arange(len(x), dtype=x.dtype, device=x.device)[:, None, None]
+    around = torch.arange(9, device=x.device)[:, None, None, None]
+    columns, rows = nearest(x) + (around % 3 - 1), nearest(y) + (around // 3 - 1)
+    apart = torch.stack(rotated(columns - x, rows - y, steps * (2 * math.pi / len(x))))
+    tents = (1 - apart.abs()).clamp_min(0)
+    shares = tents.where(tents > SNAP, 0).prod(0).to(kernel)
+    columns, rows = columns + kernel.shape[-1] // 2, rows + kernel.shape[-2] // 2
+    weights = bank_at(kernel, columns.flatten(0, 1), rows.flatten(0, 1), 0)
+    return (weights.unflatten(1, (9, -1)) * shares[:, :, None]).sum(1)
 
 
 def bank_between(kernel: Tensor, x: Tensor, y: Tensor) -> Tensor:

@@ -15,19 +15,18 @@ def group_convolution(
 
     It is differentiable by f and the kernel.
 
-    The kernel is turned by bilinear reads, which do not keep its sum. To move a belief without
-    losing or making mass, use `motion_update`.
+    The kernel is turned to each orientation by sharing each weight bilinearly among the four cells
+    around its place. That keeps the sum of the weights, and their mean offset.
 
     Args:
         f: a field [..., N, H, W].
         kernel: K around the identity, [T, kH, kW] with odd sizes, in steps of f's grid. It is zero
-            beyond that, and read bilinearly between cells. [C, T, kH, kW] gives a kernel to each
-            channel of a field [..., C, N, H, W].
+            beyond that. [C, T, kH, kW] gives a kernel to each channel of a field [..., C, N, H, W].
         adjoint: sum K(g^-1 h) f(h) instead.
         backend: as for `GibbsKernel`.
     """
     backends.check_name(backend)
     f, kernel = banks.operands(f, kernel, "kernel")
     convolve = ops.group_conv_adjoint if adjoint else ops.group_conv
-    x, y = banks.turned_offsets(f, *banks.radii_to_hold(f, kernel, 1))
-    return convolve(f, banks.bank_between(kernel, x, y), backend)
+    x, y = banks.turned_offsets(f, *banks.radii_to_share(f, kernel))
+    return convolve(f, banks.bank_of_shares(kernel, x, y), backend)

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from se2cuda import ops
 from se2cuda._inputs import as_grid, check_values, count
-from se2cuda.lifting.scores import distinct_slices
+from se2cuda.lifting.scores import distinct_slices, require_room_to_lift
 from se2cuda.solvers.symmetry import unfolded
 
 # These four were chosen by nearest-neighbour accuracy on MNIST, which changes little around them.
@@ -73,5 +73,6 @@ def lift_ink(image: Any, orientations: int = 16) -> Tensor:
         orientations: N. Slice k holds the strokes along theta = 2 pi k / N.
     """
     image, orientations = as_grid(image, "image", ("H", "W")), count(orientations, "orientations")
+    require_room_to_lift("lift_ink", image, orientations)
     check_values(image, "image")
     return unfolded(distinct_ink(image, orientations), orientations)

@@ -19,11 +19,13 @@ from se2cuda._inputs import (
     positive,
     widest,
 )
+from se2cuda._memory import require_memory
 from se2cuda._torch_private import assert_in_graph
-from se2cuda._transforms import inspect, undifferentiated
-from se2cuda.solvers.sampling import as_origin, draw, poses_of
+from se2cuda._transforms import inspect, is_traced, undifferentiated
+from se2cuda.solvers.sampling import as_origin, draw, poses_of, require_room_to_sample
 from se2cuda.solvers.validation import first_index, total_mass
 
+GRID_COPIES, NUMBERS_A_POSE = 2, 48  # in float64, that are alive at once
 BORDER_ROUNDINGS = 4  # by which a pose that is meant for the border may miss it
 
 
@@ -94,6 +96,9 @@ def lift_poses(
     spacing, (left, top) = positive(spacing, "spacing"), as_origin(origin)
     weights = _as_weights(weights, poses)
     batch = broadcast(poses=poses.shape[:-2], weights=weights.shape[:-1])
+    if not is_traced():
+        numbers = GRID_COPIES * n * height * width + NUMBERS_A_POSE * poses.shape[-2]
+        require_memory("lift_poses", 8 * math.prod(batch) * numbers, poses.device)
     _check_inside(
         poses, [(left, left + (width - 1) * spacing), (top, top + (height - 1) * spacing)]
     )
@@ -144,4 +149,5 @@ def sample_poses(
     measure, count = as_grid(measure, "measure"), _inputs.count(count, "count", 0)
     spacing, corner = positive(spacing, "spacing"), as_origin(origin)
     total_mass(measure, "measure")
+    require_room_to_sample("sample_poses", measure, count * measure.shape[:-3].numel())
     return poses_of(draw(measure.flatten(-3), count, generator), measure, spacing, corner)

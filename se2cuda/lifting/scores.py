@@ -8,10 +8,13 @@ import torch
 from torch import Tensor
 
 from se2cuda._inputs import as_grid, check_values, count
+from se2cuda._memory import require_memory
 from se2cuda._operators import Operator
 from se2cuda._traffic import Resident, upload
+from se2cuda._transforms import is_traced
 from se2cuda.solvers.symmetry import unfolded
 
+LIFT_COPIES = 4  # of all orientations, that are alive at once while images are lifted
 CELLS_AT_ONCE = 1 << 21
 CELLS_IN_CACHE = 1 << 17  # a spline takes some thirty passes over its argument
 
@@ -125,6 +128,14 @@ scores_adjoint: Operator = Operator(
 )
 
 
+def require_room_to_lift(name: str, images: Tensor, orientations: int) -> None:
+    """Raise MemoryError unless either lift of these images fits."""
+    if not is_traced():
+        require_memory(
+            name, LIFT_COPIES * orientations * images.numel() * images.element_size(), images.device
+        )
+
+
 def lift_image(image: Any, orientations: int = 16) -> Tensor:
     """Return the signed orientation score [..., N, H, W] of an image [..., H, W].
 
@@ -137,6 +148,7 @@ def lift_image(image: Any, orientations: int = 16) -> Tensor:
         orientations: N.
     """
     image, orientations = as_grid(image, "image", ("H", "W")), count(orientations, "orientations")
+    require_room_to_lift("lift_image", image, orientations)
     check_values(image, "image", signed=True)
     scores: Tensor = distinct_scores(image, orientations)
     return unfolded(scores, orientations)

@@ -27,7 +27,7 @@ from se2cuda.solvers.crowding import Crowd
 from se2cuda.solvers.dual import Scalings, Transport, read_transport
 from se2cuda.solvers.engine.memory import loop_memory
 from se2cuda.solvers.job import MAX_ITER, Job, rows
-from se2cuda.solvers.sampling import as_origin, draw, draw_paths, poses_of
+from se2cuda.solvers.sampling import as_origin, draw, draw_paths, poses_of, require_room_to_sample
 from se2cuda.solvers.transport_solve import (
     FIELDS_A_PROBLEM,
     FIXED,
@@ -113,6 +113,7 @@ def _paths(
     generator: torch.Generator | None,
 ) -> Tensor:
     *batch, times = measures.shape[:-3]
+    require_room_to_sample("sample_paths", measures.select(-4, 0), math.prod(batch) * count * times)
     poses = measures.new_empty(math.prod(batch), count, times, 3)
     starts = measures.select(-4, 0).reshape(-1, *measures.shape[-3:])
     for own, start, (operator, log_v) in zip(poses, starts, plans, strict=True):

@@ -16,6 +16,7 @@ from se2cuda.kernels.operator import KernelOperator
 from se2cuda.kernels.path_form import Paths
 
 TERMS_AT_ONCE = 1 << 21
+BYTES_A_POSE = 96  # while it is drawn: its cell, and its three numbers in their stages
 Generator = torch.Generator | None
 
 
@@ -26,6 +27,11 @@ def as_origin(origin: Sequence[float]) -> tuple[float, float]:
     if not abs(x) + abs(y) < math.inf:
         raise ValueError(f"origin must be finite, not {(x, y)}")
     return x, y
+
+
+def require_room_to_sample(name: str, masses: Tensor, poses: int) -> None:
+    """Raise MemoryError unless this many poses can be drawn from the masses."""
+    require_memory(name, 8 * masses.numel() + BYTES_A_POSE * poses, masses.device)
 
 
 def draw(masses: Tensor, count: int, generator: Generator) -> Tensor:

@@ -16,7 +16,7 @@ from se2cuda._stored import State, Stored, described
 from se2cuda._transforms import undifferentiated
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers.box import Box
-from se2cuda.solvers.sampling import as_origin, draw, draw_targets, poses_of
+from se2cuda.solvers.sampling import as_origin, draw, draw_targets, poses_of, require_room_to_sample
 from se2cuda.solvers.validation import total_mass
 
 ON_THE_MAP = "potential_a", "potential_b", "marginal_a", "marginal_b", "plan_operator"
@@ -231,6 +231,7 @@ def _pairs(
     generator: torch.Generator | None,
 ) -> Tensor:
     total_mass(marginal, "the plan")
+    require_room_to_sample("sample_pairs", marginal, 2 * count * marginal.shape[:-3].numel())
     operator, pairs = (
         kernel.bound(log_v.shape[-3]),
         marginal.new_empty(*marginal.shape[:-3], count, 2, 3),
