@@ -21,7 +21,7 @@ def stroke(pose: Tensor) -> Tensor:
 
 def recover(target: Tensor, guess: Tensor) -> Tensor:
     loss, pose = se2cuda.SinkhornLoss(orientations=8), guess.clone().requires_grad_()
-    rates = torch.tensor([0.4, 0.4, 0.012])
+    rates = torch.tensor([0.4, 0.4, 0.025])
     for _ in range(STEPS):
         (slope,) = torch.autograd.grad(loss(stroke(pose), target).sum(), pose)
         with torch.no_grad():
