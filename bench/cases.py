@@ -49,7 +49,7 @@ def solve(case, given, kernel, tol):
         )
         return torch.autograd.grad(loss(images, given[1]).sum(), images)[0]
     if case.work == "flow":
-        return se2cuda.gradient_flow(given, kernel, tol=tol, **FLOW).measures[-1]
+        return se2cuda.gradient_flow(given, kernel, debias=False, tol=tol, **FLOW).measures[-1]
     if case.work == "plane distance":
         return se2cuda.sinkhorn(*given[:, None], kernel, tol=tol).value_linear
     if case.work == "plane debiased":  # a deconvolution, which takes very long to go any further

@@ -128,23 +128,27 @@ def plan(kernel, a, b, tol=1e-12):
     raise AssertionError("the dense plan did not converge")
 
 
-def jko_step(kernel, mu, tau, slope, cap=math.inf):
+def jko_step(kernel, mu, tau, slope, cap=math.inf, debias=False):
     """slope(rho) is the energy's derivative by the mass in each cell. The prox is bisected."""
     n = mu.shape[0]
     volume = kernel.spacing**2 * (2 * math.pi / n if n > 1 else 1)
     gibbs, given = log_kernel(kernel, mu.shape).exp(), mu.double().flatten()
-    v = torch.ones_like(given)
+    v, level, kept = torch.ones_like(given), torch.ones_like(given), 1 - debias / 2
+    for _ in range(100 * debias):
+        level = (level / (gibbs @ level)).sqrt()
+    gibbs = level[:, None] * gibbs * level
     for _ in range(10_000):
         u = given / (gibbs @ v)
         log_z = (gibbs @ u).log()
         log_s = log_z.clone()
         for halving in range(56):
-            above = log_s - log_z + 2 * tau / kernel.eps * slope(log_s.exp() / volume) > 0
+            above = kept * log_s - log_z + 2 * tau / kernel.eps * slope(log_s.exp() / volume) > 0
             log_s -= (2 * above.double() - 1) * 64 / 2**halving
         log_s = log_s.clamp_max(math.log(cap * volume))
-        v = (log_s - log_z).exp()
-        if (u * (gibbs @ v) - given).abs().sum() < 1e-10:
+        exact = (log_s - log_z).exp()
+        if (u * (gibbs @ exact) - given).abs().sum() < 1e-10:
             return log_s.exp().view(mu.shape)
+        v = exact**kept * v ** (1 - kept)
     raise AssertionError("the dense step did not converge")
 
 

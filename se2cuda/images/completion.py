@@ -91,6 +91,7 @@ def complete_lines(
         Entropy() if exponent == 1 else PorousMedium(exponent),
         tau=tau,
         steps=steps,
+        debias=False,  # the kernel's own blur is what crosses a gap
         tol=tol,
         max_iter=max_iter,
         progress=progress,

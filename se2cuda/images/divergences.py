@@ -15,7 +15,7 @@ from se2cuda.kernels.base import Kernel, operator_for
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.kernels.probes import is_symmetric
 from se2cuda.lifting.scores import LIFT_COPIES
-from se2cuda.solvers.divergence import divergence_tols
+from se2cuda.solvers.divergence import divergence_tols, solve_between, warn_if_negative
 from se2cuda.solvers.engine.workspace import fields_at_once
 from se2cuda.solvers.job import MAX_ITER, Job
 from se2cuda.solvers.symmetry import unfolded
@@ -50,17 +50,32 @@ def _measures(images: Tensor, name: str, operator: KernelOperator, lift: str, rh
 
 
 def _values(
-    job: Job, operator: KernelOperator, measures: Tensor, pairs: Tensor, tols: Tensor, rho: float
+    job: Job,
+    operator: KernelOperator,
+    measures: Tensor,
+    pairs: Tensor,
+    tols: Tensor,
+    rho: float,
+    offsets: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Return the value and the residual of the transport between each of the pairs [2, n]."""
+    """Return the values [n, parts] and the residuals of the transports between pairs [2, n].
+
+    With offsets [n, parts], each value less its offset is solved for until it is right.
+    """
     at_once = fields_at_once(measures.shape[1:], measures.device)
-    values, residuals = measures.new_empty(2, len(tols), dtype=torch.float64, device="cpu")
+    values = measures.new_empty(tols.shape, dtype=torch.float64, device="cpu")
+    residuals = values.new_empty(len(tols))
     for start in range(0, len(tols), at_once):
         group = slice(start, start + at_once)
         a, b = measures[pairs[:, group].to(measures.device)]
         check_measures(job, operator, a, b, [rho, rho], rounding_of(a))
-        found = solve_dual(job, operator, a, b, [rho, rho], tols[group])
-        values[group], residuals[group] = found.value.mean(1), found.residual.amax(1)
+        problem = job, operator, a, b, [rho, rho], tols[group]
+        found = (
+            solve_dual(*problem)
+            if offsets is None
+            else solve_between(*problem, offsets[group].to(a.device))
+        )
+        values[group], residuals[group] = found.value, found.residual.amax(1)
     return values, residuals
 
 
@@ -116,7 +131,10 @@ def pairwise_divergences(
     with job.solving(tols.numel() + finest.numel()):
         selves = torch.arange(len(measures)).expand(2, -1)
         own, own_residuals = _values(job, operator, measures, selves, finest, rho)
-        values, residuals = _values(job, operator, measures, pairs, tols, rho)
-    job.converged(torch.cat([own_residuals, residuals]).to(like.dtype))
-    table = values.new_zeros(n, m).index_put_((rows, columns), values - own[pairs].mean(0))
+        offsets = own[pairs].mean(0)
+        values, residuals = _values(job, operator, measures, pairs, tols, rho, offsets)
+    if job.converged(torch.cat([own_residuals, residuals]).to(like.dtype)).all() and job.tol:
+        pair_masses = masses[pairs].mean(0) * (orientations // measures.shape[-3])
+        warn_if_negative(job, operator, values - offsets, offsets, pair_masses, measures)
+    table = values.new_zeros(n, m).index_put_((rows, columns), (values - offsets).mean(1))
     return (table + table.T if mirrors else table).to(like)

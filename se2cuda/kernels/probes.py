@@ -1,9 +1,13 @@
 """Finds what a kernel cannot tell of itself, by applying it."""
 
+import math
+
 import torch
 from torch import Tensor
 
+from se2cuda.kernels.fused import Fused
 from se2cuda.kernels.operator import KernelOperator
+from se2cuda.kernels.path_form import Paths
 
 
 def lowest_eigenvalue(operator: KernelOperator, grid: torch.Size, device: torch.device) -> float:
@@ -32,3 +36,33 @@ def is_symmetric(operator: KernelOperator, like: Tensor) -> bool:
         return True
     probe = _irregular(like.shape[-3:], like.device).to(like.dtype)
     return torch.allclose(operator(probe), operator(probe, adjoint=True), rtol=1e-4, atol=1e-4)
+
+
+def log_levelling(operator: KernelOperator, like: Tensor, tol: float) -> Tensor:
+    """Return the log of the d for which d K d keeps a uniform measure, on these fields' grid.
+
+    A running cost is left out, since it is meant to draw mass.
+    """
+    if isinstance(form := operator.form, Paths):
+        operator = operator._replace(form=Paths(form.hops, form.steps, None))
+    logs = like.new_zeros(like.shape[-3:])
+    halvings = -math.log2(min(max(tol, torch.finfo(like.dtype).eps), 1e-4))
+    for _ in range(math.ceil(halvings) + 1):  # of the error, one in each step
+        logs = ((logs - operator(logs)) / 2).nan_to_num_(0, 0, 0)
+    return logs
+
+
+def dearest_step(operator: KernelOperator, grid: torch.Size) -> tuple[float, str]:
+    """Return the most that a move by one cell costs over eps, and its direction in words.
+
+    It is 0 for a kernel that is not made from a metric.
+    """
+    if not isinstance(form := operator.form, Fused):
+        return 0.0, ""
+    orientations, height, width = grid
+    turns = orientations > 1
+    return max(
+        (min(form.along, 1e8) ** 2 * (width > 1 or (turns and height > 1)), "forwards"),
+        (min(form.across, 1e8) ** 2 * (height > 1 or (turns and width > 1)), "sideways"),
+        (form.turn_cost(orientations) * turns, "in angle"),
+    )

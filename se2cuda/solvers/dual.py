@@ -5,7 +5,7 @@ The value is the dual objective, whose error is of second order in the residual.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
@@ -34,6 +34,10 @@ class Dual:
     slopes: Pair  # by a and by b; one that was not asked for is a single 0
     geometry_slope: Tensor  # by `KernelOperator.geometry` if it was asked for, or else 0 [..., 4]
     residual: Tensor
+    # If the value is to be checked: the second marginal's excess less the first's, and the scaling
+    # from which the solve can go on.
+    defect: Tensor | None = field(default=None, kw_only=True)
+    log_v: Tensor | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -186,21 +190,24 @@ def read_dual(
     scalings: Scalings,
     learning: bool,
     sloped: Sequence[bool],
+    checks: bool,
 ) -> Dual:
     """Return the value, and the slopes by those measures that are `sloped`.
 
     The scalings must come from a residual check with the whole kernel, which ends with a step of u.
-    Only a slope in an empty cell then needs a convolved scaling.
+    Only a slope in an empty cell then needs a convolved scaling, and the defect if it `checks`.
     """
     sides = []
     for k, measure in enumerate((a, b)):
         has_gaps = sloped[k] and (capturing(measure) or not measure.all())
         seen = scalings.seen_by(k, operator) if has_gaps else None
         sides.append(_side(operator, measure, scalings.logs[k], seen, penalties[k]))
-    value, slopes, geometry_slope, _ = _dual(
-        operator, sides, scalings.logs[1], None, sloped, learning, a.dtype
+    log_u, log_v = scalings.logs
+    value, slopes, geometry_slope, asked = _dual(
+        operator, sides, log_v, None, sloped, learning, a.dtype
     )
-    return Dual(value, slopes, geometry_slope, scalings.residual)
+    defect = operator(log_u).add_(log_v).exp_().sub_(asked[1]) if checks else None
+    return Dual(value, slopes, geometry_slope, scalings.residual, defect=defect, log_v=log_v)
 
 
 def read_transport(
@@ -230,6 +237,6 @@ def read_transport(
     residual = torch.maximum(2 * error / (sides[0].mass + sides[1].mass), scalings.rounding)
     haar = value + operator.orientations // log_v.shape[-3] * operator.eps * to_haar
     potentials = sides[0].potential, sides[1].potential
-    return Transport(
-        value, slopes, geometry_slope, residual, haar, potentials, marginals, log_scalings
-    )
+    defect = (marginals[1] - asked[1]).sub_(marginals[0]).add_(asked[0])
+    fields = value, slopes, geometry_slope, residual, haar, potentials, marginals, log_scalings
+    return Transport(*fields, defect=defect, log_v=log_v)

@@ -1,6 +1,8 @@
 """Gradient flows by entropic JKO steps.
 
 A step minimises <C, P> + eps sum P (log P - 1) + 2 tau F(P^T 1) over the plans with P 1 = mu.
+That blurs as the heat equation does in a time eps / 4. A debiased step takes that much of the
+entropy of P^T 1 out again, on a kernel that is levelled to keep a uniform measure.
 """
 
 import itertools
@@ -12,11 +14,14 @@ import torch
 from torch import Tensor
 
 from se2cuda import backends
-from se2cuda._inputs import GRID, as_grid, count, positive
+from se2cuda._inputs import GRID, as_grid, count, positive, warn_the_caller
 from se2cuda._memory import require_memory
 from se2cuda._stored import Stored
 from se2cuda._transforms import undifferentiated
 from se2cuda.kernels.base import Kernel, operator_for
+from se2cuda.kernels.operator import KernelOperator
+from se2cuda.kernels.path import PINNING_CELL_COST
+from se2cuda.kernels.probes import dearest_step, log_levelling
 from se2cuda.solvers import reach
 from se2cuda.solvers.energies import Energy
 from se2cuda.solvers.engine.free_marginals import ProximalMarginal
@@ -65,9 +70,19 @@ class FlowResult(Stored):
     converged: Tensor
 
 
+def _warn_if_pinned(operator: KernelOperator, grid: torch.Size) -> None:
+    cost, direction = dearest_step(operator, grid)
+    if cost >= PINNING_CELL_COST:
+        warn_the_caller(
+            f"with eps={operator.eps:g}, a step spreads by half of a cell or less {direction}, "
+            "which pins mass to the grid and slows the flow; "
+            f"try eps={cost * operator.eps:.3g}, or a finer grid"
+        )
+
+
 class _Flow:
     def __init__(
-        self, job: Job, mu: Any, kernel: Kernel, energy: Energy, tau: float, kept: int
+        self, job: Job, mu: Any, kernel: Kernel, energy: Energy, tau: float, debias: bool, kept: int
     ) -> None:
         self.start = mu = as_grid(mu, "mu").detach()
         if not isinstance(energy, Energy):
@@ -87,6 +102,9 @@ class _Flow:
         stored = folded(self.operator, mu)[0] if energy._same_for_all_orientations() else mu
         self.current = stored.reshape(-1, 1, *stored.shape[-3:])
         self.masses = self.current.sum(GRID, keepdim=True)
+        self.log_level = log_levelling(self.operator, stored, job.tol) if debias else None
+        if debias:
+            _warn_if_pinned(self.operator, grid)
         self.groups = list(job.groups(mu.shape[:-3], stored, 1))
         # Each group's log v, and whether it left the first stencil.
         self.before: dict[int, tuple[Tensor, bool]] = {}
@@ -102,7 +120,9 @@ class _Flow:
             # Not normalised, so that a coarser grid sees a defect in the total mass too.
             first = FixedMarginal(backend, given, normalised=False)
             volume = self.operator.cell_volume
-            second = ProximalMarginal(self.energy, self.strength, volume, mass.log())
+            second = ProximalMarginal(
+                self.energy, self.strength, volume, mass.log(), self.log_level
+            )
             problem = Problem(self.operator, first, second, mass.new_ones(len(mass), 1))
             # A first stencil that was enough for nearly these plans needs no audit.
             log_v, deepened = self.before.pop(group.start, (None, False))
@@ -133,19 +153,20 @@ def flow_steps(
     *,
     tau: float,
     steps: int | None = None,
+    debias: bool = True,
     tol: float = 1e-4,
     max_iter: int = MAX_ITER,
 ) -> Iterator[FlowStep]:
     """Yield the steps of `gradient_flow` one at a time, in constant memory.
 
     Args:
-        mu, kernel, energy, tau, tol, max_iter: as for `gradient_flow`.
+        mu, kernel, energy, tau, debias, tol, max_iter: as for `gradient_flow`.
         steps: how many to give; endless if it is None.
 
     Returns:
         An iterator of `FlowStep`. Each step starts from the scalings of the last.
     """
-    flow = _Flow(Job("a JKO step", tol, max_iter, False), mu, kernel, energy, tau, kept=0)
+    flow = _Flow(Job("a JKO step", tol, max_iter, False), mu, kernel, energy, tau, debias, kept=0)
     turns = itertools.count() if steps is None else range(count(steps, "steps", 0))
     return (_step(flow) for _ in turns)
 
@@ -160,7 +181,7 @@ def jko_step(
     tol: float = 1e-4,
     max_iter: int = MAX_ITER,
 ) -> FlowStep:
-    """Take one step of a gradient flow.
+    """Take one step of the paper's scheme, as `gradient_flow` does with debias=False.
 
     The result is the second marginal of the plan P from mu that has the least of
 
@@ -173,7 +194,7 @@ def jko_step(
     Returns:
         A `FlowStep`.
     """
-    flow = _Flow(Job("jko_step", tol, max_iter, False), mu, kernel, energy, tau, kept=0)
+    flow = _Flow(Job("jko_step", tol, max_iter, False), mu, kernel, energy, tau, False, kept=0)
     return _step(flow)
 
 
@@ -185,6 +206,7 @@ def gradient_flow(
     *,
     tau: float,
     steps: int,
+    debias: bool = True,
     tol: float = 1e-4,
     max_iter: int = MAX_ITER,
     progress: bool = False,
@@ -195,8 +217,10 @@ def gradient_flow(
         mu: the start, [..., N, H, W] of masses per cell.
         kernel: the geometry and eps.
         energy: F, an `Energy` or a sum of them.
-        tau: the time step. Each step also diffuses as the heat equation does in a time eps / 4.
+        tau: the time step.
         steps: how many to take.
+        debias: take out the blur that eps adds, so that the flow follows its PDE. Without it, each
+            step is a `jko_step`, which also diffuses as the heat equation does in a time eps / 4.
         tol, max_iter: for each step, as for `barycenter`.
         progress: show a progress bar.
 
@@ -204,7 +228,7 @@ def gradient_flow(
         A `FlowResult`.
     """
     job, steps = Job("gradient_flow", tol, max_iter, progress), count(steps, "steps", 0)
-    flow = _Flow(job, mu, kernel, energy, tau, kept=steps + 1)
+    flow = _Flow(job, mu, kernel, energy, tau, debias, kept=steps + 1)
     measures = flow.start.new_empty(steps + 1, *flow.start.shape)
     measures[0], worst, n_iter = flow.start, measures.new_zeros(measures.shape[1:-3]), 0
     with job.solving(steps * worst.numel()):

@@ -63,6 +63,7 @@ class Job:
     def reset(self) -> None:
         self.n_iter, self._statuses = 0, set[Status]()
         self._finest = self.tol  # of any problem
+        self.leaves_doubt = False  # whether max_iter has cut short the work on some value
 
     def solve(
         self,
@@ -97,6 +98,11 @@ class Job:
         self.n_iter = max(self.n_iter, n_iter)
         self._statuses.update(statuses)
 
+    def continued(self, further: "Job", n_iter: int) -> None:
+        """Take note that another job has taken some problems on, to this many iterations in all."""
+        self.n_iter = max(self.n_iter, n_iter)
+        self._statuses |= further._statuses
+
     def converged(self, residual: Tensor, explain: Callable[[], str] = str) -> Tensor:
         """Return whether each solve converged, and warn if not.
 
@@ -104,12 +110,14 @@ class Job:
         """
         converged = residual <= self.tol
         if capturing(residual) or converged.all():
+            needs = ""
             if Status.MAX_ITER in self._statuses and self._finest < self.tol:
-                message = f"{self.name} reached max_iter={self.max_iter} before the residual of"
-                warn_the_caller(
-                    f"{message} {self._finest:.1g} that nearly equal measures need",
-                    ConvergenceWarning,
-                )
+                needs = f"the residual of {self._finest:.1g} that nearly equal measures need"
+            elif self.leaves_doubt:
+                needs = "its value was certain: the little mass that is left may have far to go"
+            if needs:
+                message = f"{self.name} reached max_iter={self.max_iter} before {needs}"
+                warn_the_caller(message, ConvergenceWarning)
             return converged
         cause = f"rounding in {residual.dtype} allows no better"
         if Status.MAX_ITER in self._statuses:

@@ -108,13 +108,16 @@ def sinkhorn(
     value, _, _, _, *fields, log_u, log_v, residual, counts = transport_ops.transport(
         a, b, geometry, *settings, potential, is_traced()
     )
-    counts = torch.cat([counts.flatten(), counts.new_zeros(1)])  # on the host
+    converged = residual <= real(tol, "tol")
+    if is_traced() or in_torch_func() or (counts < 0).any():
+        converged = converged & (counts >= 0).to(converged.device)
+    counts = torch.cat([counts.abs().flatten(), counts.new_zeros(1)])  # on the host
     now = kernel._operator()
     geometry = None if geometry is None else geometry.detach()
     operator = KernelOperator(now.form, now.eps, now.spacing, now.backend, geometry)
     haar, f, g, marginal_a, marginal_b = fields
     n_iter = counts.max() if is_traced() or in_torch_func() else int(counts.numpy().max())
-    plan, converged = PlanOperator(operator, log_u, log_v, a.dtype), residual <= real(tol, "tol")
+    plan = PlanOperator(operator, log_u, log_v, a.dtype)
     result = SinkhornResult(
         value, haar, f, g, marginal_a, marginal_b, plan, residual, n_iter, converged
     )
@@ -135,7 +138,7 @@ def sinkhorn_divergence(
 
     It is differentiable once.
 
-    It is zero for a = b, and not negative if the kernel is positive definite.
+    It is zero for a = b, and not negative if the kernel is positive definite; a negative one warns.
 
     Args:
         a, b, kernel, tol, max_iter, progress: as for `sinkhorn`.

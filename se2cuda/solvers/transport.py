@@ -79,7 +79,8 @@ class SinkhornResult(Stored):
         residual: the L1 error of the marginals for the whole kernel, as a share of the mass.
         n_iter: the iterations that the slowest problem took, on the given grid. Within a compiled
             graph or torch.func it is a tensor.
-        converged: residual <= tol.
+        converged: residual <= tol, and by an estimate, the value is within 1%, or 10 tol if that is
+            more.
     """
 
     value: Tensor

@@ -16,9 +16,11 @@ from se2cuda._operators import Operator, Saved, total
 from se2cuda._transforms import last_derivative
 from se2cuda.kernels.operator import SCHEMA, KernelOperator
 from se2cuda.solvers.divergence import solve_divergence
+from se2cuda.solvers.dual import Transport
 from se2cuda.solvers.job import Job
 from se2cuda.solvers.symmetry import folded, unfolded
 from se2cuda.solvers.transport_solve import check_measures, problems, solve_transport
+from se2cuda.solvers.value_error import solve_to_value
 
 # A penalty of 0 stands for none. slack is how far the masses may differ without one.
 SETTINGS = "float[] penalties, float tol, int max_iter, bool progress, float slack, bool learning"
@@ -48,8 +50,16 @@ def _transport(a: Tensor, b: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
     job, operator, penalties, learning = _prepared("sinkhorn", a, b, tuple(settings))
     if init is not None:
         check_values(init, "init", signed=True)
+
+    def solve(
+        own: Job, a: Tensor, b: Tensor, tols: Tensor | None, start: Tensor | None
+    ) -> Transport:
+        return solve_transport(
+            own, operator, a, b, penalties, init, tols=tols, learning=learning, start=start
+        )
+
     with job.solving(problems(a, b).numel()):
-        found = solve_transport(job, operator, a, b, penalties, init, learning=learning)
+        found, doubtful = solve_to_value(job, operator, solve, (a, b), penalties)
     value, (slope_a, slope_b), geometry_slope = found.value, found.slopes, found.geometry_slope
     if min(penalties) < math.inf:
         mass_a, mass_b = (x.sum(GRID, keepdim=True, dtype=value.dtype) for x in (a, b))
@@ -60,6 +70,10 @@ def _transport(a: Tensor, b: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
             geometry_slope[..., 0] += product.cpu()
     (residual,) = _as(a, found.residual)
     job.converged(residual)
+    # A count is negative if max_iter has left the value in doubt; exports fix the outputs.
+    counts = torch.full(value.shape, job.n_iter, device="cpu")
+    if job.leaves_doubt:
+        counts = counts.where(~doubtful.cpu(), -counts)
     logs = (
         unfolded(log.to(widest(a) if fixed_types else log.dtype).contiguous(), a.shape[-3])
         for log in found.log_scalings
@@ -72,7 +86,7 @@ def _transport(a: Tensor, b: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
         *_on_grid(a, *found.potentials, *found.marginals),
         *logs,
         residual,
-        torch.full(value.shape, job.n_iter, device="cpu"),
+        counts,
     )
 
 

@@ -41,6 +41,7 @@ FIELDS_A_PROBLEM = 16  # that are alive at once while the result is put together
 # The slope of the value is -inf at a blank measure. That at a uniform one with this share of the
 # other's mass is finite, and points the same way.
 FAINT_SHARE = 1e-2
+LEAST_MOVED_SHARE = 1e-12  # of the mean mass; it keeps the weight of a residual within float32
 Found = TypeVar("Found", bound=Dual)
 
 
@@ -79,6 +80,18 @@ def check_measures(
     reach.check_transport(operator, a, b, penalties, job.tol or slack)
 
 
+def _moved_mass(a: Tensor, b: Tensor, eps: float, penalties: list[float]) -> Tensor:
+    """Return the mass of which the residual is a share, for measures of these masses.
+
+    That is their mean, unless a plan would hold less even if moves were free. A faint measure moves
+    so little that any plan would pass for right beside the mean.
+    """
+    ratio_a, ratio_b = (eps / rho for rho in penalties)
+    logs = (1 + ratio_a) * ratio_b * a.log() + (1 + ratio_b) * ratio_a * b.log()
+    free = (logs / (ratio_a + ratio_b + ratio_a * ratio_b)).exp()
+    return free.clamp(LEAST_MOVED_SHARE * (a + b) / 2, (a + b) / 2).nan_to_num(1)
+
+
 def _problem(
     operator: KernelOperator,
     given: list[Tensor],
@@ -100,7 +113,7 @@ def _problem(
 
     sides, weights = [*map(side, given, penalties)], given[0].new_ones(given[0].shape[:2])
     if not balanced:
-        weights = 2 / (totals(given[0]) + totals(given[-1]))
+        weights = 1 / _moved_mass(totals(given[0]), totals(given[-1]), operator.eps, penalties)
     return Problem(operator, sides[0], sides[-1], weights, keeps_convolved=(keeps[1], keeps[0]))
 
 
@@ -216,6 +229,9 @@ class _Blanks(NamedTuple):
             value=paid.where(self.either, near.value),
             slopes=(next(slopes), next(slopes)),
             geometry_slope=near.geometry_slope.masked_fill(self.either[..., None].cpu(), 0),
+            defect=near.defect
+            if near.defect is None
+            else near.defect * ~each_cell(self.either, self.either),
         )
 
 
@@ -229,13 +245,15 @@ def solve_transport(
     *,
     tols: Tensor | None = None,
     learning: bool = False,
+    start: Tensor | None = None,
 ) -> Transport:
-    """Return the transport between checked measures, started from any potential of b."""
+    """Return the transport between checked measures, started from any potential of b, or log v."""
     a, b = folded(operator, a) * 2 if a is b else folded(operator, a, b)
     if blanks := _Blanks.among(a, b, penalties):
         a, b = blanks.stand_ins(a, b)
-    start = None
-    if potential is not None:
+    if start is not None:
+        start = start.narrow(-3, 0, b.shape[-3])
+    elif potential is not None:
         start = b.log() + potential.narrow(-3, 0, b.shape[-3]) / operator.eps
     scalings = solve_scalings(job, operator, a, b, penalties, start, tols, (True, False))
     found = read_transport(operator, a, b, penalties, scalings, learning)
@@ -260,15 +278,19 @@ def solve_dual(
     tols: Tensor | None,
     learning: bool = False,
     sloped: Sequence[bool] = (False, False),
+    start: Tensor | None = None,
+    checks: bool = False,
 ) -> Dual:
     """Return only the value and the slopes that are asked for, which saves whole convolutions.
 
     The measures are checked, and folded if they can be.
     """
     if operator.traits.walled:  # the loop has seen only a corridor of the kernel
-        return solve_transport(job, operator, a, b, penalties, tols=tols, learning=learning)
+        return solve_transport(
+            job, operator, a, b, penalties, tols=tols, learning=learning, start=start
+        )
     if blanks := _Blanks.among(a, b, penalties):
         a, b = blanks.stand_ins(a, b, sloped)
-    scalings = solve_scalings(job, operator, a, b, penalties, None, tols, sloped)
-    found = read_dual(operator, a, b, penalties, scalings, learning, sloped)
+    scalings = solve_scalings(job, operator, a, b, penalties, start, tols, sloped)
+    found = read_dual(operator, a, b, penalties, scalings, learning, sloped, checks)
     return blanks.limit(found, operator) if blanks else found

@@ -186,13 +186,22 @@ def _cap_positions(work: Workspace, logs: Tensor, log_cap: float) -> None:
 
 @dataclass(frozen=True)
 class ProximalMarginal(Marginal):
-    """The marginal is free, at the price of an energy. The plans have mass 1, not their own."""
+    """The marginal is free, at the price of an energy. The plans have mass 1, not their own.
+
+    If it is debiased, the kernel is levelled, and half of the marginal's entropy is taken out of
+    the plan's. The proximal point is then that of the squared arrivals, at twice the strength.
+    """
 
     energy: Energy
     strength: float  # 2 tau / eps
     cell_volume: float
     log_mass: Tensor  # [problems, 1, 1, 1, 1]
+    log_level: Tensor | None = None  # if it is debiased, the kernel's levelling [slices, H, W]
     leaves_holes = certifies_by_mass = has_energy = True
+
+    @property
+    def swings(self) -> bool:  # type: ignore[override]
+        return self.log_level is not None
 
     @property
     def coarsens(self) -> bool:  # type: ignore[override]
@@ -200,8 +209,13 @@ class ProximalMarginal(Marginal):
 
     def _prox(self, work: Workspace, log_convolved: Tensor, logs: Tensor) -> Tensor:
         """Write the proximal point to `logs`, and return that."""
-        work.compute(formulas.affine, logs, log_convolved, 1.0, self.log_mass, 1.0, 0.0)
-        steps = self.energy._steps(self.strength, self.cell_volume, logs.shape[2])
+        power = 1.0 if self.log_level is None else 2.0
+        work.compute(formulas.affine, logs, log_convolved, power, self.log_mass, 1.0, 0.0)
+        if self.log_level is not None:
+            level = work.dense(self.log_level, logs.shape[2:])
+            work.compute(formulas.affine, logs, logs, 1.0, level, power, 0.0)
+        strength = power * self.strength
+        steps = self.energy._steps(strength, self.cell_volume, logs.shape[2])
         for formula, *arguments in steps or ():
             fields = (work.dense(x, logs.shape[2:]) if torch.is_tensor(x) else x for x in arguments)
             if formula is capped_positions:
@@ -211,7 +225,7 @@ class ProximalMarginal(Marginal):
         if steps is None:
             recording.flush()
             with recording.paused():
-                found = self.energy.prox(logs[:, 0].clone(), self.strength, self.cell_volume)
+                found = self.energy.prox(logs[:, 0].clone(), strength, self.cell_volume)
             if not isinstance(found, Tensor) or found.shape != logs[:, 0].shape:
                 raise ValueError(
                     "the energy's proximal map must return a tensor of the shape it is given"
@@ -220,12 +234,16 @@ class ProximalMarginal(Marginal):
         return work.compute(formulas.affine, logs, logs, 1.0, self.log_mass, -1.0, 0.0)
 
     def first_state(self, kernel: KernelOperator, first: FixedMarginal) -> State:
-        """Return the constant log v at which the first proximal step keeps the mass.
+        """Return the log v of no energy, with the constant at which the first step keeps the mass.
 
         A constant in the energy changes no plan, but the steps would be slow to take it up.
         """
         convolved, work = kernel(first.log_reference()), Workspace(first.backend, first.factor)
         convolved -= convolved.logsumexp(GRID, keepdim=True)
+        state = super().first_state(kernel, first)
+        if self.log_level is not None:  # u and v share the measure evenly
+            state.log_v += (convolved.div_(2) + self.log_level).nan_to_num_(0, 0, 0)
+            convolved -= self.log_level
         position = convolved.new_zeros(len(convolved), 1, 1, 1, 1)
         for halving in range(24):  # bisection, on a scale that reaches 4e6
             trial = convolved - position.sinh()
@@ -233,7 +251,6 @@ class ProximalMarginal(Marginal):
             if not capturing(excess) and not excess.abs().max() >= 0.02:
                 break
             position += torch.where(excess > 0, 8.0, -8.0) / 2**halving
-        state = super().first_state(kernel, first)
         # A map that ignores the level of its input leaves it free.
         state.log_v += position.sinh().where(position.abs() < 15.9, 0)
         return state
@@ -255,7 +272,8 @@ class ProximalMarginal(Marginal):
         return replace(self, strength=self.strength / eps_ratio)
 
     def coarsened(self, chunks: list[slice]) -> "ProximalMarginal":
-        return replace(self, cell_volume=4 * self.cell_volume)
+        """Return it for a coarser grid, where debiasing would mend no smooth error."""
+        return replace(self, cell_volume=4 * self.cell_volume, log_level=None)
 
     def on_fewer_orientations(self) -> "ProximalMarginal":
         return replace(self, cell_volume=2 * self.cell_volume)

@@ -67,6 +67,7 @@ class Marginal(ABC):
     has_energy = False  # whether it comes from the caller's code, which may be faulty
     is_scaled_to_one = False  # afterwards, so that any other mass counts as an error
     coarsens = True
+    swings = False  # whether plain steps go up to twice too far, and so must be damped
 
     @abstractmethod
     def rescale(self, update: Update, state: State) -> Tensor:

@@ -31,6 +31,8 @@ MANY_MEMBERS = 128  # from which memory counts for more than pair lists or a his
 # one twice as long. Each pair is without and with coarse corrections, which reward a short cycle.
 SHORTEST_CYCLE, LONGEST_CYCLE = 3, 12
 DAMPING, SLOW_RATE = (0.05, 0.2), (0.2, 0.45)
+# Where plain steps swing, the best omega is under 1. This one leaves 0.17 of the swing.
+SWINGING_OMEGA = 2 / (1 + 2**0.5)
 
 # Coarser grids.
 COARSEST_SIDE = 16  # smaller grids save no iterations, and cost as many calls
@@ -62,7 +64,8 @@ LARGEST_GAIN = 20
 # hard problem, so a small one keeps as many as have this many cells in all.
 SHORTEST_HISTORY, LONGEST_HISTORY, HISTORY_CELLS = 6, 16, 1 << 21
 SLOPE_LEFT = 0.8  # a step is taken if the slope along it is within this share of the first
-STRETCH, MOST_TRIALS = 4, 12  # of a line search
+# Of a line search. Between far marks it stretches a millionfold, and then must bisect as often.
+STRETCH, MOST_TRIALS = 4, 40
 # Of a coarse correction. They lengthen a short one by themselves, but a long one misleads them.
 CORRECTION_SHARE = 0.2
 

@@ -36,6 +36,7 @@ class Options(NamedTuple):
     has_history: bool  # without one, relaxed cycles stand in for quasi-Newton steps
     is_debiased: bool
     can_widen: bool  # to float64
+    swings: bool = False  # so that its cycles are damped, and not over-relaxed
 
     @property
     def has_levels(self) -> bool:
@@ -152,7 +153,10 @@ def next_cycle(control: Control, options: Options) -> Cycle:
     left, length = control.max_iter - control.n_iter, control.length
     certifies = control.is_final and (control.is_near or left == 1)
     omegas: tuple[float, ...] = (1.0,)
-    if length > 1 and not certifies:
+    if options.swings and not certifies and not options.has_history:
+        damped = [parameters.SWINGING_OMEGA] * min(parameters.SHORTEST_CYCLE - 1, left - 2)
+        omegas = *damped, 1.0
+    elif length > 1 and not certifies:
         omega = 1 + parameters.DAMPING[_has_levels(control, options)] ** (1 / (length - 1))
         rest = (*[omega] * (length - 1), 1.0)[control.position :]
         # A final solve checks in the middle of a long cycle too, since it may be done by then.
@@ -228,7 +232,8 @@ def _has_levels(control: Control, options: Options) -> bool:
 
 def _relaxed(control: Control, options: Options) -> Control:
     """Return the control with a cycle, or the multigrid, that suits the rate of the last one."""
-    length, method = control.length, control.method
+    length = parameters.SHORTEST_CYCLE if options.swings else control.length
+    method = control.method
     rate = min(control.error / control.last_error, 1) if control.last_error else 1.0
     control = control._replace(last_error=control.error)
     if not 0 < rate <= 1:
@@ -237,6 +242,8 @@ def _relaxed(control: Control, options: Options) -> Control:
         foreseen = control.error * rate ** (options.level_cost / length)
         if foreseen > control.tol and not control.is_near:
             return control.entering(Method.MULTIGRID)
+    if options.swings:
+        return control
     slow_rate = parameters.SLOW_RATE[_has_levels(control, options)]
     if length == 1 and rate**2 < slow_rate:  # plain steps are doing as well as a cycle would
         return control._replace(estimate=max(rate, parameters.LEAST_PLAIN_SHARE) * control.error)

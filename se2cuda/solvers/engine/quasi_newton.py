@@ -108,6 +108,8 @@ class QuasiNewton:
     ) -> None:
         """Take in the iteration that followed `propose`, and the defect that it found."""
         step = (run.state.log_u - self._trial).nan_to_num_(0, 0, 0)
+        if run.problem.second.swings:  # only half of a plain step is sure to climb
+            step /= 2
         trial = Point(self._trial, defect, step)
         with np.errstate(all="ignore"):
             left = _read(_dot(run, self._direction, defect)) / self._slopes

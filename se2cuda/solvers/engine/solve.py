@@ -75,9 +75,10 @@ def solve(
 
 
 def _solve_unseen(run: Executor, count: int) -> Solution:
-    """Take only plain steps of the whole kernel, for when no value can be read back to steer by."""
+    """Take only fixed steps of the whole kernel, for when no value can be read back to steer by."""
     problem = run.problem
-    run.run([STEP_U, *iterations([1.0] * count)], run.whole_kernel(), reports=True)
+    omegas = [parameters.SWINGING_OMEGA if problem.second.swings else 1.0] * (count - 1)
+    run.run([STEP_U, *iterations([*omegas, 1.0])], run.whole_kernel(), reports=True)
     for of_u in (False, True):
         run.measure(of_u, rounding=True)
     readings = run.work.unread()
@@ -129,7 +130,8 @@ class _Driver:
         level_cost *= parameters.FLOW_FACTOR if problem.second.has_energy else 1
         widths, has_history = hierarchy.kernel_widths(problem), bool(batch.quasi_newton)
         can_widen = self.may_widen and like.dtype != widest(like)
-        return policy.Options(widths, level_cost, has_history, problem.is_debiased, can_widen)
+        kind = problem.is_debiased, can_widen, problem.second.swings
+        return policy.Options(widths, level_cost, has_history, *kind)
 
     def _hand_over(self, batch: Batch) -> None:
         """Give the problems the start of their new method."""
