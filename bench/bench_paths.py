@@ -1,9 +1,6 @@
-"""Transport between walls beside the same loop in plain PyTorch, and a filter's step beside FFT."""
-
-import math
+"""Transport between walls, beside the same loop in plain PyTorch."""
 
 import pytest
-import scipy.fft
 import torch
 from devices import is_gpu
 from plain_bridge import plain_hop, plain_iterations
@@ -43,7 +40,7 @@ def test_a_bridge_against_as_many_plain_iterations(against, note, device, backen
         **options | {"eps": options["eps"] / steps, "steps": 1}, walls=walls
     )
     ours, theirs = one_hop.apply(a.double()).flatten(1), hop(a.flatten(1).double(), adjoint=False)
-    assert (ours - theirs).abs().max() < 1e-6 * ours.max()
+    assert (ours / ours.sum() - theirs / theirs.sum()).abs().sum() < 1e-6
     probe = torch.rand_like(theirs)
     assert (hop(probe, adjoint=True) * a.flatten(1)).sum().item() == pytest.approx(
         (probe * theirs).sum().item()
@@ -60,45 +57,3 @@ def test_a_bridge_against_as_many_plain_iterations(against, note, device, backen
     )
     assert result.converged
     note(f"{count} iterations, after which plain PyTorch is at an error of {errors[-1]:.2g}")
-
-
-def motion_by_fft(shape, moves, device):
-    """The spectrum of the moves is made once, and mass that leaves the grid is lost."""
-    n, radius = shape[0], math.ceil(moves[:, :2].norm(dim=1).max())
-    size = [scipy.fft.next_fast_len(side + radius, real=True) for side in shape[1:]]
-    starts = torch.tensor([[radius, radius, 2 * math.pi * k / n] for k in range(n)])
-    moved = se2cuda.geometry.product(starts[:, None], moves)
-    filters = se2cuda.lift_poses(moved, (n, 2 * radius + 1, 2 * radius + 1))
-    by_turn = torch.stack([own.roll(-k, 0) for k, own in enumerate(filters)], 1)
-    turns = by_turn.flatten(1).any(1).nonzero()[:, 0].tolist()
-    spectra = torch.fft.rfft2(
-        torch.nn.functional.pad(
-            by_turn[turns], (0, size[1] - 2 * radius - 1, 0, size[0] - 2 * radius - 1)
-        ).roll((-radius, -radius), (2, 3))
-    ).to(device)
-
-    def update(belief):
-        modes = torch.fft.rfft2(belief, size)
-        mixed = torch.zeros_like(modes)
-        for turn, spectrum in zip(turns, spectra, strict=True):
-            mixed[turn:].addcmul_(modes[: n - turn], spectrum[: n - turn])
-            mixed[:turn].addcmul_(modes[n - turn :], spectrum[n - turn :])
-        return torch.fft.irfft2(mixed, size)[:, : shape[1], : shape[2]]
-
-    return update
-
-
-@pytest.mark.parametrize("step", [2, 12])
-@pytest.mark.parametrize("side", [64, 256, 512])
-def test_a_motion_update_against_fft(against, benchmark, note, device, side, step):
-    belief = torch.rand(36, side, side, device=device)
-    moves = torch.tensor([step, 0, 0.1]) + torch.randn(300, 3) * torch.tensor(
-        [0.1 * step, 0.05 * step, 0.1]
-    )
-    by_fft, moves = motion_by_fft(belief.shape, moves, device), moves.to(device)
-    found = against(
-        lambda: se2cuda.motion_update(belief, moves), lambda: by_fft(belief), "FFT", is_rival=True
-    )
-    assert (found - by_fft(belief))[:, 1:-1, 1:-1].abs().max() < 1e-4
-    if benchmark.stats:
-        note(f"{1e3 * benchmark.stats.stats.median:.1f} ms")

@@ -83,7 +83,13 @@ def by_gathering(taps, device):
 def plain_hop(options, walls, orientations, device):
     """Return hop(f, adjoint), for fields [N, cells]."""
     taps = hop_taps(options, walls, orientations)
-    return by_gathering(taps, device) if is_gpu(device) else by_products(taps)
+    bare = by_gathering(taps, device) if is_gpu(device) else by_products(taps)
+    arriving = torch.ones(orientations, walls.numel(), dtype=torch.float64, device=device)
+    for _ in range(12):  # the levelling of a one-way hop, which is not timed
+        both = (bare(arriving, adjoint=False) + bare(arriving, adjoint=True)) / 2
+        arriving = (arriving / both**2).pow(1 / 3).where(both > 0, 1)
+    ends = arriving.minimum(1 / bare(arriving, adjoint=True)), arriving
+    return lambda f, adjoint: bare(f * ends[adjoint], adjoint).mul_(ends[not adjoint])
 
 
 def plain_iterations(hop, steps, a, b, count):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 import se2cuda
 
-SIDE, STEPS = 20, 25
+SIDE, STEPS = 20, 40
 
 
 def stroke(pose: Tensor) -> Tensor:
@@ -21,11 +21,11 @@ def stroke(pose: Tensor) -> Tensor:
 
 def recover(target: Tensor, guess: Tensor) -> Tensor:
     loss, pose = se2cuda.SinkhornLoss(orientations=8), guess.clone().requires_grad_()
-    rates = torch.tensor([0.4, 0.4, 0.025])
+    optimiser = torch.optim.Rprop([pose], lr=0.2)  # which needs no rate for each unit
     for _ in range(STEPS):
-        (slope,) = torch.autograd.grad(loss(stroke(pose), target).sum(), pose)
-        with torch.no_grad():
-            pose -= rates * slope
+        optimiser.zero_grad()
+        loss(stroke(pose), target).sum().backward()
+        optimiser.step()
     return pose.detach()
 
 

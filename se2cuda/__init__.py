@@ -11,6 +11,7 @@ from se2cuda.images.completion import complete_lines
 from se2cuda.images.divergences import pairwise_divergences
 from se2cuda.images.loss import SinkhornLoss
 from se2cuda.kernels.base import Kernel
+from se2cuda.kernels.belief import Belief
 from se2cuda.kernels.convolution import group_convolution
 from se2cuda.kernels.gibbs import GibbsKernel
 from se2cuda.kernels.heat import HeatKernel
@@ -23,7 +24,8 @@ from se2cuda.lifting.poses import lift_poses, sample_poses
 from se2cuda.lifting.scores import lift_image, project
 from se2cuda.lifting.vectors import lift_vectors, project_vectors
 from se2cuda.solvers.barycenter import BarycenterResult, barycenter
-from se2cuda.solvers.bridge import BridgeResult, bridge
+from se2cuda.solvers.bridge import bridge
+from se2cuda.solvers.bridge_result import BridgeResult
 from se2cuda.solvers.energies import (
     DensityCap,
     Energy,
@@ -45,6 +47,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "BarycenterResult",
+    "Belief",
     "BridgeResult",
     "ConvergenceWarning",
     "DensityCap",

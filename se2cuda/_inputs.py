@@ -17,23 +17,26 @@ GRID = (-3, -2, -1)
 FIELD_AXES = ("N", "H", "W")
 
 
-def as_tensor(value: Any, name: str) -> Tensor:
+def as_tensor(value: Any, name: str, *, exactly: bool = False) -> Tensor:
     """Return the value as a tensor.
 
-    float32 and float64 keep their type, and other real types become float32.
+    float32 and float64 keep their type, and other real types become float32. With exactly,
+    integers become float64 where the device has it.
     """
     if not isinstance(value, Tensor):
-        value = _converted(value, name)
+        value = _converted(value, name, exactly)
     if value.is_complex():
         raise TypeError(f"{name} must be real, not {value.dtype}")
     if value.layout != torch.strided:
         raise TypeError(f"{name} must be a dense tensor, not {value.layout}")
+    if exactly and not value.is_floating_point():
+        return value.to(widest(value))
     return value if value.dtype in (torch.float32, torch.float64) else value.float()
 
 
-def _converted(value: Any, name: str) -> Tensor:
+def _converted(value: Any, name: str, exactly: bool) -> Tensor:
     if isinstance(value, (list, tuple)) and any(isinstance(item, Tensor) for item in value):
-        items = [as_tensor(item, name) for item in value]
+        items = [as_tensor(item, name, exactly=exactly) for item in value]
         if len({(item.shape, item.device) for item in items}) > 1:
             found = ", ".join(f"{tuple(item.shape)} on {item.device}" for item in items)
             raise ValueError(f"the items of {name} must share a shape and a device, not {found}")
@@ -54,7 +57,8 @@ def _converted(value: Any, name: str) -> Tensor:
     if array.dtype.kind not in "biuf":
         found = str(array.dtype) if isinstance(value, np.ndarray) else type(value).__name__
         raise TypeError(f"{name} must be a tensor or an array of real numbers, not {found}")
-    dtype = np.float64 if array.dtype.kind == "f" and array.dtype.itemsize >= 8 else np.float32
+    is_wide = array.dtype.itemsize >= 8 if array.dtype.kind == "f" else exactly
+    dtype = np.float64 if is_wide else np.float32
     # torch takes no array that is read-only, reversed, unaligned or of the other byte order.
     array = np.require(array, dtype, ["W", "A"])
     usable = all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
@@ -86,6 +90,19 @@ def as_grid_shape(grid: Any) -> tuple[int, int, int]:
     if not isinstance(grid, (tuple, list)) or len(grid) != 3:
         raise ValueError(f"grid must be three sizes (N, H, W), not {grid!r}")
     return count(grid[0], "N"), count(grid[1], "H"), count(grid[2], "W")
+
+
+def as_walls(walls: Any, plane: tuple[int, ...] | None = None) -> Tensor:
+    """Return them as bool [H, W], which is this plane if one is given."""
+    is_bool = isinstance(walls, Tensor) and walls.dtype == torch.bool
+    cells: Tensor = walls if is_bool else as_tensor(walls, "walls")
+    if cells.dim() != 2 or not cells.numel():
+        raise ValueError(f"walls must have the shape [H, W], not {list(cells.shape)}")
+    if plane is not None and cells.shape != plane:
+        raise ValueError(f"walls {list(cells.shape)} do not fit a grid of {list(plane)} cells")
+    if not is_bool and not ((cells == 0) | (cells == 1)).all():
+        raise ValueError("walls must be true or false; threshold a map, or use io.read_map")
+    return cells != 0
 
 
 def widest(like: Tensor) -> torch.dtype:

@@ -68,7 +68,11 @@ def described(kernels: list[Any]) -> list[State]:
             return {"kernel": form.kernel, "is_tabulated": hasattr(form, "planes")}
         walls = None if form.hops.walls is None else torch.from_numpy(form.hops.walls)
         hop = hops.setdefault(id(form.hops), {"cost": tuple(form.hops.cost), "walls": walls})
-        costs = {"running_cost": form.running_cost, "pressures": form.pressures}
+        costs = {
+            "running_cost": form.running_cost,
+            "pressures": form.pressures,
+            "level": form.level,
+        }
         return {"hop": hop, "steps": form.steps} | costs
 
     return [kernel._asdict() | {"form": form_of(kernel.form)} for kernel in kernels]
@@ -96,6 +100,7 @@ def _path_kernel(state: State) -> None:
         _steps=form.steps,
         _walls=None if walls is None else torch.from_numpy(walls),
         _forward_only=form.hops.cost.forward_only,
+        _drift=0.0,
         _running_cost=None if over_eps is None else over_eps * state["_eps"],
     )
 
@@ -106,12 +111,30 @@ def _table(state: State) -> None:
     state.update(kernel=kernel, planes=planes)
 
 
+def _as_solved(kernels: list[Any]) -> list[State]:
+    """Describe the kernels of plans, whose hops were not levelled, and paid only at their ends."""
+    descriptions = described(kernels)
+    for kernel in descriptions:
+        if "hop" not in (form := kernel["form"]):
+            continue
+        cost, walls = form["running_cost"], form["hop"]["walls"]
+        if cost is None:
+            cost = torch.zeros(1, *(1, 1) if walls is None else walls.shape, dtype=torch.float64)
+        elif kernel["geometry"] is not None:
+            cost = kernel["geometry"].view(cost.shape)
+        form.update(running_cost=None, level=cost / (-2 * form["steps"]))
+        kernel["geometry"] = None
+    return descriptions
+
+
 def _plan_operator(state: State) -> None:
-    (state["_kernel"],) = described([state.pop("_smoother", None) or state["_kernel"]])
+    (state["_kernel"],) = _as_solved([state.pop("_smoother", None) or state["_kernel"]])
 
 
 def _bridge(state: State) -> None:
-    kernels = described([plan.operator for plan in state["_plans"]])
+    height, width = state["measures"].shape[-2:]
+    state["_window"] = 0, 0, height, width, height, width
+    kernels = _as_solved([plan.operator for plan in state["_plans"]])
     state["_plans"] = list(zip(kernels, [plan.log_v for plan in state["_plans"]], strict=True))
 
 
@@ -150,11 +173,15 @@ class _Smoother:
         return {"eps": self.eps, "spacing": self.spacing, "backend": self._backend_name}
 
 
-# The modules that are gone, and where the classes that pickles look for in them are now.
+# Where pickles look for classes that have moved, and where those are now.
 MOVED = {
     "kernels.smoother": {"Smoother": "_stored._Smoother"},
     "kernels.snapshot": {"Snapshot": "kernels.operator.KernelOperator"},
     "lifting.loss": {"SinkhornLoss": "images.loss.SinkhornLoss"},
+    "solvers.bridge": {
+        "_Plan": "solvers.bridge_result.Plan",
+        "BridgeResult": "solvers.bridge_result.BridgeResult",
+    },
 }
 # What a checkpoint can name beside the public classes. They hold only numbers and tensors.
 TRUSTED = "_stored.energy_sum", "solvers.transport.PlanOperator"
@@ -167,7 +194,6 @@ TRUSTED_FOR_VERSION_3 = (
     "kernels.path_form.Paths",
     "kernels.supplied.Supplied",
     "kernels.tabulated.Tabulated",
-    "solvers.bridge._Plan",
     "solvers.energies._Sum",
 )
 
@@ -180,6 +206,10 @@ def _named(path: str) -> Any:
 def register_names() -> None:
     """Let pickle find the classes that have moved, and `torch.load` trust our private ones."""
     for name, classes in MOVED.items():
-        sys.modules[f"se2cuda.{name}"] = module = ModuleType(f"se2cuda.{name}")
+        module = sys.modules.setdefault(f"se2cuda.{name}", ModuleType(f"se2cuda.{name}"))
         vars(module).update({old: _named(new) for old, new in classes.items()})
+    bridges = MOVED["solvers.bridge"].items()
+    torch.serialization.add_safe_globals(
+        [(_named(new), f"se2cuda.solvers.bridge.{old}") for old, new in bridges]
+    )
     torch.serialization.add_safe_globals([*map(_named, TRUSTED + TRUSTED_FOR_VERSION_3)])

@@ -61,8 +61,20 @@ def version_3():
     }
 
 
+def version_4():
+    walls, a = torch.ones(12, 12), torch.zeros(2, 12, 12).double()
+    walls[4:7, 2:6], a[:, 4:7, 2:6] = 0, A
+    paths = se2cuda.PathKernel(7.0, steps=2, reach=3, walls=walls, drift=1.0, **OPTIONS)
+    learned = se2cuda.PathKernel(7.0, steps=2, running_cost=A.clone().requires_grad_())
+    return version_3() | {
+        "bridge in a margin": se2cuda.bridge(a, 2 * a, paths, marginal_penalty=9.0, tol=1e-8),
+        "transport by learned paths": se2cuda.sinkhorn(A, B, learned, tol=1e-10),
+        "belief": se2cuda.Belief(a, origin=(1, 2, 3), walls=walls).moved(B[0, :, :3] * 9),
+    }
+
+
 def objects(version, **lift):
-    made = (version_1, version_2, version_3)[min(version, 3) - 1]()
+    made = (version_1, version_2, version_3, version_4)[version - 1]()
     return made | {"score loss": se2cuda.SinkhornLoss(orientations=4, tol=1e-10, **lift)}
 
 

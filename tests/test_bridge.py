@@ -50,6 +50,25 @@ def test_a_batch_of_float32_with_any_mass_and_spacing(cap, tol):
     assert se2cuda.bridge(given[0][:0], given[1], KERNEL, density_cap=cap).measures.shape[0] == 0
 
 
+@pytest.mark.parametrize("cap", [None, 0.07])
+@pytest.mark.parametrize("penalties", [(60.0, 60.0), (math.inf, 30.0), (3000.0, math.inf)])
+def test_with_a_penalty(cap, penalties):
+    a, b = within((0, 3 if penalties[0] == math.inf else 11), (5, 8))
+    a, b = 0.4 * a if penalties[0] == math.inf else a, 0.5 * b
+    found = se2cuda.bridge(a, b, KERNEL, density_cap=cap, marginal_penalty=penalties, tol=1e-8)
+    exact, value = dense_paths.bridge(a, b, OPTIONS, cap or math.inf, penalties=penalties)
+    assert l1(found.measures, exact) < 1e-5 and found.value.item() == pytest.approx(value, 1e-7)
+
+
+@pytest.mark.parametrize("cap", [None, CAP])
+def test_everyone_may_leave_the_view(cap):
+    (a,) = within((0, 3))
+    found = se2cuda.bridge(a, 0 * a, KERNEL, density_cap=cap, marginal_penalty=7.0)
+    assert not found.measures.any() and found.value.item() == pytest.approx(7)
+    with pytest.raises(ValueError, match="zero total mass"):
+        found.sample_paths(1)
+
+
 def test_float32_input_cannot_claim_a_residual_under_its_rounding():
     a, b = (x.float() for x in within((0, 3), (5, 8)))
     with pytest.warns(se2cuda.ConvergenceWarning, match="rounding in torch.float32"):
@@ -73,9 +92,11 @@ def test_a_solve_that_is_cut_short_says_so(cap, max_iter):
 
 
 @pytest.mark.parametrize("cap", [0.01, 0.05, 0.07])
-def test_a_crowd_that_cannot_pass_the_door(cap):
+@pytest.mark.parametrize("penalty", [None, (None, 50.0), (50.0, None)])
+def test_a_crowd_that_cannot_pass_the_door(cap, penalty):
+    options = {"density_cap": cap / (3 if penalty else 1), "marginal_penalty": penalty}
     with pytest.raises(ValueError, match="cannot fit under density_cap"):
-        se2cuda.bridge(*within((0, 3), (5, 8)), KERNEL, density_cap=cap, max_iter=500)
+        se2cuda.bridge(*within((0, 3), (5, 8)), KERNEL, **options, max_iter=500)
 
 
 def test_memory_is_checked_first(monkeypatch):
@@ -105,6 +126,42 @@ def test_sampled_paths_take_only_allowed_hops_and_follow_the_measures(cap):
         assert l1(own.bincount(minlength=len(measure)) / len(own), measure) < 0.06
     twice = (found.sample_paths(5, generator=torch.Generator().manual_seed(1)) for _ in range(2))
     assert torch.equal(*twice) and found.sample_paths(0).shape == (0, 6, 3)
+
+
+def test_each_robot_gets_a_route_to_where_the_plan_sends_its_cell():
+    a, b = (normalised(x + 0.01 * (x.sum((0, 1)) > 0) * ~WALLS) for x in within((0, 3), (5, 8)))
+    starts = torch.tensor([[0.9, 4.2, 0.1], [2.0, 0.0, 3.0]]).double()
+    found = se2cuda.bridge(torch.stack([a, a.flip(0)]), b, KERNEL, tol=1e-8)
+    routes = found.paths_from(starts[:, None, None].expand(2, 1, 20_000, 3))
+    assert routes.shape == (2, 2, 20_000, 6, 3) and torch.equal(routes[:, 1, 7, 0], starts)
+    cells, plan = cells_of(routes[:, 0], SHAPE), dense_plan(a, b)
+    assert dense_paths.log_hop(SHAPE, **OPTIONS)[cells[..., 1:], cells[..., :-1]].isfinite().all()
+    for own in cells:
+        goals = own[:, -1].bincount(minlength=len(plan)) / len(own)
+        assert l1(goals, plan[:, own[0, 0]] / plan[:, own[0, 0]].sum()) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("start", "complaint"),
+    [([4, 3, 0], "no path to b"), ([10, 0, 0], "no path to b"), ([0, -1, 0], "outside the grid")],
+)
+def test_a_robot_with_no_route_is_named(start, complaint):
+    with pytest.raises(ValueError, match=rf"starts\[1\] = .*{complaint}"):
+        se2cuda.bridge(*within((0, 3), (5, 8)), KERNEL).paths_from([[0, 0, 0], start])
+
+
+@pytest.mark.parametrize("yaw", [0.0, 2.5])
+def test_routes_keep_their_precision_far_from_the_origin(yaw):
+    (a, b), origin = (x.float() for x in within((0, 3), (5, 8))), (4e5, 5.5e6, yaw)
+    kernel = PathKernel(**OPTIONS | {"eps": 0.12, "spacing": 0.1, "reach": 0.25})
+    found, plan = se2cuda.bridge(a, b, kernel), se2cuda.sinkhorn(a, b, kernel)
+    for draw in (found.sample_paths, plan.sample_pairs):
+        near, far = (draw(50, origin=x, generator=torch.manual_seed(0)) for x in ((0, 0), origin))
+        gaps = (
+            se2cuda.geometry.product(torch.tensor(origin, dtype=torch.float64), near.double()) - far
+        )
+        assert near.dtype == torch.float32 and gaps[..., :2].abs().max() < 1e-6
+        assert gaps[..., 2].cos().min() > 1 - 1e-6
 
 
 def counted(pairs, shape, spacing=1.0):
@@ -154,7 +211,7 @@ def test_a_corridor_changes_no_result(penalty, monkeypatch):
     ends, kernel = (torch.stack([a, b]), torch.stack([b, a])), PathKernel(**options)
     hops, take = [], kernel._form.hops.take
     monkeypatch.setattr(
-        kernel._form.hops, "take", lambda *given: hops.append(given[-1]) or take(*given)
+        kernel._form.hops, "take", lambda *given: hops.append((*given, None)[5]) or take(*given)
     )
     found = se2cuda.sinkhorn(*ends, kernel, marginal_penalty=penalty, tol=1e-7)
     assert sum(1 if wanted is None else wanted.float().mean() for wanted in hops) < 0.7 * len(hops)

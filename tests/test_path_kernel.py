@@ -21,6 +21,7 @@ CASES = [
     ((6, 4, 9), {"eps": 1.0, "metric": (1, 8, 40), "steps": 2, "forward_only": True}),
     ((2, 1, 35), {"eps": 50.0, "metric": (2, 1, 1), "steps": 1, "reach": 99.0}),
     ((3, 1, 1), {"eps": 2.0, "metric": (1, 1, 1), "steps": 1}),
+    ((4, 6, 9), {"eps": 3.0, "metric": (2, 1, 9), "steps": 2, "reach": 4.3, "drift": 5.0}),
 ]
 
 
@@ -89,7 +90,49 @@ def test_a_straight_path_costs_what_a_gibbs_move_does():
         se2cuda.GibbsKernel(24.0, (1, 1.3, 1)),
     )
     ratio = (paths.log_apply(start.log()) - gibbs.log_apply(start.log()))[0, 12:29, 12:29]
-    assert ratio.max() - ratio.min() < 1e-6
+    assert ratio.abs().max() < 1e-6
+
+
+def test_a_drift_moves_the_gibbs_kernel_forwards():
+    start = torch.zeros(1, 61, 81).double()
+    start[0, 30, 30] = 1
+    found = PathKernel(24.0, steps=6, drift=15.0, reach=11.0).log_apply(start.log())
+    right = se2cuda.GibbsKernel(24.0).log_apply(start.roll(15, 2).log())
+    assert (found - right)[0, 22:39, 37:54].abs().max() < 1e-6
+
+
+@pytest.mark.parametrize("options", [{}, {"forward_only": True}, {"drift": 4.0}])
+def test_no_cell_sends_out_more_than_one_in_the_open(options):
+    walls, kernel = torch.rand(14, 15) < 0.15, {"eps": 8.0, "metric": (1, 1.5, 1), "steps": 4}
+    sent, in_the_open = (
+        PathKernel(**kernel, **options, walls=own).log_apply(torch.zeros(8, *own.shape), True)
+        for own in (walls, torch.zeros(61, 61))
+    )
+    excess = sent[:, ~walls] - in_the_open[:, 30, 30].max()
+    assert excess.max() < 0.02 and (options or excess.abs().max() < 1e-4)
+
+
+@pytest.mark.parametrize("slope", [0, 0.2, 0.5, 1, -1, 3])
+@pytest.mark.parametrize("price", [300.0, math.inf])
+def test_a_thin_strip_is_paid_for_at_any_slant(slope, price):
+    y, x = torch.meshgrid(torch.arange(-9, 10), torch.arange(-9, 10), indexing="ij")
+    side = ((y - slope * x) / max(abs(slope), 1) + 0.5).floor()
+    start, cost = (side < 0).float().log().expand(2, -1, -1), torch.where(side == 0, price, 0)
+    free, dear = (
+        PathKernel(8.0, steps=1, running_cost=own).log_apply(start) for own in (None, cost)
+    )
+    paid = 8 * (free - dear)[:, side > 0]
+    assert paid[~paid.isnan()].min() >= price / 25  # a hop is 1 / 24 in the least that it can clip
+
+
+def test_a_hop_pays_for_the_time_that_it_spends_in_a_strip():
+    start, cost = torch.full((3, 9, 9), -math.inf).double(), torch.zeros(3, 9, 9)
+    start[0, 4, 2], cost[0, :, 3], cost[1, :, 5], cost[2] = 0, 8, 20, 99
+    free, dear = (
+        PathKernel(8.0, steps=1, running_cost=own).log_apply(start) for own in (None, cost)
+    )
+    right = torch.tensor([8 / 4, (8 + 20) / 4]).double()[:, None].expand(2, 7)
+    torch.testing.assert_close(8 * (free - dear)[:2, 1:8, 6], right)
 
 
 @pytest.mark.parametrize("move", [quarter_turn, mirror])
@@ -104,7 +147,7 @@ def test_equivariance(move):
 @pytest.mark.parametrize("how", ["apply", "log_apply", "adjoint"])
 @pytest.mark.parametrize("cost_shape", [(4, 5), (3, 4, 5)])
 def test_gradients_by_the_field_and_the_running_cost(how, cost_shape):
-    options = CASES[0][1] | {"walls": torch.eye(4, 5).roll(2, 1) > 0}
+    options = CASES[0][1] | {"drift": 1.0, "walls": torch.eye(4, 5).roll(2, 1) > 0}
     inputs = [torch.randn(shape).double().requires_grad_() for shape in ((2, 3, 4, 5), cost_shape)]
 
     def convolved(f, cost):
@@ -148,6 +191,8 @@ def test_a_hop_that_pins_mass_to_the_grid_warns_with_the_eps_to_try():
     ("options", "complaint"),
     [
         ({"steps": 0}, "steps must be at least 1"),
+        ({"drift": -1}, "drift must be finite and not negative"),
+        ({"drift": 8, "reach": 4}, "must be over drift / steps = 4"),
         ({"reach": 0.9}, "under one cell"),
         ({"walls": torch.rand(4, 5)}, "true or false"),
         ({"walls": torch.ones(1, 4, 5)}, r"shape \[H, W\]"),

@@ -22,6 +22,7 @@ from se2cuda.compat import lietorch
 DATA = Path(__file__).parent / "data"
 VERSIONS = sorted(int(path.stem.removeprefix("format")) for path in DATA.glob("format*.pt"))
 PUBLIC = [x for name in se2cuda.__all__ if isinstance(x := getattr(se2cuda, name), type)]
+UNLEVELLED = "transport between walls", "bridge"  # of version 3, which keep their own plans
 fresh = functools.cache(functools.partial(objects, lift="score"))
 
 
@@ -29,6 +30,8 @@ def behaviour(thing):
     """Return tensors that show all that a stored object is for."""
     if isinstance(thing, se2cuda.Kernel):
         return thing.log_apply(A.log()), thing.cost_matrix(A.shape), torch.tensor(thing.spacing)
+    if isinstance(thing, se2cuda.Belief):
+        return thing.poses, thing.moved([[0.4, 0, 0]]).masses
     if isinstance(thing, se2cuda.Energy):
         return thing.prox(A[None].log(), 0.7, 0.2)
     if isinstance(thing, se2cuda.SinkhornLoss):
@@ -51,6 +54,8 @@ def test_each_format_behaves_as_new_objects_do(version):
     assert stored.keys() == right.keys()
     for twins in (stored, pickle.loads(pickle.dumps(stored)), copy.deepcopy(stored)):
         for name, thing in twins.items():
+            if version == 3 and name in UNLEVELLED:
+                continue
             torch.testing.assert_close(
                 behaviour(thing), behaviour(right[name]), atol=1e-6, rtol=1e-6, msg=name
             )
@@ -67,6 +72,17 @@ def test_a_stored_loss_still_learns_the_eps_of_its_kernel(version):
     loss = torch.load(DATA / f"format{version}.pt", weights_only=False)["learned loss"]
     (eps,) = loss.parameters()
     assert loss.kernel.eps is eps and torch.autograd.grad(loss(A[None], B[None]), eps)[0] != 0
+
+
+@pytest.mark.parametrize("copies", [0, 1])
+def test_plans_along_the_paths_of_version_3_are_kept(copies):
+    stored = torch.load(DATA / "format3.pt", weights_only=False)
+    transport, bridge = (copy.deepcopy(stored[k]) if copies else stored[k] for k in UNLEVELLED)
+    plan, ones = transport.plan_operator, torch.ones_like(A)
+    torch.testing.assert_close(plan @ ones, transport.marginal_a)
+    torch.testing.assert_close(plan.T @ ones, transport.marginal_b)
+    poses = bridge.sample_paths(100_000).transpose(1, 2)
+    assert (se2cuda.lift_poses(poses, A.shape) - bridge.measures).abs().max() < 0.004
 
 
 def test_a_stored_ink_loss_still_takes_channels_for_images():

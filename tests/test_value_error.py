@@ -62,9 +62,9 @@ def test_the_loss_its_gradient_and_the_table():
 def test_a_kernel_that_is_known_only_by_applying_it():
     a, b = two_cells(12, 2e-4)
     paths = se2cuda.PathKernel(2.0, steps=1, reach=12)
-    found = se2cuda.sinkhorn_divergence(a, b, paths)
-    assert found == pytest.approx(se2cuda.sinkhorn_divergence(a, b, paths, tol=1e-6), rel=0.01)
-    assert found > 0.9 * 2e-4 * 12**2
+    found, right = (se2cuda.sinkhorn_divergence(a, b, paths, tol=t).item() for t in (1e-3, 1e-6))
+    assert found == pytest.approx(right, rel=0.01)
+    assert found == pytest.approx(2e-4 * 12**2, rel=0.15)  # the border reflects paths
 
 
 def test_a_value_that_max_iter_leaves_in_doubt_has_not_converged():

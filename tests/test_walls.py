@@ -1,5 +1,6 @@
 """Transports, barycenters and flows with a PathKernel, and what they say when there is no way."""
 
+import functools
 import math
 
 import dense
@@ -24,6 +25,7 @@ OPTIONS = {
     "forward_only": True,
 }
 KERNEL, MATRIX = PathKernel(**OPTIONS), dense_paths.matrix(SHAPE, OPTIONS)
+TWO_WAY = OPTIONS | {"forward_only": False}
 COLUMN = torch.arange(SHAPE[2])
 
 
@@ -32,10 +34,11 @@ def within(*spans):
     return [normalised(measures(*SHAPE) * ~WALLS * (a <= COLUMN) * (b > COLUMN)) for a, b in spans]
 
 
-def dense_plan(a, b, rho_a=math.inf, rho_b=math.inf):
+def dense_plan(a, b, rho_a=math.inf, rho_b=math.inf, cost=0.0):
     """[to, from]"""
     a, b, eps = a.flatten(), b.flatten(), OPTIONS["eps"]
-    kernel, v = MATRIX * b[:, None] * a, torch.ones_like(b)
+    matrix = dense_paths.matrix(SHAPE, OPTIONS | {"running_cost": cost})
+    kernel, v = matrix * b[:, None] * a, torch.ones_like(b)
     for _ in range(3000):
         u = ((a / (v @ kernel)) ** (1 / (1 + eps / rho_a))).nan_to_num(0, 0)
         v = ((b / (kernel @ u)) ** (1 / (1 + eps / rho_b))).nan_to_num(0, 0)
@@ -86,11 +89,14 @@ def test_with_a_penalty_mass_that_no_path_reaches_is_paid_for(penalties):
 @pytest.mark.parametrize(
     "value",
     [
-        lambda *given: se2cuda.sinkhorn(*given, **TIGHT).value,
-        lambda *given: se2cuda.sinkhorn(*given, marginal_penalty=9.0, **TIGHT).value,
-        lambda *given: se2cuda.sinkhorn_divergence(*given, **TIGHT),
-        lambda *given: se2cuda.bridge(*given, **TIGHT).value,
-        lambda *given: se2cuda.bridge(*given, density_cap=0.16, **TIGHT).value,
+        lambda a, b, kernel: se2cuda.sinkhorn(a, b, kernel(), **TIGHT).value,
+        lambda a, b, kernel: se2cuda.sinkhorn(a, b, kernel(), marginal_penalty=9.0, **TIGHT).value,
+        lambda a, b, kernel: se2cuda.sinkhorn_divergence(a, b, kernel(forward_only=False), **TIGHT),
+        lambda a, b, kernel: se2cuda.bridge(a, b, kernel(), **TIGHT).value,
+        lambda a, b, kernel: se2cuda.bridge(a, b, kernel(), density_cap=0.16, **TIGHT).value,
+        lambda a, b, kernel: (
+            se2cuda.bridge(a, b, kernel(), density_cap=0.05, marginal_penalty=30.0, **TIGHT).value
+        ),
     ],
 )
 def test_values_are_differentiable_by_the_measures_and_the_running_cost(value):
@@ -98,7 +104,7 @@ def test_values_are_differentiable_by_the_measures_and_the_running_cost(value):
 
     def of(first, second, cost):
         ends = normalised(a * first.exp()), normalised(b * second.exp())
-        return value(*ends, PathKernel(**OPTIONS, running_cost=cost))
+        return value(*ends, functools.partial(PathKernel, **OPTIONS, running_cost=cost))
 
     shapes = (2, *SHAPE), SHAPE, SHAPE[1:]
     inputs = [(0.3 * torch.randn(shape).double()).requires_grad_() for shape in shapes]
@@ -257,21 +263,26 @@ def test_what_a_barycenter_between_walls_cannot_do():
         assert l1(*(se2cuda.barycenter(given, k).measure for k in (learned, KERNEL))) < 1e-9
 
 
-def test_a_solve_whose_error_is_exactly_zero_stops_at_its_rounding():
-    """So many paths make so much mass that a share of the measures' own is beyond float64."""
-    kernel, a = PathKernel(1e4, steps=30, reach=3.0), torch.ones(1, 9, 9).double() / 81
-    with pytest.warns(se2cuda.ConvergenceWarning, match="rounding"):
-        assert se2cuda.sinkhorn(a, a.mT * 2, kernel, marginal_penalty=1e3).n_iter < 300
+def test_a_uniform_crowd_stays_uniform():
+    crowd, kernel = normalised(~WALLS * torch.ones(SHAPE).double()), PathKernel(**TWO_WAY)
+    torch.testing.assert_close(se2cuda.bridge(crowd, crowd, kernel, **TIGHT).measures[2], crowd)
+
+
+@pytest.mark.parametrize("options", [{}, {"forward_only": True}, {"drift": 5.0}])
+def test_a_penalty_makes_no_mass(options):
+    a = torch.zeros(8, 20, 30)
+    a[0, 8:12, 10:14] = 1 / 16
+    kernel, b = PathKernel(16.0, (1, 2, 3), steps=8, **options), a.roll(3, 2)
+    assert 0.7 < se2cuda.sinkhorn(a, b, kernel, marginal_penalty=100.0).marginal_a.sum() < 1
+    assert 0.5 < se2cuda.barycenter([a, b], kernel, marginal_penalty=100.0).measure.sum() < 1.001
 
 
 def test_the_slope_by_the_running_cost_under_each_transform():
     """It is the time that mass spends in each cell."""
     (a, b), cost = within((0, 3), (5, 8)), torch.nn.Parameter(torch.rand(SHAPE).double())
-    frames = dense_paths.bridge(a, b, OPTIONS | {"running_cost": cost.detach()})[0]
-    exact, kernel = (
-        torch.trapezoid(frames, dx=1 / 5, dim=0),
-        PathKernel(**OPTIONS, running_cost=cost),
-    )
+    kernel, exact = PathKernel(**OPTIONS, running_cost=cost), dense_plan(a, b, cost=cost.detach())
+    costs = -12 * dense_paths.matrix(SHAPE, OPTIONS | {"running_cost": cost})[exact > 0].log()
+    (exact,) = torch.autograd.grad(exact[exact > 0] @ costs, cost)
 
     def value(own):
         return se2cuda.sinkhorn(a, b, PathKernel(**OPTIONS, running_cost=own), **TIGHT).value
@@ -286,13 +297,20 @@ def test_the_slope_by_the_running_cost_under_each_transform():
     ].item() == pytest.approx(1)
 
 
-@pytest.mark.parametrize("forward_only", [False, True])
-def test_a_table_of_divergences_is_mirrored_only_if_paths_go_both_ways(forward_only):
-    images, kernel = (
-        torch.rand(2, 6, 6).double(),
-        PathKernel(8.0, steps=2, forward_only=forward_only),
-    )
-    options = {"kernel": kernel, "orientations": 3, "tol": 1e-8}
+def test_a_table_of_divergences():
+    images = torch.rand(2, 6, 6).double()
+    options = {"kernel": PathKernel(8.0, steps=2), "orientations": 3, "tol": 1e-8}
     table, loss = se2cuda.pairwise_divergences(images, **options), se2cuda.SinkhornLoss(**options)
     torch.testing.assert_close(table.flip(1).diag(), loss(images, images.flip(0)))
-    assert (abs(table[0, 1] - table[1, 0]) > 1e-5) == forward_only
+
+
+@pytest.mark.parametrize("options", [{"forward_only": True}, {"drift": 1.0}])
+def test_a_one_way_divergence_is_refused(options):
+    kernel, images = PathKernel(8.0, steps=2, **options), torch.rand(2, 6, 6)
+    for divergence in (
+        lambda: se2cuda.sinkhorn_divergence(*measures(2, 3, 4, 5), kernel),
+        lambda: se2cuda.SinkhornLoss(kernel)(images, images),
+        lambda: se2cuda.pairwise_divergences(images, kernel=kernel),
+    ):
+        with pytest.raises(ValueError, match=r"both ways.*sinkhorn\(a, b, kernel\).value"):
+            divergence()

@@ -100,9 +100,10 @@ void validate(const Hop& step) {
     return is(x, size, slices, output.height, output.width);
   };
   require_same_plans(output, step.logs);
-  require(is_field(step.logs, size, n) &&
-              (!step.damping.element_size || is_field(step.damping, size, 1) ||
-               is_field(step.damping, size, n)),
+  require(is_field(step.logs, size, n) && is_field(step.before, size, n) &&
+              is_field(step.after, size, n) &&
+              (!step.tolls.element_size || is_field(step.tolls, size, 1)) &&
+              (!step.surcharges.element_size || is_field(step.surcharges, size, n)),
           "the fields must be on one grid");
   require(!step.wanted.element_size || is_field(step.wanted, 1, 1),
           "wanted must be one flag for each position");
@@ -110,7 +111,10 @@ void validate(const Hop& step) {
   require(output.height * output.width < (1 << 30), "a slice has too many cells");
   require(step.radius >= 0 && is_field(step.clear, 4, ceil_div(taps, 32)) &&
               is(step.offsets, 4, 1, taps, 2) && is(step.sources, 4, taps, groups, n + 1) &&
+              is(step.crossed, 4, 1, taps, 1 + 2 * step.shares.width) &&
+              is(step.shares, size, 1, taps, step.shares.width) &&
               is(step.peaks, size, 1, 1, taps) &&
+              is(step.ceilings, size, 1, n, groups * kHopGroup) &&
               is(step.gains, size, taps, n, groups * kHopGroup) &&
               is(step.weights, size, taps, n, groups * kHopGroup),
           "the tables do not fit the fields");

@@ -124,13 +124,13 @@ struct Selection {
 };
 
 struct Hop {
-  Operand output, logs, damping, wanted, clear;
+  Operand output, logs, before, after, tolls, surcharges, wanted, clear;
   int64_t radius;
-  Operand offsets, sources, peaks, gains, weights;
+  Operand offsets, crossed, shares, sources, peaks, gains, weights, ceilings;
 
   auto operands() {
-    return std::tie(output, logs, damping, wanted, clear, radius, offsets, sources, peaks, gains,
-                    weights);
+    return std::tie(output, logs, before, after, tolls, surcharges, wanted, clear, radius, offsets,
+                    crossed, shares, sources, peaks, gains, weights, ceilings);
   }
 };
 

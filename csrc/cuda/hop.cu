@@ -21,11 +21,12 @@ struct HopJob {
   SE2_DEVICE T* field(const Operand& x, int64_t plan) const {
     return field_of<T>(x, plan / step.output.members, plan % step.output.members);
   }
-  SE2_DEVICE T damping(int slice, int position) const {
-    return step.damping.element_size ? damping_of<T>(step, slice)[position] : T(0);
+  SE2_DEVICE T after(int slice, int position) const {
+    return tables.after[int64_t(slice) * area + position];
   }
-  SE2_DEVICE T damped(const T* logs, int slice, int position) const {
-    const T sum = logs[int64_t(slice) * area + position] + damping(slice, position);
+  SE2_DEVICE T entering(const T* logs, int slice, int position) const {
+    const int64_t cell = int64_t(slice) * area + position;
+    const T sum = logs[cell] + tables.before[cell];
     return sum == sum ? sum : Number<T>::infinity;
   }
   SE2_DEVICE int shift(int tap) const {
@@ -33,6 +34,27 @@ struct HopJob {
   }
   SE2_DEVICE bool is_clear(int tap, int position) const {
     return tables.clear[int64_t(tap / 32) * area + position] >> tap % 32 & 1;
+  }
+
+  // The integral of a plane over half of a clear tap's segment, from this end in this direction.
+  SE2_DEVICE T half_way(int tap, const T* end, int direction) const {
+    const int32_t* crossed = tables.crossed(tap);
+    T sum = 0;
+#pragma unroll 1
+    for (int k = 0; k < crossed[0]; ++k) {
+      const int away = crossed[1 + 2 * k] * int(step.output.width) + crossed[2 + 2 * k];
+      sum += end[direction * away] * tables.shares(tap)[k];
+    }
+    return sum;
+  }
+  SE2_DEVICE T toll(int tap, int position) const {
+    if (!tables.tolls) return 0;
+    const T* near = tables.tolls + position;
+    return half_way(tap, near, 1) + half_way(tap, near + shift(tap), -1);
+  }
+  SE2_DEVICE T surcharge(int tap, int slice, int end, int direction) const {
+    if (!tables.surcharges) return 0;
+    return half_way(tap, tables.surcharges + int64_t(slice) * area + end, direction);
   }
 };
 
@@ -56,11 +78,12 @@ __global__ void __launch_bounds__(kHopThreads, kLeastBlocks<T>)
   if (position >= job.area) return;
   const T* logs = job.field(job.step.logs, plan);
   T top = -Number<T>::infinity;
-  for (int j = 0; j < job.tables.slices; ++j) top = fmax(top, job.damped(logs, j, position));
+  for (int j = 0; j < job.tables.slices; ++j) top = fmax(top, job.entering(logs, j, position));
   job.tops[plan * job.area + position] = top;
+  if (job.tables.surcharges) return;
   for (int j = 0; j < job.tables.slices; ++j)
     job.masses[(plan * job.tables.slices + j) * job.area + position] =
-        raised(job.damped(logs, j, position), top);
+        raised(job.entering(logs, j, position), top);
 }
 
 template <class T>
@@ -71,9 +94,13 @@ SE2_DEVICE T term_by_term(const HopJob<T>& job, const T* logs, int output, int p
   for (int tap = 0; tap < tables.taps; ++tap) {
     if (!job.is_clear(tap, position)) continue;
     const T* gains = tables.gains + tables.place(tap) + output;
+    const T paid = job.toll(tap, position) + job.surcharge(tap, output, position, 1);
+    const int other = position + job.shift(tap);
+    if (paid == Number<T>::infinity) continue;
 #pragma unroll 1
     for (int j = 0; j < tables.slices; ++j) {
-      const T term = job.damped(logs, j, position + job.shift(tap)) + gains[j * tables.row()];
+      const T term = job.entering(logs, j, other) - job.surcharge(tap, j, other, -1) - paid +
+                     gains[j * tables.row()];
       const T lesser = fast_exp(-fabs(term - best));
       total = term > best ? total * lesser + 1 : total + lesser;
       best = fmax(best, term);
@@ -82,7 +109,7 @@ SE2_DEVICE T term_by_term(const HopJob<T>& job, const T* logs, int output, int p
   return log(total) + best;
 }
 
-template <class T, int count>
+template <class T, int count, bool is_surcharged>
 __global__ void __launch_bounds__(kHopThreads, kLeastBlocks<T>)
     hop(const __grid_constant__ HopJob<T> job, int64_t first_block) {
   constexpr T kNothing = -Number<T>::infinity;
@@ -96,9 +123,18 @@ __global__ void __launch_bounds__(kHopThreads, kLeastBlocks<T>)
   const auto position = [&](int p) { return smaller(first + p * kHopThreads, job.area - 1); };
   unsigned wanted = 0;
   const auto seen = [&](int tap, int p) {
-    return wanted >> p & 1 && job.is_clear(tap, position(p))
-               ? tops[position(p) + job.shift(tap)] + tables.peaks[tap]
-               : kNothing;
+    if (!(wanted >> p & 1 && job.is_clear(tap, position(p)))) return kNothing;
+    const T toll = job.toll(tap, position(p));
+    return toll < -kNothing ? tops[position(p) + job.shift(tap)] + tables.peaks[tap] - toll
+                            : kNothing;
+  };
+
+  // With one position to a thread, only a clear tap is live.
+  static_assert(!is_surcharged || count == 1);
+  const T* logs = job.field(job.step.logs, plan);
+  const auto surcharged = [&](int tap, int j) {
+    const int other = position(0) + job.shift(tap);
+    return raised(job.entering(logs, j, other) - job.surcharge(tap, j, other, -1), tops[other]);
   };
 
   T levels[count], totals[kHopGroup][count] = {};
@@ -117,14 +153,14 @@ __global__ void __launch_bounds__(kHopThreads, kLeastBlocks<T>)
 #pragma unroll 1
   for (int tap = 0; tap < taps; ++tap) {
     const int32_t* sources = tables.sources(tap, group);
-    T factors[count], sums[kHopGroup][count] = {};
+    T own[count], factors[count], sums[kHopGroup][count] = {};
     const T* cells[count];
     bool is_live = false;
 #pragma unroll
     for (int p = 0; p < count; ++p) {
-      const T own = seen(tap, p);
-      factors[p] = raised(own, levels[p]);
-      cells[p] = masses + position(p) + (own > kNothing ? job.shift(tap) : 0);
+      own[p] = seen(tap, p);
+      factors[p] = raised(own[p], levels[p]);
+      cells[p] = masses + position(p) + (own[p] > kNothing ? job.shift(tap) : 0);
       is_live |= factors[p] > 0;
     }
     if (!is_live) continue;
@@ -135,14 +171,20 @@ __global__ void __launch_bounds__(kHopThreads, kLeastBlocks<T>)
       const Quad<T> quad = *reinterpret_cast<const Quad<T>*>(weights + j * tables.row());
 #pragma unroll
       for (int p = 0; p < count; ++p) {
-        const T sample = cells[p][int64_t(j) * job.area];
+        const T sample = is_surcharged ? surcharged(tap, j) : cells[p][int64_t(j) * job.area];
 #pragma unroll
         for (int k = 0; k < kHopGroup; ++k) sums[k][p] += quad.at[k] * sample;
       }
     }
 #pragma unroll
-    for (int k = 0; k < kHopGroup * count; ++k)
-      totals[k / count][k % count] += sums[k / count][k % count] * factors[k % count];
+    for (int k = 0; k < kHopGroup * count; ++k) {
+      T factor = factors[k % count];
+      if constexpr (is_surcharged) {
+        const int i = smaller(group * kHopGroup + k, tables.slices - 1);
+        factor = raised(own[0] - job.surcharge(tap, i, position(0), 1), levels[0]);
+      }
+      totals[k / count][k % count] += sums[k / count][k % count] * factor;
+    }
   }
 
   T* output = job.field(job.step.output, plan);
@@ -153,8 +195,8 @@ __global__ void __launch_bounds__(kHopThreads, kLeastBlocks<T>)
     if (i >= tables.slices || at >= job.area) continue;
     constexpr T kLowering = 1 / (kHalfHopRoom<T> * kHalfHopRoom<T> * kHalfHopRoom<T>);
     const T total = totals[k / count][k % count], level = levels[k % count];
-    const T after = job.damping(i, at), logs = 2 * log(sqrt(total) * kLowering) + level + after;
-    output[int64_t(i) * job.area + at] = level < -kNothing ? logs : level - level;
+    const T after = job.after(i, at), found = 2 * log(sqrt(total) * kLowering) + level + after;
+    output[int64_t(i) * job.area + at] = level < -kNothing ? found : level - level;
     doubtful |= unsigned(total < tables.trusted && fabs(level) < -kNothing && after > kNothing)
                 << k;
   }
@@ -162,8 +204,7 @@ __global__ void __launch_bounds__(kHopThreads, kLeastBlocks<T>)
   for (; doubtful; doubtful &= doubtful - 1) {
     const int k = __ffs(doubtful) - 1;
     const int i = group * kHopGroup + k / count, at = first + k % count * kHopThreads;
-    output[int64_t(i) * job.area + at] =
-        term_by_term(job, job.field(job.step.logs, plan), i, at) + job.damping(i, at);
+    output[int64_t(i) * job.area + at] = term_by_term(job, logs, i, at) + job.after(i, at);
   }
 }
 
@@ -178,10 +219,12 @@ void perform(const Hop& step, const se2cuda_cuda_context& context) {
   const auto blocks = [&](int count) {
     return plans * job.tables.groups * ceil_div(area, count * kHopThreads);
   };
-  if (blocks(4) >= launcher.blocks_to_fill()) {
-    launcher.launch(hop<T, 4>, blocks(4), kHopThreads, job);
+  if (job.tables.surcharges) {
+    launcher.launch(hop<T, 1, true>, blocks(1), kHopThreads, job);
+  } else if (blocks(4) >= launcher.blocks_to_fill()) {
+    launcher.launch(hop<T, 4, false>, blocks(4), kHopThreads, job);
   } else {
-    launcher.launch(hop<T, 1>, blocks(1), kHopThreads, job);
+    launcher.launch(hop<T, 1, false>, blocks(1), kHopThreads, job);
   }
 }
 

@@ -1,5 +1,6 @@
 """Lays out the moves of a hop as the kernels of `Hop` take them."""
 
+import itertools
 import math
 
 import numpy as np
@@ -8,8 +9,19 @@ from torch import Tensor
 
 from se2cuda._traffic import upload
 from se2cuda.backends.operations import HOP_GROUP, HopTables
+from se2cuda.geometry.hops import near_half
 
 ROOM = {torch.float32: 34, torch.float64: 332}  # bits; csrc/common/hop.hpp says why
+
+
+def _crossings(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    halves = [near_half(*offset) for offset in offsets.tolist()]
+    most = max(map(len, halves))
+    crossed, shares = np.zeros((len(halves), 1 + 2 * most), int), np.zeros((len(halves), most))
+    for cells, own, half in zip(crossed, shares, halves, strict=True):
+        cells[: 1 + 2 * len(half)] = len(half), *itertools.chain(*half)
+        own[: len(half)] = list(half.values())
+    return crossed, shares
 
 
 def hop_tables(offsets: np.ndarray, gains: np.ndarray, like: Tensor) -> HopTables:
@@ -32,4 +44,5 @@ def hop_tables(offsets: np.ndarray, gains: np.ndarray, like: Tensor) -> HopTable
         shaped = np.ascontiguousarray(table).reshape(*[1] * (5 - table.ndim), *table.shape)
         return upload(shaped, like.device, dtype)
 
-    return HopTables._make(map(operand, (offsets, sources, peaks, gains, weights)))
+    tables = offsets, *_crossings(offsets), sources, peaks, gains, weights, gains.max(0)
+    return HopTables._make(map(operand, tables))

@@ -179,41 +179,83 @@ class HopTables(NamedTuple):
     """The last operands of a `Hop`, each behind as many axes of one as make five."""
 
     offsets: Tensor  # int32 [taps, 2], the (dy, dx) that each tap reads
+    # int32 [taps, 1 + 2 most]: how many cells the near half of its segment crosses, and the
+    # (dy, dx) of each. The far half is its image under a half turn.
+    crossed: Tensor
+    shares: Tensor  # [taps, most], of the whole segment, in each of those cells
     sources: Tensor  # int32 [taps, groups, 1 + slices]: how many slices have weights, and which
     peaks: Tensor  # [taps], the largest gain of each
-    gains: Tensor  # [taps, source, output], padded to whole groups; none is above that of tap 0
+    gains: Tensor  # [taps, source, output], padded to whole groups
     weights: Tensor  # exp(gains - peaks), raised by a power of two
+    ceilings: Tensor  # [source, output], at least the gain of any tap
+
+    def of_tap(self, tap: int) -> "HopTables":
+        tap_axes = 3, 3, 3, 2, 4, 2, 2
+        parts = (table.narrow(axis, tap, 1) for table, axis in zip(self, tap_axes, strict=False))
+        return HopTables._make([*parts, self.ceilings])
+
+
+class Ground(NamedTuple):
+    """The fields of a `Hop` that all plans share."""
+
+    before: Tensor  # the log of a factor on each cell that is read
+    after: Tensor  # and on each that is written
+    tolls: Tensor | None = None  # one slice, whose mean along its segment a tap pays; +inf bars it
+    # Not negative. The near half of a segment pays that of the output's slice too, and the far half
+    # that of the source's.
+    surcharges: Tensor | None = None
 
 
 class Hop(NamedTuple):
     """One hop of a path in the log domain, on contiguous fields. Every cell is right to rounding.
 
-    With l = logs + damping, output[i](x) - damping[i](x) is the log of the sum of
-    exp(gains[t, j, i] + l[j](x + offsets[t])), over the slices j and the taps t that are clear at
-    x. A NaN or +inf gives NaN at each position with a clear tap to it.
+    With l = logs + before, output[i](x) - after[i](x) is the log of the sum of
+    exp(gains[t, j, i] + l[j](x + offsets[t]) - what the tap pays), over the slices j and the taps t
+    that are clear at x. A NaN or +inf gives NaN at each position with a tap to it that is clear,
+    and whose toll is finite.
     """
 
     output: Tensor
     logs: Tensor
-    damping: Tensor | None  # one field, with one slice or all
+    before: Tensor
+    after: Tensor
+    tolls: Tensor | None
+    surcharges: Tensor | None
     wanted: Tensor | None  # bool [1, 1, 1, H, W]; all other positions get -inf
     clear: Tensor  # int32 [1, 1, words, H, W], with a bit for each tap; none leaves the grid
     radius: int  # that holds the offsets
     offsets: Tensor
+    crossed: Tensor
+    shares: Tensor
     sources: Tensor
     peaks: Tensor
     gains: Tensor
     weights: Tensor
+    ceilings: Tensor
 
     def reference(self) -> None:
-        damping, slices = 0 if self.damping is None else self.damping, self.logs.shape[2]
-        logs = (self.logs + damping).to(widest(self.logs))
+        slices, logs = self.logs.shape[2], (self.logs + self.before).to(widest(self.logs))
         total, faulty = torch.full_like(logs, -math.inf), ~(logs < math.inf).all(2, keepdim=True)
-        logs = logs.masked_fill(faulty, math.nan)
-        for tap, (dy, dx) in enumerate(self.offsets[0, 0, 0].tolist()):
-            is_barred = self.clear[0, 0, tap // 32] >> tap % 32 & 1 == 0
+        logs, nothing = logs.masked_fill(faulty, math.nan), logs.new_zeros(1, 1, 1, 1, 1)
+        taps = (table[0, 0, 0].tolist() for table in (self.offsets, self.crossed, self.shares))
+        for tap, ((dy, dx), (count, *cells), shares) in enumerate(zip(*taps, strict=True)):
+            near = list(zip(cells[::2], cells[1::2], shares[:count], strict=False))
+            far = [(dy - y, dx - x, share) for y, x, share in near]
+            toll, own, theirs = (
+                sum((share * field.roll((-y, -x), (3, 4)) for y, x, share in half), nothing)
+                if field is not None
+                else nothing
+                for field, half in (
+                    (self.tolls, near + far),
+                    (self.surcharges, near),
+                    (self.surcharges, far),
+                )
+            )
+            is_barred = (self.clear[0, 0, tap // 32] >> tap % 32 & 1 == 0) | (toll == math.inf)
             is_barred = is_barred if self.wanted is None else is_barred | ~self.wanted
-            seen = logs.roll((-dy, -dx), (3, 4)).masked_fill_(is_barred, -math.inf)
+            seen = (logs.roll((-dy, -dx), (3, 4)) - theirs - toll).masked_fill_(
+                is_barred, -math.inf
+            )
             terms = seen[:, :, :, None] + self.gains[0, 0, tap, :, :slices, None, None]
-            total = total.logaddexp(terms.logsumexp(2))
-        self.output.copy_(total + damping)
+            total = total.logaddexp(terms.logsumexp(2) - own)
+        self.output.copy_(total + self.after)

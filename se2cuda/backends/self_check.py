@@ -15,6 +15,7 @@ from se2cuda.backends.interface import Backend, Lines, Pruning
 from se2cuda.backends.operations import (
     TILE,
     Cellwise,
+    Ground,
     Hop,
     Prolongation,
     Rescaling,
@@ -84,15 +85,15 @@ def _transfers(backend: Backend, f: Tensor) -> Tensor:
     return torch.cat([fine.flatten(1), tiles.flatten(1)], 1)
 
 
-def _hop(backend: Backend, f: Tensor) -> Tensor:
+def _hop(backend: Backend, f: Tensor, by_pose: bool = False) -> Tensor:
     """Return a hop past a wall, whose turns cost so much that some sums go term by term."""
-    cost, walls = HopCost(0.7, 1.1, 6.0, 1.5, True), np.eye(9, 18, 3, bool)
+    cost, walls = HopCost(0.7, 1.1, 6.0, 1.5, True, 0.6), np.eye(9, 18, 3, bool)
     offsets, logs = cost.offsets(9, 18), (f * torch.arange(18).to(f) * 25)[:, None]
     clear = torch.from_numpy(clear_hops(walls, offsets))[None, None].to(f.device)
     tables, output = hop_tables(offsets, cost.gains(3, offsets), f), torch.empty_like(logs)
-    backend.perform(
-        Hop(output, logs, f[None, :1].contiguous(), f[None, :1, :1] > -0.9, clear, 1, *tables)
-    )
+    one = f[None, :1].contiguous()
+    ground = Ground(one, -2 * one, 9 * one[:, :, 1:2], 9 * one.abs() if by_pose else None)
+    backend.perform(Hop(output, logs, *ground, one[:, :, :1] > -0.9, clear, 1, *tables))
     return output
 
 
@@ -169,6 +170,7 @@ OPERATIONS: dict[str, Callable[[Backend, Tensor], Tensor]] = {
     "reductions": _reductions,
     "transfers": _transfers,
     "hop": _hop,
+    "surcharged hop": lambda backend, f: _hop(backend, f, by_pose=True),
 }
 
 

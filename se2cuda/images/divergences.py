@@ -15,7 +15,12 @@ from se2cuda.kernels.base import Kernel, operator_for
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.kernels.probes import is_symmetric
 from se2cuda.lifting.scores import LIFT_COPIES
-from se2cuda.solvers.divergence import divergence_tols, solve_between, warn_if_negative
+from se2cuda.solvers.divergence import (
+    check_two_way,
+    divergence_tols,
+    solve_between,
+    warn_if_negative,
+)
 from se2cuda.solvers.engine.workspace import fields_at_once
 from se2cuda.solvers.job import MAX_ITER, Job
 from se2cuda.solvers.symmetry import unfolded
@@ -110,6 +115,7 @@ def pairwise_divergences(
     if kernel is None:
         kernel = default_kernel(max(like.shape[1:]), orientations, lift)
     operator, m = operator_for(kernel, orientations), len(stacks.get("gallery", like))
+    check_two_way(job.name, operator)
     lifts = LIFT_COPIES * orientations * sum(stack.nbytes for stack in stacks.values())
     require_memory(job.name, lifts + TABLE_BYTES * n * m, like.device)
     measures = torch.cat([_measures(x, name, operator, lift, rho) for name, x in stacks.items()])

@@ -29,15 +29,15 @@ def formats() -> list[str]:
 
 
 @contextlib.contextmanager
-def picture_in(path: PathLike, file: IO[bytes]) -> Iterator[Image.Image]:
+def picture_in(
+    path: PathLike, file: IO[bytes], most: int = MOST_PIXELS_AN_IMAGE
+) -> Iterator[Image.Image]:
     with decoding(path, "picture"):
         try:
             with Image.open(file, formats=formats()) as picture:
                 yield picture
         except Image.DecompressionBombError:
-            raise refusal(
-                path, f"it is over the size limit of {MOST_PIXELS_AN_IMAGE:,} pixels an image"
-            ) from None
+            raise refusal(path, f"it is over the size limit of {most:,} pixels an image") from None
         except UnidentifiedImageError:
             raise refusal(
                 path, "it is not a picture, or its header is truncated or damaged"
@@ -60,8 +60,8 @@ def decoded(page: Image.Image) -> Raster:
     return Raster(np.atleast_3d(np.asarray(page.convert(mode)))[None], 255)
 
 
-def _deep_png(file: IO[bytes], picture: Image.Image) -> Raster | None:
-    """Return a still PNG whose 16 bits Pillow would cut to 8, or None for any other picture."""
+def deep_png_samples(file: IO[bytes], picture: Image.Image) -> np.ndarray | None:
+    """Return those of a still PNG whose 16 bits Pillow would cut to 8, or None for any other."""
     if picture.format != "PNG" or picture.mode.startswith("I"):
         return None
     file.seek(0)
@@ -69,9 +69,14 @@ def _deep_png(file: IO[bytes], picture: Image.Image) -> Raster | None:
         return None
     from imagecodecs import png_decode
 
-    samples = png_decode(head + file.read())[None]
+    return png_decode(head + file.read())
+
+
+def _deep_png(file: IO[bytes], picture: Image.Image) -> Raster | None:
+    if (samples := deep_png_samples(file, picture)) is None:
+        return None
     turn = picture.getexif().get(ExifTags.Base.Orientation)
-    return Raster(upright(samples, turn), SIXTEEN_BIT_WHITE)
+    return Raster(upright(samples[None], turn), SIXTEEN_BIT_WHITE)
 
 
 def picture_pages(path: PathLike, limit: int | None) -> Iterator[Raster]:

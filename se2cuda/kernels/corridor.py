@@ -55,7 +55,7 @@ class Corridor(Paths):
 
     def __init__(self, form: Paths, a: Tensor, b: Tensor, tol: float) -> None:
         super().__init__(form.hops, form.steps, form.running_cost)
-        self._dampings, self._directions = form._dampings, (_Direction(b > 0), _Direction(a > 0))
+        self._grounds, self._directions = form._grounds, (_Direction(b > 0), _Direction(a > 0))
         error = max(SHARE_OF_TOL * tol, torch.finfo(a.dtype).eps)
         self._least = math.log(error / (form.steps * a.numel())) - MARGIN
 

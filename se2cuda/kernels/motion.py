@@ -27,15 +27,30 @@ def _shares(weights: Any, count: int) -> Tensor:
     return shares / shares.sum()
 
 
-@undifferentiated("the moves of motion_update")
-def _bank(moves: Any, weights: Any, spacing: float, n: int, height: int, width: int) -> Tensor:
-    """Return where each orientation's mass goes, as float64 [1, N, turns, rows, columns]."""
+@undifferentiated("the moves of a belief")
+def _sampled(moves: Any, weights: Any) -> tuple[np.ndarray, np.ndarray]:
     moves = as_tensor(moves, "moves").cpu().double()
     if moves.dim() != 2 or moves.shape[1] != 3 or not len(moves):
         raise ValueError(f"moves must be [m, 3] of (x, y, theta), not {list(moves.shape)}")
-    check_values(moves, "moves", signed=True)
-    shares = _shares(weights, len(moves)).numpy()
-    (x, y, theta), shares = moves.numpy()[shares > 0].T, shares[shares > 0]
+    shares = _shares(weights, len(moves))
+    check_values(moves[shares > 0], "moves", signed=True)
+    return moves[shares > 0].numpy(), shares[shares > 0].numpy()
+
+
+def as_moves(name: str, moves: Any, weights: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return those moves [m, 3] that have a weight, and the chance of each."""
+    for what, given in (("moves", moves), ("weights", weights)):
+        if isinstance(given, Tensor) and given.requires_grad and torch.is_grad_enabled():
+            raise TypeError(f"{name} is not differentiable by its {what}; detach them")
+    return _sampled(moves, weights)
+
+
+@undifferentiated("the moves of motion_update")
+def _bank(
+    moves: np.ndarray, shares: np.ndarray, spacing: float, n: int, height: int, width: int
+) -> Tensor:
+    """Return where each orientation's mass goes, as float64 [1, N, turns, rows, columns]."""
+    x, y, theta = moves.T
     # In NumPy, since torch's calls would take as long as the convolution of a small grid.
     turned = (x + 1j * y) * np.exp(2j * math.pi / n * np.arange(n)[:, None])
     # A move by the whole grid ends at its border from any cell, as a longer one does.
@@ -64,13 +79,22 @@ def _held_inside(field: Tensor, axis: int, margin: int) -> Tensor:
     return field.narrow(axis, margin, size)
 
 
+def spread(masses: Tensor, bank: Tensor, backend: str) -> Tensor:
+    """Return the masses after the steps of a bank, held at the border of the grid."""
+    rows, columns = (size // 2 for size in bank.shape[-2:])
+    padded = torch.nn.functional.pad(masses, (columns, columns, rows, rows))
+    moved = ops.group_conv(padded, bank.to(masses), backend)
+    return _held_inside(_held_inside(moved, -2, rows), -1, columns).contiguous()
+
+
 def motion_update(
     belief: Any, moves: Any, weights: Any = None, *, spacing: float = 1.0, backend: str = "auto"
 ) -> Tensor:
     """Return the belief after each pose has made one of these moves. Differentiable by the belief.
 
     Each moved pose is shared among the eight cells around it, as by `lift_poses`. One that would
-    leave the grid is held at its border, so no mass is lost or made.
+    leave the grid is held at its border, so no mass is lost or made. Sharing blurs a short move
+    more than its noise does, so a filter should take a `Belief`.
 
     Args:
         belief: masses [..., N, H, W].
@@ -81,11 +105,7 @@ def motion_update(
     """
     backends.check_name(backend)
     belief = as_grid(belief, "belief")
-    for name, given in (("moves", moves), ("weights", weights)):
-        if isinstance(given, Tensor) and given.requires_grad and torch.is_grad_enabled():
-            raise TypeError(f"motion_update is not differentiable by its {name}; detach them")
-    bank = _bank(moves, weights, positive(spacing, "spacing"), *belief.shape[-3:]).to(belief)
-    rows, columns = (size // 2 for size in bank.shape[-2:])
-    padded = torch.nn.functional.pad(belief, (columns, columns, rows, rows))
-    moved = ops.group_conv(padded, bank, backend)
-    return _held_inside(_held_inside(moved, -2, rows), -1, columns).contiguous()
+    sampled = as_moves("motion_update", moves, weights)
+    return spread(
+        belief, _bank(*sampled, positive(spacing, "spacing"), *belief.shape[-3:]), backend
+    )

@@ -17,6 +17,7 @@ from se2cuda.kernels.path_form import Paths
 from se2cuda.kernels.protocol import Form, ScalableForm, Traits
 from se2cuda.kernels.supplied import Supplied
 from se2cuda.kernels.tabulated import BY_TOKEN, Tabulated
+from se2cuda.kernels.window import Window
 
 # How it passes through a torch operator, which takes no objects.
 SCHEMA = "Tensor? geometry, float[] numbers, str table, str backend"
@@ -64,11 +65,14 @@ class KernelOperator(NamedTuple):
             if "half_angle" in form:
                 return Fused(*form["half_angle"])
             if "hop" in form:
-                hop, cost = form["hop"], form["running_cost"]
+                hop = form["hop"]
                 own = hops.setdefault(id(hop), Hops(HopCost(*hop["cost"]), hop["walls"]))
-                return Paths(
-                    own, form["steps"], cost if cost is None else cost.cpu(), form["pressures"]
+                # A learned cost has only its shape here, on the meta device.
+                cost, level = (
+                    x if x is None or x.is_meta else x.cpu()
+                    for x in (form["running_cost"], form["level"])
                 )
+                return Paths(own, form["steps"], cost, form["pressures"], level)
             if not form["is_tabulated"]:
                 return Supplied(form["kernel"])
             # A kernel that holds this result is not yet restored itself.
@@ -89,6 +93,12 @@ class KernelOperator(NamedTuple):
                 raise ValueError(f"metric[{faulty[0]}] must be positive and finite; {REMEDY}")
             form = Fused._make(min(weight, LARGEST_WEIGHT) for weight in weights)
         return KernelOperator(form, eps, self.spacing, self.backend, None, orientations)
+
+    def inside(self, window: Window) -> "KernelOperator":
+        """Return a bound operator for the cells of a window alone. Only paths have such windows."""
+        return (
+            self if window.is_whole else self._replace(form=cast(Paths, self.form).inside(window))
+        )
 
     @property
     def traits(self) -> Traits:

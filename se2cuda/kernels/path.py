@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from se2cuda._inputs import as_grid, as_tensor, count, positive, warn_the_caller
+from se2cuda._inputs import as_grid, as_tensor, as_walls, count, positive, real, warn_the_caller
 from se2cuda._stored import State
 from se2cuda._transforms import constant, is_transformed, undifferentiated, untraced
 from se2cuda.geometry.hops import SLACK, HopCost
@@ -28,32 +28,30 @@ GOOD_CELL_COST, PINNING_CELL_COST = 0.5, 2.0
 
 @undifferentiated("the walls of a PathKernel")
 def _as_walls(walls: Any) -> np.ndarray:
-    cells = as_tensor(walls, "walls").cpu()
-    if cells.dim() != 2 or not cells.numel():
-        raise ValueError(f"walls must have the shape [H, W], not {list(cells.shape)}")
-    if not ((cells == 0) | (cells == 1)).all():
-        raise ValueError("walls must be true or false; threshold a map, or use io.read_map")
-    return np.array(cells.numpy(), bool)
+    return as_walls(walls).cpu().numpy()
 
 
 class PathKernel(Kernel):
     """K[g, h] is the sum of exp(-cost / eps) over the paths from h to g, and 0 if there is none.
 
-    A path is `steps` hops. With T steps, a hop from h to g costs T rho(h^-1 g)^2 + (V(h) + V(g)) /
-    (2 T), for the half-angle distance rho and the running cost V. So a straight, even path costs
-    what one move of a `GibbsKernel` does. `apply` and `log_apply` are differentiable once.
+    A path is `steps` hops. With T steps, a hop costs T rho(move - drift / T)^2 for the half-angle
+    distance rho, plus 1 / T of the mean running cost along it. Each hop is levelled, so that every
+    cell sends out the same mass, and in the open the kernel is the `GibbsKernel`. `apply` and
+    `log_apply` are differentiable once.
 
     Args:
         eps, metric, spacing, backend: as for `GibbsKernel`. eps / steps should be about two square
             cells; much less pins mass to the grid, and warns.
         steps: the hops in a path.
-        reach: the length of the longest hop, by default five cells. Time grows with its square.
+        reach: the length of the longest hop, by default five cells more than drift / steps. Time
+            grows with its square.
         walls: true in the cells [H, W] that are blocked. A hop is barred if the segment between its
             two cell centres touches one, even at a corner.
-        running_cost: V, as [H, W] or [N, H, W]. +inf bars a hop from starting or ending at a pose,
-            but not from jumping over it. A tensor that requires grad is read at each call, and
-            convolutions and transport values are differentiable by it.
+        running_cost: the price of a unit of time in each cell, [H, W] or [N, H, W]. A hop pays for
+            all that it crosses, and +inf bars it. A tensor that requires grad is read at each call,
+            and convolutions and transport values are differentiable by it.
         forward_only: bar the hops that go backwards, for a car that cannot reverse.
+        drift: the length that a whole path goes forwards for free, for those who keep walking.
     """
 
     _form: Paths
@@ -71,11 +69,20 @@ class PathKernel(Kernel):
         walls: Any = None,
         running_cost: Any = None,
         forward_only: bool = False,
+        drift: float = 0.0,
         backend: str = "auto",
     ) -> None:
         super().__init__(eps, metric, spacing, backend)
         steps, spacing = count(steps, "steps"), self._spacing
-        self._reach = DEFAULT_REACH * spacing if reach is None else positive(reach, "reach")
+        self._drift = real(drift, "drift")
+        if not 0 <= self._drift < math.inf:
+            raise ValueError(f"drift must be finite and not negative, not {drift}")
+        stride = self._drift / steps
+        self._reach = (
+            stride + DEFAULT_REACH * spacing if reach is None else positive(reach, "reach")
+        )
+        if self._reach <= stride:
+            raise ValueError(f"reach={reach} must be over drift / steps = {stride:g}, the free hop")
         if self._reach * (1 + SLACK) < spacing:
             raise ValueError(
                 f"reach={reach} is under one cell of {spacing:g}, so no hop could move"
@@ -114,7 +121,14 @@ class PathKernel(Kernel):
             min(w * unit * math.sqrt(steps / self._eps), LARGEST_WEIGHT)
             for w, unit in zip(self._metric, (spacing, spacing, 1.0), strict=True)
         )
-        cost = HopCost(along, across, turn, self._reach / spacing, self._forward_only)
+        cost = HopCost(
+            along,
+            across,
+            turn,
+            self._reach / spacing,
+            self._forward_only,
+            self._drift / (steps * spacing),
+        )
         hops, fixed = Hops(cost, self._walls), self._running_cost
         values = self._learned_cost if fixed is None else fixed
         if values is None:
@@ -143,6 +157,10 @@ class PathKernel(Kernel):
     @property
     def forward_only(self) -> bool:
         return self._form.hops.cost.forward_only
+
+    @property
+    def drift(self) -> float:
+        return self._drift
 
     @untraced(NAME)
     def apply(self, f: Any) -> Tensor:
@@ -187,5 +205,6 @@ class PathKernel(Kernel):
     def __repr__(self) -> str:
         return (
             f"PathKernel({self.eps}, {self.metric}, steps={self.steps}, reach={self.reach}, "
-            f"spacing={self.spacing}, forward_only={self.forward_only}, backend={self.backend!r})"
+            f"spacing={self.spacing}, forward_only={self.forward_only}, drift={self.drift}, "
+            f"backend={self.backend!r})"
         )

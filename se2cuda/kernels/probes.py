@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from se2cuda.kernels.fused import Fused
+from se2cuda.kernels.levelling import log_scale
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.kernels.path_form import Paths
 
@@ -41,11 +42,11 @@ def is_symmetric(operator: KernelOperator, like: Tensor) -> bool:
 def log_levelling(operator: KernelOperator, like: Tensor, tol: float) -> Tensor:
     """Return the log of the d for which d K d keeps a uniform measure, on these fields' grid.
 
-    A running cost is left out, since it is meant to draw mass.
+    Paths are level already, but for their running cost, which is meant to draw mass.
     """
-    if isinstance(form := operator.form, Paths):
-        operator = operator._replace(form=Paths(form.hops, form.steps, None))
     logs = like.new_zeros(like.shape[-3:])
+    if isinstance(form := operator.form, Paths):
+        return logs - form.steps * log_scale(form.hops.cost, form.steps, like) / 2
     halvings = -math.log2(min(max(tol, torch.finfo(like.dtype).eps), 1e-4))
     for _ in range(math.ceil(halvings) + 1):  # of the error, one in each step
         logs = ((logs - operator(logs)) / 2).nan_to_num_(0, 0, 0)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from itertools import product
 from typing import Any
 
 import torch
@@ -13,58 +12,54 @@ from se2cuda._inputs import (
     as_grid,
     as_grid_shape,
     as_tensor,
+    as_walls,
     broadcast,
     check_devices,
     check_values,
-    positive,
     widest,
 )
 from se2cuda._memory import require_memory
-from se2cuda._torch_private import assert_in_graph
-from se2cuda._transforms import inspect, is_traced, undifferentiated
-from se2cuda.solvers.sampling import as_origin, draw, poses_of, require_room_to_sample
-from se2cuda.solvers.validation import first_index, total_mass
+from se2cuda._transforms import is_traced, undifferentiated
+from se2cuda.geometry.frame import Frame, as_poses, refuse_poses
+from se2cuda.solvers.sampling import draw, poses_of, require_room_to_sample
+from se2cuda.solvers.validation import total_mass
 
-GRID_COPIES, NUMBERS_A_POSE = 2, 48  # in float64, that are alive at once
-BORDER_ROUNDINGS = 4  # by which a pose that is meant for the border may miss it
-
-
-def _check_inside(poses: Tensor, ranges: list[tuple[float, float]]) -> None:
-    def outside(given: Tensor) -> Tensor:
-        inside = given[..., 2].isfinite()
-        for axis, (low, high) in enumerate(ranges):
-            slack = BORDER_ROUNDINGS * torch.finfo(given.dtype).eps * max(abs(low), abs(high))
-            inside = inside & (given[..., axis] >= low - slack) & (given[..., axis] <= high + slack)
-        return ~inside
-
-    def check(given: Tensor) -> None:
-        if (stray := outside(given)).any():
-            (left, right), (top, bottom) = ranges
-            pose = ", ".join(f"{number:.6g}" for number in given[stray][0].tolist())
-            raise ValueError(
-                f"poses{first_index(stray)} = ({pose}) is outside the grid, on which x runs from "
-                f"{left:.6g} to {right:.6g}, y from {top:.6g} to {bottom:.6g}, and theta is finite"
-            )
-
-    if torch.compiler.is_compiling():
-        assert_in_graph(~outside(poses).any(), "a pose is outside the grid")
-    else:
-        inspect(check, poses)
+GRID_COPIES, NUMBERS_A_POSE = 2, 64  # in float64, that are alive at once
+TIE = 1e-9  # a pose on the very edge of a wall belongs to the free side
 
 
 def _as_weights(weights: Any, poses: Tensor) -> Tensor:
     count = poses.shape[-2]
     if weights is None:
-        return poses.new_full((count,), 1 / max(count, 1))
+        return poses.new_full((count,), 1 / max(count, 1), dtype=widest(poses))
     if isinstance(weights, Tensor):
         check_devices(poses=poses, weights=weights)
-    shares = as_tensor(weights, "weights").to(poses)
+    shares = as_tensor(weights, "weights").to(poses.device, widest(poses))
     if shares.shape[-1:] != (count,):
         raise ValueError(
             f"weights must be [..., {count}], one for each pose, not {list(shares.shape)}"
         )
     check_values(shares, "weights")
     return shares
+
+
+def _between(place: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """Return the two cells [..., 2] along an axis of the plane, and the share of each."""
+    inside = place.clamp(0, size - 1)
+    below = inside.detach().floor().clamp_max(max(size - 2, 0))
+    cells = torch.stack([below, (below + 1).clamp_max(size - 1)], -1).long()
+    return cells, torch.stack([1 - (inside - below), inside - below], -1)
+
+
+def _in_own_room(shares: Tensor, is_free: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the shares of four corners, without those past a wall, and which poses are in one."""
+    nearest = (shares.detach() + TIE * is_free).argmax(-1, keepdim=True)
+    # Around the nearest corner: itself, the two beside it, and the one opposite.
+    order = nearest ^ torch.arange(4, device=shares.device)
+    own, beside, below, opposite = is_free.gather(-1, order).unbind(-1)
+    joined = torch.stack([torch.ones_like(own), beside, below, opposite & (beside | below)], -1)
+    kept = shares * joined.gather(-1, order)
+    return kept / kept.sum(-1, keepdim=True), ~own
 
 
 def lift_poses(
@@ -74,56 +69,53 @@ def lift_poses(
     *,
     spacing: float = 1.0,
     origin: Sequence[float] = (0.0, 0.0),
+    walls: Any = None,
 ) -> Tensor:
     """Return a list of poses as masses on a grid, [..., N, H, W].
 
     It is differentiable by the poses and the weights.
 
-    Each is shared trilinearly among the eight cells around it, which keeps its mass and its mean.
+    Each is shared trilinearly among the eight cells around it. That keeps its mass, and away from
+    walls and the border, its mean.
 
     Args:
         poses: [..., m, 3] of (x, y, theta). theta is in radians, from +x to +y, and of any size. x
-            and y must lie between the first cell and the last.
+            and y must lie within a cell.
         shape: the grid (N, H, W).
-        weights: the mass of each, [..., m], not negative. By default 1 / m. Pad a shorter list
-            with any pose on the grid, and a weight of 0.
+        weights: the mass of each, [..., m], not negative. By default 1 / m. A row of weight 0 is
+            padding, whatever it holds.
         spacing: the length of a pixel, as for the kernel.
-        origin: the (x, y) of cell (0, 0).
+        origin: the (x, y) of cell (0, 0), or its (x, y, yaw) if the grid is turned.
+        walls: true in the cells [H, W] that are blocked. All of a pose's mass then stays in its
+            room, and a pose within a wall is an error.
     """
-    poses, (n, height, width) = as_tensor(poses, "poses"), as_grid_shape(shape)
-    if poses.dim() < 2 or poses.shape[-1] != 3:
-        raise ValueError(f"poses must be [..., m, 3] of (x, y, theta), not {list(poses.shape)}")
-    spacing, (left, top) = positive(spacing, "spacing"), as_origin(origin)
-    weights = _as_weights(weights, poses)
+    dtype, poses = as_tensor(poses, "poses").dtype, as_poses(poses, "poses")
+    n, height, width = grid = as_grid_shape(shape)
+    frame, weights = Frame.of(grid, spacing, origin), _as_weights(weights, poses)
     batch = broadcast(poses=poses.shape[:-2], weights=weights.shape[:-1])
     if not is_traced():
         numbers = GRID_COPIES * n * height * width + NUMBERS_A_POSE * poses.shape[-2]
         require_memory("lift_poses", 8 * math.prod(batch) * numbers, poses.device)
-    _check_inside(
-        poses, [(left, left + (width - 1) * spacing), (top, top + (height - 1) * spacing)]
-    )
+    places = frame.places(poses)
+    is_held = frame.holds(places)
+    refuse_poses(~is_held & (weights > 0), poses, "poses", frame.outside)
 
-    x, y, theta = poses.to(widest(poses)).unbind(-1)
-    turns = theta * (n / (2 * math.pi))
-    slice_below = turns.detach().floor()
-    axes = [_between(slice_below.remainder(n), (slice_below + 1).remainder(n), turns - slice_below)]
-    for place, size in (((y - top) / spacing, height), ((x - left) / spacing, width)):
-        place = place + (place.clamp(0, size - 1) - place).detach()  # only rounding is clamped
-        below = place.detach().floor().clamp_max(max(size - 2, 0))
-        axes.append(_between(below, (below + 1).clamp_max(size - 1), place - below))
-    cells, masses = [], []
-    for (k, by_k), (row, by_row), (column, by_column) in product(*axes):
-        cells.append((k * height + row) * width + column)
-        masses.append(weights * by_k * by_row * by_column)
-    mass = torch.cat(masses, -1)
-    grid = mass.new_zeros(*batch, n * height * width)
-    filled = grid.scatter_add(-1, torch.cat(cells, -1).expand_as(mass), mass)
-    return filled.to(poses.dtype).view(*batch, n, height, width)
-
-
-def _between(below: Tensor, above: Tensor, share: Tensor) -> list[tuple[Tensor, Tensor]]:
-    """Return the two cells along an axis, each with its share."""
-    return [(below.long(), 1 - share), (above.long(), share)]
+    column, row, turns = places.where(is_held[..., None], 0).unbind(-1)
+    (rows, by_row), (columns, by_column) = _between(row, height), _between(column, width)
+    positions = (rows[..., :, None] * width + columns[..., None, :]).flatten(-2)
+    shares = (by_row[..., :, None] * by_column[..., None, :]).flatten(-2)
+    if walls is not None:
+        blocked = as_walls(walls, (height, width)).to(poses.device)
+        shares, is_in_a_wall = _in_own_room(shares, ~blocked.flatten()[positions])
+        refuse_poses(is_in_a_wall & (weights > 0), poses, "poses", "is inside a wall")
+        is_held = is_held & ~is_in_a_wall
+    below, shares = turns.detach().floor()[..., None], (weights * is_held)[..., None] * shares
+    above = turns[..., None] - below
+    cells = [(k.remainder(n).long() * (height * width) + positions) for k in (below, below + 1)]
+    masses = torch.cat([(1 - above) * shares, above * shares], -1).flatten(-2)
+    empty = masses.new_zeros(*batch, n * height * width)
+    filled = empty.scatter_add(-1, torch.cat(cells, -1).flatten(-2).expand_as(masses), masses)
+    return filled.to(dtype).view(*batch, *grid)
 
 
 @undifferentiated("sample_poses")
@@ -140,6 +132,7 @@ def sample_poses(
     It is not differentiable.
 
     Each is the pose of a cell, with theta in [0, 2 pi), so `lift_poses` of many gives the measure.
+    They have the measure's type, or float64 if that could not hold a thousandth of a cell.
 
     Args:
         measure: not negative, with any total.
@@ -147,7 +140,7 @@ def sample_poses(
         generator: on the measure's device; by default torch's own.
     """
     measure, count = as_grid(measure, "measure"), _inputs.count(count, "count", 0)
-    spacing, corner = positive(spacing, "spacing"), as_origin(origin)
+    frame = Frame.of(measure.shape, spacing, origin)
     total_mass(measure, "measure")
     require_room_to_sample("sample_poses", measure, count * measure.shape[:-3].numel())
-    return poses_of(draw(measure.flatten(-3), count, generator), measure, spacing, corner)
+    return poses_of(draw(measure.flatten(-3), count, generator), frame).to(frame.dtype_for(measure))

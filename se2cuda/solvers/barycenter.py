@@ -130,7 +130,7 @@ def solve_barycenter(
     explain = _why_debiasing_stopped(operator, measure) if debias else str
     plans = [point.unfolded(operator.orientations) for _, point in solver.kept or () if with_plans]
     verdict = functools.partial(job.converged, residual, explain)
-    return Solution(measure, residual, job.n_iter, verdict, plans)
+    return Solution(shard.window.paste(measure, 0), residual, job.n_iter, verdict, plans)
 
 
 @untraced("barycenter")

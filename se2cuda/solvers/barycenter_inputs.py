@@ -12,8 +12,10 @@ from se2cuda._memory import require_memory
 from se2cuda._traffic import resident
 from se2cuda.kernels.base import Kernel, operator_for
 from se2cuda.kernels.operator import KernelOperator
+from se2cuda.kernels.window import Window
 from se2cuda.solvers.distributed import Ranks
 from se2cuda.solvers.engine.memory import loop_memory, scaling_size
+from se2cuda.solvers.reach import rooms_of
 from se2cuda.solvers.symmetry import folded
 from se2cuda.solvers.validation import check_balance, rounding_of, total_mass
 
@@ -82,6 +84,7 @@ class Shard:
     rounding: float
     geometry: Tensor | None  # of a learned kernel
     keeps_plans: bool
+    window: Window  # of the map, to which the operator and the measures are cut
 
     @classmethod
     def checked(
@@ -93,13 +96,17 @@ class Shard:
                 "measures must have the shape [..., n, N, H, W] with none of those axes empty, "
                 f"not {list(measures.shape)}"
             )
-        members, slices, *plane = measures.shape[-4:]
+        members, slices = measures.shape[-4:-2]
         weights = as_weights(weights, members, measures, "measures")
         batch = batch_of(measures, weights)
         operator = operator_for(kernel, slices)
         geometry = kernel._operator().geometry
         inputs = (x for x in (measures, weights, geometry) if x is not None)
         keeps |= torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
+        # Other ranks may hold mass in other rooms, and a gradient asks what mass there would do.
+        window = rooms_of(operator, measures, by_mass=tol > 0 and ranks.alone and not keeps)
+        operator, measures = operator.inside(window), window.crop(measures)
+        plane = measures.shape[-2:]
 
         def require(stored: int) -> None:
             size = working_memory(operator, batch, members, (stored, *plane), measures, tol, keeps)
@@ -111,7 +118,7 @@ class Shard:
         stored = folded(operator, measures.detach())[0].shape[-3]
         require(stored)
         can_fold, rounding = stored < slices, rounding_of(given)
-        return cls(operator, measures, weights, masses, can_fold, rounding, geometry, keeps)
+        return cls(operator, measures, weights, masses, can_fold, rounding, geometry, keeps, window)
 
     def agree(self, ranks: Ranks, *, balanced: bool, **settings: Any) -> tuple[int, int]:
         """Check that all ranks agree, and return how many members there are in all, and in the

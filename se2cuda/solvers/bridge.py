@@ -1,125 +1,43 @@
-"""The whole course of a transport along paths: its measure at each time, and sampled paths."""
+"""Solves a transport along paths for its measure at each time."""
 
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from se2cuda import _inputs
 from se2cuda._inputs import capturing, positive
 from se2cuda._memory import require_memory
-from se2cuda._stored import State, Stored, described
 from se2cuda._torch_private import in_torch_func
 from se2cuda._transforms import (
     Gradient,
     last_derivative,
-    undifferentiated,
     untraced,
     with_gradient,
 )
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.kernels.path import PathKernel
-from se2cuda.kernels.path_form import Paths
+from se2cuda.kernels.path_form import OCCUPANCY_FIELDS, Paths
+from se2cuda.kernels.window import Window
+from se2cuda.solvers.bridge_result import BridgeResult, Plan
 from se2cuda.solvers.crowding import Crowd
-from se2cuda.solvers.dual import Scalings, Transport, read_transport
+from se2cuda.solvers.dual import Scalings, Transport, read_transport, with_mass_product
 from se2cuda.solvers.engine.memory import loop_memory
 from se2cuda.solvers.job import MAX_ITER, Job, rows
-from se2cuda.solvers.sampling import as_origin, draw, draw_paths, poses_of, require_room_to_sample
+from se2cuda.solvers.reach import rooms_of
 from se2cuda.solvers.transport_solve import (
     FIELDS_A_PROBLEM,
-    FIXED,
     as_ends,
     check_measures,
     problems,
     solve_transport,
 )
+from se2cuda.solvers.validation import as_penalties
+from se2cuda.solvers.value_error import solve_transport_to_value
 
 KEPT_FIELDS = 4  # for each problem, beside its measures: a scaling in float64, and two slopes
 # The pressures of a sweep and of the points around it, in fields of one slice for each time.
 PRESSURES = 9
-
-
-class _Plan(NamedTuple):
-    """What the paths of one problem are drawn from."""
-
-    operator: KernelOperator
-    log_v: Tensor
-
-
-@dataclass(frozen=True, repr=False)
-class BridgeResult(Stored):
-    """A transport along paths. Only `value` is differentiable, and only once.
-
-    Attributes:
-        measures: the masses at each time, [..., steps + 1, N, H, W], from a to b.
-        value: that of `sinkhorn`, [...]; with a cap, the least that keeps to it.
-        residual: the L1 error of the two ends, or of the cap at any one time, as a share of the
-            mass, [...].
-        n_iter: the iterations that the slowest problem took. Each walks the steps twice, or with a
-            cap three times.
-        converged: residual <= tol, [...].
-    """
-
-    measures: Tensor
-    value: Tensor
-    residual: Tensor
-    n_iter: int
-    converged: Tensor
-    _plans: list[_Plan] = field(default_factory=list, init=False)
-
-    def _to_store(self) -> State:
-        """Detach a copy from the graph, which could not be copied."""
-        kernels = described([plan.operator for plan in self._plans])
-        plans = [(kernel, plan.log_v) for kernel, plan in zip(kernels, self._plans, strict=True)]
-        return vars(self) | {"value": self.value.detach(), "_plans": plans}
-
-    def _restore(self, state: State) -> None:
-        kernels = KernelOperator.restored([kernel for kernel, _ in state["_plans"]])
-        plans = map(_Plan, kernels, [log_v for _, log_v in state["_plans"]])
-        vars(self).update(state, _plans=list(plans))
-
-    def sample_paths(
-        self,
-        count: int,
-        *,
-        origin: Sequence[float] = (0.0, 0.0),
-        generator: torch.Generator | None = None,
-    ) -> Tensor:
-        """Return independent paths, as poses [..., count, steps + 1, 3] of (x, y, theta).
-
-        Their poses at each time follow `measures`. A cap holds for all of them together, on
-        average; it does not keep two paths apart.
-
-        Args:
-            count: how many to draw for each problem.
-            origin, generator: as for `sample_poses`.
-        """
-        count, corner = _inputs.count(count, "count", 0), as_origin(origin)
-        return _paths(self._plans, self.measures, count, corner, generator)
-
-    def __repr__(self) -> str:
-        return f"BridgeResult(value={self.value}, residual={self.residual}, n_iter={self.n_iter})"
-
-
-@undifferentiated("sample_paths")
-def _paths(
-    plans: list[_Plan],
-    measures: Tensor,
-    count: int,
-    origin: tuple[float, float],
-    generator: torch.Generator | None,
-) -> Tensor:
-    *batch, times = measures.shape[:-3]
-    require_room_to_sample("sample_paths", measures.select(-4, 0), math.prod(batch) * count * times)
-    poses = measures.new_empty(math.prod(batch), count, times, 3)
-    starts = measures.select(-4, 0).reshape(-1, *measures.shape[-3:])
-    for own, start, (operator, log_v) in zip(poses, starts, plans, strict=True):
-        cells = draw_paths(operator, draw(start.flatten(), count, generator), log_v, generator)
-        own.copy_(poses_of(cells, start, operator.spacing, origin))
-    return poses.view(*batch, count, times, 3)
 
 
 def _under_cap(
@@ -127,20 +45,20 @@ def _under_cap(
     operator: KernelOperator,
     a: Tensor,
     b: Tensor,
+    penalties: list[float],
     cap: float,
     learning: bool,
     room: Tensor,
 ) -> tuple[KernelOperator, Transport]:
     """Return the kernel with the pressures that keep to the cap, and the transport under it."""
     start = Job(job.name, job.tol, max(job.max_iter // 2, 1), lambda n, _: job.report(1, n, 1.0))
-    free = solve_transport(start, operator, a, b, FIXED).log_scalings
-    (log_u, log_v, pressures), residual = Crowd(operator, a, b, cap, room).solve(
-        job, *free, start.n_iter
-    )
+    free = solve_transport(start, operator, a, b, penalties).log_scalings
+    crowd = Crowd(operator, a, b, penalties, cap, room)
+    (log_u, log_v, pressures), residual = crowd.solve(job, *free, start.n_iter)
     operator = operator._replace(form=cast(Paths, operator.form).under(pressures))
     least = log_v.new_full((), residual)
     scalings = Scalings((log_u, log_v), (None, None), least, least)
-    found = read_transport(operator, a, b, FIXED, scalings, learning)
+    found = read_transport(operator, a, b, penalties, scalings, learning)
     found.value.add_(pressures.sum(dtype=found.value.dtype), alpha=operator.eps * cap)
     return operator, found
 
@@ -162,16 +80,20 @@ class _Bridges:
 
     job: Job
     kernel: KernelOperator
+    penalties: list[float]
     cap: float | None  # of the mass at a position
     slack: float  # the share by which the masses may differ
     learning: bool  # whether the running cost needs its gradient
-    plans: list[_Plan] = field(default_factory=list)
+    plans: list[Plan] = field(default_factory=list)
+    window: Window = field(init=False)  # of the map, which is all that the measures fill
     measures: Tensor = field(init=False)
     residual: Tensor = field(init=False)
+    is_doubtful: Tensor = field(init=False)
 
     def _require_memory(self, operator: KernelOperator, count: int, like: Tensor) -> None:
         grid, times = like.shape[-3:], cast(Paths, operator.form).steps + 1
-        fields: float = count * (times + KEPT_FIELDS) + times * self.learning + FIELDS_A_PROBLEM
+        fields: float = count * (times + KEPT_FIELDS) + FIELDS_A_PROBLEM
+        fields += OCCUPANCY_FIELDS * times * self.learning
         if self.cap:
             fields += (count + PRESSURES) * times / grid[0]
         loop = loop_memory(operator, 1, 1, grid, like, self.job.tol)
@@ -179,35 +101,50 @@ class _Bridges:
             "bridge", int(fields * grid.numel() * like.element_size()) + loop, like.device
         )
 
+    def _solve(
+        self, operator: KernelOperator, a: Tensor, b: Tensor, measures: Tensor
+    ) -> tuple[Transport, Tensor | bool]:
+        """Fill the measures of one problem. Return it, and whether its value is in doubt."""
+        problem, own = (self.job, operator, a, b, self.penalties), operator
+        is_doubtful: Tensor | bool = False
+        if self.cap and a.any() and b.any():
+            own, found = _under_cap(*problem, self.cap, self.learning, measures)
+        else:
+            found, is_doubtful = solve_transport_to_value(*problem, self.learning)
+        _fill_measures(own, found, measures)
+        self.plans.append(Plan(own, found.log_scalings[1]))
+        return with_mass_product(found, operator, a, b, self.penalties, self.learning), is_doubtful
+
     def __call__(self, a: Tensor, b: Tensor, geometry: Tensor | None) -> tuple[Tensor, Gradient]:
-        a, b, job, batch, grid = a.detach(), b.detach(), self.job, problems(a, b), a.shape[-3:]
-        operator, count = self.kernel._replace(geometry=geometry).bound(grid[0]), batch.numel()
+        shapes, batch = (a.shape, b.shape), problems(a, b)
+        operator, count = self.kernel._replace(geometry=geometry).bound(a.shape[-3]), batch.numel()
+        self.window = window = rooms_of(operator, a, b, by_mass=self.job.tol > 0)
+        operator, a, b = operator.inside(window), window.crop(a.detach()), window.crop(b.detach())
         self._require_memory(operator, count, a)
-        check_measures(job, operator, a, b, FIXED, self.slack)
-        times = cast(Paths, operator.form).steps + 1
+        check_measures(self.job, operator, a, b, self.penalties, self.slack)
+        grid, times = a.shape[-3:], cast(Paths, operator.form).steps + 1
         measures, (value, residual) = a.new_empty(count, times, *grid), a.new_empty(2, count)
         slopes, by_cost = a.new_empty(2, count, *grid), []
+        is_doubtful = torch.zeros_like(value, dtype=torch.bool)
         for k in range(count):
             first, second = (rows(x, 3, batch, slice(k, k + 1))[0] for x in (a, b))
-            if self.cap:
-                own, found = _under_cap(
-                    job, operator, first, second, self.cap, self.learning, measures[k]
-                )
-            else:
-                own = operator
-                found = solve_transport(job, own, first, second, FIXED, learning=self.learning)
-            _fill_measures(own, found, measures[k])
+            found, is_doubtful[k] = self._solve(operator, first, second, measures[k])
             value[k], residual[k] = found.value, found.residual
             slopes[:, k] = torch.stack(found.slopes)
-            self.plans.append(_Plan(own, found.log_scalings[1]))
             by_cost.append(found.geometry_slope)
-        self.measures, self.residual = measures.view(*batch, times, *grid), residual.view(batch)
+        self.measures = measures.view(*batch, times, *grid)
+        self.residual, self.is_doubtful = residual.view(batch), is_doubtful.view(batch)
 
         def gradient(cotangent: Tensor) -> tuple[Tensor | None, ...]:
-            by_a, by_b = (slopes * cotangent.reshape(-1, 1, 1, 1)).view(2, *batch, *grid)
+            both = window.paste(slopes * cotangent.reshape(-1, 1, 1, 1))
+            by_a, by_b = both.view(2, *batch, *both.shape[-3:])
             shares = cotangent.flatten().cpu().double()
-            own = shares @ torch.stack(by_cost) if self.learning and count else None
-            return by_a.sum_to_size(a.shape), by_b.sum_to_size(b.shape), own
+            own = (
+                window.paste_flat(shares @ torch.stack(by_cost))
+                if self.learning and count
+                else None
+            )
+            return by_a.sum_to_size(shapes[0]), by_b.sum_to_size(shapes[1]), own
 
         return value.view(batch).clone(), gradient
 
@@ -219,6 +156,7 @@ def bridge(
     kernel: PathKernel,
     *,
     density_cap: float | None = None,
+    marginal_penalty: float | tuple[float | None, float | None] | None = None,
     tol: float = 1e-3,
     max_iter: int = MAX_ITER,
     progress: bool = False,
@@ -228,9 +166,11 @@ def bridge(
     It needs about one field of memory for each time, and checks that first.
 
     Args:
-        a, b: [..., N, H, W], masses per cell with equal totals. Their batch axes broadcast.
+        a, b: [..., N, H, W], masses per cell. Their batch axes broadcast.
         kernel: the paths, with their walls and costs.
         density_cap: the most mass per area, over all headings, at the times between the two ends.
+        marginal_penalty: as for `sinkhorn`, for people who enter or leave the view. The measures
+            are then those of the mass that goes the whole way.
         tol, max_iter, progress: as for `barycenter`.
 
     Returns:
@@ -247,12 +187,12 @@ def bridge(
     if capturing(a) and cap:
         raise ValueError("a bridge with a density_cap cannot be captured in a CUDA graph")
     learning = operator.geometry is not None and operator.geometry.requires_grad
-    solve = _Bridges(job, operator, cap, slack, learning)
+    solve = _Bridges(job, operator, as_penalties(marginal_penalty), cap, slack, learning)
     with job.solving(problems(a, b).numel()):
         value = with_gradient("bridge", solve, a, b, operator.geometry)
     measures, residual = solve.measures, solve.residual
     if in_torch_func():  # which would take a detached tensor for one with a slope of zero
         (measures,) = last_derivative("bridge, by its value,", lambda _: [solve.measures], value)
-    result = BridgeResult(measures, value, residual, job.n_iter, job.converged(residual))
-    result._plans.extend(solve.plans)
-    return result
+    converged = job.converged(residual) & ~solve.is_doubtful
+    result = BridgeResult(measures, value, residual, job.n_iter, converged)
+    return result._solved_in(solve.window, solve.plans)

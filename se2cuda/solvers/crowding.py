@@ -40,8 +40,28 @@ class Scalings(NamedTuple):
         return Scalings(u, v, pressures.clamp_max_(0))
 
 
-def _scaling_for(measure: Tensor, arrived: Tensor) -> Tensor:
-    return (measure.log() - arrived).where(measure > 0, -math.inf).to(arrived.dtype)
+class _End(NamedTuple):
+    """A measure at one end, and eps over the price of straying from it."""
+
+    measure: Tensor
+    give: float
+
+    def scaling(self, arrived: Tensor) -> Tensor:
+        logs = self.measure.log() - arrived / (1 + self.give)
+        return logs.where((self.measure > 0) & (arrived > -math.inf), -math.inf).to(arrived.dtype)
+
+    def asked(self, log_scaling: Tensor) -> Tensor:
+        """Return the marginal that goes with a scaling."""
+        if not self.give:
+            return self.measure
+        logs = (1 + self.give) * self.measure.log() - self.give * log_scaling
+        return logs.exp_().where(log_scaling > -math.inf, 0)
+
+    def term(self, log_scaling: Tensor) -> Tensor:
+        """Return its part of the dual over eps, less a constant."""
+        if not self.give:
+            return _dot(self.measure, log_scaling)
+        return -self.asked(log_scaling).sum() / self.give
 
 
 def _dot(masses: Tensor | float, logs: Tensor) -> Tensor:
@@ -52,12 +72,21 @@ class Crowd:
     """One transport from a to b, with at most `cap` at each position in between."""
 
     def __init__(
-        self, operator: KernelOperator, a: Tensor, b: Tensor, cap: float, room: Tensor
+        self,
+        operator: KernelOperator,
+        a: Tensor,
+        b: Tensor,
+        penalties: list[float],
+        cap: float,
+        room: Tensor,
     ) -> None:
         """Prepare the sweeps. room is a field for each time, which may be overwritten."""
         self._operator, self._form, self.cap = operator, cast(Paths, operator.form), cap
-        self._mass = a.sum(dtype=widest(a)).item()
-        self._a, self._b = a.to(widest(a)), b.to(widest(b)) * (self._mass / b.sum(dtype=widest(b)))
+        first, second = a.to(widest(a)), b.to(widest(b))
+        if min(penalties) == math.inf:
+            second = second * (first.sum() / second.sum())
+        self._mass = (first.sum() + second.sum()).item() / 2
+        self._a, self._b = map(_End, (first, second), (operator.eps / rho for rho in penalties))
         self._resolution = torch.finfo(a.dtype).eps  # results are rounded to the type of the input
         self._others = room  # at each time, what comes from the other end
 
@@ -84,19 +113,28 @@ class Crowd:
                     self._others[k], pressures[k] = own, best if updates else pressures[k]
             return own
 
-        log_u = _scaling_for(self._a, form.fill_ahead(log_v, backend, self._others)[0])
+        log_u = self._a.scaling(form.fill_ahead(log_v, backend, self._others)[0])
         arrived = walk(log_u, adjoint=False)
-        errors.append(((arrived + log_v).exp_() - self._b).abs_().sum().to(log_v.dtype))
+        errors.append(
+            ((arrived + log_v).exp_() - self._b.asked(log_v)).abs_().sum().to(log_v.dtype)
+        )
         error = torch.stack(errors).max()
         if updates:
-            log_v = _scaling_for(self._b, arrived)
-            log_u = _scaling_for(self._a, walk(log_v, adjoint=True))
+            log_v = self._b.scaling(arrived)
+            log_u = self._a.scaling(walk(log_v, adjoint=True))
         return Scalings(log_u, log_v, pressures), error.item() / self._mass
 
     def _mean(self, log_u: Tensor, log_v: Tensor, pressures: Tensor) -> float:
-        """Return their sum under a, b and the cap, over the mass. After a sweep, it is the dual."""
-        total = _dot(self._a, log_u) + _dot(self._b, log_v) + _dot(self.cap, pressures)
+        """Return their sum under a, b and the cap, over the mass."""
+        total = (
+            _dot(self._a.measure, log_u) + _dot(self._b.measure, log_v) + _dot(self.cap, pressures)
+        )
         return total.item() / self._mass
+
+    def _dual(self, log_u: Tensor, log_v: Tensor, pressures: Tensor) -> float:
+        """Return the dual objective after a sweep, over eps and the mass, less a constant."""
+        total = self._a.term(log_u) + self._b.term(log_v) + _dot(self.cap, pressures)
+        return (total - self._a.asked(log_u).sum()).item() / self._mass
 
     def _rounding(self, point: Scalings) -> float:
         size = 1 + self._mean(*(logs.abs() for logs in point))
@@ -109,7 +147,7 @@ class Crowd:
             start = now.towards(earlier, -streak / (streak + 3))  # Nesterov's momentum
             found, error = self._sweep(start, updates=True)
             rounding = self._rounding(found)
-            if streak and not self._mean(*found) >= self._mean(*now) - rounding:
+            if streak and not self._dual(*found) >= self._dual(*now) - rounding:
                 streak, error = 0, math.inf
             else:  # the momentum also ends if the sweep has pulled against it
                 pulls = ((x - y) * (x - z) for x, y, z in zip(found, start, now, strict=True))
@@ -124,16 +162,19 @@ class Crowd:
 
         Far along it, the dual would then pass the cost of any path, which bounds it otherwise.
         """
-        drift_u, _, drift = (
+        if self._a.give and self._b.give:  # the plan may be as small as need be
+            return
+        *drifts, drift = (
             FAR_AWAY * (x - y).to(widest(x)) for x, y in zip(now, earlier, strict=True)
         )
-        far = drift_u.where(self._a > 0, -math.inf)
+        backwards = bool(self._b.give)  # towards an end that is fixed
+        start, goal = (self._b, self._a) if backwards else (self._a, self._b)
+        far = torch.zeros_like(drifts[0]) if start.give else drifts[0]
+        far.masked_fill_(start.measure == 0, -math.inf)
         form = self._form.under(drift.clamp_max_(0))
-        arrived = self._operator._replace(form=form)(far)
-        dual = self._mean(far, -arrived, drift)
-        gains = torch.from_numpy(form.hops.moves(*far.shape)[1]).nan_to_num(neginf=0)
-        running = 0 if form.running_cost is None else form.running_cost.nan_to_num(posinf=0).max()
-        if dual > running - form.steps * gains.min():
+        arrived = self._operator._replace(form=form)(far, adjoint=backwards)
+        dual = _dot(start.measure, far) - _dot(goal.measure, arrived) + _dot(self.cap, drift)
+        if dual > goal.measure.sum() * form.dearest_path(far):
             raise ValueError(
                 "the mass cannot fit under density_cap on its way from a to b; try a higher cap, "
                 "more steps, or a longer reach"

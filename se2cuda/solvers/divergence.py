@@ -7,6 +7,7 @@ from torch import Tensor
 
 from se2cuda._inputs import GRID, capturing, warn_the_caller
 from se2cuda.kernels.operator import KernelOperator
+from se2cuda.kernels.path_form import Paths
 from se2cuda.kernels.probes import is_symmetric
 from se2cuda.solvers.dual import Dual
 from se2cuda.solvers.job import Job
@@ -27,6 +28,15 @@ def divergence_tols(job: Job, distance: Tensor, masses: Tensor) -> Tensor:
     share = (2 * distance / masses).cpu().double()
     tols = (NEAR_SHARE * share).clamp(min(FINEST_TOL, job.tol), job.tol)
     return tols.where(share > 0, job.tol)  # equal measures cancel at any tol
+
+
+def check_two_way(name: str, operator: KernelOperator) -> None:
+    """Raise for one-way paths, along which a measure is not the nearest to itself."""
+    if isinstance(form := operator.form, Paths) and form.hops.cost.is_one_way:
+        raise ValueError(
+            f"{name} needs paths that go both ways, and forward_only or a drift would make it "
+            "negative; compare by sinkhorn(a, b, kernel).value, or take a kernel without those"
+        )
 
 
 def warn_if_negative(
@@ -84,6 +94,7 @@ def solve_divergence(
     sloped: Sequence[bool],
 ) -> Dual:
     """Return the divergence of checked measures, with its slopes by those that are `sloped`."""
+    check_two_way(job.name, operator)
     tols: list[Tensor | None] = [None] * 3
     if job.tol and not capturing(a) and problems(a, b).numel():
         own = divergence_tols(job, (a - b).abs_().sum(GRID), a.sum(GRID) + b.sum(GRID))

@@ -5,7 +5,7 @@ The value is the dual objective, whose error is of second order in the residual.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
@@ -240,3 +240,22 @@ def read_transport(
     defect = (marginals[1] - asked[1]).sub_(marginals[0]).add_(asked[0])
     fields = value, slopes, geometry_slope, residual, haar, potentials, marginals, log_scalings
     return Transport(*fields, defect=defect, log_v=log_v)
+
+
+def with_mass_product(
+    found: Transport,
+    operator: KernelOperator,
+    a: Tensor,
+    b: Tensor,
+    penalties: list[float],
+    learning: bool,
+) -> Transport:
+    """Return it with the term eps |a| |b| that a penalty adds to the value, and with its slopes."""
+    if min(penalties) == math.inf:
+        return found
+    mass_a, mass_b = (x.sum(GRID, keepdim=True, dtype=found.value.dtype) for x in (a, b))
+    product, eps = (mass_a * mass_b)[..., 0, 0, 0], operator.eps
+    if learning and not operator.traits.walled:  # the first is that by eps
+        found.geometry_slope[..., 0] += product.cpu()
+    slopes = found.slopes[0] + eps * mass_b, found.slopes[1] + eps * mass_a
+    return replace(found, value=found.value + eps * product, slopes=slopes)

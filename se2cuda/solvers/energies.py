@@ -1,5 +1,6 @@
 """Energies for gradient flows. Each is known to the solver by its proximal map alone."""
 
+import copy
 import functools
 import math
 from abc import ABC, abstractmethod
@@ -13,6 +14,7 @@ from se2cuda._inputs import as_tensor, check_devices, positive, real, widest
 from se2cuda._stored import Stored, energy_sum
 from se2cuda._transforms import undifferentiated
 from se2cuda.backends import formulas
+from se2cuda.kernels.window import Window
 
 # In this order, the proximal maps of a sum compose exactly.
 LINEAR, LOGARITHMIC, GENERAL, CONSTRAINT = range(4)
@@ -58,6 +60,10 @@ class Energy(ABC):
         """
         return False
 
+    def _inside(self, window: Window) -> "Energy | None":
+        """Return it for a window of the map, or None if the caller's code may need all of that."""
+        return None
+
     def _check(self, measure: Tensor, cell_volume: float) -> None:
         """Raise if there is no flow from this measure."""
         return None
@@ -79,8 +85,13 @@ class _BuiltIn(Energy, Stored):
         return found
 
     def _steps(self, strength: float, cell_volume: float, orientations: int) -> list[Step] | None:
-        is_replaced = getattr(self.prox, "__func__", None) is not _BuiltIn.prox
-        return None if is_replaced else [self._step(strength, cell_volume, orientations)]
+        return None if self._is_replaced() else [self._step(strength, cell_volume, orientations)]
+
+    def _is_replaced(self) -> bool:
+        return getattr(self.prox, "__func__", None) is not _BuiltIn.prox
+
+    def _inside(self, window: Window) -> Energy | None:
+        return None if self._is_replaced() else self
 
 
 class _Isotropic(_BuiltIn):
@@ -136,6 +147,13 @@ class Potential(_BuiltIn):
 
     def _same_for_all_orientations(self) -> bool:
         return self.values.dim() < 3 or len(self.values) == 1
+
+    def _inside(self, window: Window) -> Energy | None:
+        part, whole = copy.copy(self), (1, window.map_height, window.map_width)
+        part.values = window.crop(
+            self.values.expand(torch.broadcast_shapes(self.values.shape, whole))
+        )
+        return None if self._is_replaced() else part
 
     def _check(self, measure: Tensor, cell_volume: float) -> None:
         check_devices(mu=measure, potential=self.values)
@@ -249,6 +267,10 @@ class _Sum(Energy):
 
     def _same_on_any_grid(self) -> bool:
         return all(term._same_on_any_grid() for term in self.terms)
+
+    def _inside(self, window: Window) -> Energy | None:
+        terms = [part for term in self.terms if (part := term._inside(window))]
+        return _Sum(*terms) if len(terms) == len(self.terms) else None
 
     def _check(self, measure: Tensor, cell_volume: float) -> None:
         for term in self.terms:

@@ -22,6 +22,7 @@ from se2cuda.kernels.base import Kernel, operator_for
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.kernels.path import PINNING_CELL_COST
 from se2cuda.kernels.probes import dearest_step, log_levelling
+from se2cuda.kernels.window import Window
 from se2cuda.solvers import reach
 from se2cuda.solvers.energies import Energy
 from se2cuda.solvers.engine.free_marginals import ProximalMarginal
@@ -89,16 +90,25 @@ class _Flow:
             raise TypeError(
                 f"energy must be an Energy, such as ProximalMap(f), not {type(energy).__name__}"
             )
-        self.job, self.energy = job, energy
-        self.operator, grid = operator_for(kernel, mu.shape[-3]), mu.shape[-3:]
+        operator = operator_for(kernel, mu.shape[-3])
+        window = reach.rooms_of(operator, mu, by_mass=job.tol > 0)
+        if not window.is_whole:
+            energy._check(mu, operator.cell_volume)
+            if (inside := energy._inside(window)) is None:
+                window = Window.whole(*mu.shape[-2:])
+            energy = inside or energy
+        self.job, self.energy, self.window = job, energy, window
+        self.operator, mu = operator.inside(window), window.crop(mu)
+        grid = mu.shape[-3:]
         # Each problem's scaling is kept for the next step.
         scalings = mu.numel() * scaling_size(self.operator, mu, grid, job.tol)
         loop = loop_memory(self.operator, mu.shape[:-3].numel(), 1, grid, mu, job.tol)
-        require_memory(job.name, (MEASURES + kept) * mu.nbytes + scalings + loop, mu.device)
+        fields = MEASURES * mu.nbytes + kept * self.start.nbytes
+        require_memory(job.name, fields + scalings + loop, mu.device)
         total_mass(mu, "mu")
         self.strength = 2 * positive(tau, "tau") / kernel.eps
-        energy._check(mu, self.operator.cell_volume)
         reach.check_flow(self.operator, mu, energy)
+        energy._check(mu, self.operator.cell_volume)
         stored = folded(self.operator, mu)[0] if energy._same_for_all_orientations() else mu
         self.current = stored.reshape(-1, 1, *stored.shape[-3:])
         self.masses = self.current.sum(GRID, keepdim=True)
@@ -134,8 +144,8 @@ class _Flow:
             following[group] = solution.state.unit_centre() * mass
             residual[group] = solution.residual
         self.current = following
-        measure = unfolded(following, self.start.shape[-3]).reshape(self.start.shape)
-        return measure.clone(), residual.view(self.start.shape[:-3])
+        measure = self.window.paste(unfolded(following, self.start.shape[-3]), 0)
+        return measure.reshape(self.start.shape).clone(), residual.view(self.start.shape[:-3])
 
 
 @undifferentiated("flow_steps")

@@ -1,4 +1,4 @@
-"""Checks, before a solve between walls, that mass can get where it is asked to go."""
+"""Finds where mass can get to between walls, and checks that it can get where it is asked to."""
 
 import math
 
@@ -9,8 +9,8 @@ from torch import Tensor
 from se2cuda._inputs import capturing
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.kernels.path_form import Paths
+from se2cuda.kernels.window import Window
 from se2cuda.solvers.energies import Energy
-from se2cuda.solvers.validation import first_index
 
 
 def _paths(operator: KernelOperator, like: Tensor) -> Paths | None:
@@ -19,6 +19,37 @@ def _paths(operator: KernelOperator, like: Tensor) -> Paths | None:
         return None
     form.check_grid(like)
     return form if like.numel() and not capturing(like) else None
+
+
+def rooms_of(operator: KernelOperator, *measures: Tensor, by_mass: bool = True) -> Window:
+    """Return a window that holds the measures, and all that they can reach.
+
+    Without by_mass it has every room, as it must for a capture, and for the call before one.
+    """
+    whole = Window.whole(*measures[0].shape[-2:])
+    if not isinstance(form := operator.form, Paths) or form.hops.walls is None:
+        return whole
+    form.check_grid(measures[0])
+    if capturing(measures[0]) or not all(x.numel() for x in measures):
+        return form.hops.floor or whole
+    # Faulty values and mass within walls stay in view, for the checks.
+    axes = [tuple(range(x.dim() - 2)) for x in measures]
+    ends = [
+        end(x.detach(), own)
+        for x, own in zip(measures, axes, strict=True)
+        for end in (torch.amin, torch.amax)
+    ]
+    held = torch.stack(ends).any(0).cpu().numpy()
+    rooms = form.hops.rooms
+    is_entered = np.full(rooms.max() + 1, not by_mass)
+    is_entered[rooms[held]], is_entered[0] = True, False
+    return form.hops.window(held | is_entered[rooms])
+
+
+def _first_cell(form: Paths, mask: Tensor) -> list[int]:
+    """Return the index of the first true cell, on the map that the user gave."""
+    *others, row, column = mask.nonzero()[0].tolist()
+    return [*others, row + form.hops.corner[0], column + form.hops.corner[1]]
 
 
 def _check_placement(form: Paths, measure: Tensor, name: str) -> None:
@@ -32,7 +63,7 @@ def _check_placement(form: Paths, measure: Tensor, name: str) -> None:
             share = measure.where(stray, 0).sum() / measure.sum()
             raise ValueError(
                 f"{name} has mass {where}: {100 * share:.2g}% of it, first at "
-                f"{name}{first_index(stray)}; set it to 0 there"
+                f"{name}{_first_cell(form, stray)}; set it to 0 there"
             )
 
 
@@ -46,7 +77,11 @@ def _by_room(form: Paths, measures: Tensor) -> Tensor:
 
 
 def _a_cell_of(form: Paths, room: int) -> str:
-    row, column = (0, 0) if form.hops.walls is None else np.argwhere(form.hops.rooms == room)[0]
+    row, column = (
+        (0, 0)
+        if form.hops.walls is None
+        else _first_cell(form, torch.from_numpy(form.hops.rooms == room))
+    )
     return f"the room of row {row}, column {column}"
 
 
@@ -85,7 +120,10 @@ def check_transport(
         if rho < math.inf:
             continue
         if (lost := (own > 0) & ~operator.reached(other > 0, adjoint=name == "a")).any():
-            cell, (*problem, _, row, column) = name + first_index(lost), lost.nonzero()[0].tolist()
+            cell, (*problem, _, row, column) = (
+                f"{name}{_first_cell(form, lost)}",
+                lost.nonzero()[0].tolist(),
+            )
             room = 0 if form.hops.walls is None else form.hops.rooms[row, column]
             is_sealed = _by_room(form, other[tuple(problem)])[room] == 0
             cause = "walls have sealed it off" if is_sealed else _too_far(operator, form)
@@ -108,7 +146,7 @@ def check_meeting(operator: KernelOperator, measures: Tensor, common: Tensor) ->
     if not (form := _paths(operator, measures)):
         return
     if (lost := (measures > 0) & ~operator.reached(common, adjoint=True)).any():
-        cell = "measures" + first_index(lost[lost.flatten(1).any(1)][0])
+        cell = f"measures{_first_cell(form, lost[lost.flatten(1).any(1)][0])}"
         raise ValueError(
             f"no path leads from {cell} to a cell that all measures reach: "
             + _too_far(operator, form)

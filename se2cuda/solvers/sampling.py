@@ -1,14 +1,15 @@
 """Draws cells from measures, plans and paths, and names them as poses."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from se2cuda._inputs import real, widest
+from se2cuda._inputs import widest
 from se2cuda._memory import require_memory
 from se2cuda._traffic import upload
+from se2cuda.geometry.frame import Frame
 from se2cuda.geometry.half_angle import HalfAngle
 from se2cuda.kernels.columns import log_columns
 from se2cuda.kernels.fused import Fused
@@ -18,15 +19,6 @@ from se2cuda.kernels.path_form import Paths
 TERMS_AT_ONCE = 1 << 21
 BYTES_A_POSE = 96  # while it is drawn: its cell, and its three numbers in their stages
 Generator = torch.Generator | None
-
-
-def as_origin(origin: Sequence[float]) -> tuple[float, float]:
-    if not hasattr(origin, "__len__") or len(origin) != 2:
-        raise ValueError(f"origin must be two numbers (x, y), not {origin!r}")
-    x, y = real(origin[0], "origin"), real(origin[1], "origin")
-    if not abs(x) + abs(y) < math.inf:
-        raise ValueError(f"origin must be finite, not {(x, y)}")
-    return x, y
 
 
 def require_room_to_sample(name: str, masses: Tensor, poses: int) -> None:
@@ -43,17 +35,38 @@ def draw(masses: Tensor, count: int, generator: Generator) -> Tensor:
     return torch.searchsorted(running, (1 - draws) * running[..., -1:])
 
 
-def _parts(cells: Tensor, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    height, width = like.shape[-2:]
+def _parts(cells: Tensor, height: int, width: int) -> tuple[Tensor, Tensor, Tensor]:
     return cells // (height * width), cells // width % height, cells % width
 
 
-def poses_of(cells: Tensor, like: Tensor, spacing: float, origin: tuple[float, float]) -> Tensor:
-    """Return the poses [..., 3] of cells that are counted through a field like this one."""
-    k, row, column = (part.to(widest(like)) for part in _parts(cells, like))
-    theta = k * (2 * math.pi / like.shape[-3])
-    poses = origin[0] + spacing * column, origin[1] + spacing * row, theta
-    return torch.stack(poses, -1).to(like.dtype)
+def poses_of(cells: Tensor, frame: Frame) -> Tensor:
+    """Return the poses [..., 3] of cells that are counted through a grid, in float64."""
+    k, row, column = (part.to(widest(cells)) for part in _parts(cells, frame.height, frame.width))
+    return frame.poses(column, row, k)
+
+
+def _paid(form: Paths, like: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+    """Return a function that gives the running cost [cells, taps, N] of each hop from some cells.
+
+    It takes the cells, and whether each tap is clear there.
+    """
+    height, width = like.shape[1:]
+    assert form.running_cost is not None
+    costs = upload(form.running_cost / form.steps, like.device, like.dtype).flatten(1)
+    tables = form.hops.tables(like[None, None], adjoint=True)
+    shifts = (tables.offsets[..., 0] * width + tables.offsets[..., 1])[0, 0, 0]
+    aways = (tables.crossed[..., 1::2] * width + tables.crossed[..., 2::2])[0, 0, 0].T
+
+    def paid(cells: Tensor, is_clear: Tensor) -> Tensor:
+        heading, position = cells[:, None] // (height * width), cells[:, None] % (height * width)
+        total = costs.new_zeros(*is_clear.shape, len(costs))
+        for away, share in zip(aways, tables.shares[0, 0, 0].T[..., None], strict=True):
+            near = costs[heading % len(costs), position + away * is_clear]
+            far = costs.T[position + (shifts - away) * is_clear]
+            total += ((near[..., None] + far) * share).where(share > 0, 0)
+        return total
+
+    return paid
 
 
 def draw_paths(
@@ -64,9 +77,10 @@ def draw_paths(
     assert isinstance(form, Paths)
     require_memory("sampling paths", (form.steps + 1) * log_v.nbytes, device)
     ahead = form.fill_ahead(log_v, operator.backend, log_v.new_empty(form.steps + 1, *log_v.shape))
-    for logs in (form.damping(log_v), form.pressures):
-        if logs is not None:
-            ahead += logs.view(-1, *logs.shape[-3:])
+    ahead += form.ground(log_v, adjoint=False).after[0]
+    if form.pressures is not None:
+        ahead += form.pressures
+    paid = None if form.running_cost is None else _paid(form, log_v)
     offsets, by_offset = form.hops.moves(n, height, width)
     gains = upload(by_offset, device, log_v.dtype).transpose(0, 1)
     shifts, taps = upload(offsets @ (width, 1), device), torch.arange(len(offsets), device=device)
@@ -81,6 +95,8 @@ def draw_paths(
             is_clear = (words[position][:, taps // 32] >> taps % 32) % 2
             ends = position[:, None] + shifts * is_clear
             logits = gains[heading] + ahead[k].flatten(1).T[ends]
+            if paid:
+                logits -= paid(some[:, k - 1], is_clear)
             logits.masked_fill_(is_clear[..., None] == 0, -math.inf)
             choice = draw(logits.flatten(1).softmax(1), 1, generator)[:, 0]
             some[:, k] = choice % n * (height * width) + position + shifts[choice // n]
@@ -98,10 +114,10 @@ def _gains_to(
         x.to(like.device, widest(like))
         for x in (cost.axes(torch.device("cpu")), cost.turn_costs(torch.device("cpu")))
     )
-    i, y, x = _parts(targets, like)
+    i, y, x = _parts(targets, *like.shape[1:])
 
     def gains(cells: Tensor) -> Tensor:
-        j, row, column = _parts(cells[:, None], like)
+        j, row, column = _parts(cells[:, None], *like.shape[1:])
         (ax, ay, bx, by), dx, dy = axes[(i + j) % n].unbind(2), x - column, y - row
         return (
             -(ax * dx + ay * dy).square() - (bx * dx + by * dy).square() - turn_costs[(i - j) % n]
@@ -115,7 +131,9 @@ def draw_targets(
 ) -> Tensor:
     """Return a cell that the plan sends each of these to, for one problem."""
     if isinstance(operator.form, Paths):
-        return draw_paths(operator, sources, log_v, generator)[:, -1]
+        window = operator.form.floor(log_v)
+        inside = operator.inside(window), window.cells_inside(sources), window.crop(log_v)
+        return window.cells_on_the_map(draw_paths(*inside, generator)[:, -1])
     targets = (log_v.flatten() > -math.inf).nonzero()[:, 0]
     gains, terms = _gains_to(operator, targets, log_v)
     cells, which = sources.unique(return_inverse=True)

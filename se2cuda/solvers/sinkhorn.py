@@ -17,14 +17,7 @@ from se2cuda.solvers.box import Box
 from se2cuda.solvers.job import MAX_ITER
 from se2cuda.solvers.transport import PlanOperator, SinkhornResult, on_the_map
 from se2cuda.solvers.transport_solve import as_ends
-from se2cuda.solvers.validation import as_penalty
-
-
-def _penalties(given: Any) -> list[float]:
-    pair = given if isinstance(given, (tuple, list)) else (given, given)
-    if len(pair) != 2:
-        raise ValueError(f"marginal_penalty must be one number or two, not {len(pair)}")
-    return [as_penalty(rho) for rho in pair]
+from se2cuda.solvers.validation import as_penalties
 
 
 def _arguments(
@@ -97,7 +90,7 @@ def sinkhorn(
     Returns:
         A `SinkhornResult`.
     """
-    penalties = _penalties(marginal_penalty)
+    penalties = as_penalties(marginal_penalty)
     a, b, geometry, *settings = _arguments(a, b, kernel, penalties, tol, max_iter, progress)
     potential = None if init is None else _starting_potential(init, a, b)
     if box := _box(a, b, kernel):
@@ -109,7 +102,7 @@ def sinkhorn(
         a, b, geometry, *settings, potential, is_traced()
     )
     converged = residual <= real(tol, "tol")
-    if is_traced() or in_torch_func() or (counts < 0).any():
+    if is_traced() or in_torch_func() or counts.numpy().min(initial=0) < 0:
         converged = converged & (counts >= 0).to(converged.device)
     counts = torch.cat([counts.abs().flatten(), counts.new_zeros(1)])  # on the host
     now = kernel._operator()
@@ -139,13 +132,14 @@ def sinkhorn_divergence(
     It is differentiable once.
 
     It is zero for a = b, and not negative if the kernel is positive definite; a negative one warns.
+    A `PathKernel` with `forward_only` or a `drift` is refused.
 
     Args:
         a, b, kernel, tol, max_iter, progress: as for `sinkhorn`.
         marginal_penalty: rho, for both sides. eps (|a| - |b|)^2 / 2 is then added, to keep the
             divergence from being negative.
     """
-    penalties = _penalties(marginal_penalty)
+    penalties = as_penalties(marginal_penalty)
     if penalties[0] != penalties[1]:
         raise ValueError(
             f"marginal_penalty must be one number for a divergence, not {marginal_penalty}"

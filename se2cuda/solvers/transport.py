@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from se2cuda import _inputs, ops
-from se2cuda._inputs import GRID, as_grid, broadcast, check_devices
+from se2cuda._inputs import GRID, as_grid, broadcast, check_devices, widest
 from se2cuda._memory import require_memory
 from se2cuda._stored import State, Stored, described
 from se2cuda._transforms import undifferentiated
+from se2cuda.geometry.frame import Frame
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers.box import Box
-from se2cuda.solvers.sampling import as_origin, draw, draw_targets, poses_of, require_room_to_sample
+from se2cuda.solvers.sampling import draw, draw_targets, poses_of, require_room_to_sample
 from se2cuda.solvers.validation import total_mass
 
 ON_THE_MAP = "potential_a", "potential_b", "marginal_a", "marginal_b", "plan_operator"
@@ -124,7 +125,8 @@ class SinkhornResult(Stored):
     def displacement(self) -> Tensor:
         """The mean move (x, y) of the mass in each cell of a, [..., 2, N, H, W].
 
-        An empty cell has the move that a trace of mass would make. Not differentiable.
+        It is along the grid's own axes. An empty cell has the move that a trace of mass would make.
+        Not differentiable.
         """
         return self._from_plan(_displacement)
 
@@ -149,8 +151,10 @@ class SinkhornResult(Stored):
             count: how many to draw for each problem.
             origin, generator: as for `sample_poses`.
         """
-        count, corner = _inputs.count(count, "count", 0), as_origin(origin)
-        return self._from_plan(_pairs, self.marginal_a, count, corner, generator)
+        count, plan = _inputs.count(count, "count", 0), self.plan_operator
+        frame = Frame.of(plan._log_v.shape, plan._kernel.spacing, origin)
+        pairs = _pairs(plan._kernel, plan._log_v, self.marginal_a, count, frame, generator)
+        return pairs.to(frame.dtype_for(self.value))
 
     def __repr__(self) -> str:
         return f"SinkhornResult(value={self.value}, residual={self.residual}, n_iter={self.n_iter})"
@@ -228,14 +232,14 @@ def _pairs(
     log_v: Tensor,
     marginal: Tensor,
     count: int,
-    origin: tuple[float, float],
+    frame: Frame,
     generator: torch.Generator | None,
 ) -> Tensor:
     total_mass(marginal, "the plan")
     require_room_to_sample("sample_pairs", marginal, 2 * count * marginal.shape[:-3].numel())
     operator, pairs = (
         kernel.bound(log_v.shape[-3]),
-        marginal.new_empty(*marginal.shape[:-3], count, 2, 3),
+        marginal.new_empty(*marginal.shape[:-3], count, 2, 3, dtype=widest(marginal)),
     )
     each = (
         pairs.view(marginal.shape[:-3].numel(), count, 2, 3),
@@ -245,5 +249,5 @@ def _pairs(
     for own, masses, logs in zip(*each, strict=True):
         sources = draw(masses.flatten(), count, generator)
         cells = torch.stack([sources, draw_targets(operator, sources, logs, generator)], 1)
-        own.copy_(poses_of(cells, masses, operator.spacing, origin))
+        own.copy_(poses_of(cells, frame))
     return pairs

@@ -6,7 +6,7 @@ those slopes are known from the plan alone (the envelope theorem), so nothing is
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,59 +15,61 @@ from se2cuda._inputs import GRID, check_values, widest
 from se2cuda._operators import Operator, Saved, total
 from se2cuda._transforms import last_derivative
 from se2cuda.kernels.operator import SCHEMA, KernelOperator
+from se2cuda.kernels.window import Window
 from se2cuda.solvers.divergence import solve_divergence
-from se2cuda.solvers.dual import Transport
+from se2cuda.solvers.dual import with_mass_product
 from se2cuda.solvers.job import Job
+from se2cuda.solvers.reach import rooms_of
 from se2cuda.solvers.symmetry import folded, unfolded
-from se2cuda.solvers.transport_solve import check_measures, problems, solve_transport
-from se2cuda.solvers.value_error import solve_to_value
+from se2cuda.solvers.transport_solve import check_measures, problems
+from se2cuda.solvers.value_error import solve_transport_to_value
 
 # A penalty of 0 stands for none. slack is how far the masses may differ without one.
 SETTINGS = "float[] penalties, float tol, int max_iter, bool progress, float slack, bool learning"
 KERNEL_AND_SETTINGS = 10  # how many arguments those two are
 
 
-def _prepared(name: str, a: Tensor, b: Tensor, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+class _Prepared(NamedTuple):
+    """A checked problem, cut to the rooms that its mass is in."""
+
+    job: Job
+    operator: KernelOperator
+    a: Tensor
+    b: Tensor
+    penalties: list[float]
+    learning: bool
+    window: Window
+
+
+def _prepared(name: str, a: Tensor, b: Tensor, arguments: tuple[Any, ...]) -> _Prepared:
     *kernel, penalties, tol, max_iter, progress, slack, learning = arguments
     job, penalties = Job(name, tol, max_iter, progress), [rho or math.inf for rho in penalties]
     operator = KernelOperator.of(*kernel).bound(a.shape[-3])
+    window = rooms_of(operator, a, b, by_mass=job.tol > 0)
+    operator, a, b = operator.inside(window), window.crop(a.detach()), window.crop(b.detach())
     check_measures(job, operator, a, b, penalties, slack)
-    return job, operator, penalties, learning
+    return _Prepared(job, operator, a, b, penalties, learning, window)
 
 
 def _as(like: Tensor, *tensors: Tensor) -> list[Tensor]:
     return [tensor.to(like.dtype).contiguous() for tensor in tensors]
 
 
-def _on_grid(like: Tensor, *fields: Tensor) -> list[Tensor]:
-    """Return fields that may be folded in the type, and with the orientations, of this one."""
-    return [unfolded(field, like.shape[-3]) for field in _as(like, *fields)]
+def _on_grid(like: Tensor, window: Window, *fields: Tensor) -> list[Tensor]:
+    """Return fields that may be folded on the whole map, in the type of this one."""
+    return [window.paste(unfolded(field, like.shape[-3])) for field in _as(like, *fields)]
 
 
 def _transport(a: Tensor, b: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
     *settings, init, fixed_types = arguments
-    a, b = a.detach(), b.detach()
-    job, operator, penalties, learning = _prepared("sinkhorn", a, b, tuple(settings))
+    job, operator, a, b, penalties, learning, window = _prepared("sinkhorn", a, b, tuple(settings))
     if init is not None:
         check_values(init, "init", signed=True)
-
-    def solve(
-        own: Job, a: Tensor, b: Tensor, tols: Tensor | None, start: Tensor | None
-    ) -> Transport:
-        return solve_transport(
-            own, operator, a, b, penalties, init, tols=tols, learning=learning, start=start
-        )
-
+        init = window.crop(init)
     with job.solving(problems(a, b).numel()):
-        found, doubtful = solve_to_value(job, operator, solve, (a, b), penalties)
-    value, (slope_a, slope_b), geometry_slope = found.value, found.slopes, found.geometry_slope
-    if min(penalties) < math.inf:
-        mass_a, mass_b = (x.sum(GRID, keepdim=True, dtype=value.dtype) for x in (a, b))
-        product = (mass_a * mass_b)[..., 0, 0, 0]
-        value = value + operator.eps * product
-        slope_a, slope_b = slope_a + operator.eps * mass_b, slope_b + operator.eps * mass_a
-        if learning and not operator.traits.walled:  # the first is that by eps
-            geometry_slope[..., 0] += product.cpu()
+        found, doubtful = solve_transport_to_value(job, operator, a, b, penalties, learning, init)
+    found = with_mass_product(found, operator, a, b, penalties, learning)
+    value, geometry_slope = found.value, found.geometry_slope
     (residual,) = _as(a, found.residual)
     job.converged(residual)
     # A count is negative if max_iter has left the value in doubt; exports fix the outputs.
@@ -75,15 +77,18 @@ def _transport(a: Tensor, b: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
     if job.leaves_doubt:
         counts = counts.where(~doubtful.cpu(), -counts)
     logs = (
-        unfolded(log.to(widest(a) if fixed_types else log.dtype).contiguous(), a.shape[-3])
+        window.paste(
+            unfolded(log.to(widest(a) if fixed_types else log.dtype).contiguous(), a.shape[-3]),
+            -math.inf,
+        )
         for log in found.log_scalings
     )
     return (
         *_as(a, value),
-        *_on_grid(a, slope_a, slope_b),
-        geometry_slope,
+        *_on_grid(a, window, *found.slopes),
+        window.paste_flat(geometry_slope) if learning else geometry_slope,
         *_as(a, found.value_haar),
-        *_on_grid(a, *found.potentials, *found.marginals),
+        *_on_grid(a, window, *found.potentials, *found.marginals),
         *logs,
         residual,
         counts,
@@ -96,18 +101,24 @@ def _sloped(arguments: tuple[Any, ...]) -> tuple[bool, ...]:
 
 
 def _divergence(a: Tensor, b: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
-    a, b, sloped = a.detach(), b.detach(), _sloped(arguments)
+    sloped = _sloped(arguments)
     settings = arguments[:KERNEL_AND_SETTINGS]
-    job, operator, penalties, learning = _prepared("sinkhorn_divergence", a, b, settings)
+    job, operator, a, b, penalties, learning, window = _prepared(
+        "sinkhorn_divergence", a, b, settings
+    )
     with job.solving(sum(problems(*term).numel() for term in ((a, b), (a, a), (b, b)))):
         first, second = folded(operator, a, b)
         found = solve_divergence(job, operator, first, second, penalties, learning, sloped)
     job.converged(found.residual.to(a.dtype))
     slopes = (
-        _on_grid(a, slope)[0] if wanted else a.new_zeros(found.value.shape)
+        _on_grid(a, window, slope)[0] if wanted else a.new_zeros(found.value.shape)
         for slope, wanted in zip(found.slopes, sloped, strict=True)
     )
-    return *_as(a, found.value), *slopes, found.geometry_slope
+    return (
+        *_as(a, found.value),
+        *slopes,
+        window.paste_flat(found.geometry_slope) if learning else found.geometry_slope,
+    )
 
 
 def _fake_divergence(a: Tensor, b: Tensor, *arguments: Any) -> tuple[Tensor, ...]:

@@ -45,6 +45,14 @@ def as_penalty(given: Any) -> float:
     return rho
 
 
+def as_penalties(given: Any) -> list[float]:
+    """Return one for each side of a transport."""
+    pair = given if isinstance(given, (tuple, list)) else (given, given)
+    if len(pair) != 2:
+        raise ValueError(f"marginal_penalty must be one number or two, not {len(pair)}")
+    return [as_penalty(rho) for rho in pair]
+
+
 def rounding_of(given: Any) -> float:
     """Return how far apart normalising could have left two masses of the given type."""
     if isinstance(given, (list, tuple)) and given:

@@ -13,16 +13,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from se2cuda._traffic import upload
 from se2cuda.kernels.fused import Fused
 from se2cuda.kernels.operator import KernelOperator
-from se2cuda.solvers.dual import Dual, total
+from se2cuda.solvers.dual import Dual, Transport, total
 from se2cuda.solvers.job import Job
 from se2cuda.solvers.symmetry import unfolded
+from se2cuda.solvers.transport_solve import solve_transport
 
 # The estimate may be this share of the answer, or as many times tol. It is about twice the error.
 LEAST_SHARE, SHARE_A_TOL = 8e-3, 8
 SMALLEST_ANSWER = 1e-3  # of eps times the mass; one near 0 is held to this much instead
 MARGIN = 0.3  # by which a further solve aims under what seems enough, so that few are needed
+MOST_ON_THE_HOST = 1 << 14  # positions; the many small steps of so few cost less than launches
 FINEST_TOL = 1e-11  # about what float64 can reach on a large grid
 
 Found = TypeVar("Found", bound=Dual)
@@ -88,8 +91,12 @@ def carrying_cost(operator: KernelOperator, defect: Tensor, b: Tensor, most: flo
     """
     copies = operator.orientations // defect.shape[-3]  # of a folded slice
     turn, *steps = _step_costs(operator, defect)
+    most = min(most, torch.finfo(defect.dtype).max)
     rest, masses = copies * defect.sum(-3), b.sum(-3) * (operator.orientations // b.shape[-3])
     cost = min(turn, most) * (copies * total(defect.abs()) - total(rest.abs().unsqueeze(-3))) / 2
+    if rest.numel() <= MOST_ON_THE_HOST:
+        rest, masses = torch.stack(torch.broadcast_tensors(rest, masses.to(rest))).cpu()
+    total_paid = rest.new_zeros(rest.shape[:-2])
     axes = (torch.arange(size, device=rest.device, dtype=rest.dtype) for size in rest.shape[-2:])
     places = torch.stack([axis.expand_as(rest) for axis in torch.meshgrid(*axes, indexing="ij")])
     floors = masses[None]
@@ -99,10 +106,14 @@ def carrying_cost(operator: KernelOperator, defect: Tensor, b: Tensor, most: flo
         over, under = (_Lump.of(part.clamp_min(0), places) for part in (parts, -parts))
         squared = over.variance + under.variance + (over.centre - under.centre).square().sum(0)
         carried, jump = over.mass.minimum(under.mass), step / 4**level * squared
-        cost += (carried * (jump * _share_paid(carried, floors)).clamp_max(most)).sum((-2, -1))
+        total_paid += (carried * (jump * _share_paid(carried, floors)).clamp_max(most)).sum(
+            (-2, -1)
+        )
         rest, floors = over.mass - under.mass, torch.cat([floors, masses[None]])
         places = over.centre.where(rest > 0, under.centre)
-    return cost
+    return cost + (
+        total_paid if total_paid.device == cost.device else upload(total_paid, cost.device)
+    )
 
 
 def _merged(whole: Any, part: Any, where: Tensor) -> Any:
@@ -173,3 +184,24 @@ def solve_to_value(
         errors[doubtful] = carrying_cost(operator, part.defect, ends[1], 2 * min(penalties))
         found, spent = _merged(found, part, doubtful), spent + max(further.n_iter, 1)
         job.continued(further, spent)
+
+
+def solve_transport_to_value(
+    job: Job,
+    operator: KernelOperator,
+    a: Tensor,
+    b: Tensor,
+    penalties: list[float],
+    learning: bool,
+    potential: Tensor | None = None,
+) -> tuple[Transport, Tensor]:
+    """Return `solve_to_value` for `solve_transport`."""
+
+    def solve(
+        own: Job, a: Tensor, b: Tensor, tols: Tensor | None, start: Tensor | None
+    ) -> Transport:
+        return solve_transport(
+            own, operator, a, b, penalties, potential, tols=tols, learning=learning, start=start
+        )
+
+    return solve_to_value(job, operator, solve, (a, b), penalties)

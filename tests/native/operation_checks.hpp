@@ -77,8 +77,9 @@ void check_operations_on(Device device, int64_t height, int64_t width) {
 
 // Each tap of a square window gains `fall` less for each step of turn, so the sums have a closed
 // form. The logs of the last slice lie so far under the others that its sums go term by term.
+// With costs of 1 there are even tolls, and with 2 even surcharges too.
 template <class T, class Device>
-void check_hop_on(Device device, int64_t height, int64_t width, bool has_corridor) {
+void check_hop_on(Device device, int64_t height, int64_t width, bool has_corridor, int costs) {
   using namespace se2cuda;
   constexpr int kSlices = 5, kRow = 8, kRadius = 3, kTaps = 49;
   const double fall = sizeof(T) == 4 ? 150 : 900;
@@ -86,13 +87,16 @@ void check_hop_on(Device device, int64_t height, int64_t width, bool has_corrido
   const auto table = [](auto& values, int64_t slices, int64_t height, int64_t width) {
     return Operand{values.data(), sizeof(values[0]), 1, 1, slices, height, width, 0, 0, 0};
   };
-  std::vector<int32_t> offsets, sources, clear(2 * area), counts(area);
-  std::vector<T> peaks(kTaps), gains, weights, damping(area, T(-0.5));
+  std::vector<int32_t> offsets, crossed, sources, clear(2 * area), counts(area);
+  std::vector<T> peaks(kTaps), shares(2 * kTaps, T(0.25)), gains, weights,
+      halves(kSlices * area, T(-0.5));
+  std::vector<T> tolls(area, 2), surcharges(kSlices * area, 2), ceilings(kSlices * kRow);
   std::vector<uint8_t> wanted(area);
   for (int64_t k = 0; k < area; ++k) wanted[k] = !has_corridor || (k % width > width / 2 && k % 3);
   for (int tap = 0; tap < kTaps; ++tap) {
     const int dy = tap / 7 - kRadius, dx = tap % 7 - kRadius;
     offsets.insert(offsets.end(), {dy, dx});
+    crossed.insert(crossed.end(), {2, 0, 0, dy / 2, dx / 2});
     sources.insert(sources.end(), {4, 0, 1, 2, 3, 4, 1, 4, 0, 1, 2, 3});
     for (int k = 0; k < kSlices * kRow; ++k) {
       gains.push_back(k % kRow < kSlices ? T(-fall * std::abs(k % kRow - k / kRow)) : -INFINITY);
@@ -109,18 +113,25 @@ void check_hop_on(Device device, int64_t height, int64_t width, bool has_corrido
     logs.values[k] = k / area % kSlices == kSlices - 1 ? T(-3 * fall) : 0;
   const Hop hop{found,
                 logs,
-                table(damping, 1, height, width),
+                table(halves, kSlices, height, width),
+                table(halves, kSlices, height, width),
+                costs > 0 ? table(tolls, 1, height, width) : Operand{},
+                costs > 1 ? table(surcharges, kSlices, height, width) : Operand{},
                 has_corridor ? table(wanted, 1, height, width) : Operand{},
                 table(clear, 2, height, width),
                 kRadius,
                 table(offsets, 1, kTaps, 2),
+                table(crossed, 1, kTaps, 5),
+                table(shares, 1, kTaps, 2),
                 table(sources, kTaps, 2, kSlices + 1),
                 table(peaks, 1, 1, kTaps),
                 table(gains, kTaps, kSlices, kRow),
-                table(weights, kTaps, kSlices, kRow)};
+                table(weights, kTaps, kSlices, kRow),
+                table(ceilings, 1, kSlices, kRow)};
   bool holds = performed(device, hop);
   for (size_t k = 0; k < found.values.size(); ++k) {
-    const double exact = std::log(counts[k % area]) - 1 - (logs.values[k] < 0 ? fall : 0);
+    const double exact =
+        std::log(counts[k % area]) - 1 - 2 * costs - (logs.values[k] < 0 ? fall : 0);
     const double allowed = 16 * std::numeric_limits<T>::epsilon() * (1 + std::abs(exact));
     holds &= wanted[k % area] ? std::abs(found.values[k] - exact) < allowed
                               : found.values[k] == -INFINITY;
@@ -135,8 +146,10 @@ void check_operations(Device device) {
   for (const auto& [height, width] : sizes) {
     check_operations_on<float>(device, height, width);
     check_operations_on<double>(device, height, width);
-    check_hop_on<float>(device, height, width, height % 2);
-    check_hop_on<double>(device, height, width, width % 2);
+    for (int costs = 0; costs < 3; ++costs) {
+      check_hop_on<float>(device, height, width, height % 2, costs);
+      check_hop_on<double>(device, height, width, width % 2, costs);
+    }
   }
 }
 

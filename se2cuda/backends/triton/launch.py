@@ -117,5 +117,6 @@ KERNELS = {
     "prolongation": Kernel(transfers.prolongation, 4, CELLS=128),
     "selection": Kernel(transfers.selection, 4, CELLS=512),
     "enter_hop": Kernel(hop.enter_hop, 4, PIXELS=128),
-    "hop": Kernel(hop.hop, 1, PIXELS=64),
+    "hop": Kernel(hop.hop, 1, SURCHARGED=False, PIXELS=64),
+    "surcharged_hop": Kernel(hop.hop, 1, SURCHARGED=True, PIXELS=32),
 }

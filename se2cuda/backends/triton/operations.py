@@ -118,27 +118,23 @@ def _selection(step: Selection) -> None:
 @perform.register
 def _hop(step: Hop) -> None:
     problems, members, slices, height, width = step.output.shape
-    plans, area, enter, hop = (
-        problems * members,
-        height * width,
-        KERNELS["enter_hop"],
-        KERNELS["hop"],
-    )
-    damping, damped = (
-        (step.logs, 0) if step.damping is None else (step.damping, step.damping.shape[2])
-    )
-    entered = step.logs, damping, scratch(damping, (plans, area)), scratch(damping, step.logs.shape)
-    enter(plans * cdiv(area, enter.constants["PIXELS"]), entered, slices, damped, area)
-    programs = plans * step.sources.shape[3] * cdiv(area, hop.constants["PIXELS"])
-    corridor = step.clear if step.wanted is None else step.wanted
-    arrays = step.output, *entered, corridor.view(torch.uint8), step.clear, *step[6:]
+    plans, area, logs = problems * members, height * width, step.logs
+    enter = KERNELS["enter_hop"]
+    entered = logs, step.before, scratch(logs, (plans, area)), scratch(logs, logs.shape)
+    enter(plans * cdiv(area, enter.constants["PIXELS"]), entered, slices, area)
+    hop = KERNELS["hop" if step.surcharges is None else "surcharged_hop"]
+    # What is absent is not read, but a launch needs an array of its type.
+    costs = (logs if x is None else x for x in (step.tolls, step.surcharges))
+    corridor = (step.clear if step.wanted is None else step.wanted).view(torch.uint8)
+    taps = step.clear, step.offsets, step.crossed, step.shares
+    tables = step.sources, step.peaks, step.gains, step.weights
     hop(
-        programs,
-        arrays,
+        plans * step.sources.shape[3] * cdiv(area, hop.constants["PIXELS"]),
+        (step.output, *entered, step.after, *costs, corridor, *taps, *tables),
         slices,
-        damped,
         area,
         width,
-        step.peaks.shape[4],
+        *step.shares.shape[3:],
+        int(step.tolls is not None),
         int(step.wanted is not None),
     )
