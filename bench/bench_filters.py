@@ -11,6 +11,7 @@ import se2cuda
 # Odometry at 10 Hz, in cells and radians, and the readings after which errors are compared.
 MOVE, NOISE, READINGS = torch.tensor([0.5, 0.0, 0.01]), torch.tensor([0.05, 0.02, 0.004]), 30
 BLOCK = 4  # cells and headings a side, over which masses are summed before they are compared
+TRIAL, MOST_PARTICLES = 50_000, 2_000_000  # the time of more is taken in proportion
 
 
 def motion_by_fft(shape, moves, device):
@@ -111,18 +112,19 @@ def test_a_step_of_a_belief_against_particles(against, benchmark, note, device, 
         gap = se2cuda.lift_poses(inside, start.shape, weights) - right
         return torch.nn.functional.avg_pool3d(gap[None], BLOCK, divisor_override=1).abs().sum()
 
-    belief, count = se2cuda.Belief(start), 100
+    belief = se2cuda.Belief(start)
     for _ in range(READINGS):
         belief = belief.moved(odometry(300, "cpu"))
     ours = error(belief.poses.view(-1, 3), belief.masses.flatten())
-    while error(particles := travelled(se2cuda.sample_poses(start, count))) > ours:
-        count = round(count * math.sqrt(2))
-    rows = particles.T.contiguous()
+    # The error of particles falls as the root of their count.
+    trials = [error(travelled(se2cuda.sample_poses(start, TRIAL))) for _ in range(5)]
+    count = round(TRIAL * (sum(trials) / len(trials) / ours).item() ** 2)
+    rows = torch.rand(3, min(count, MOST_PARTICLES), device=device)
     against(
         lambda: belief.moved(odometry(300, "cpu")),
         lambda: particle_step(*rows),
         "particles",
-        is_rival=True,
+        scale=rows.shape[1] / count,
     )
     if benchmark.stats:
         note(

@@ -34,6 +34,9 @@ def solved(a, kernel=GIBBS, **options):
     return se2cuda.sinkhorn(normalised(a), OTHER, kernel, **TIGHT, **options)
 
 
+CORNER = torch.arange(FIELD[0].numel()).view_as(FIELD[0]) == 0
+
+
 def seeded():
     return torch.Generator().manual_seed(0)
 
@@ -201,7 +204,10 @@ CASES = {
     "`sample_pairs`": [(FIELD, lambda a: solved(a).sample_pairs(5, generator=seeded()))],
     "`sample_paths`": [(FIELD, lambda a: bridged(a).sample_paths(5, generator=seeded()))],
     "`paths_from`": [(FIELD, lambda a: bridged(a).paths_from([[1, 1, 0]], generator=seeded()))],
-    "`Belief.moved`": [(FIELD, lambda f: se2cuda.Belief(f).moved(POSES).masses)],
+    "`Belief.moved`": [
+        (FIELD, lambda f: se2cuda.Belief(f).moved(POSES).masses),
+        (FIELD, lambda f: se2cuda.Belief(f * ~CORNER, walls=CORNER).moved(POSES).masses),
+    ],
     "`Belief.weighted`": [(FIELD, lambda f: se2cuda.Belief(f).weighted(f + 1).masses)],
     "`motion_update`": [(FIELD, lambda f: se2cuda.motion_update(f, POSES))],
     "`bridge`": [(FIELD, lambda a: bridged(a).value)],

@@ -225,7 +225,12 @@ def test_paths_keep_to_the_device():
                 se2cuda.barycenter(x, paths(), tol=1e-8).measure,
                 se2cuda.jko_step(x, paths(), crowd, tau=1.0, tol=1e-8).measure,
                 se2cuda.motion_update(x, x[0, 0, :, :3]),
+                se2cuda.Belief(x, walls=torch.eye(5, 6).roll(3, 1))
+                .moved(x[0, 0, :, :3] * 30)
+                .masses,
+                se2cuda.Belief(x).weighted(x).poses,
                 0 * found.sample_paths(3),
+                0 * found.paths_from([[0, 0, 0]]),
                 *(0 * se2cuda.sinkhorn(*x, k).sample_pairs(3) for k in (KERNEL, paths())),
             ]
         )

@@ -19,7 +19,7 @@ from se2cuda._inputs import (
 )
 from se2cuda._stored import State, Stored
 from se2cuda._traffic import upload
-from se2cuda._transforms import inspect, undifferentiated
+from se2cuda._transforms import inspect, outside_the_graph, undifferentiated
 from se2cuda.geometry.frame import Frame
 from se2cuda.kernels.dead_reckoning import Lattice, advanced
 from se2cuda.kernels.motion import as_moves, spread
@@ -104,7 +104,7 @@ class Belief(Stored):
         k, rows, columns = (
             torch.arange(size, dtype=widest(like), device=like.device) for size in like.shape[-3:]
         )
-        dx, dy = upload(self._lattice.shifts, like.device, widest(like))[..., None, None]
+        dy, dx = upload(self._lattice.shifts, like.device, widest(like))[..., None, None]
         places = columns + dx, rows[:, None] + dy, k[:, None, None] + self._lattice.turn
         return frame.poses(*places).to(frame.dtype_for(like))
 
@@ -120,7 +120,7 @@ class Belief(Stored):
         lattice, bank = advanced(self._lattice, in_cells, shares, frame.height, frame.width)
         if self._obstacles is None:
             return self._with(spread(self._masses, torch.from_numpy(bank)[None], "auto"), lattice)
-        return self._with(self._obstacles.spread(self._masses, bank), lattice)
+        return self._with(outside_the_graph(self._obstacles.spread)(self._masses, bank), lattice)
 
     def weighted(self, likelihood: Any) -> "Belief":
         """Return the belief after a reading, by Bayes' rule. Each of a batch then has a mass of 1.

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from se2cuda._traffic import Resident, upload
+from se2cuda._transforms import plain_modes
 from se2cuda.kernels.motion import spread
 
 KEPT = 8  # sizes of a bank
@@ -72,5 +73,6 @@ class Obstacles:
         for dy, dx, mix in zip(
             y - rows // 2, x - columns // 2, upload(mixes, masses.device, masses.dtype), strict=True
         ):
-            arrived.index_add_(0, shore.ends(int(dy), int(dx)), near @ mix)
+            with plain_modes():
+                arrived.index_add_(0, shore.ends(int(dy), int(dx)), near @ mix)
         return moved + arrived.movedim(0, -1).reshape(masses.shape)
