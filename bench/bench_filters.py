@@ -127,6 +127,5 @@ def test_a_step_of_a_belief_against_particles(against, benchmark, note, device, 
         scale=rows.shape[1] / count,
     )
     if benchmark.stats:
-        note(
-            f"{1e3 * benchmark.stats.stats.median:.1f} ms; {count:,} particles for an L1 of {ours:.3f}"
-        )
+        milliseconds = 1e3 * benchmark.stats.stats.median
+        note(f"{milliseconds:.1f} ms; {count:,} particles for an L1 of {ours:.3f}")

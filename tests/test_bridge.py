@@ -61,10 +61,11 @@ def test_with_a_penalty(cap, penalties):
 
 
 @pytest.mark.parametrize("cap", [None, CAP])
-def test_everyone_may_leave_the_view(cap):
+@pytest.mark.parametrize("penalty", [7.0, (7.0, None)])
+def test_everyone_may_leave_the_view(cap, penalty):
     (a,) = within((0, 3))
-    found = se2cuda.bridge(a, 0 * a, KERNEL, density_cap=cap, marginal_penalty=7.0)
-    assert not found.measures.any() and found.value.item() == pytest.approx(7)
+    found = se2cuda.bridge(a, 0 * a, KERNEL, density_cap=cap, marginal_penalty=penalty)
+    assert found.converged and not found.measures.any() and found.value.item() == pytest.approx(7)
     with pytest.raises(ValueError, match="zero total mass"):
         found.sample_paths(1)
 

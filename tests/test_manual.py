@@ -40,7 +40,7 @@ EXPECTED = {
         n["frames"][1:-1].sum(1).max().item() == pytest.approx(0.8, 0.02)
         and (n["routes"][..., 1].amax(1) >= 14).all()
     ),
-    "motion_update": lambda n: n["belief"][:, 18:23, 13:18].sum().item() == pytest.approx(1, 1e-4),
+    "Belief": lambda n: [n["x"], n["y"], n["theta"]] == pytest.approx([1.15, 2, 0.03], abs=0.01),
     "CDEPdeLayerM2": lambda n: n["network"][1].convection.g0.grad.abs().min() > 0,
     "convolutional_barycenter2d": lambda n: (
         [float(n[x].sum()) for x in ("middle", "crisp", "on_se2")] == pytest.approx([1] * 3, 1e-4)
@@ -95,7 +95,8 @@ def test_page(page, tmp_path, monkeypatch):
     Image.fromarray(digits(3, 1)[0].byte().numpy()).save("scan.jpg")
     for name in "ab":
         shutil.copy("scan.jpg", f"sketches/{name}.jpg")
-    keys = "image: scan.jpg", "resolution: 0.05", "origin: [0, 0, 0]", "free_thresh: 0.1"
+    Image.fromarray(numpy.pad(numpy.ones((26, 26), bool), (0, 2))[::-1]).save("floor.png")
+    keys = "image: floor.png", "resolution: 0.05", "origin: [0, 0, 0]", "free_thresh: 0.1"
     Path("warehouse.yaml").write_text("\n".join(keys))
     if not importlib.util.find_spec("mlxtend"):  # the tutorial takes its first twos
         twos = digits(2, 4).flatten(1).numpy(), numpy.full(4, 2)

@@ -94,7 +94,7 @@ def test_a_straight_path_costs_what_a_gibbs_move_does():
 
 
 def test_a_drift_moves_the_gibbs_kernel_forwards():
-    start = torch.zeros(1, 61, 81).double()
+    start = torch.zeros(1, 61, 101).double()
     start[0, 30, 30] = 1
     found = PathKernel(24.0, steps=6, drift=15.0, reach=11.0).log_apply(start.log())
     right = se2cuda.GibbsKernel(24.0).log_apply(start.roll(15, 2).log())

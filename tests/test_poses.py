@@ -44,7 +44,7 @@ def test_the_outer_half_of_a_border_cell_is_on_the_grid():
 @pytest.mark.parametrize("padding", [math.nan, math.inf, -1e30, 0.0, 101.0])
 def test_a_row_of_no_weight_is_padding(padding):
     poses = torch.tensor([[102.0, 100.5, 0.3], [padding] * 3], requires_grad=True)
-    place = {"origin": (100, 100), "walls": torch.eye(3) * torch.arange(3)}
+    place = {"origin": (100, 100), "walls": torch.eye(3) * torch.arange(3) > 0}
     found = se2cuda.lift_poses(poses, (4, 3, 3), [1, 0], **place)
     assert torch.equal(found, se2cuda.lift_poses(poses[:1], (4, 3, 3), **place))
     assert not torch.autograd.grad(found.square().sum(), poses)[0][1].any()

@@ -93,7 +93,7 @@ KERNELS = {
     "learned": lambda: GibbsKernel(Parameter(torch.tensor(2.0)), METRIC),
     "table": lambda: GibbsKernel(2.0, METRIC, distance="logarithmic"),
     "heat": lambda: se2cuda.HeatKernel(2.0),
-    "paths": lambda: paths(FIELD),
+    "paths": lambda: se2cuda.PathKernel(6.0, METRIC, steps=2, running_cost=FIELD),
     "walls": lambda: se2cuda.PathKernel(6.0, steps=2, walls=torch.zeros(3, 4)),
     "own": lambda: Own(2.0),
 }

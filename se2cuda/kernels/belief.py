@@ -1,6 +1,6 @@
 """The state of a filter over poses."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from se2cuda._inputs import (
 )
 from se2cuda._stored import State, Stored
 from se2cuda._traffic import upload
-from se2cuda._transforms import inspect, outside_the_graph, undifferentiated
+from se2cuda._transforms import inspect, outside_the_graph, undifferentiated, untraced
 from se2cuda.geometry.frame import Frame
 from se2cuda.kernels.dead_reckoning import Lattice, advanced
 from se2cuda.kernels.motion import as_moves, spread
@@ -29,6 +29,12 @@ from se2cuda.kernels.obstacles import Obstacles
 @undifferentiated("the walls of a Belief")
 def _obstacles(walls: Any, plane: tuple[int, ...]) -> Obstacles:
     return Obstacles(as_walls(walls, plane).cpu().numpy())
+
+
+@untraced("a Belief")
+def _outside_the_graph(check: Callable[[], None]) -> None:
+    """Run a check that reads values. Its tensors are no arguments, so vmap may batch them."""
+    check()
 
 
 class Belief(Stored):
@@ -56,8 +62,8 @@ class Belief(Stored):
         check_values(masses, "masses")
         self._frame = Frame.of(masses.shape, spacing, origin)
         self._lattice = Lattice(np.zeros((2, masses.shape[-3])), 0.0)
-        self._obstacles = None if walls is None else _obstacles(walls, masses.shape[-2:])
-        inspect(self._check_placement, masses)
+        self._obstacles = None if walls is None else _obstacles(walls, (*masses.shape[-2:],))
+        _outside_the_graph(lambda: inspect(self._check_placement, masses))
 
     def _check_placement(self, masses: Tensor) -> None:
         if self._obstacles is None:
@@ -140,7 +146,7 @@ class Belief(Stored):
         check_values(factors, "likelihood")
         joint = self._masses.to(widest(factors)) * factors
         evidence = joint.sum(GRID, keepdim=True)
-        inspect(_check_evidence, evidence)
+        _outside_the_graph(lambda: inspect(_check_evidence, evidence))
         return self._with((joint / evidence).to(self._masses.dtype), self._lattice)
 
     def __repr__(self) -> str:

@@ -206,14 +206,20 @@ class _Blanks(NamedTuple):
     def cells(self, side: int) -> Tensor:
         return self.masses[side][..., None, None, None] == 0
 
-    def stand_ins(self, a: Tensor, b: Tensor, sloped: Sequence[bool] = (True, True)) -> Pair:
+    def stand_ins(
+        self, operator: KernelOperator, a: Tensor, b: Tensor, sloped: Sequence[bool] = (True, True)
+    ) -> Pair:
         """Return measures with no blank. A problem with nothing left to find becomes one cell."""
         level, (no_a, no_b) = FAINT_SHARE * torch.add(*self.masses), map(self.cells, (0, 1))
         faint = each_cell(level / a.shape[-3:].numel(), a)
         needs_slope = (no_a & ~no_b & sloped[0]) | (no_b & ~no_a & sloped[1])
         is_known, one_cell = (no_a | no_b) & ~needs_slope, a.new_zeros(a.shape[-3:])
         one_cell[0, 0, 0] = 1
-        first, second = faint.where(no_a, a), faint.where(no_b, b)
+        faint_a = faint_b = faint
+        if operator.traits.walled:  # only where a path joins it to the other
+            faint_a = faint * operator.reached(b > 0, adjoint=True)
+            faint_b = faint * operator.reached(a > 0)
+        first, second = faint_a.where(no_a, a), faint_b.where(no_b, b)
         return one_cell.where(is_known, first), one_cell.where(is_known, second)
 
     def limit(self, near: Found, operator: KernelOperator) -> Found:
@@ -250,7 +256,7 @@ def solve_transport(
     """Return the transport between checked measures, started from any potential of b, or log v."""
     a, b = folded(operator, a) * 2 if a is b else folded(operator, a, b)
     if blanks := _Blanks.among(a, b, penalties):
-        a, b = blanks.stand_ins(a, b)
+        a, b = blanks.stand_ins(operator, a, b)
     if start is not None:
         start = start.narrow(-3, 0, b.shape[-3])
     elif potential is not None:
@@ -290,7 +296,7 @@ def solve_dual(
             job, operator, a, b, penalties, tols=tols, learning=learning, start=start
         )
     if blanks := _Blanks.among(a, b, penalties):
-        a, b = blanks.stand_ins(a, b, sloped)
+        a, b = blanks.stand_ins(operator, a, b, sloped)
     scalings = solve_scalings(job, operator, a, b, penalties, start, tols, sloped)
     found = read_dual(operator, a, b, penalties, scalings, learning, sloped, checks)
     return blanks.limit(found, operator) if blanks else found

@@ -33,26 +33,22 @@ def _entering(logs, before, slice_read, position, wanted, area):
 
 
 @triton.jit
-def _half_way(ends, direction, wanted, tap, crossed, shares, most_crossed, width, is_there):
+def _half_way(ends, direction, wanted, tap, crossed, shares, most, width, is_there):
     """Return the integral of a plane over half of a tap's segment, or 0 if it is not there."""
-    cells = crossed + tl.cast(tap, tl.int64) * (1 + 2 * most_crossed)
+    cells = crossed + tl.cast(tap, tl.int64) * (1 + 2 * most)
     total = tl.zeros(ends.shape, shares.dtype.element_ty)
     for k in range(tl.load(cells) * is_there):
         away = tl.load(cells + 1 + 2 * k) * width + tl.load(cells + 2 + 2 * k)
-        share = tl.load(shares + tl.cast(tap, tl.int64) * most_crossed + k)
+        share = tl.load(shares + tl.cast(tap, tl.int64) * most + k)
         total += tl.load(ends + direction * away, wanted, 0) * share
     return total
 
 
 @triton.jit
-def _toll(tolls, position, other, is_clear, tap, crossed, shares, most_crossed, width, is_there):
+def _toll(tolls, position, other, is_clear, tap, crossed, shares, most, width, is_there):
     """Return what the tap pays, and +inf where it is not clear."""
-    near = _half_way(
-        tolls + position, 1, is_clear, tap, crossed, shares, most_crossed, width, is_there
-    )
-    far = _half_way(
-        tolls + other, -1, is_clear, tap, crossed, shares, most_crossed, width, is_there
-    )
+    near = _half_way(tolls + position, 1, is_clear, tap, crossed, shares, most, width, is_there)
+    far = _half_way(tolls + other, -1, is_clear, tap, crossed, shares, most, width, is_there)
     return tl.where(is_clear, near + far, INF)
 
 
@@ -112,7 +108,7 @@ def hop(
     area,
     width,
     taps,
-    most_crossed,
+    most,  # cells under half of a segment
     has_tolls,
     has_corridor,
     SURCHARGED: tl.constexpr,
@@ -131,9 +127,7 @@ def hop(
     level = tl.full((1, PIXELS), -INF, output.dtype.element_ty)
     for tap in range(taps * tl.max(inside.to(tl.int32))):
         is_clear, other = _tap(clear, offsets, tap, position, inside, width, area)
-        toll = _toll(
-            tolls, position, other, is_clear, tap, crossed, shares, most_crossed, width, has_tolls
-        )
+        toll = _toll(tolls, position, other, is_clear, tap, crossed, shares, most, width, has_tolls)
         top = tl.load(tops + other, toll < INF, -INF)
         level = tl.maximum(level, top + tl.load(peaks + tap) - toll)
 
@@ -142,16 +136,7 @@ def hop(
         for tap in range(taps):
             is_clear, other = _tap(clear, offsets, tap, position, inside, width, area)
             toll = _toll(
-                tolls,
-                position,
-                other,
-                is_clear,
-                tap,
-                crossed,
-                shares,
-                most_crossed,
-                width,
-                has_tolls,
+                tolls, position, other, is_clear, tap, crossed, shares, most, width, has_tolls
             )
             top = tl.load(tops + other, toll < INF, -INF)
             seen, first = top + tl.load(peaks + tap) - toll, tl.cast(tap, tl.int64) * slices
@@ -161,9 +146,7 @@ def hop(
                 j = tl.load(listed + 1 + n)
                 if SURCHARGED:
                     ends = surcharges + j.to(tl.int64) * area + other
-                    far = _half_way(
-                        ends, -1, is_clear, tap, crossed, shares, most_crossed, width, 1
-                    )
+                    far = _half_way(ends, -1, is_clear, tap, crossed, shares, most, width, 1)
                     samples = _raised(_entering(own, before, j, other, is_clear, area) - far, top)
                 else:
                     samples = tl.load(masses + (plan * slices + j) * area + other, is_clear, 0)
@@ -171,7 +154,7 @@ def hop(
             if SURCHARGED:
                 is_read = is_clear & (outputs < slices)
                 near = _half_way(
-                    surcharges + cells, 1, is_read, tap, crossed, shares, most_crossed, width, 1
+                    surcharges + cells, 1, is_read, tap, crossed, shares, most, width, 1
                 )
                 total += sums * _raised(seen - near, level)
             else:
@@ -189,37 +172,18 @@ def hop(
         for tap in range(taps):
             is_clear, other = _tap(clear, offsets, tap, position, inside, width, area)
             toll = _toll(
-                tolls,
-                position,
-                other,
-                is_clear,
-                tap,
-                crossed,
-                shares,
-                most_crossed,
-                width,
-                has_tolls,
+                tolls, position, other, is_clear, tap, crossed, shares, most, width, has_tolls
             )
             paid = tl.zeros_like(total) + toll
             if SURCHARGED:
                 paid += _half_way(
-                    surcharges + cells,
-                    1,
-                    is_clear & wanted,
-                    tap,
-                    crossed,
-                    shares,
-                    most_crossed,
-                    width,
-                    1,
+                    surcharges + cells, 1, is_clear & wanted, tap, crossed, shares, most, width, 1
                 )
             for j in range(slices):
                 arriving = _entering(own, before, j, other, toll < INF, area)
                 if SURCHARGED:
                     ends = surcharges + tl.cast(j, tl.int64) * area + other
-                    arriving -= _half_way(
-                        ends, -1, is_clear, tap, crossed, shares, most_crossed, width, 1
-                    )
+                    arriving -= _half_way(ends, -1, is_clear, tap, crossed, shares, most, width, 1)
                 terms = (
                     arriving
                     - paid
