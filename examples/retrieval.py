@@ -34,7 +34,7 @@ METHODS: dict[str, Distances] = {
     "pixels": euclidean(lambda images: images),
     "HOG": euclidean(gradients),
     "plane": functools.partial(transport, lift="ink", orientations=1),
-    "score": functools.partial(transport, orientations=8),
+    "score": functools.partial(transport, lift="score", orientations=8),
     "ink lift": functools.partial(transport, lift="ink", orientations=8),
 }
 

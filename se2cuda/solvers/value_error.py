@@ -7,7 +7,7 @@ the value is estimated, as the cost of carrying away what the marginals still la
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -52,36 +52,40 @@ def _step_costs(operator: KernelOperator, like: Tensor) -> list[float]:
     return list(torch.stack([costs[:, y, x].max() / 4, *near]).tolist())
 
 
-def _blocks(cells: Tensor, filler: float) -> Tensor:
-    """Return each 2 x 2 of the cells [..., H, W] along a new first axis."""
-    cells = pad(cells, (0, cells.shape[-1] % 2, 0, cells.shape[-2] % 2), value=filler)
-    return torch.stack([cells[..., y::2, x::2] for y in (0, 1) for x in (0, 1)])
+def _blocks(cells: Tensor) -> Tensor:
+    """Return each 2 x 2 of the cells [..., H, W] along a new first axis, padded with zeros."""
+    *batch, height, width = cells.shape
+    even = pad(cells, (0, width % 2, 0, height % 2)) if (height | width) % 2 else cells
+    rows, columns = (height + 1) // 2, (width + 1) // 2
+    corners = even.reshape(-1, rows, 2, columns, 2).permute(2, 4, 0, 1, 3)
+    return corners.reshape(4, *batch, rows, columns)
 
 
-class _Lump(NamedTuple):
-    """The excess of each block, or what it lacks, with where that lies in cells."""
+def _lumps(parts: Tensor, places: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the excess of each block and what it lacks, [2, ...], and the centres of the two.
 
-    mass: Tensor
-    centre: Tensor  # [2, ...]
-    variance: Tensor
-
-    @classmethod
-    def of(cls, masses: Tensor, places: Tensor) -> "_Lump":
-        mass = masses.sum(0)
-        shares = (masses / mass).nan_to_num_(0)[:, None]
-        centre = (shares * places).sum(0)
-        return cls(mass, centre, (shares * (places - centre).square()).sum((0, 1)))
+    The third is the mean squared distance between them.
+    """
+    signed = torch.stack([parts, -parts]).clamp_min_(0)
+    masses = signed.sum(1, keepdim=True)
+    shares = (signed / masses).nan_to_num_(0).unsqueeze(2)
+    centres = (shares * places).sum(1)
+    variances = (places - centres[:, None]).square_().mul_(shares).sum((0, 1, 2))
+    return masses[:, 0], centres, variances + centres.diff(dim=0).square_().sum((0, 1))
 
 
-def _share_paid(carried: Tensor, floors: Tensor) -> Tensor:
+def _share_paid(carried: Tensor, sparseness: Tensor) -> Tensor:
     """Return the share of a jump's cost that mass pays to cross a block by a chain of short moves.
 
-    floors holds the least mass of any part of the block, for parts of 1, 2, 4, ... cells a side.
-    The moves may be as long as a part is wide, and the fuller the parts, the less each one shifts.
+    sparseness is 1 over the least mass of any part of the block, for parts of 1, 2, 4, ... cells a
+    side. The moves may be as long as a part is wide, and the fuller the parts, the less
+    each one shifts.
     """
-    sides = 2.0 ** torch.arange(len(floors), device=floors.device).view(-1, *[1] * carried.dim())
-    crowding = (carried * (sides / sides[-1]) ** 2 / floors).nan_to_num(1)
-    return ((sides - 1) / sides[-1] + crowding).amin(0).clamp_max(1)
+    levels = len(sparseness)
+    sides = torch.logspace(1 - levels, 0, levels, 2, dtype=carried.dtype, device=carried.device)
+    sides = sides.view(-1, *[1] * carried.dim())  # as shares of the largest
+    crowding = (carried * sparseness).mul_(sides * sides).nan_to_num_(1)
+    return crowding.add_(sides - 2.0 ** (1 - levels)).amin(0).clamp_max_(1)
 
 
 def carrying_cost(operator: KernelOperator, defect: Tensor, b: Tensor, most: float) -> Tensor:
@@ -94,26 +98,22 @@ def carrying_cost(operator: KernelOperator, defect: Tensor, b: Tensor, most: flo
     most = min(most, torch.finfo(defect.dtype).max)
     rest, masses = copies * defect.sum(-3), b.sum(-3) * (operator.orientations // b.shape[-3])
     cost = min(turn, most) * (copies * total(defect.abs()) - total(rest.abs().unsqueeze(-3))) / 2
-    if rest.numel() <= MOST_ON_THE_HOST:
-        rest, masses = torch.stack(torch.broadcast_tensors(rest, masses.to(rest))).cpu()
-    total_paid = rest.new_zeros(rest.shape[:-2])
+    both = torch.stack(torch.broadcast_tensors(rest, masses.to(rest)))
+    rest, masses = both.cpu() if rest.numel() <= MOST_ON_THE_HOST else both
+    paid = rest.new_zeros(rest.shape[:-2])
     axes = (torch.arange(size, device=rest.device, dtype=rest.dtype) for size in rest.shape[-2:])
     places = torch.stack([axis.expand_as(rest) for axis in torch.meshgrid(*axes, indexing="ij")])
-    floors = masses[None]
+    sparseness = 1 / masses[None]
     for level, step in enumerate(steps):
-        parts, places = _blocks(rest, 0), _blocks(places, 0)
-        masses, floors = _blocks(masses, 0).sum(0), _blocks(floors, math.inf).amin(0)
-        over, under = (_Lump.of(part.clamp_min(0), places) for part in (parts, -parts))
-        squared = over.variance + under.variance + (over.centre - under.centre).square().sum(0)
-        carried, jump = over.mass.minimum(under.mass), step / 4**level * squared
-        total_paid += (carried * (jump * _share_paid(carried, floors)).clamp_max(most)).sum(
-            (-2, -1)
-        )
-        rest, floors = over.mass - under.mass, torch.cat([floors, masses[None]])
-        places = over.centre.where(rest > 0, under.centre)
-    return cost + (
-        total_paid if total_paid.device == cost.device else upload(total_paid, cost.device)
-    )
+        blocks = _blocks(torch.cat([rest[None], masses[None], places, sparseness]))
+        masses, sparseness = blocks[:, 1].sum(0), blocks[:, 4:].amax(0)
+        (over, under), centres, squared = _lumps(blocks[:, 0], blocks[:, 2:4])
+        carried, rest = over.minimum(under), over - under
+        price = squared.mul_(step / 4**level).mul_(_share_paid(carried, sparseness))
+        paid += price.clamp_max_(most).mul_(carried).sum((-2, -1))
+        places = centres[0].where(rest > 0, centres[1])
+        sparseness = torch.cat([sparseness, 1 / masses[None]])
+    return cost + (paid if paid.device == cost.device else upload(paid, cost.device))
 
 
 def _merged(whole: Any, part: Any, where: Tensor) -> Any:
