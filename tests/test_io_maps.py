@@ -1,6 +1,8 @@
 """ROS maps."""
 
 import math
+import struct
+import zlib
 
 import numpy as np
 import pytest
@@ -73,7 +75,11 @@ def test_a_map_with_no_free_pixel_warns(written):
 
 @pytest.mark.parametrize(("dtype", "white"), [(np.uint8, 255), (np.uint16, 65535)])
 def test_a_transparent_grey_is_unknown(written, dtype, white):
-    path = written(np.array([[white, white - 1]], dtype), "map.png", {"transparency": white})
+    path = written(np.array([[white, white - 1]], dtype), "map.png")
+    # By hand, since an old Pillow writes no such chunk in 16 bits. It goes after the header.
+    stored, chunk = path.with_suffix(".png").read_bytes(), b"tRNS" + struct.pack(">H", white)
+    framed = struct.pack(">I6sI", 2, chunk, zlib.crc32(chunk))
+    path.with_suffix(".png").write_bytes(stored[:33] + framed + stored[33:])
     assert read_map(path).walls.tolist() == [[1, 0]]
 
 

@@ -93,7 +93,6 @@ class Frame(NamedTuple):
         across, down = (column - (self.width - 1) / 2).abs(), (row - (self.height - 1) / 2).abs()
         return (across <= self.width / 2 + SLACK) & (down <= self.height / 2 + SLACK) & k.isfinite()
 
-    @property
     def outside(self) -> str:
         """Return what to say of a pose that it does not hold."""
         if self.yaw:

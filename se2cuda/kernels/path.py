@@ -94,8 +94,8 @@ class PathKernel(Kernel):
         self._make_form()
         if not (torch.compiler.is_compiling() or is_transformed()):
             self._present()  # which checks a learned running cost
-        if min(self._form.hops.cost[:2]) > math.sqrt(PINNING_CELL_COST):
-            width = min(self._metric[:2]) * spacing
+        width = min(self._metric[:2]) * spacing
+        if steps * width * width > PINNING_CELL_COST * self._eps:
             better = steps * width * width / GOOD_CELL_COST
             warn_the_caller(
                 f"with eps={self._eps:g} and {steps} steps, a hop spreads by under half of a cell, "

@@ -98,7 +98,7 @@ def lift_poses(
         require_memory("lift_poses", 8 * math.prod(batch) * numbers, poses.device)
     places = frame.places(poses)
     is_held = frame.holds(places)
-    refuse_poses(~is_held & (weights > 0), poses, "poses", frame.outside)
+    refuse_poses(~is_held & (weights > 0), poses, "poses", frame.outside())
 
     column, row, turns = places.where(is_held[..., None], 0).unbind(-1)
     (rows, by_row), (columns, by_column) = _between(row, height), _between(column, width)

@@ -172,7 +172,7 @@ def _from_starts(
     batch = broadcast(starts=starts.shape[:-2], bridge=torch.Size(problems))
     require_room_to_sample("paths_from", measures.select(-4, 0), math.prod(batch) * count * times)
     places = frame.places(starts)
-    refuse_poses(~frame.holds(places), starts, "starts", frame.outside)
+    refuse_poses(~frame.holds(places), starts, "starts", frame.outside())
     column, row, k = places.round().expand(*batch, count, 3).unbind(-1)
     row = row.clamp(0, frame.height - 1).long() - window.top
     column = column.clamp(0, frame.width - 1).long() - window.left
