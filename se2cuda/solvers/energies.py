@@ -149,11 +149,13 @@ class Potential(_BuiltIn):
         return self.values.dim() < 3 or len(self.values) == 1
 
     def _inside(self, window: Window) -> Energy | None:
+        if self._is_replaced():
+            return None
         part, whole = copy.copy(self), (1, window.map_height, window.map_width)
         part.values = window.crop(
             self.values.expand(torch.broadcast_shapes(self.values.shape, whole))
         )
-        return None if self._is_replaced() else part
+        return part
 
     def _check(self, measure: Tensor, cell_volume: float) -> None:
         check_devices(mu=measure, potential=self.values)

@@ -45,20 +45,19 @@ def poses_of(cells: Tensor, frame: Frame) -> Tensor:
     return frame.poses(column, row, k)
 
 
-def _paid(form: Paths, like: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+def _paid(form: Paths, like: Tensor) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
     """Return a function that gives the running cost [cells, taps, N] of each hop from some cells.
 
-    It takes the cells, and whether each tap is clear there.
+    It takes their headings and positions [cells, 1], and whether each tap is clear there.
     """
-    height, width = like.shape[1:]
+    width = like.shape[-1]
     assert form.running_cost is not None
     costs = upload(form.running_cost / form.steps, like.device, like.dtype).flatten(1)
     tables = form.hops.tables(like[None, None], adjoint=True)
     shifts = (tables.offsets[..., 0] * width + tables.offsets[..., 1])[0, 0, 0]
     aways = (tables.crossed[..., 1::2] * width + tables.crossed[..., 2::2])[0, 0, 0].T
 
-    def paid(cells: Tensor, is_clear: Tensor) -> Tensor:
-        heading, position = cells[:, None] // (height * width), cells[:, None] % (height * width)
+    def paid(heading: Tensor, position: Tensor, is_clear: Tensor) -> Tensor:
         total = costs.new_zeros(*is_clear.shape, len(costs))
         for away, share in zip(aways, tables.shares[0, 0, 0].T[..., None], strict=True):
             near = costs[heading % len(costs), position + away * is_clear]
@@ -96,7 +95,7 @@ def draw_paths(
             ends = position[:, None] + shifts * is_clear
             logits = gains[heading] + ahead[k].flatten(1).T[ends]
             if paid:
-                logits -= paid(some[:, k - 1], is_clear)
+                logits -= paid(heading[:, None], position[:, None], is_clear)
             logits.masked_fill_(is_clear[..., None] == 0, -math.inf)
             choice = draw(logits.flatten(1).softmax(1), 1, generator)[:, 0]
             some[:, k] = choice % n * (height * width) + position + shifts[choice // n]
