@@ -59,7 +59,7 @@ def test_the_costs_of_our_launches(cost, device, backend):
         backends.load(backend, cell.device),
         Cellwise(formulas.product, cell.clone(), (cell, cell)),
     )
-    launches, recorder = repeated(lambda: loaded.perform(product)), Recorder(cell.device, 1)
+    launches, recorder = repeated(lambda: loaded.perform(product)), Recorder(cell.device)
     cost(f"a launch from Python, backend {backend}", launches)
     cost(f"a launch from a recording, backend {backend}", lambda: recorder.run("key", launches))
     cost(f"a graph node, backend {backend}", as_graph(launches, device))

@@ -17,15 +17,15 @@ from se2cuda.kernels.gibbs import GibbsKernel
 from se2cuda.kernels.heat import HeatKernel
 from se2cuda.kernels.morphology import group_dilation, group_erosion
 from se2cuda.kernels.motion import motion_update
-from se2cuda.kernels.path import PathKernel
 from se2cuda.lifting.ink import lift_ink
 from se2cuda.lifting.inverse import invert_score, score_stability
 from se2cuda.lifting.poses import lift_poses, sample_poses
 from se2cuda.lifting.scores import lift_image, project
 from se2cuda.lifting.vectors import lift_vectors, project_vectors
+from se2cuda.paths.bridge import bridge
+from se2cuda.paths.kernel import PathKernel
+from se2cuda.paths.results import BridgeResult
 from se2cuda.solvers.barycenter import BarycenterResult, barycenter
-from se2cuda.solvers.bridge import bridge
-from se2cuda.solvers.bridge_result import BridgeResult
 from se2cuda.solvers.energies import (
     DensityCap,
     Energy,
@@ -36,8 +36,8 @@ from se2cuda.solvers.energies import (
 )
 from se2cuda.solvers.flow import FlowResult, FlowStep, flow_steps, gradient_flow, jko_step
 from se2cuda.solvers.job import ConvergenceWarning
+from se2cuda.solvers.results import SinkhornResult
 from se2cuda.solvers.sinkhorn import sinkhorn, sinkhorn_divergence
-from se2cuda.solvers.transport import SinkhornResult
 from se2cuda.solvers.transport_cost import TransportCostResult, transport_cost
 
 if TYPE_CHECKING:

@@ -177,39 +177,41 @@ class _Smoother:
 MOVED = {
     "kernels.smoother": {"Smoother": "_stored._Smoother"},
     "kernels.snapshot": {"Snapshot": "kernels.operator.KernelOperator"},
+    "kernels.hops": {"Hops": "paths.hops.Hops"},
+    "kernels.path": {"PathKernel": "paths.kernel.PathKernel"},
+    "kernels.path_form": {"Paths": "paths.form.Paths"},
     "lifting.loss": {"SinkhornLoss": "images.loss.SinkhornLoss"},
-    "solvers.bridge": {
-        "_Plan": "solvers.bridge_result.Plan",
-        "BridgeResult": "solvers.bridge_result.BridgeResult",
+    "solvers.bridge": {"_Plan": "paths.results.Plan", "BridgeResult": "paths.results.BridgeResult"},
+    "solvers.bridge_result": {"BridgeResult": "paths.results.BridgeResult"},
+    "solvers.transport": {
+        "PlanOperator": "solvers.results.PlanOperator",
+        "SinkhornResult": "solvers.results.SinkhornResult",
     },
 }
-# What a checkpoint can name beside the public classes. They hold only numbers and tensors.
-TRUSTED = "_stored.energy_sum", "solvers.transport.PlanOperator"
+# What else a checkpoint can name. These hold only numbers and tensors.
+TRUSTED = "_stored.energy_sum", "solvers.results.PlanOperator"
 TRUSTED_FOR_VERSION_3 = (
     "geometry.hops.HopCost",
     "kernels.fused.Fused",
-    "kernels.hops.Hops",
     "kernels.learnable.Learned",
     "kernels.operator.KernelOperator",
-    "kernels.path_form.Paths",
     "kernels.supplied.Supplied",
     "kernels.tabulated.Tabulated",
     "solvers.energies._Sum",
 )
 
 
-def _named(path: str) -> Any:
+def named(path: str) -> Any:
+    """Return a class of the package by its name, from whichever layer."""
     module, _, name = path.rpartition(".")
     return getattr(import_module(f"se2cuda.{module}"), name)
 
 
 def register_names() -> None:
-    """Let pickle find the classes that have moved, and `torch.load` trust our private ones."""
+    """Let pickle find the classes that have moved, and `torch.load` trust those and our own."""
+    trusted = [*map(named, TRUSTED + TRUSTED_FOR_VERSION_3)]
     for name, classes in MOVED.items():
         module = sys.modules.setdefault(f"se2cuda.{name}", ModuleType(f"se2cuda.{name}"))
-        vars(module).update({old: _named(new) for old, new in classes.items()})
-    bridges = MOVED["solvers.bridge"].items()
-    torch.serialization.add_safe_globals(
-        [(_named(new), f"se2cuda.solvers.bridge.{old}") for old, new in bridges]
-    )
-    torch.serialization.add_safe_globals([*map(_named, TRUSTED + TRUSTED_FOR_VERSION_3)])
+        vars(module).update({old: named(new) for old, new in classes.items()})
+        trusted += [(named(new), f"se2cuda.{name}.{old}") for old, new in classes.items()]
+    torch.serialization.add_safe_globals(trusted)

@@ -140,7 +140,7 @@ class _LastDerivative(_Unwrapped):
 class _WithGradient(_Unwrapped):
     @staticmethod
     def forward(call: _Call, *tensors: Tensor) -> Any:
-        output, call.result = call.function(*tensors)
+        output, call.result, vars(call)["report"] = call.function(*tensors)
         return output
 
     @staticmethod
@@ -231,10 +231,19 @@ def with_gradient(
     """Return the tensor that solve makes, with gradients from the function that solve returns
     beside it.
     """
-    found: Tensor = _WithGradient.apply(
-        _Call(name, solve, "is differentiable in reverse mode"), *tensors
-    )
-    return found
+    return with_gradient_and_report(name, lambda *given: (*solve(*given), None), *tensors)[0]
+
+
+def with_gradient_and_report(
+    name: str, solve: Callable[..., tuple[Tensor, Gradient, T]], *tensors: Tensor | None
+) -> tuple[Tensor, T]:
+    """Return `with_gradient`, and the third thing that solve returns, which autograd never sees."""
+    if not is_transformed() and not any(x is not None and x.requires_grad for x in tensors):
+        output, _, report = solve(*tensors)
+        return output, report
+    call = _Call(name, solve, "is differentiable in reverse mode")
+    output = _WithGradient.apply(call, *tensors)
+    return output, vars(call).pop("report")
 
 
 def untraced(name: str) -> Callable[[Callable[P, T]], Callable[P, T]]:

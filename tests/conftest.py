@@ -10,10 +10,10 @@ from emulator import BUILT, EmulatedCuda
 from gpus import Gpu
 from ptx import for_cuda
 from samples import SMALL_MULTIGRID
+from se2cuda.solvers.engine import parameters
 
 import se2cuda
 from se2cuda import _cpu, backends
-from se2cuda.solvers.engine import parameters
 
 GPU = torch.cuda.is_available()
 # JAX would take three quarters of a GPU's memory, in each process that imports it.

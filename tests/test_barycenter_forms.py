@@ -7,9 +7,9 @@ import pytest
 import torch
 from basics import METRIC, digits, l1, lifted, normalised
 from samples import measures
+from se2cuda.solvers.engine import parameters
 
 import se2cuda
-from se2cuda.solvers.engine import parameters
 
 KERNEL = se2cuda.GibbsKernel(1.0, (1, 1.2, 0.7))
 

@@ -28,7 +28,7 @@ def placed(*corners):
 def on_the_whole_map(monkeypatch):
     def solve(function):
         with monkeypatch.context() as patch:
-            patch.setattr("se2cuda.solvers.box.SMALLEST_MAP", math.inf)
+            patch.setattr("se2cuda.kernels.box.SMALLEST_MAP", math.inf)
             return function()
 
     return solve

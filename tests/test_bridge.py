@@ -216,7 +216,7 @@ def test_a_corridor_changes_no_result(penalty, monkeypatch):
     )
     found = se2cuda.sinkhorn(*ends, kernel, marginal_penalty=penalty, tol=1e-7)
     assert sum(1 if wanted is None else wanted.float().mean() for wanted in hops) < 0.7 * len(hops)
-    monkeypatch.setattr("se2cuda.kernels.corridor.LEAST_STEPS", math.inf)
+    monkeypatch.setattr("se2cuda.paths.corridor.LEAST_STEPS", math.inf)
     right = se2cuda.sinkhorn(*ends, kernel, marginal_penalty=penalty, tol=1e-7)
     torch.testing.assert_close(found.value, right.value, rtol=1e-10, atol=0)
     assert l1(found.potential_a, right.potential_a) < 1e-3 * a.numel()
@@ -224,7 +224,7 @@ def test_a_corridor_changes_no_result(penalty, monkeypatch):
 
 def test_every_backend_takes_a_corridor(target, monkeypatch):
     for name, value in {"LEAST_CELLS": 0, "WIDEST": 1}.items():
-        monkeypatch.setattr(f"se2cuda.kernels.corridor.{name}", value)
+        monkeypatch.setattr(f"se2cuda.paths.corridor.{name}", value)
     (a, b), options = within((0, 2), (6, 8)), OPTIONS | {"eps": 4.0}
     found = se2cuda.bridge(
         target(a), target(b), PathKernel(**options, backend=target.name), tol=1e-7

@@ -8,11 +8,11 @@ import pytest
 import torch
 from basics import METRIC, l1, normalised
 from samples import diracs, scattered, tracing
+from se2cuda.solvers.engine import parameters
+from se2cuda.solvers.engine.policy import Method
 
 import se2cuda
 from se2cuda import GibbsKernel
-from se2cuda.solvers.engine import parameters
-from se2cuda.solvers.engine.policy import Method
 
 KERNEL = GibbsKernel(2.0, METRIC)
 FAMILIES = ["transport", "one-sided", "unbalanced", "barycenter", "loose barycenter", "flow"]

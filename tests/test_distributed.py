@@ -12,10 +12,10 @@ import torch
 import torch.distributed as dist
 from basics import l1, normalised
 from samples import SMALL_MULTIGRID, measures, tracing
-
-import se2cuda
 from se2cuda.solvers.engine import parameters
 from se2cuda.solvers.engine.policy import Method
+
+import se2cuda
 
 KERNEL = se2cuda.GibbsKernel(1.0, (1, 1.5, 1))
 

@@ -8,10 +8,10 @@ import pytest
 import torch
 from basics import METRIC, digits, l1, lifted, normalised
 from samples import blobs, diracs, measures, tracing
-
-import se2cuda
 from se2cuda.solvers.engine import parameters
 from se2cuda.solvers.engine.policy import Method
+
+import se2cuda
 
 KERNEL = se2cuda.GibbsKernel(2.0, METRIC)
 

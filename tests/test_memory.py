@@ -9,13 +9,13 @@ import pytest
 import torch
 from basics import METRIC, digits, lifted, normalised
 from samples import scattered, tracing
+from se2cuda.solvers.engine import marginals, memory, parameters, problem
+from se2cuda.solvers.engine.policy import Method
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import se2cuda
 from se2cuda.solvers import barycenter_inputs, flow, implicit_diff, job, transport_solve
-from se2cuda.solvers.engine import marginals, memory, parameters, problem
-from se2cuda.solvers.engine.policy import Method
 
 KERNEL = se2cuda.GibbsKernel(2.0, METRIC)
 

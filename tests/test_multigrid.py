@@ -8,12 +8,12 @@ import pytest
 import torch
 from basics import METRIC, digits, l1, lifted, normalised
 from samples import islands, measures, mirror, quarter_turn, scattered, tracing
+from se2cuda.solvers.engine import parameters, transfers
 
 import se2cuda
 from se2cuda import GibbsKernel, backends
 from se2cuda.kernels.base import operator_for
 from se2cuda.solvers import implicit_diff
-from se2cuda.solvers.engine import parameters, transfers
 
 KERNEL, PLANE = GibbsKernel(2.0, METRIC), GibbsKernel(2.0)
 

@@ -6,11 +6,11 @@ import math
 import pytest
 import torch
 from samples import DTYPES, mirror, quarter_turn
+from se2cuda.solvers.engine.transfers import coarse_shape
 
 from se2cuda import backends
 from se2cuda.backends import formulas
 from se2cuda.backends.operations import Cellwise, Prolongation, Restriction, Selection
-from se2cuda.solvers.engine.transfers import coarse_shape
 
 INF, NAN = math.inf, math.nan
 LOGS, MASSES = [-INF, -800, -90, -3, -0.3, -1e-4, 0, 0.2, 7, 70], [0, 1e-40, 1e-20, 0.3, 0.7, 5e3]

@@ -7,14 +7,14 @@ import pytest
 import torch
 from basics import METRIC, l1, normalised
 from samples import DTYPES, assert_logs_agree, measures
+from se2cuda.solvers.engine import convolver, parameters
+from se2cuda.solvers.engine.tails import whole_from_stencil
+from se2cuda.solvers.engine.workspace import Workspace
 
 import se2cuda
 from se2cuda import backends
 from se2cuda.backends.interface import Pruning
 from se2cuda.geometry.half_angle import HalfAngle
-from se2cuda.solvers.engine import convolver, parameters
-from se2cuda.solvers.engine.tails import whole_from_stencil
-from se2cuda.solvers.engine.workspace import Workspace
 
 
 def tile_masses(masses):

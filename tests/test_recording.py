@@ -4,13 +4,13 @@ import pytest
 import torch
 from basics import METRIC
 from samples import blobs, measures, tracing
+from se2cuda.solvers.engine import memory
+from se2cuda.solvers.engine.policy import Method
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import se2cuda
 from se2cuda.backends import recording
 from se2cuda.backends.cpu import CpuBackend
-from se2cuda.solvers.engine import memory
-from se2cuda.solvers.engine.policy import Method
 
 KERNEL = se2cuda.GibbsKernel(2.0, METRIC)
 WIDE, TABLE = se2cuda.GibbsKernel(200.0, (1, 1.5, 40)), se2cuda.GibbsKernel(1.0, METRIC, p=1)

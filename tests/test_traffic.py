@@ -216,7 +216,7 @@ def test_paths_keep_to_the_device():
     crowd = se2cuda.DensityCap(0.1, per="position")
     for x in (given, given.to(device())):
         cost = x[0, 0].clone().requires_grad_()
-        with mock.patch("se2cuda.kernels.corridor.LEAST_CELLS", 0):
+        with mock.patch("se2cuda.paths.corridor.LEAST_CELLS", 0):
             found = se2cuda.bridge(*x, paths(running_cost=cost), density_cap=0.1, tol=1e-8)
         results.append(
             [

@@ -73,11 +73,6 @@ inline void read(py::handle given, Arguments& arguments) {
   for (int k = 0; k < arguments.count; ++k) read(items[k], arguments.at[k]);
 }
 
-inline void read(py::handle given, Indices& rows) {
-  require(call(given, SE2_INTERNED(element_size)).cast<int>() == 8, "indices must be int64");
-  rows = {static_cast<const int64_t*>(address_of(given)), given.attr("numel")().cast<int64_t>()};
-}
-
 inline void read(py::handle function, Formula& formula) {
   const auto name = function.attr(SE2_INTERNED(__name__)).cast<std::string>();
 #define SE2_MATCH(own, arity) \

@@ -149,8 +149,7 @@ se2cuda_status SE2_C_NAME(rescale)(const se2cuda_rescaling* given, const Context
                    rows(given->omega, 1, 1),
                    rows(given->error, members, ceil_div(cells, SE2CUDA_CELLS_PER_ERROR)),
                    by_plan(given->target_factor),
-                   by_plan(given->mean_weights),
-                   {}};
+                   by_plan(given->mean_weights)};
     step.target.problem_stride = given->target_problem_stride;
     step.target.member_stride = given->target_member_stride;
     validate(step);

@@ -30,59 +30,54 @@ SE2_FORMULA bounded_exp(V x) {
   return if_below(least, x, exp(capped<T>(floored<T>(x, least), V(T(60)))), V(T(0)));
 }
 
-SE2_FORMULA reached(V log_convolved) {
-  return if_below(V(-kEndless<T>), log_convolved, log_convolved, V(T(0)));
-}
-
 SE2_FORMULA same(V x) { return x; }
 SE2_FORMULA product(V x, V y) { return x * y; }
-SE2_FORMULA reciprocal(V x) { return V(T(1)) / x; }
 SE2_FORMULA affine(V x, V x_weight, V y, V y_weight, V offset) {
   return x * x_weight + y * y_weight + offset;
 }
 SE2_FORMULA difference(V x, V y, V gain) { return finite_or<T>((x - y) * gain, V(T(0))); }
 SE2_FORMULA is_faulty(V logs) { return if_below(logs, V(kEndless<T>), V(T(0)), V(T(1))); }
 
-SE2_FORMULA masses(V logs, V others, V weight) { return bounded_exp<T>(logs + others * weight); }
-SE2_FORMULA mass_gap(V logs, V others) {
-  return abs(bounded_exp<T>(logs) - bounded_exp<T>(others));
+SE2_FORMULA masses(V logs, V others, V weight, V factor) {
+  return bounded_exp<T>(logs + others * weight) * factor;
 }
 SE2_FORMULA moment(V logs, V mass) { return finite_or<T>(logs, V(T(0))) * mass; }
 SE2_FORMULA absolute_moment(V logs, V mass) { return abs(moment<T>(logs, mass)); }
 
-SE2_FORMULA perturbed(V measure, V defect, V held, V gain, V least, V most) {
-  const V share = defect * gain / held;
-  const V known = if_below(V(T(-1)), abs(share), share, V(T(0)));
-  return measure * capped<T>(floored<T>(V(T(1)) + known, least), most);
+SE2_FORMULA scaling(V measure, V log_factor, V logs, V power) {
+  return finite_or<T>(logarithm<T>(measure) + log_factor + logs * power, V(-kEndless<T>));
 }
 
-SE2_FORMULA penalised_masses(V log_measure, V log_scaling, V eps_over_rho) {
-  const V logs = (log_measure - log_scaling) * eps_over_rho + log_measure;
-  return bounded_exp<T>(finite_or<T>(logs, V(-kEndless<T>)));
+SE2_FORMULA plain_step(V x, V returned, V mean, V power, V share) {
+  return difference<T>((mean - returned) * power, x, share);
 }
 
-SE2_FORMULA penalised_target(V log_convolved, V power, V logs, V weight) {
-  return reached<T>(log_convolved) * power + logs * weight;
+SE2_FORMULA penalised_masses(V logs, V others, V weight, V returned) {
+  return if_below(V(-kEndless<T>), returned, bounded_exp<T>(logs + others * weight), V(T(0)));
 }
 
-SE2_FORMULA balancing(V first_mass, V second_mass, V gain) {
-  const V least = Number<T>::tiny / Number<T>::epsilon;
-  const V ratio = floored<T>(first_mass, least) / floored<T>(second_mass, least);
-  const V gap = logarithm<T>(capped<T>(floored<T>(ratio, least), V(T(1)) / least));
-  return if_below(V(16 * Number<T>::epsilon), abs(gap), gap * gain, V(T(0)));
+SE2_FORMULA defect(V wanted, V logs, V returned, V total, V weight) {
+  const V gap = difference<T>(wanted, bounded_exp<T>(logs + returned) / total, weight);
+  return if_below(abs(gap), V(T(1e-25)), V(T(0)), gap);
 }
 
-SE2_FORMULA counted(V log_convolved, V power, V weight) {
-  return if_below(V(T(0)), weight, reached<T>(log_convolved) * power, V(-kEndless<T>));
+SE2_FORMULA mass_error(V gap, V total, V weight) { return gap + abs(total - V(T(1))) * weight; }
+
+SE2_FORMULA pushed(V x, V defect, V wanted, V weight, V scale) {
+  return x + defect / (wanted * weight * scale + abs(defect) + V(Number<T>::tiny));
 }
 
-SE2_FORMULA weighted_exp(V log_convolved, V power, V weight, V top) {
-  return weight * bounded_exp<T>(counted<T>(log_convolved, power, weight) - top);
+SE2_FORMULA counted(V logs, V power, V weight) {
+  return if_below(V(T(0)), weight, logs * power, V(-kEndless<T>));
+}
+
+SE2_FORMULA weighted_exp(V logs, V power, V weight, V top) {
+  return weight * bounded_exp<T>(counted<T>(logs, power, weight) - top);
 }
 
 // Near 0, the series has the digits that the difference would lose.
-SE2_FORMULA weighted_expm1(V log_convolved, V power, V weight, V top) {
-  const V x = counted<T>(log_convolved, power, weight) - top, one = T(1);
+SE2_FORMULA weighted_expm1(V logs, V power, V weight, V top) {
+  const V x = counted<T>(logs, power, weight) - top, one = T(1);
   V series = one;
   for (int k = sizeof(T) == 4 ? 8 : 15; k > 1; --k) series = one + series * x * V(T(1) / T(k));
   return weight * if_below(abs(x), V(T(0.5)), x * series, bounded_exp<T>(x) - one);
@@ -118,10 +113,6 @@ SE2_FORMULA raised_log(V sum, V peak, V headroom, V trusted) {
   return if_below(sum, trusted, V(-kEndless<T>), logs);
 }
 
-SE2_FORMULA needed(V mass, V measure, V faintest) {
-  return if_below(V(T(0)), measure, floored<T>(mass, faintest), V(T(0)));
-}
-
 SE2_FORMULA log_share(V mass, V total, V log_count) {
   const V logs = logarithm<T>(mass) - logarithm<T>(total) + log_count;
   return if_below(logs, V(kEndless<T>), logs, V(T(0)));
@@ -132,7 +123,6 @@ SE2_FORMULA log_share(V mass, V total, V log_count) {
 #define SE2_ARGUMENTS_3(x) SE2_ARGUMENTS_2(x), x(2)
 #define SE2_ARGUMENTS_4(x) SE2_ARGUMENTS_3(x), x(3)
 #define SE2_ARGUMENTS_5(x) SE2_ARGUMENTS_4(x), x(4)
-#define SE2_ARGUMENTS_6(x) SE2_ARGUMENTS_5(x), x(5)
 
 }  // namespace se2cuda::SE2_LANES::formulas
 

@@ -2,6 +2,7 @@
 #include "common/operations.hpp"
 
 #include "common/hop.hpp"
+#include "common/quasi_newton.hpp"
 #include "common/status.hpp"
 
 namespace se2cuda {
@@ -64,7 +65,7 @@ void validate(const Rescaling& step) {
     return !x.element_size || fits(x, members, cells);
   };
   const int64_t members = scaling.members, cells = cells_of(scaling);
-  require(fits(step.log_convolved, members, cells) && may_fit(step.defect, members, cells) &&
+  require(fits(step.log_convolved, members, cells) &&
               (fits(step.target, members, cells) || fits(step.target, 1, cells)) &&
               fits(step.error, members, ceil_div(cells, SE2CUDA_CELLS_PER_ERROR)) &&
               may_fit(step.factor, members, 1) && may_fit(step.mean_weights, members, 1) &&
@@ -81,11 +82,19 @@ void validate(const Restriction& step) {
 
 void validate(const Prolongation& step) { require_coarser(step.coarse, step.output, 2); }
 
-void validate(const Selection& step) {
-  const Operand& few = step.scatters ? step.source : step.output;
-  require(step.output.element_size == step.source.element_size, "the operands must have one type");
-  require(cells_of(step.output) == cells_of(step.source), "the fields must be on one grid");
-  require(few.problems == step.rows.count && few.members == 1, "each row must have one field");
+void validate(const QuasiNewtonStep& step) {
+  const Operand& x = step.output;
+  const auto fits = [&](const Operand& other, int64_t members, int64_t cells) {
+    return other.element_size == x.element_size && other.problems == x.problems &&
+           other.members == members && cells_of(other) == cells;
+  };
+  const Rows rows(step);
+  require(rows.slots > 0 && rows.slots <= kLongestHistory && x.members == 1 &&
+              fits(step.history, rows.base + 1, cells_of(x)),
+          "the history does not fit the point");
+  require(fits(step.products, 1, rows.base - 1) && fits(step.error, 1, 1) && fits(step.aim, 1, 1) &&
+              fits(step.state, 1, sizeof(Search<float>) / sizeof(float)),
+          "the numbers of the search do not fit its problems");
 }
 
 void validate(const Hop& step) {

@@ -39,20 +39,19 @@ SE2_ANYWHERE static T number_of(const Operand& x, int64_t problem, int64_t membe
 #define SE2_FORMULAS(X)  \
   X(same, 1)             \
   X(product, 2)          \
-  X(reciprocal, 1)       \
   X(logarithm, 1)        \
   X(affine, 5)           \
   X(difference, 3)       \
-  X(finite_or, 2)        \
   X(is_faulty, 1)        \
-  X(masses, 3)           \
-  X(mass_gap, 2)         \
+  X(masses, 4)           \
   X(moment, 2)           \
   X(absolute_moment, 2)  \
-  X(perturbed, 6)        \
-  X(penalised_masses, 3) \
-  X(penalised_target, 4) \
-  X(balancing, 3)        \
+  X(scaling, 4)          \
+  X(plain_step, 5)       \
+  X(penalised_masses, 4) \
+  X(defect, 5)           \
+  X(mass_error, 3)       \
+  X(pushed, 5)           \
   X(counted, 3)          \
   X(weighted_exp, 4)     \
   X(weighted_expm1, 4)   \
@@ -61,7 +60,6 @@ SE2_ANYWHERE static T number_of(const Operand& x, int64_t problem, int64_t membe
   X(porous, 4)           \
   X(lowered_exp, 4)      \
   X(raised_log, 4)       \
-  X(needed, 3)           \
   X(log_share, 3)        \
   X(floored, 2)
 
@@ -69,16 +67,11 @@ SE2_ANYWHERE static T number_of(const Operand& x, int64_t problem, int64_t membe
 enum class Formula { SE2_FORMULAS(SE2_NAME_OF_FORMULA) };
 #undef SE2_NAME_OF_FORMULA
 
-constexpr int kMostArguments = 6;
+constexpr int kMostArguments = 5;
 
 struct Arguments {
   int count;
   Operand at[kMostArguments];
-};
-
-struct Indices {
-  const int64_t* data;
-  int64_t count;
 };
 
 // `operands` lists the members in the order of the Python class. `output` sets the element type.
@@ -94,10 +87,10 @@ struct Cellwise {
 
 // se2cuda_rescaling states the formula. An operand that is not given is a constant.
 struct Rescaling {
-  Operand output, log_convolved, target, omega, error, factor, mean_weights, defect;
+  Operand output, log_convolved, target, omega, error, factor, mean_weights;
 
   auto operands() {
-    return std::tie(output, log_convolved, target, omega, error, factor, mean_weights, defect);
+    return std::tie(output, log_convolved, target, omega, error, factor, mean_weights);
   }
 };
 
@@ -115,12 +108,15 @@ struct Prolongation {
   auto operands() { return std::tie(output, coarse, extrapolates, adds); }
 };
 
-struct Selection {
-  Operand output, source;
-  Indices rows;
-  bool scatters;
+struct QuasiNewtonStep {
+  Operand output, history, products, state, error, aim;
+  bool closes;
+  Operand flatness, stretch, most_trials, patience;
 
-  auto operands() { return std::tie(output, source, rows, scatters); }
+  auto operands() {
+    return std::tie(output, history, products, state, error, aim, closes, flatness, stretch,
+                    most_trials, patience);
+  }
 };
 
 struct Hop {
@@ -135,7 +131,7 @@ struct Hop {
 };
 
 #define SE2_OPERATIONS(X) \
-  X(Cellwise) X(Rescaling) X(Restriction) X(Prolongation) X(Selection) X(Hop)
+  X(Cellwise) X(Rescaling) X(Restriction) X(Prolongation) X(QuasiNewtonStep) X(Hop)
 
 // `validate` throws if the operands do not fit one another, and `run` calls it first.
 #define SE2_DECLARE_OPERATION(Operation)                            \

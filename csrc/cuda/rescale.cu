@@ -67,7 +67,6 @@ __global__ void __launch_bounds__(32 * kRescaleWarps, sizeof(T) == 4 ? 3 : 2)
       const bool wanted = log_target != -infinity, reached = smoothed != -infinity;
       const T lacking = target - fast_exp(smaller(ceiling, scaling + smoothed));
       error += wanted && !reached ? infinity : fabs(lacking);
-      if (step.defect.element_size) own(step.defect, member)[k] = reached ? lacking : 0;
       const T balanced = log_target - smoothed;
       const T extra = clamp(overshoot * fmin(balanced - scaling, T(1e30)), T(-1), T(1));
       log_scaling[k] = !wanted ? -infinity : reached ? balanced + extra : scaling;

@@ -1,4 +1,4 @@
-// `Restriction`, `Prolongation` and `Selection`. A thread gathers one cell of the output.
+// `Restriction` and `Prolongation`. A thread gathers one cell of the output.
 #include "common/drivers.hpp"
 #include "common/transfers.hpp"
 #include "cuda/device.cuh"
@@ -69,44 +69,25 @@ __global__ void __launch_bounds__(kTransferThreads, 2)
   to = step.adds ? to + value : value;
 }
 
-template <class T>
-__global__ void __launch_bounds__(kTransferThreads, 2)
-    selection(const __grid_constant__ Selection step, int64_t first_block) {
-  const int64_t cells = cells_of(step.output), blocks = ceil_div(cells, kTransferThreads);
-  const int64_t block = first_block + blockIdx.x, k = block / blocks;
-  const int64_t cell = block % blocks * kTransferThreads + threadIdx.x;
-  const auto field = [&](const Operand& x, bool is_indexed) {
-    const int64_t row = is_indexed ? step.rows.data[k] : k;
-    return field_of<T>(x, row / x.members, row % x.members);
-  };
-  if (cell < cells)
-    field(step.output, step.scatters)[cell] = field(step.source, !step.scatters)[cell];
-}
-
 template <class Operation>
 static void launch_on_cells(void (*kernel)(Operation, int64_t), const Operation& step,
-                            int64_t fields, const se2cuda_cuda_context& context) {
+                            const se2cuda_cuda_context& context) {
+  const int64_t fields = step.output.problems * step.output.members;
   const int64_t blocks = fields * ceil_div(cells_of(step.output), kTransferThreads);
   Launcher(context).launch(kernel, blocks, kTransferThreads, step);
 }
 
 template <class T>
 void perform(const Restriction& step, const se2cuda_cuda_context& context) {
-  launch_on_cells(restriction<T>, step, step.output.problems * step.output.members, context);
+  launch_on_cells(restriction<T>, step, context);
 }
 
 template <class T>
 void perform(const Prolongation& step, const se2cuda_cuda_context& context) {
-  launch_on_cells(prolongation<T>, step, step.output.problems * step.output.members, context);
-}
-
-template <class T>
-void perform(const Selection& step, const se2cuda_cuda_context& context) {
-  launch_on_cells(selection<T>, step, step.rows.count, context);
+  launch_on_cells(prolongation<T>, step, context);
 }
 
 SE2_INSTANTIATE_PERFORM(Restriction)
 SE2_INSTANTIATE_PERFORM(Prolongation)
-SE2_INSTANTIATE_PERFORM(Selection)
 
 }  // namespace se2cuda::cuda

@@ -34,11 +34,8 @@ def _bounded_exp(logs: Tensor) -> Tensor:
     return logs.clamp(_least_log(logs), LARGEST_LOG_MASS).exp().where(logs > _least_log(logs), 0)
 
 
-def _reached(log_convolved: Tensor) -> Tensor:
-    """Replace -inf by 0, so that a target still wants mass where a stencil fell short, and the gap
-    is seen.
-    """
-    return log_convolved.where(log_convolved > -math.inf, 0)
+def _finite_or(x: Tensor, other: float) -> Tensor:
+    return x.where(x.isfinite(), other)
 
 
 def _shift(peak: Tensor, headroom: Value) -> Tensor:
@@ -56,11 +53,6 @@ def product(x: Tensor, y: Value) -> Tensor:
 
 
 @_formula
-def reciprocal(x: Tensor) -> Tensor:
-    return 1 / x
-
-
-@_formula
 def logarithm(x: Tensor) -> Tensor:
     return x.log()
 
@@ -71,14 +63,9 @@ def affine(x: Tensor, x_weight: Value, y: Value, y_weight: Value, offset: Value)
 
 
 @_formula
-def finite_or(x: Tensor, other: Value) -> Tensor:
-    return x.where(x.isfinite(), other)
-
-
-@_formula
 def difference(x: Tensor, y: Value, gain: Value) -> Tensor:
     """Return (x - y) gain, or 0 where that is not finite."""
-    return finite_or((x - y) * gain, 0)
+    return _finite_or((x - y) * gain, 0)
 
 
 @_formula
@@ -88,19 +75,14 @@ def is_faulty(logs: Tensor) -> Tensor:
 
 
 @_formula
-def masses(logs: Tensor, others: Value, weight: Value) -> Tensor:
-    """Return exp(logs + weight others), kept within the normal numbers."""
-    return _bounded_exp(logs + others * weight)
-
-
-@_formula
-def mass_gap(logs: Tensor, others: Tensor) -> Tensor:
-    return (_bounded_exp(logs) - _bounded_exp(others)).abs()
+def masses(logs: Tensor, others: Value, weight: Value, factor: Value) -> Tensor:
+    """Return factor exp(logs + weight others). The exponential stays within the normal numbers."""
+    return _bounded_exp(logs + others * weight) * factor
 
 
 @_formula
 def moment(logs: Tensor, mass: Tensor) -> Tensor:
-    return finite_or(logs, 0) * mass
+    return _finite_or(logs, 0) * mass
 
 
 @_formula
@@ -109,52 +91,61 @@ def absolute_moment(logs: Tensor, mass: Tensor) -> Tensor:
 
 
 @_formula
-def perturbed(
-    measure: Tensor, defect: Tensor, held: Tensor, gain: Value, least: Value, most: Value
-) -> Tensor:
-    """Return the measure times 1 + gain defect / held, a factor that is kept within its bounds."""
-    share = defect * gain / held
-    return measure * (1 + share.where(~share.isnan(), 0)).clamp_min(least).clamp_max(most)
+def scaling(measure: Tensor, log_factor: Value, logs: Tensor, power: Value) -> Tensor:
+    """Return the log of the measure times a factor and exp(power logs), or -inf if it has none."""
+    return _finite_or(measure.log() + log_factor + logs * power, -math.inf)
 
 
 @_formula
-def penalised_masses(log_measure: Tensor, log_scaling: Tensor, eps_over_rho: Value) -> Tensor:
-    """Return the marginal that a scaling asks for, if it pays rho KL(marginal | measure)."""
-    logs = (log_measure - log_scaling) * eps_over_rho + log_measure
-    return _bounded_exp(finite_or(logs, -math.inf))
+def plain_step(x: Value, returned: Tensor, mean: Value, power: Value, share: Value) -> Tensor:
+    """Return this share of the way from x to (mean - returned) power, or 0 if not finite."""
+    return difference((mean - returned) * power, x, share)
 
 
 @_formula
-def penalised_target(log_convolved: Tensor, power: Value, logs: Tensor, weight: Value) -> Tensor:
-    """Return the log of the proximal point of such a penalty."""
-    return _reached(log_convolved) * power + logs * weight
+def penalised_masses(logs: Tensor, others: Tensor, weight: Value, returned: Tensor) -> Tensor:
+    """Return exp(logs + weight others), or 0 in the cells to which no mass can return."""
+    return _bounded_exp(logs + others * weight).where(returned > -math.inf, 0)
 
 
 @_formula
-def balancing(first_mass: Tensor, second_mass: Tensor, gain: Value) -> Tensor:
-    """Return gain times the log of their ratio. A gap that is only rounding is not magnified."""
-    number = torch.finfo(first_mass.dtype)
-    least = number.tiny / number.eps
-    gap = (first_mass.clamp_min(least) / second_mass.clamp_min(least)).clamp(least, 1 / least).log()
-    return (gap * gain).where(gap.abs() > 16 * number.eps, 0)
+def defect(wanted: Tensor, logs: Tensor, returned: Tensor, total: Value, weight: Value) -> Tensor:
+    """Return the weight times what the marginal exp(logs + returned) / total lacks.
+
+    A gap so small that its products would be subnormal, and so slow, is 0.
+    """
+    gap = difference(wanted, _bounded_exp(logs + returned) / total, weight)
+    return gap.masked_fill(gap.abs() < 1e-25, 0)
 
 
 @_formula
-def counted(log_convolved: Tensor, power: Value, weight: Tensor) -> Tensor:
+def mass_error(gap: Tensor, total: Tensor, weight: Value) -> Tensor:
+    """Return the gap, plus the weight times the distance of a total from 1."""
+    return gap + abs(total - 1) * weight
+
+
+@_formula
+def pushed(x: Tensor, defect: Tensor, wanted: Tensor, weight: Value, scale: Value) -> Tensor:
+    """Return x plus defect / (wanted weight scale), softened to under 1 even in faint cells."""
+    return x + defect / (wanted * weight * scale + defect.abs() + torch.finfo(x.dtype).tiny)
+
+
+@_formula
+def counted(logs: Tensor, power: Value, weight: Tensor) -> Tensor:
     """Return a member's exponent in a power mean, or -inf if it has no weight."""
-    return (_reached(log_convolved) * power).where(weight > 0, -math.inf)
+    return (logs * power).where(weight > 0, -math.inf)
 
 
 @_formula
-def weighted_exp(log_convolved: Tensor, power: Value, weight: Tensor, top: Tensor) -> Tensor:
+def weighted_exp(logs: Tensor, power: Value, weight: Tensor, top: Tensor) -> Tensor:
     """Return its term of that mean, over exp(top)."""
-    return weight * _bounded_exp(counted(log_convolved, power, weight) - top)
+    return weight * _bounded_exp(counted(logs, power, weight) - top)
 
 
 @_formula
-def weighted_expm1(log_convolved: Tensor, power: Value, weight: Tensor, top: Tensor) -> Tensor:
+def weighted_expm1(logs: Tensor, power: Value, weight: Tensor, top: Tensor) -> Tensor:
     """Return the same term less its weight, which keeps its digits if the members are alike."""
-    exponent = counted(log_convolved, power, weight) - top
+    exponent = counted(logs, power, weight) - top
     return weight * torch.where(exponent.abs() < 0.5, exponent.expm1(), _bounded_exp(exponent) - 1)
 
 
@@ -194,12 +185,6 @@ def lowered_exp(logs: Tensor, peak: Tensor, headroom: Value, least: Value) -> Te
 def raised_log(total: Tensor, peak: Tensor, headroom: Value, trusted: Value) -> Tensor:
     """Return the log of a sum of those, scaled back. Under `trusted` it is -inf."""
     return (total.log() + _shift(peak, headroom)).where(~(total < trusted), -math.inf)
-
-
-@_formula
-def needed(mass: Tensor, measure: Tensor, faintest: Value) -> Tensor:
-    """Return the mass, but at least `faintest`, wherever the measure allows any."""
-    return mass.clamp_min(faintest).where(measure > 0, 0)
 
 
 @_formula

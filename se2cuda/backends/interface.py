@@ -44,10 +44,6 @@ class Pruning(NamedTuple):
     pair_lists: Tensor | None = None  # int32, for each of those tiles at least 4 words
     searches: bool = True
 
-    @property
-    def pair_list_words(self) -> int:
-        return 0 if self.pair_lists is None else self.pair_lists.shape[-1]
-
 
 UNPRUNED = Pruning()
 

@@ -16,7 +16,7 @@ from se2cuda.geometry.table import CostTable
 
 
 def grid_of(field: Tensor) -> tuple[int, ...]:
-    return (field.element_size(), *field.shape)
+    return (field.itemsize, *field.shape)
 
 
 def _bank_shape(shape: Sequence[int]) -> tuple[int, ...]:
@@ -80,7 +80,8 @@ class NativeBackend(ABC):
     def _smooth(
         self, field: Tensor, cost: HalfAngle, depth: float, in_logs: bool, pruning: Pruning
     ) -> Tensor:
-        how = pruning.cut, pruning.loosest, pruning.pair_list_words, pruning.searches
+        words = 0 if pruning.pair_lists is None else pruning.pair_lists.shape[-1]
+        how = pruning.cut, pruning.loosest, words, pruning.searches
         sizes = grid_of(field), cost, depth, in_logs, *how
         known = pruning.log_masses, pruning.pair_lists, self.tables(field, cost, depth, in_logs)
         return self._call("smooth", sizes, *known, field, scratch(field, field.shape))

@@ -12,10 +12,9 @@ import torch
 from torch import Tensor
 
 from se2cuda._inputs import widest
-from se2cuda.backends.formulas import LARGEST_LOG_MASS, Formula, Value
+from se2cuda.backends.formulas import Formula, Value
 
 TILE = 4  # cells a side
-CELLS_PER_ERROR = 128
 HOP_GROUP = 4  # outputs that share a list of the slices that feed them
 
 
@@ -52,56 +51,6 @@ class Cellwise(NamedTuple):
             else:
                 values = one * -math.inf
         self.output.copy_(values)
-
-
-class Rescaling(NamedTuple):
-    """The pointwise half of a scaling iteration. All operands but the target are contiguous.
-
-    It measures the L1 distance between the marginal exp(output + log_convolved) and the target.
-    Then it moves the log-scaling in `output` omega times as far as would close that gap, but no
-    cell by more than 1 from where the gap closes. A cell that wants mass where log_convolved is
-    -inf is left alone, and makes the distance infinite.
-    """
-
-    output: Tensor
-    log_convolved: Tensor
-    target: Tensor  # may have one member; it holds logs, if there is no factor
-    omega: Value  # may be one for each problem
-    error: Tensor  # [problems, members, 1, 1, parts], a sum for each CELLS_PER_ERROR cells
-    factor: Tensor | None = None  # for each plan; it multiplies the target
-    # For each plan. The target is then first set to the weighted mean of log_convolved, wherever
-    # that is finite.
-    mean_weights: Tensor | None = None
-    # Gets the target less the marginal before the step, and 0 where log_convolved is -inf. It may
-    # be log_convolved itself.
-    defect: Tensor | None = None
-
-    def reference(self) -> None:
-        log_scaling, log_convolved, target, omega, error, factor, mean_weights, defect = self
-        if mean_weights is not None:
-            mean = (mean_weights * log_convolved).sum(1, keepdim=True)
-            target.copy_(torch.where(mean.isfinite(), mean, target))
-        if factor is None:
-            log_target, target = target, target.clamp_max(LARGEST_LOG_MASS).exp()
-        else:
-            log_target, target = target.log() + factor.log(), target * factor
-        wanted, unreached = log_target > -math.inf, log_convolved == -math.inf
-        lacking = target - (log_scaling + log_convolved).clamp_max(LARGEST_LOG_MASS).exp()
-        balanced = log_target - log_convolved
-        extra = (omega - 1) * (balanced - log_scaling).clamp_max(1e30)
-        stepped = torch.where(unreached, log_scaling, balanced + extra.clamp(-1, 1))
-        log_scaling.copy_(stepped.masked_fill(~wanted, -math.inf))
-        if defect is not None:
-            defect.copy_(lacking.masked_fill(unreached, 0))
-        gap = lacking.abs().masked_fill(wanted & unreached, math.inf).flatten(2)
-        gap = torch.nn.functional.pad(gap, (0, -gap.shape[2] % CELLS_PER_ERROR))
-        error.copy_(gap.view(*error.shape, CELLS_PER_ERROR).sum(5))
-
-
-def error_shape(fields: Tensor) -> tuple[int, ...]:
-    """Return the shape of the error of a `Rescaling` of these fields."""
-    problems, members, slices, height, width = fields.shape
-    return problems, members, 1, 1, -(-slices * height * width // CELLS_PER_ERROR)
 
 
 class Restriction(NamedTuple):
@@ -156,23 +105,6 @@ class Prolongation(NamedTuple):
         first, last = (self.extrapolates * end for end in (steps[..., :1], steps[..., -1:]))
         steps = torch.cat([first, steps, last], -1)
         return doubled + torch.stack([-steps[..., :-1], steps[..., 1:]], -1).flatten(-2)
-
-
-class Selection(NamedTuple):
-    """Copies the fields of some plans to an output with one member, or scatters them from one."""
-
-    output: Tensor
-    source: Tensor
-    rows: Tensor  # int64, each problem * members + member
-    scatters: bool = False
-
-    def reference(self) -> None:
-        if self.scatters:
-            self.output.view(-1, *self.output.shape[2:]).index_copy_(
-                0, self.rows, self.source[:, 0]
-            )
-        else:
-            self.output[:, 0] = self.source.flatten(0, 1).index_select(0, self.rows)
 
 
 class HopTables(NamedTuple):

@@ -1,4 +1,4 @@
-"""Queues a backend's launches, so that a whole cycle is one call, and replays those that repeat.
+"""Queues a backend's launches, so that several steps are one call, and replays those that repeat.
 
 While launches are queued, their outputs hold nothing yet. Code that would compute on those with
 torch, or read them, calls `flush` first.
@@ -15,8 +15,14 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from se2cuda.backends.formulas import Formula, Value
+from se2cuda.backends.interface import Backend
+from se2cuda.backends.operations import Cellwise
+
 T = TypeVar("T")
 Runner = Callable[[list[Any], torch.device], None]  # makes a backend's launches in turn
+Chunk = slice | None  # some members, or all
+MANY_MEMBERS = 128  # from which memory counts for more than time, unless their fields are tiny
 
 
 class _Queue:
@@ -63,55 +69,95 @@ def paused() -> Iterator[None]:
 
 def scratch(like: Tensor, shape: Sequence[int]) -> Tensor:
     """Return an uninitialised tensor. If launches are queued, later work may be lent it again."""
-    queue = _thread.queue
-    return like.new_empty(shape) if queue is None else queue.recorder.lend(like, tuple(shape))
+    if (queue := _thread.queue) is None:
+        return like.new_empty(shape)
+    lender = queue.recorder
+    key, lender.lent = (lender.lent, like.dtype, *shape), lender.lent + 1
+    if key not in lender.buffers:
+        lender.buffers[key] = like.new_empty(shape)
+    return lender.buffers[key]
 
 
 class Recorder:
     """Remembers the launches of some work, all of which shares a few buffers as its scratch."""
 
-    def __init__(self, device: torch.device, field_size: int) -> None:
-        self.device, self._field_size = device, field_size
+    def __init__(self, device: torch.device) -> None:
+        self.device = device
         self._recordings: dict[Hashable, tuple[list[Any], Any]] = {}
-        self._buffers: dict[tuple[int, torch.dtype], Tensor] = {}
-        self._views: dict[tuple[int, torch.dtype, tuple[int, ...]], Tensor] = {}
-        self._lent = 0
+        self.buffers: dict[tuple[Any, ...], Tensor] = {}  # by turn, type and shape
+        self.lent = 0  # the buffers that the present work has taken
+
+    def __enter__(self) -> None:
+        """Queue all launches until the block ends, and then make them in one call."""
+        _thread.queue, self.lent = _Queue(self), 0
+
+    def __exit__(self, error: object, *_: object) -> None:
+        try:
+            if error is None:
+                flush()
+        finally:
+            _thread.queue = None
 
     def run(self, key: Hashable, work: Callable[..., T], *arguments: Any) -> T:
-        """Queue the launches of work(*arguments), and make them when the outermost work ends.
+        """Queue the launches of work(*arguments), or those that it had the last time with this key.
 
-        A key other than None promises the same launches and the same result as the last time. A
-        result that is scratch holds until the next work takes any.
+        A result that is scratch holds until the next work takes any.
         """
         if (queue := _thread.queue) is None:
-            _thread.queue = _Queue(self)
-            try:
-                result = self.run(key, work, *arguments)
-                flush()
-            finally:
-                _thread.queue = None
-            return result
+            with self:
+                return self.run(key, work, *arguments)
         if key in self._recordings:
             launches, result = self._recordings[key]
             queue.launches += launches
             return result
-        outer, lent, flushes, first = queue.recorder, self._lent, queue.flushes, len(queue.launches)
-        queue.recorder = self
-        try:
-            result = work(*arguments)
-        finally:
-            queue.recorder, self._lent = outer, lent
-        if key is not None and queue.flushes == flushes:
+        lent, flushes, first = self.lent, queue.flushes, len(queue.launches)
+        result, self.lent = work(*arguments), lent
+        if queue.flushes == flushes:
             self._recordings[key] = queue.launches[first:], result
         return result
 
-    def lend(self, like: Tensor, shape: tuple[int, ...]) -> Tensor:
-        """Return the next buffer of the present work, in this shape."""
-        slot, self._lent = (self._lent, like.dtype), self._lent + 1
-        if (key := (*slot, shape)) not in self._views:
-            size = math.prod(shape)
-            room = self._buffers[slot].numel() if slot in self._buffers else -1
-            if room < size:  # recordings keep the old one, so it grows by doubling
-                self._buffers[slot] = like.new_empty(max(size, min(2 * room, self._field_size)))
-            self._views[key] = self._buffers[slot][:size].view(shape)
-        return self._views[key]
+
+def fields_at_once(field_shape: Sequence[int], device: torch.device) -> int:
+    """Return enough for a call's overhead not to count, and few enough to bound the temporaries."""
+    cells = 1 << 19 if device.type == "cpu" else 1 << 25
+    return max(cells // math.prod(field_shape), 1)
+
+
+def are_many(count: int, field_shape: Sequence[int], device: torch.device) -> bool:
+    return count >= max(MANY_MEMBERS, fields_at_once(field_shape, device))
+
+
+def members(chunk: Chunk, *fields: Tensor) -> Sequence[Tensor]:
+    """Return a chunk of each field [problems, members, ...], unless the members share it."""
+    return fields if chunk is None else [x if x.shape[1] == 1 else x[:, chunk] for x in fields]
+
+
+def _at_once(_: Hashable, work: Callable[..., T], *arguments: Any) -> T:
+    return work(*arguments)
+
+
+class Workspace:
+    """Computes on fields of the size and type of a given one, with no torch.
+
+    Within `with work.queue`, launches are made in one call, and `recorded` is `Recorder.run`. But
+    if the fields are large, memory counts for more than calls do, and each launch is made at once.
+    """
+
+    def __init__(self, backend: Backend, like: Tensor) -> None:
+        self.backend, self._empty = backend, like.new_empty
+        is_small = like.numel() <= fields_at_once((), like.device)
+        recorder = Recorder(like.device)
+        self.queue = recorder if is_small else contextlib.nullcontext()
+        self.recorded = recorder.run if is_small else _at_once
+        self._buffers: dict[str, Tensor] = {}
+
+    def compute(self, formula: Formula, output: Tensor, *arguments: Value) -> Tensor:
+        """Evaluate the formula as `Cellwise` does, and return the output."""
+        self.backend.perform(Cellwise(formula, output, arguments))
+        return output
+
+    def buffer(self, name: str, shape: Sequence[int]) -> Tensor:
+        """Return the lasting tensor of this name, which is uninitialised at first."""
+        if name not in self._buffers:
+            self._buffers[name] = self._empty(shape)
+        return self._buffers[name]

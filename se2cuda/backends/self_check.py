@@ -18,11 +18,9 @@ from se2cuda.backends.operations import (
     Ground,
     Hop,
     Prolongation,
-    Rescaling,
     Restriction,
-    Selection,
-    error_shape,
 )
+from se2cuda.backends.quasi_newton import LONGEST_HISTORY, STATE_PARTS, QuasiNewtonStep, Rows
 from se2cuda.backends.reference import ReferenceBackend
 from se2cuda.geometry.half_angle import HalfAngle
 from se2cuda.geometry.hops import HopCost, clear_hops
@@ -41,23 +39,25 @@ def _noise(like: Tensor, *shape: int) -> Tensor:
     return (steps * steps).sin().view(shape).to(like)
 
 
-def _rescale(backend: Backend, f: Tensor, shared: bool) -> Tensor:
-    plans, shares = f[None], f.new_full((1, len(f), 1, 1, 1), 1 / len(f))
-    scaling, defect, error = plans.clone(), torch.empty_like(plans), f.new_empty(error_shape(plans))
-    step = Rescaling(scaling, 2 * plans, plans[:, :1].clamp_min(0), 1.5, error, defect=defect)
-    backend.perform(
-        step._replace(mean_weights=shares, omega=f.new_full((1,) * 5, 1.5))
-        if shared
-        else step._replace(factor=shares * len(f))
-    )
-    return torch.cat([x[0].flatten(1) for x in (scaling, defect, error.mean(4))], 1)
+def _quasi_newton(backend: Backend, f: Tensor, slots: int) -> Tensor:
+    """Return the point after some steps up a parabola, with a first guess that is far too long."""
+    best, rows = f.flatten(1)[:, None, None, None], Rows.of(slots)
+    x, history = torch.zeros_like(best), best.new_zeros(len(f), rows.base + 1, *best.shape[2:])
+    state, aim = f.new_zeros(len(f), 1, 1, 1, sum(STATE_PARTS)), f.new_zeros(len(f), 1, 1, 1, 1)
+    step, gradient = history[:, rows.gradients - 1, None], history[:, -2, None]
+    for count in range(8):
+        step.copy_(gradient.copy_((best - x) * (2 + best)) * (1.0 if count else 0.25))
+        terms = history[:, : rows.gradients] * gradient, history[:, rows.gradients : -2] * step
+        numbers = torch.cat(terms, 1).sum(4, keepdim=True).transpose(1, 4), state, aim + 1, aim
+        backend.perform(QuasiNewtonStep(x, history, *numbers, count == 7, 0.8, 4, 12, 100))
+    return x
 
 
 def _formulas(backend: Backend, f: Tensor) -> Tensor:
     """Return each formula's values, scaled to about 1, for arguments that broadcast each way."""
     plans = f[:, :, None, :2]
     cells, found = plans.flip(4).abs() + 0.2, f.new_empty(len(f), len(FORMULAS), *plans.shape[1:])
-    arguments = plans + 1.1, cells[:, :1], cells[..., :1, :1], 0.3, cells[:1], 2.5
+    arguments = plans + 1.1, cells[:, :1], cells[..., :1, :1], 0.3, cells[:1]
     for k, formula in enumerate(FORMULAS):
         backend.perform(Cellwise(formula, found[:, k], arguments[: formula.__code__.co_argcount]))
     return found.asinh()
@@ -73,15 +73,12 @@ def _reductions(backend: Backend, f: Tensor) -> Tensor:
 
 
 def _transfers(backend: Backend, f: Tensor) -> Tensor:
-    """Return the field's tiles, and the field after a trip to the coarser grid and a selection."""
-    fine, rows = f[:, :, None].clone(), 3 * torch.arange(len(f), device=f.device)
+    """Return the field's tiles, and the field after a trip to the coarser grid."""
+    fine = f[:, :, None].clone()
     coarse, tiles = (torch.zeros_like(fine[..., ::step, ::step]) for step in (2, TILE))
-    few = torch.zeros_like(fine[:, :1])
     backend.perform(Restriction(coarse, fine))
     backend.perform(Restriction(tiles, fine, pools=True))
     backend.perform(Prolongation(fine, coarse, adds=True))
-    backend.perform(Selection(few, fine, rows))
-    backend.perform(Selection(fine, few, rows + 2, scatters=True))
     return torch.cat([fine.flatten(1), tiles.flatten(1)], 1)
 
 
@@ -163,9 +160,8 @@ OPERATIONS: dict[str, Callable[[Backend, Tensor], Tensor]] = {
     "bank gradient": lambda b, f: b.bank_gradient(f, f.flip(3), (1, 3, 3, 3, 5)) / len(f),
     "min-plus": _min_plus,
     "dilation": lambda b, f: b.min_plus(f, _noise(f, 1, 3, 1, 5, 3), True, None),
-    "rescale": lambda b, f: _rescale(b, f, shared=False),
-    # Of a few members only, since the rounding of a long mean would hide a fault, or look like one.
-    "shared rescale": lambda b, f: _rescale(b, f[:9], shared=True)[:, :-1],
+    "quasi-Newton steps": lambda b, f: _quasi_newton(b, f, LONGEST_HISTORY),
+    "with a short history": lambda b, f: _quasi_newton(b, f, 1),
     "formulas": _formulas,
     "reductions": _reductions,
     "transfers": _transfers,

@@ -69,6 +69,7 @@ def _plane_axis(size: int, weight: float, accuracy: float) -> tuple[Lines, Lines
     return _there_and_back(size, math.sqrt(2) * weight, spacing, math.sqrt(accuracy / 2), gain)
 
 
+@functools.lru_cache(maxsize=256)
 def takes_only_lines(cost: HalfAngle) -> bool:
     """Return whether the whole kernel is just line passes, as it is on the plane unless it is
     narrow.
@@ -174,16 +175,10 @@ def gibbs(
 ) -> Tensor:
     """Return `Backend.apply` or `log_apply` of the field, by the cheapest route."""
     route = _route(cost, field.shape[2], field.shape[3], field.dtype, depth)
-
-    def direct(field: Tensor, cost: HalfAngle, pruning: Pruning) -> Tensor:
-        return (
-            backend.log_apply(field, cost, depth, pruning)
-            if in_logs
-            else backend.apply(field, cost, depth)
-        )
-
     if route is None or (cost.orientations == 1 and pruning.cut > -math.inf and prunes(cost)):
-        return direct(field, cost, pruning)
+        if in_logs:
+            return backend.log_apply(field, cost, depth, pruning)
+        return backend.apply(field, cost, depth)
 
     def run(field: Tensor, passes: tuple[Lines | None, ...]) -> Tensor:
         for lines in passes:
@@ -195,6 +190,8 @@ def gibbs(
         return field
 
     coarse = run(field, route.down)
-    if route.middle:
-        coarse = direct(coarse, route.middle, _on_lattice(pruning, coarse))
+    if route.middle and in_logs:
+        coarse = backend.log_apply(coarse, route.middle, depth, _on_lattice(pruning, coarse))
+    elif route.middle:
+        coarse = backend.apply(coarse, route.middle, depth)
     return run(coarse, route.up)

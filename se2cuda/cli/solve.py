@@ -62,7 +62,7 @@ def _barycenters(options: Namespace, inputs: Inputs, fields: list[Tensor], weigh
         say(f"solving on {width} x {height} cells, {why}; --grid sets another size")
     sharpen = inputs.are_drawings if options.sharpen is None else options.sharpen
     if not options.color:
-        return problems.solve(sharpen)
+        return problems.solve(sharpen)[0]
     tints, grounds = colours
     return colour_barycenter(problems, tints, grounds, sharpen=sharpen, to_peak=inputs.are_drawings)
 

@@ -12,10 +12,9 @@ from se2cuda._inputs import GRID, as_tensor, positive, real, warn_the_caller
 from se2cuda._transforms import untraced
 from se2cuda.geometry.metric import as_metric
 from se2cuda.kernels.gibbs import GibbsKernel
-from se2cuda.solvers.barycenter import solve_barycenter
-from se2cuda.solvers.barycenter_inputs import as_weights
-from se2cuda.solvers.job import ConvergenceWarning
-from se2cuda.solvers.validation import rounding_of, total_mass
+from se2cuda.solvers.barycenter import as_weights, solve_barycenter
+from se2cuda.solvers.job import ConvergenceWarning, Job
+from se2cuda.solvers.request import rounding_of, total_mass
 
 __all__ = ["convolutional_barycenter2d", "convolutional_barycenter2d_debiased"]
 
@@ -108,19 +107,17 @@ def _solve(
     kernel = _kernel(measures.shape[1:], positive(reg, "reg"), metric)
     history, tol = _Log(mass, verbose), threshold / mass
     found = solve_barycenter(
+        lambda: Job.checked("barycenter", tol, max_iter, history.report),
         measures,
         kernel,
         shares,
-        tol=tol,
-        max_iter=max_iter,
         debias=debias,
-        progress=history.report,
         with_plans=log and method.lower() == "sinkhorn",
     )
-    history.record(found.n_iter, found.residual.item())
+    history.record(found.effort.n_iter, found.residual.item())
     if warn and not found.residual <= tol:
         warn_the_caller(
-            f"Convolutional Sinkhorn did not converge: after {found.n_iter} iterations "
+            f"Convolutional Sinkhorn did not converge: after {found.effort.n_iter} iterations "
             f"in {images.dtype} the error is {history.errors[-1]:.2g}, above stopThr={threshold:g}",
             StoppedShort,
         )
@@ -138,7 +135,7 @@ def _solve(
         return result
     record = {
         "err": [returned(found.measure.new_tensor(error)) for error in history.errors],
-        "niter": found.n_iter - 1,
+        "niter": found.effort.n_iter - 1,
     }
     for plan in found.plans:
         for name, logs in (("U", plan.log_u + math.log(mass)), ("V", plan.log_v)):

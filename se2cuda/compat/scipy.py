@@ -11,7 +11,7 @@ from torch import Tensor
 
 from se2cuda._inputs import as_grid_shape, as_tensor
 from se2cuda.kernels.base import Kernel, check_kernel
-from se2cuda.solvers.transport import SinkhornResult
+from se2cuda.solvers.results import SinkhornResult
 
 __all__ = ["kernel_operator", "plan_operator"]
 

@@ -1,7 +1,6 @@
 """Barycenters of images: lift them, transport the ink or each sign of the score, and project."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -10,6 +9,7 @@ from torch import Tensor
 from se2cuda._inputs import GRID, as_tensor, broadcast, check_values, count
 from se2cuda._memory import require_memory
 from se2cuda._transforms import undifferentiated, untraced
+from se2cuda.engine.ranks import Ranks
 from se2cuda.images.grid import (
     LEAST_SIDE,
     barycenter_kernel,
@@ -19,17 +19,14 @@ from se2cuda.images.grid import (
 )
 from se2cuda.images.parts import at_unit_peak, check_lift, signed_part
 from se2cuda.kernels.base import Kernel, operator_for
+from se2cuda.kernels.grid import unfolded
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.lifting.ink import distinct_ink
 from se2cuda.lifting.scores import distinct_scores, distinct_slices
-from se2cuda.solvers.barycenter import solve_barycenter
-from se2cuda.solvers.barycenter_inputs import as_weights, weight_total, working_memory
-from se2cuda.solvers.barycenter_solve import Barycenters
-from se2cuda.solvers.distributed import Ranks
-from se2cuda.solvers.implicit_diff import FixedPoint
-from se2cuda.solvers.job import MAX_ITER, Job
-from se2cuda.solvers.symmetry import unfolded
-from se2cuda.solvers.validation import first_index
+from se2cuda.solvers.barycenter import as_weights, footprint, solve_barycenter
+from se2cuda.solvers.barycenter_solve import Barycenters, Keep, Solved, weight_total
+from se2cuda.solvers.job import MAX_ITER, Effort, Job
+from se2cuda.solvers.request import first_index
 
 BARE, BARE_IN_A_DRAWING = 0.05, 0.4  # the ink of a bare pixel, and how many are so at least
 PIXELS_AT_ONCE = 1 << 18
@@ -82,7 +79,7 @@ class ImageProblems:
             if differentiable and group is not None:
                 raise ValueError("differentiable together with a group is not supported")
             check_lift(lift)
-            self.job = Job("image_barycenter", tol, max_iter, progress)
+            self.job = Job.checked("image_barycenter", tol, max_iter, progress)
             self.images = _as_images(images, ranks)
             self.orientations = count(orientations, "orientations")
             self.grid = None if grid is None else count(grid, "grid")
@@ -131,7 +128,8 @@ class ImageProblems:
         folds = operator.traits.folds
         field = distinct_slices(self.orientations) if folds else self.orientations, *size
         scores = like.shape[:-3].numel() * members * math.prod(field) * like.element_size()
-        return scores + working_memory(operator, self.batch, members, field, like, self.job.tol)
+        solving = footprint(self.batch.numel(), members)
+        return scores + solving.size(operator, field, like, self.job.tol)
 
     def _default_side(self) -> int:
         """Return the grid's side for the images of all ranks together, so that sharding does not
@@ -152,28 +150,27 @@ class ImageProblems:
         if (blank := images.amax((-2, -1)) == 0).any():
             raise ValueError(f"images{first_index(blank)} is blank: it has zero total mass")
 
-    def solve(
-        self, sharpen: bool | None, on_solved: Callable[[slice, FixedPoint], None] | None = None
-    ) -> Tensor:
+    def solve(self, sharpen: bool | None, keep: Keep | None = None) -> tuple[Tensor, list[Any]]:
         """Return the barycenters on the grid, with mass 1.
 
-        on_solved sees the plans of the positive parts.
+        Beside them is what `keep` has made of each group's plans, of the positive parts.
         """
         self.ranks.agree(sharpen=sharpen if sharpen is None else bool(sharpen))
         is_signed = self.lift == "score" and self.orientations > 2  # flat wavelets leave one sign
-        with self.job.solving((1 + is_signed) * self.batch.numel()):
-            plus, plus_mass, plus_residual = self._transported(1, on_solved)
+        with self.job.solving((1 + is_signed) * self.batch.numel()) as job:
+            (plus, residual, effort, kept), plus_mass = self._transported(job, 1, keep)
             if not is_signed:
-                self.job.converged(plus_residual)
-                return at_mass_one(plus)
-            minus, minus_mass, minus_residual = self._transported(-1, None)
-        self.job.converged(torch.maximum(plus_residual, minus_residual))
+                job.verdict(residual, effort)
+                return at_mass_one(plus), kept
+            (minus, other_residual, other_effort, _), minus_mass = self._transported(job, -1, None)
+        job.verdict(residual.maximum(other_residual), effort.beside(other_effort))
         if not sharpen:
             share = minus_mass / plus_mass
             share = share.where(~self._are_drawings(), 1) if sharpen is None else share
             minus = minus * share[..., None, None]
         ink = (plus - minus).clamp_min(0)
-        return at_mass_one(torch.where(ink.sum((-2, -1), keepdim=True) < LEAST_INK, plus, ink))
+        is_cancelled = ink.sum((-2, -1), keepdim=True) < LEAST_INK
+        return at_mass_one(torch.where(is_cancelled, plus, ink)), kept
 
     def _are_drawings(self) -> Tensor:
         """Return for each problem whether its images are mostly bare ground."""
@@ -203,39 +200,30 @@ class ImageProblems:
         leading = self.images.shape[:-2]
         return part.view(*leading, slices, *self.size), masses.view(leading)
 
-    def _transported(
-        self, sign: int, on_solved: Callable[[slice, FixedPoint], None] | None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Return one sign's projected barycenter with mass 1, its mean mass, and the residual."""
+    def _transported(self, job: Job, sign: int, keep: Keep | None) -> tuple[Solved, Tensor]:
+        """Return one sign's barycenters, projected and with mass 1, and its mean mass."""
         part, masses = self._part(sign)
         shares = self.weights * (masses > 0)  # a part with no mass has no weight
         total = self.ranks.sum(shares.sum(-1, keepdim=True))
         mass = self.ranks.sum((shares * masses).sum(-1)).to(part.dtype)
         if not total.any():
-            return part.new_zeros(*mass.shape, *self.size), mass, torch.zeros_like(mass)
+            return Solved(part.new_zeros(*mass.shape, *self.size), 0 * mass, Effort(), []), mass
         shares = torch.where(total > 0, shares / total.where(total > 0, 1), self.weights)
         if self.differentiable:
             measures = unfolded(part, self.orientations)
-            found = solve_barycenter(
-                measures / measures.sum(GRID, keepdim=True),
-                self._kernel(self.size),
-                shares,
-                tol=self.job.tol,
-                max_iter=self.job.max_iter,
-                within=self.job,
-            )
-            return found.measure.sum(-3) * (total > 0)[..., None], mass, found.residual
-        solver = Barycenters(
-            self.job, self.operator, self.ranks, largest_shard=max(self.shards), on_solved=on_solved
-        )
-        given = part if self.operator.traits.folds else unfolded(part, self.orientations)
-        centres, residual = solver.solve(given, shares)
-        return centres.sum(-3) * (total > 0)[..., None], mass, residual
+            measures = measures / measures.sum(GRID, keepdim=True)
+            found = solve_barycenter(lambda: job, measures, self._kernel(self.size), shares)
+            solved = Solved(found.measure, found.residual, found.effort, [])
+        else:
+            given = part if self.operator.traits.folds else unfolded(part, self.orientations)
+            solver = Barycenters(job, self.operator, self.ranks, max(self.shards))
+            solved = solver.solve(given, shares, keep)
+        return solved._replace(centres=solved.centres.sum(-3) * (total > 0)[..., None]), mass
 
 
 def _image_barycenter(images: Any, weights: Any, *, sharpen: bool | None, **options: Any) -> Tensor:
     problems = ImageProblems(images, weights, budgeted=options["kernel"] is None, **options)
-    return at_mass_one(resized(problems.solve(sharpen), problems.images.shape[-2:]))
+    return at_mass_one(resized(problems.solve(sharpen)[0], problems.images.shape[-2:]))
 
 
 _with_graph = untraced("image_barycenter")(_image_barycenter)

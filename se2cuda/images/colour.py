@@ -9,11 +9,11 @@ import functools
 import torch
 from torch import Tensor
 
+from se2cuda.autodiff.implicit import FixedPoint
 from se2cuda.images.barycenter import ImageProblems, at_mass_one
 from se2cuda.images.grid import resized
-from se2cuda.solvers.implicit_diff import FixedPoint
+from se2cuda.kernels.grid import unfolded
 from se2cuda.solvers.job import rows
-from se2cuda.solvers.symmetry import unfolded
 
 # Of a channel, for each unit of ink. Pure blue has a ninth of the brightness of white.
 STRONGEST_PEN = 10.0
@@ -51,22 +51,23 @@ def colour_barycenter(
     bound = STRONGEST_PEN * padded
     # Sums are taken in the log domain, so the pens are shifted to be positive.
     loads = torch.cat([tints.clamp(-bound, bound) + bound, padded], -3)
-    pens = levels.new_zeros(batch.numel(), 3, *size)
 
-    def carry(group: slice, plans: FixedPoint) -> None:
-        theirs = rows(loads, 4, batch, group)
+    def carry(group: slice, plans: FixedPoint) -> Tensor:
+        theirs, pens = rows(loads, 4, batch, group), levels.new_zeros(len(plans.weights), 3, *size)
         for problem, member in plans.weights.nonzero().tolist():
             log_u, log_v = plans.log_u[problem, member], plans.log_v[problem, member]
             sent = log_u + theirs[problem, member, :, None].log()
             arrived = (operator(sent) + log_v).logsumexp(1)
             pen = ((arrived[:3] - arrived[3]).exp() - STRONGEST_PEN).nan_to_num(0, 0, 0)
-            pens[group.start + problem] += plans.weights[problem, member] * pen
+            pens[problem] += plans.weights[problem, member] * pen
+        return pens
 
-    ink, weights = problems.solve(sharpen, carry), problems.weights.to(levels.dtype)
+    (ink, pens), weights = problems.solve(sharpen, carry), problems.weights.to(levels.dtype)
     if to_peak:
         ink = ink / ink.amax((-2, -1), keepdim=True)
     else:
         ink = at_mass_one(ink / _even_grey(problems))
         ink = ink * (weights * levels.sum((-3, -2, -1))).sum(-1)[..., None, None]
     ground = (weights[..., None] * grounds).sum(-2)[..., None, None]
-    return (ground + ink.clamp_max(1).unsqueeze(-3) * pens.view(*batch, 3, *size)).clamp(0, 1)
+    painted = ink.clamp_max(1).unsqueeze(-3) * torch.cat(pens).view(*batch, 3, *size)
+    return (ground + painted).clamp(0, 1)

@@ -15,7 +15,7 @@ from se2cuda.lifting.scores import lift_image, project, require_room_to_lift
 from se2cuda.solvers.energies import Entropy, PorousMedium
 from se2cuda.solvers.flow import gradient_flow
 from se2cuda.solvers.job import MAX_ITER
-from se2cuda.solvers.validation import total_mass
+from se2cuda.solvers.request import total_mass
 
 # The paper's metric, and a kernel about a cell long on the grid that its time step suits.
 METRIC, EPS, SPACING = (1.0, math.sqrt(10), math.sqrt(2)), 0.0128, 0.1

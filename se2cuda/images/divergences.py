@@ -9,23 +9,26 @@ from torch import Tensor
 from se2cuda._inputs import GRID, as_grid, check_devices, count
 from se2cuda._memory import require_memory
 from se2cuda._transforms import undifferentiated
+from se2cuda.autodiff.values import Ends, Wanted
+from se2cuda.backends.recording import fields_at_once
 from se2cuda.images.grid import default_kernel
 from se2cuda.images.parts import check_lift, lifted_parts
 from se2cuda.kernels.base import Kernel, operator_for
+from se2cuda.kernels.grid import unfolded
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.kernels.probes import is_symmetric
 from se2cuda.lifting.scores import LIFT_COPIES
-from se2cuda.solvers.divergence import (
-    check_two_way,
-    divergence_tols,
-    solve_between,
-    warn_if_negative,
+from se2cuda.solvers.divergence import check_two_way, divergence_tols, warn_if_negative, with_needs
+from se2cuda.solvers.job import MAX_ITER, Effort, Job
+from se2cuda.solvers.plans import solve_transport
+from se2cuda.solvers.request import (
+    BLANK_REMEDY,
+    as_penalty,
+    rounding_of,
+    total_mass,
+    transport_request,
 )
-from se2cuda.solvers.engine.workspace import fields_at_once
-from se2cuda.solvers.job import MAX_ITER, Job
-from se2cuda.solvers.symmetry import unfolded
-from se2cuda.solvers.transport_solve import check_measures, solve_dual
-from se2cuda.solvers.validation import BLANK_REMEDY, as_penalty, rounding_of, total_mass
+from se2cuda.solvers.value_error import solve_to_value
 
 TABLE_BYTES = 128  # for each pair: its places, distances, tols, value and residual
 
@@ -62,26 +65,26 @@ def _values(
     tols: Tensor,
     rho: float,
     offsets: Tensor | None = None,
-) -> tuple[Tensor, Tensor]:
-    """Return the values [n, parts] and the residuals of the transports between pairs [2, n].
+) -> tuple[Tensor, Tensor, Effort]:
+    """Return the values [n, parts], residuals and effort of the transports between pairs [2, n].
 
     With offsets [n, parts], each value less its offset is solved for until it is right.
     """
     at_once = fields_at_once(measures.shape[1:], measures.device)
     values = measures.new_empty(tols.shape, dtype=torch.float64, device="cpu")
-    residuals = values.new_empty(len(tols))
+    residuals, effort = values.new_empty(len(tols)), Effort()
     for start in range(0, len(tols), at_once):
         group = slice(start, start + at_once)
         a, b = measures[pairs[:, group].to(measures.device)]
-        check_measures(job, operator, a, b, [rho, rho], rounding_of(a))
-        problem = job, operator, a, b, [rho, rho], tols[group]
-        found = (
-            solve_dual(*problem)
-            if offsets is None
-            else solve_between(*problem, offsets[group].to(a.device))
-        )
+        ends = transport_request(job, Ends(operator, a, b, (rho, rho)), rounding_of(measures))[1]
+        if offsets is None:
+            found, own = solve_transport(job, ends, Wanted(), tols[group])
+        else:
+            offset = offsets[group].to(measures.device)
+            found, own, _ = solve_to_value(job, ends, Wanted(), tols[group], offset=offset)
         values[group], residuals[group] = found.value, found.residual.amax(1)
-    return values, residuals
+        effort = effort.beside(own)
+    return values, residuals, with_needs(effort, job, tols)
 
 
 @undifferentiated("pairwise_divergences")
@@ -111,7 +114,7 @@ def pairwise_divergences(
     stacks, rho = _as_stacks(images=images, gallery=gallery), as_penalty(marginal_penalty)
     check_lift(lift)
     like, orientations = stacks["images"], count(orientations, "orientations")
-    job, n = Job("pairwise_divergences", tol, max_iter, progress), len(like)
+    job, n = Job.checked("pairwise_divergences", tol, max_iter, progress), len(like)
     if kernel is None:
         kernel = default_kernel(max(like.shape[1:]), orientations, lift)
     operator, m = operator_for(kernel, orientations), len(stacks.get("gallery", like))
@@ -134,12 +137,16 @@ def pairwise_divergences(
     finest = tols.new_full(masses.shape, job.tol).scatter_reduce(
         0, served, tols.repeat(2, 1), "amin"
     )
-    with job.solving(tols.numel() + finest.numel()):
+    with job.solving(tols.numel() + finest.numel()) as job:
         selves = torch.arange(len(measures)).expand(2, -1)
-        own, own_residuals = _values(job, operator, measures, selves, finest, rho)
+        own, own_residuals, own_effort = _values(job, operator, measures, selves, finest, rho)
         offsets = own[pairs].mean(0)
-        values, residuals = _values(job, operator, measures, pairs, tols, rho, offsets)
-    if job.converged(torch.cat([own_residuals, residuals]).to(like.dtype)).all() and job.tol:
+        values, residuals, effort = _values(job, operator, measures, pairs, tols, rho, offsets)
+    residuals, effort = (
+        torch.cat([own_residuals, residuals]).to(like.dtype),
+        effort.beside(own_effort),
+    )
+    if job.verdict(residuals, effort).all() and job.tol and not effort.unmet:
         pair_masses = masses[pairs].mean(0) * (orientations // measures.shape[-3])
         warn_if_negative(job, operator, values - offsets, offsets, pair_masses, measures)
     table = values.new_zeros(n, m).index_put_((rows, columns), (values - offsets).mean(1))

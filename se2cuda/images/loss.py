@@ -16,10 +16,10 @@ from se2cuda.images.grid import default_kernel
 from se2cuda.images.parts import at_unit_peak, check_lift, lifted_parts
 from se2cuda.kernels.base import Kernel
 from se2cuda.kernels.gibbs import GibbsKernel
+from se2cuda.kernels.grid import unfolded
 from se2cuda.solvers.job import MAX_ITER
+from se2cuda.solvers.request import BLANK_REMEDY, total_mass
 from se2cuda.solvers.sinkhorn import sinkhorn_divergence
-from se2cuda.solvers.symmetry import unfolded
-from se2cuda.solvers.validation import BLANK_REMEDY, total_mass
 
 MEASURE_COPIES = 4  # that are alive at once while measures are scaled to mass 1
 MOST_COLOURS = 4  # with opacity

@@ -8,13 +8,10 @@ import torch
 from torch import Tensor
 
 from se2cuda import backends, ops
-from se2cuda._stored import State
+from se2cuda._stored import State, named
 from se2cuda.backends.interface import UNPRUNED, Pruning
-from se2cuda.geometry.hops import HopCost
 from se2cuda.kernels.fused import LARGEST_WEIGHT, Fused
-from se2cuda.kernels.hops import Hops
-from se2cuda.kernels.path_form import Paths
-from se2cuda.kernels.protocol import Form, ScalableForm, Traits
+from se2cuda.kernels.protocol import Form, ScalableForm, Traits, WalledForm, Walls
 from se2cuda.kernels.supplied import Supplied
 from se2cuda.kernels.tabulated import BY_TOKEN, Tabulated
 from se2cuda.kernels.window import Window
@@ -59,20 +56,13 @@ class KernelOperator(NamedTuple):
     @classmethod
     def restored(cls, descriptions: list[State]) -> list["KernelOperator"]:
         """Return the operators that `_stored.described` has described."""
-        hops: dict[int, Hops] = {}
+        hops: dict[int, Any] = {}
 
         def form_of(form: State) -> Form:
             if "half_angle" in form:
                 return Fused(*form["half_angle"])
             if "hop" in form:
-                hop = form["hop"]
-                own = hops.setdefault(id(hop), Hops(HopCost(*hop["cost"]), hop["walls"]))
-                # A learned cost has only its shape here, on the meta device.
-                cost, level = (
-                    x if x is None or x.is_meta else x.cpu()
-                    for x in (form["running_cost"], form["level"])
-                )
-                return Paths(own, form["steps"], cost, form["pressures"], level)
+                return cast(Form, named("paths.form.Paths").restored(form, hops))
             if not form["is_tabulated"]:
                 return Supplied(form["kernel"])
             # A kernel that holds this result is not yet restored itself.
@@ -83,8 +73,8 @@ class KernelOperator(NamedTuple):
     def bound(self, orientations: int) -> "KernelOperator":
         """Return it for a grid with this many orientations, with what is learned as numbers."""
         form, eps = self.form, self.eps
-        if self.geometry is not None and isinstance(form, Paths):
-            form = form.with_running_cost(self.geometry.detach())
+        if self.geometry is not None and form.traits(orientations).walled:
+            form = self.walled.with_running_cost(self.geometry.detach())
         elif self.geometry is not None:
             eps, *weights = (number.item() for number in self.geometry.detach().cpu())
             if not 0 < eps < math.inf:
@@ -96,9 +86,16 @@ class KernelOperator(NamedTuple):
 
     def inside(self, window: Window) -> "KernelOperator":
         """Return a bound operator for the cells of a window alone. Only paths have such windows."""
-        return (
-            self if window.is_whole else self._replace(form=cast(Paths, self.form).inside(window))
-        )
+        return self if window.is_whole else self._replace(form=self.walled.inside(window))
+
+    @property
+    def walled(self) -> WalledForm:
+        return cast(WalledForm, self.form)
+
+    @property
+    def walls(self) -> Walls | None:
+        """What checks that mass can get where it must, if anything may keep it from there."""
+        return self.walled.walls(self.spacing, self.backend) if self.traits.walled else None
 
     @property
     def traits(self) -> Traits:
@@ -174,11 +171,6 @@ class KernelOperator(NamedTuple):
         """Return the kernel of the same cost at twice the spacing, with eps times the ratio."""
         form = self.scalable.coarsened(self.orientations, height, width, eps_ratio)
         return self._replace(form=form, eps=eps_ratio * self.eps, spacing=2 * self.spacing)
-
-    def blur(self, field: Tensor, depth: float) -> Tensor:
-        """Return K field, without the taps under exp(-depth)."""
-        backend, fields = backends.load(self.backend, field.device), ops.as_batch(field)
-        return self.scalable.blur(fields, self.orientations, depth, backend).view(field.shape)
 
     def largest_cost(self, height: int, width: int) -> float:
         """Return the largest cost between two cells, divided by eps."""

@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from se2cuda.kernels.fused import Fused
-from se2cuda.kernels.levelling import log_scale
 from se2cuda.kernels.operator import KernelOperator
-from se2cuda.kernels.path_form import Paths
+
+# Of a move by one cell, over eps. Past it a kernel spreads by under half of a cell, and the grid no
+# longer passes for a plane.
+PINNING_CELL_COST = 2.0
 
 
 def lowest_eigenvalue(operator: KernelOperator, grid: torch.Size, device: torch.device) -> float:
@@ -40,13 +42,10 @@ def is_symmetric(operator: KernelOperator, like: Tensor) -> bool:
 
 
 def log_levelling(operator: KernelOperator, like: Tensor, tol: float) -> Tensor:
-    """Return the log of the d for which d K d keeps a uniform measure, on these fields' grid.
-
-    Paths are level already, but for their running cost, which is meant to draw mass.
-    """
+    """Return the log of the d for which d K d keeps a uniform measure, on these fields' grid."""
     logs = like.new_zeros(like.shape[-3:])
-    if isinstance(form := operator.form, Paths):
-        return logs - form.steps * log_scale(form.hops.cost, form.steps, like) / 2
+    if operator.traits.walled:
+        return logs + operator.walled.log_levelling(like)
     halvings = -math.log2(min(max(tol, torch.finfo(like.dtype).eps), 1e-4))
     for _ in range(math.ceil(halvings) + 1):  # of the error, one in each step
         logs = ((logs - operator(logs)) / 2).nan_to_num_(0, 0, 0)

@@ -4,11 +4,14 @@ A `Form` is the matrix itself, with its costs in units of eps. Each one can be a
 say which short cuts it allows, and the solvers take no other.
 """
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 from se2cuda.backends.interface import Backend, Pruning
+from se2cuda.kernels.window import Window
 
 
 class Traits(NamedTuple):
@@ -21,7 +24,7 @@ class Traits(NamedTuple):
     stencils: bool = False  # it can drop its taps below a depth
     prunes: bool = False  # it can skip the pairs of tiles that hardly move mass
     scales: bool = False  # it is a `ScalableForm`
-    walled: bool = False  # it is a `Paths`, and 0 between the cells that no path joins
+    walled: bool = False  # it is a `WalledForm`, and 0 between the cells that no path joins
     separates: bool = False  # all of it is line passes, so that pruning saves little
 
 
@@ -93,6 +96,57 @@ class ScalableForm(Form, Protocol):
 
     def offset_costs(self, orientations: int, height: int, width: int) -> Tensor:
         """Return the costs between each two slices at each offset, [N, N, 2 H - 1, 2 W - 1]."""
+
+
+class Walls(Protocol):
+    """Raises, with the cause, unless mass can get where a problem asks it to."""
+
+    def rooms_of(self, measures: Sequence[Tensor], by_mass: bool) -> Window:
+        """Return a window that holds the measures, and all that they can reach.
+
+        Without by_mass it has every room, as it must for a capture, and for the call before one.
+        """
+
+    def check_transport(self, a: Tensor, b: Tensor, penalties: list[float], tol: float) -> None: ...
+
+    def check_members(self, measures: Tensor, balanced: bool, tol: float) -> None: ...
+
+    def check_meeting(self, measures: Tensor, common: Tensor) -> None: ...
+
+    def check_flow(self, mu: Tensor, capacity: Callable[[Tensor], Tensor | None]) -> None: ...
+
+
+class WalledForm(Form, Protocol):
+    """A form that sums over paths between walls."""
+
+    is_one_way: bool  # whether a move and its return may differ in cost, by design
+
+    def walls(self, spacing: float, backend: str) -> Walls: ...
+
+    def inside(self, window: Window) -> Form:
+        """Return it for the cells of a window alone."""
+
+    def with_running_cost(self, values: Tensor) -> Form:
+        """Return it with these learned values, laid flat, in place of its own."""
+
+    def occupancy(self, log_u: Tensor, log_v: Tensor, backend: str) -> Tensor:
+        """Return the gradient of each plan's value by those, as float64 [..., cells] on the CPU."""
+
+    def keeps_corridors(self, like: Tensor) -> bool:
+        """Return whether transports of fields like this are quicker one by one, in a corridor."""
+
+    def corridor(
+        self, a: Tensor, b: Tensor, tol: float, backend: Backend
+    ) -> Callable[[Tensor, int], Tensor]:
+        """Return a `Domain.apply` for one transport, which is right to tol only from a to b."""
+
+    def log_levelling(self, like: Tensor) -> float:
+        """Return the log of the d for which d K d keeps a uniform measure."""
+
+    def draw_targets(
+        self, sources: Tensor, log_v: Tensor, backend: str, generator: torch.Generator | None
+    ) -> Tensor:
+        """Return a cell that one plan sends each of these to."""
 
 
 def matrix_of(offset_costs: Tensor) -> Tensor:

@@ -14,8 +14,8 @@ from torch.nn.functional import pad
 
 from se2cuda import ops
 from se2cuda._inputs import as_grid, check_values, count
+from se2cuda.kernels.grid import unfolded
 from se2cuda.lifting.scores import distinct_slices, require_room_to_lift
-from se2cuda.solvers.symmetry import unfolded
 
 # These four were chosen by nearest-neighbour accuracy on MNIST, which changes little around them.
 DERIVATIVE_WIDTH, WINDOW_WIDTH = 1.0, 0.8  # standard deviations, in pixels

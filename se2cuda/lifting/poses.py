@@ -21,8 +21,8 @@ from se2cuda._inputs import (
 from se2cuda._memory import require_memory
 from se2cuda._transforms import is_traced, undifferentiated
 from se2cuda.geometry.frame import Frame, as_poses, refuse_poses
-from se2cuda.solvers.sampling import draw, poses_of, require_room_to_sample
-from se2cuda.solvers.validation import total_mass
+from se2cuda.kernels.sampling import draw, poses_of, require_room_to_sample
+from se2cuda.solvers.request import total_mass
 
 GRID_COPIES, NUMBERS_A_POSE = 2, 64  # in float64, that are alive at once
 TIE = 1e-9  # a pose on the very edge of a wall belongs to the free side

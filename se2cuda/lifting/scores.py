@@ -12,7 +12,7 @@ from se2cuda._memory import require_memory
 from se2cuda._operators import Operator
 from se2cuda._traffic import Resident, upload
 from se2cuda._transforms import is_traced
-from se2cuda.solvers.symmetry import unfolded
+from se2cuda.kernels.grid import unfolded
 
 LIFT_COPIES = 4  # of all orientations, that are alive at once while images are lifted
 CELLS_AT_ONCE = 1 << 21

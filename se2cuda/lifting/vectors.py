@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from se2cuda._inputs import as_grid, check_values, count
+from se2cuda.kernels.grid import unfolded
 from se2cuda.lifting.scores import b_spline, require_room_to_lift
-from se2cuda.solvers.symmetry import unfolded
 
 
 def _distinct(orientations: int, axial: bool) -> int:

@@ -1,1 +1,1 @@
-"""One scaling loop. Each solver gives it a proximal step for either side of the plan."""
+"""The problems as users call them, a file to each, with their checks and their results."""

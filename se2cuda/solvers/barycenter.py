@@ -1,28 +1,28 @@
 """Entropic Wasserstein barycenters."""
 
-import contextlib
 import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from se2cuda._inputs import as_tensor, check_devices, check_values, widest
 from se2cuda._stored import State, Stored
-from se2cuda._transforms import untraced, with_gradient
-from se2cuda.kernels.base import Kernel
+from se2cuda._traffic import resident
+from se2cuda._transforms import untraced, with_gradient_and_report
+from se2cuda.autodiff.implicit import FixedPoint
+from se2cuda.engine.ranks import Ranks
+from se2cuda.kernels.base import Kernel, operator_for
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.kernels.probes import is_symmetric, lowest_eigenvalue
-from se2cuda.solvers import reach
-from se2cuda.solvers.barycenter_inputs import Shard, batch_of
-from se2cuda.solvers.barycenter_solve import Barycenters, DifferentiableSolve
-from se2cuda.solvers.distributed import Ranks
-from se2cuda.solvers.engine.solve import Progress
-from se2cuda.solvers.implicit_diff import FixedPoint
-from se2cuda.solvers.job import MAX_ITER, Job
-from se2cuda.solvers.validation import as_penalty
+from se2cuda.solvers.barycenter_solve import Barycenters, DifferentiableSolve, batch_of
+from se2cuda.solvers.job import MAX_ITER, Effort, Job
+from se2cuda.solvers.request import Footprint, Request, as_penalty, check_balance, rounding_of
+
+WEIGHT_ROUNDINGS = 4  # by which a weight of 0 may be negative, as 1 - 0.8 - 0.2 is
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,8 @@ class BarycenterResult(Stored):
         measure: the barycenter [..., N, H, W], with the mass of an input unless there is a
             penalty. Differentiable once.
         residual: the L1 error of the plans' marginals for the whole kernel, as a share of the mass
-            and averaged with the weights, [...]. Not differentiable.
+            and averaged with the weights, [...]. Not differentiable. With debias, it is at least a
+            tenth of the estimated L1 error of the measure itself.
         n_iter: the iterations that the slowest problem took, on the given grid.
         converged: residual <= tol, [...].
     """
@@ -61,76 +62,164 @@ def _why_debiasing_stopped(operator: KernelOperator, like: Tensor) -> Callable[[
     return explain
 
 
-@dataclass(frozen=True)
-class Solution:
+def as_weights(weights: Any, members: int, like: Tensor, name: str) -> Tensor:
+    """Return them as [..., members], in float64 where the device has it."""
+    dtype = widest(like)
+    if weights is None:
+        return like.new_ones((), dtype=dtype).expand(members)
+    if isinstance(weights, Tensor):
+        check_devices(**{name: like, "weights": weights})
+    weights = as_tensor(weights, "weights")
+    rounding, weights = WEIGHT_ROUNDINGS * torch.finfo(weights.dtype).eps, weights.to(dtype)
+    if weights.dim() == 0 or weights.shape[-1] != members:
+        raise ValueError(
+            f"weights must have the shape [..., {members}], one for each of the {name}, "
+            f"not {list(weights.shape)}"
+        )
+    fixed = weights.detach()
+    is_zero = (fixed < 0) & (fixed > -rounding * fixed.nan_to_num(0, 0, 0).sum(-1, keepdim=True))
+    weights = weights - fixed.where(is_zero, 0)  # which keeps the gradient
+    check_values(weights, "weights")
+    if weights.device == like.device or weights.requires_grad or not weights.is_cpu:
+        return weights.to(like.device)
+    # A capture can upload nothing, but finds what the call before it has.
+    return resident(weights.numpy(), like.device, is_input=True)
+
+
+def footprint(
+    problems: int, members: int, *, keeps: bool = False, is_plain: bool = True
+) -> Footprint:
+    """Return that of some barycenters. A plain one has no penalty, and is not debiased."""
+    # The answer is held as solved, unfolded, and at the mass of the inputs.
+    scalings = 3 * members * keeps + (0 if is_plain else 6 * members / max(problems, 1))
+    return Footprint(problems, members, scalings, results=3)
+
+
+class _Shard(NamedTuple):
+    """The checked arguments of a barycenter, of whose members this process may hold only some."""
+
+    job: Job
+    request: Request
+    measures: Tensor  # [..., n, N, H, W], cropped as the request's are, but in the graph
+    weights: Tensor  # [..., n], as given
+    geometry: Tensor | None  # of a learned kernel
+    rho: float
+    rounding: float  # of the masses, in the type that they came in
+    keeps_plans: bool
+
+    @classmethod
+    def checked(
+        cls,
+        job: Job,
+        given: Any,
+        kernel: Kernel,
+        weights: Any,
+        ranks: Ranks,
+        penalty: Any,
+        debias: bool,
+        keeps: bool,
+    ) -> "_Shard":
+        measures, rho = as_tensor(given, "measures"), as_penalty(penalty)
+        if debias and rho < math.inf:
+            raise ValueError("debias together with a marginal_penalty is not supported")
+        if measures.dim() < 4 or 0 in measures.shape[-4 if ranks.alone else -3 :]:
+            raise ValueError(
+                "measures must have the shape [..., n, N, H, W] with none of those axes empty, "
+                f"not {list(measures.shape)}"
+            )
+        members, slices = measures.shape[-4:-2]
+        weights = as_weights(weights, members, measures, "measures")
+        operator, geometry = operator_for(kernel, slices), kernel._operator().geometry
+        inputs = (x for x in (measures, weights, geometry) if x is not None)
+        keeps |= torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
+        problems, is_plain = batch_of(measures, weights).numel(), rho == math.inf and not debias
+        size = footprint(problems, members, keeps=keeps, is_plain=is_plain)
+        # Other ranks may hold mass in other rooms, and a gradient asks what mass there would do.
+        request = Request.of(
+            job, operator, {"measures": measures}, size, by_mass=ranks.alone and not keeps
+        )
+        if walls := request.operator.walls:
+            if debias:
+                raise ValueError("debias with a PathKernel is not supported")
+            if geometry is not None and geometry.requires_grad:
+                raise TypeError("barycenter is not differentiable by a running_cost; detach it")
+            walls.check_members(request.measures[0], rho == math.inf, job.tol or rounding_of(given))
+            measures, geometry = request.cropped(measures), None
+        if debias and not is_symmetric(operator, measures):
+            raise ValueError("debias needs a symmetric kernel; this one differs from its adjoint")
+        return cls(job, request, measures, weights, geometry, rho, rounding_of(given), keeps)
+
+    def agree(self, ranks: Ranks, debias: bool) -> tuple[list[int], int]:
+        """Check that all ranks agree. Return how many members each has, and the slices to solve."""
+        measures, weights, operator = self.measures, self.weights, self.request.operator
+        ranks.agree(
+            **{
+                "the shape of a measure": (measures.shape[:-4], measures.shape[-3:]),
+                "the type of the measures": measures.dtype,
+                "the batch shape of the weights": weights.shape[:-1],
+            },
+            requires_grad=(measures.requires_grad, weights.requires_grad, self.geometry is None),
+            kernel=(operator.form.identity, operator.orientations),
+            tol=self.job.tol,
+            max_iter=self.job.max_iter,
+            debias=debias,
+            marginal_penalty=self.rho,
+        )
+        own = self.request.masses[0], self.request.measures[0].shape[-3], self.rounding
+        masses, slices, roundings = zip(
+            *ranks.gather(own if ranks.alone else (own[0].cpu(), *own[1:])), strict=True
+        )
+        if not sum(counts := [theirs.shape[-1] for theirs in masses]):
+            raise ValueError("measures must not be empty on every rank")
+        if self.rho == math.inf:
+            check_balance(torch.cat(masses, -1), "measures", max(roundings))
+        return counts, max(slices)
+
+
+class Outcome(NamedTuple):
     """What `barycenter` and the adapters make their results and warnings of."""
 
     measure: Tensor
     residual: Tensor
-    n_iter: int
+    effort: Effort
     verdict: Callable[[], Tensor]  # whether each problem converged; warns if not
     plans: list[FixedPoint]  # if asked for: of each group of problems, at mass 1, and unfolded
 
 
 def solve_barycenter(
+    job: Callable[[], Job],
     measures: Any,
     kernel: Kernel,
     weights: Any,
     *,
-    tol: float,
-    max_iter: int,
     debias: bool = False,
-    group: Any = None,
-    progress: bool | Progress = False,
-    with_plans: bool = False,
     penalty: float | None = None,
-    within: Job | None = None,
-) -> Solution:
-    """Check the arguments of `barycenter`, and solve it.
-
-    within may be a job that is under way, whose limits and progress bar are then used.
-    """
+    group: Any = None,
+    with_plans: bool = False,
+) -> Outcome:
+    """Check the arguments of `barycenter`, and solve it. The job is checked with the others."""
     ranks = Ranks(group, measures)
-
-    def prepare() -> tuple[Job, Shard, float]:
-        job, rho = within or Job("barycenter", tol, max_iter, progress), as_penalty(penalty)
-        if debias and rho < math.inf:
-            raise ValueError("debias together with a marginal_penalty is not supported")
-        shard = Shard.checked(measures, kernel, weights, ranks, job.tol, with_plans)
-        if debias and shard.operator.traits.walled:
-            raise ValueError("debias with a PathKernel is not supported")
-        if debias and not is_symmetric(shard.operator, shard.measures):
-            raise ValueError("debias needs a symmetric kernel; this one differs from its adjoint")
-        walled = shard.operator.traits.walled
-        if walled and shard.geometry is not None and shard.geometry.requires_grad:
-            raise TypeError("barycenter is not differentiable by a running_cost; detach it")
-        is_balanced = rho == math.inf
-        reach.check_members(
-            shard.operator, shard.measures.detach(), is_balanced, job.tol or shard.rounding
+    shard = ranks.together(
+        lambda: _Shard.checked(job(), measures, kernel, weights, ranks, penalty, debias, with_plans)
+    )
+    (counts, slices), operator = shard.agree(ranks, debias), shard.request.operator
+    # The gradient by a weight of zero needs that member's plan too. And ranks sum the terms of
+    # that gradient together, so all of them must take it.
+    by_weights = torch.is_grad_enabled() and shard.weights.requires_grad
+    settings = max(counts), debias, operator.eps / shard.rho, by_weights / (10 * sum(counts))
+    with shard.job.solving(batch_of(shard.measures, shard.weights).numel()) as running:
+        solver = Barycenters(running, operator, ranks, *settings)
+        solve = DifferentiableSolve(
+            solver, sum(counts), slices, shard.keeps_plans, by_weights or not ranks.alone
         )
-        return job, shard, rho
-
-    job, shard, rho = ranks.together(prepare)
-    settings = {"tol": job.tol, "max_iter": job.max_iter, "debias": debias, "marginal_penalty": rho}
-    members, largest = shard.agree(ranks, balanced=rho == math.inf, **settings)
-    operator = shard.operator
-    solver = Barycenters(job, operator, ranks, debias, largest, eps_over_rho=operator.eps / rho)
-    if shard.keeps_plans:
-        # The gradient by a weight of zero needs that member's plan too.
-        wanted = torch.is_grad_enabled() and shard.weights.requires_grad
-        solver.kept, solver.least_residual_weight = [], wanted / (10 * members)
-    # Ranks sum the terms of the weights' gradient together, so all of them must take it.
-    wants_weights = shard.weights.requires_grad or not ranks.alone
-    solve = DifferentiableSolve(solver, members, shard.can_fold, wants_weights)
-    problems = batch_of(shard.measures, shard.weights)
-    with contextlib.nullcontext() if within else job.solving(problems.numel()):
-        geometry = None if operator.traits.walled else shard.geometry
-        measure = with_gradient("barycenter", solve, shard.measures, shard.weights, geometry)
-    residual = solve.residual
+        inputs = shard.measures, shard.weights, shard.geometry
+        measure, (_, residual, effort, kept) = with_gradient_and_report(
+            "barycenter", solve, *inputs
+        )
     explain = _why_debiasing_stopped(operator, measure) if debias else str
-    plans = [point.unfolded(operator.orientations) for _, point in solver.kept or () if with_plans]
-    verdict = functools.partial(job.converged, residual, explain)
-    return Solution(shard.window.paste(measure, 0), residual, job.n_iter, verdict, plans)
+    plans = [point.unfolded(operator.orientations) for _, point in kept if with_plans]
+    verdict = functools.partial(shard.job.verdict, residual, effort, explain)
+    return Outcome(shard.request.on_the_map(measure, 0), residual, effort, verdict, plans)
 
 
 @untraced("barycenter")
@@ -166,7 +255,8 @@ def barycenter(
         A `BarycenterResult`. Its measure is differentiable once, by the measures, the weights and
         a learned kernel.
     """
-    options: dict[str, Any] = {"debias": debias, "group": group, "penalty": marginal_penalty}
-    options |= {"tol": tol, "max_iter": max_iter, "progress": progress}
-    found = solve_barycenter(measures, kernel, weights, **options)
-    return BarycenterResult(found.measure, found.residual, found.n_iter, found.verdict())
+    job = functools.partial(Job.checked, "barycenter", tol, max_iter, progress)
+    found = solve_barycenter(
+        job, measures, kernel, weights, debias=debias, penalty=marginal_penalty, group=group
+    )
+    return BarycenterResult(found.measure, found.residual, found.effort.n_iter, found.verdict())

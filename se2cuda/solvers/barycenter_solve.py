@@ -1,199 +1,204 @@
-"""Solves checked barycenters a group at a time, and keeps what their gradient needs."""
+"""Solves checked barycenters a group at a time, and gives their gradients."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from se2cuda import backends
-from se2cuda._inputs import GRID, warn_the_caller
-from se2cuda._memory import require_memory
+from se2cuda._inputs import GRID, broadcast, capturing, warn_the_caller
 from se2cuda._transforms import Gradient
+from se2cuda.autodiff.implicit import FixedPoint, gradients
+from se2cuda.backends.recording import fields_at_once
+from se2cuda.engine.debiasing import solve_debiased, surviving
+from se2cuda.engine.duals import Barycenter, Measures
+from se2cuda.engine.ranks import Ranks
+from se2cuda.engine.solve import Solution, solve
+from se2cuda.kernels.grid import Grid, folded, unfolded
 from se2cuda.kernels.operator import KernelOperator
-from se2cuda.solvers import reach
-from se2cuda.solvers.barycenter_inputs import batch_of, weight_total
-from se2cuda.solvers.distributed import Ranks
-from se2cuda.solvers.engine.debiasing import surviving_centre
-from se2cuda.solvers.engine.free_marginals import PenalisedSharedMarginal, SharedMarginal
-from se2cuda.solvers.engine.marginals import FixedMarginal, Marginal, PenalisedMarginal
-from se2cuda.solvers.engine.problem import Problem
-from se2cuda.solvers.engine.solve import Solution
-from se2cuda.solvers.engine.state import per_plan
-from se2cuda.solvers.engine.workspace import fields_at_once
-from se2cuda.solvers.implicit_diff import FixedPoint, gradients
-from se2cuda.solvers.job import ConvergenceWarning, Job, rows
-from se2cuda.solvers.symmetry import folded, unfolded
+from se2cuda.solvers.job import ConvergenceWarning, Effort, Job, groups, rows
 
 LEAST_GRADIENT_ITER = 1000  # a small max_iter is a budget for the solve, not for its gradient
-FIELDS_WITH_A_PENALTY = 12  # for each member, since all are handled at once
+Keep = Callable[[slice, FixedPoint], Any]  # makes what is wanted of a group's plans
 
 
-@dataclass
+def batch_of(measures: Tensor, weights: Tensor) -> torch.Size:
+    return broadcast(measures=measures.shape[:-4], weights=weights.shape[:-1])
+
+
+def weight_total(weights: Tensor, ranks: Ranks) -> Tensor:
+    total = ranks.sum(weights.sum(-1, keepdim=True))
+    if not capturing(total) and not ((total > 0) & total.isfinite()).all():
+        raise ValueError("weights must not all be zero, and their sum must be finite")
+    return total
+
+
+class Solved(NamedTuple):
+    centres: Tensor  # with mass 1, unless there is a penalty
+    residual: Tensor
+    effort: Effort
+    kept: list[Any]  # for each group of problems
+
+
+@dataclass(frozen=True)
 class Barycenters:
     """Solves for measures of any mass, folded or not, and weights that sum to 1."""
 
     job: Job
     operator: KernelOperator
-    ranks: Ranks = field(default_factory=Ranks)
+    ranks: Ranks
+    largest_shard: int  # the most members on any rank
     debias: bool = False
-    largest_shard: int = 0
-    least_residual_weight: float = 0.0  # each member counts at least this much in the residual
-    kept: list[tuple[slice, FixedPoint]] | None = None  # filled for the gradient, if it is a list
-    on_solved: Callable[[slice, FixedPoint], None] | None = None  # sees each group of problems
     eps_over_rho: float = 0.0  # if the marginals have a penalty
+    least_weight: float = 0.0  # each member counts at least this much in the residual
 
-    def solve(self, measures: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the barycenters, with mass 1 unless there is a penalty, and their residuals."""
-        batch = batch_of(measures, weights)
-        members, *grid = measures.shape[-4:]
+    def solve(self, measures: Tensor, weights: Tensor, keep: Keep | None = None) -> Solved:
+        batch, grid = batch_of(measures, weights), measures.shape[-3:]
         centres = measures.new_empty(batch.numel(), *grid)
         residuals = measures.new_empty(batch.numel())
-        solve = self._solve_unbalanced if self.eps_over_rho else self._solve_balanced
-        for group in self.job.groups(batch, measures, self.largest_shard or members):
-            given, shares = rows(measures, 4, batch, group), rows(weights, 1, batch, group)
-            centres[group], residuals[group] = solve(group, given, shares)
-        return centres.view(*batch, *grid), residuals.view(batch)
+        effort, kept = Effort(), []
+        for group in groups(batch, measures, self.largest_shard):
+            shares = rows(weights, 1, batch, group)
+            dual = self._dual(rows(measures, 4, batch, group), shares, keep is not None)
+            solution = self.job.solve(dual, method=solve_debiased if self.debias else solve)
+            centre = solution.point.target.shared
+            mass = centre.sum(-1, keepdim=True).sum(GRID, keepdim=True)
+            unit = centre / mass.clamp_min(torch.finfo(mass.dtype).tiny)
+            centres[group] = (centre if self.eps_over_rho else unit)[:, 0]
+            residuals[group], effort = solution.residual, effort.beside(Effort.of(solution))
+            if keep:
+                kept.append(keep(group, self._fixed_point(solution, shares, unit, mass)))
+        return Solved(centres.view(*batch, *grid), residuals.view(batch), effort, kept)
 
-    def _solved(
-        self, first: FixedMarginal, second: Marginal, weights: Tensor, mass: Tensor | float = 1.0
-    ) -> Solution:
-        counted, shards = weights.clamp_min(self.least_residual_weight) / mass, self.largest_shard
-        return self.job.solve(Problem(self.operator, first, second, counted, self.ranks, shards))
+    def _dual(self, masses: Tensor, weights: Tensor, keeps_plans: bool) -> Barycenter:
+        masses = masses if masses[:1, :1].is_contiguous() else masses.contiguous()
+        domain, ratio = Grid(self.operator, masses.shape, masses.device), self.eps_over_rho
+        shares = weights[..., None, None, None].contiguous()
+        counted = shares.clamp_min(self.least_weight)
+        if ratio:
+            # Each plan's entropy is relative to diag(a) K / (K^T 1), its measure as K spreads it.
+            # That plan is free, so copies keep their mass, and the result scales with the measures.
+            log_spread = self.operator(masses.new_zeros(masses.shape[2:]), adjoint=True)
+            factor = (log_spread.nan_to_num(neginf=0) * (-ratio / (1 + ratio))).exp()
+            given = Measures.as_given(masses * factor, ratio)
+            mean_mass = (shares * masses.sum(GRID, keepdim=True)).sum(1, keepdim=True)
+            counted /= self.ranks.sum(mean_mass)
+        else:
+            given = Measures.at_mass_one(domain, masses)
+        return Barycenter(
+            domain=domain,
+            given=given,
+            weights=counted.to(masses.dtype),
+            ranks=self.ranks,
+            keeps_plans=keeps_plans,
+            shares=shares,
+            joined=self._joined(masses) if domain.has_gaps else None,
+        )
 
-    def _solve_balanced(
-        self, group: slice, given: Tensor, weights: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        # A gradient or a colour needs the plans in their faintest cells too.
-        by_mass = not (self.debias or self.kept is not None or self.on_solved)
-        shares = per_plan(weights, given.dtype)
-        first = FixedMarginal(backends.load(self.operator.backend, given.device), given)
-        common = self._common_cells(given) if self.operator.traits.walled else None
-        second = SharedMarginal(weights, shares, self.ranks, by_mass, self.debias, common)
-        solution = self._solved(first, second, weights)
-        state, centre = solution.state, solution.state.unit_centre()
-        log_d = state.log_d if self.debias else None
-        point = FixedPoint(weights, centre, state.log_u, state.log_v, log_d)
-        if self.kept is not None:
-            surviving = surviving_centre(state, self.operator) if self.debias else centre
-            self.kept.append((group, point._replace(centre=surviving)))
-        if self.on_solved:
-            self.on_solved(group, point)
-        return centre[:, 0], solution.residual
-
-    def _common_cells(self, given: Tensor) -> Tensor:
-        """Return the cells that every member reaches, whatever its weight."""
-        missed = given.new_zeros(len(given), 1, *given.shape[2:])
-        for some in given.split(fields_at_once(given.shape[2:], given.device), 1):
-            missed += (~self.operator.reached(some > 0)).sum(1, keepdim=True)
+    def _joined(self, masses: Tensor) -> Tensor:
+        """Return the cells that each member reaches; without a penalty, that all reach."""
+        at_once = fields_at_once(masses.shape[2:], masses.device)
+        each = (self.operator.reached(some > 0) for some in masses.split(at_once, 1))
+        if self.eps_over_rho:
+            return torch.cat(list(each), 1)
+        missed = sum(((~cells).sum(1, keepdim=True) for cells in each), masses.new_zeros(()))
         common = self.ranks.sum(missed) == 0
-        self.ranks.together(lambda: reach.check_meeting(self.operator, given, common))
+        if walls := self.operator.walls:
+            self.ranks.together(lambda: walls.check_meeting(masses, common))
         return common
 
-    def _solve_unbalanced(
-        self, group: slice, given: Tensor, weights: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Solve with penalties.
-
-        Each plan's entropy is relative to diag(a) K / (K^T 1), its measure as K spreads it.
-        That plan is free, so copies keep their mass, and the result scales with the measures.
-        """
-        ranks, eps_over_rho = self.ranks, self.eps_over_rho
-        needed = FIELDS_WITH_A_PENALTY * given.nbytes
-        ranks.together(lambda: require_memory(self.job.name, needed, given.device))
-        backend, shares = (
-            backends.load(self.operator.backend, given.device),
-            per_plan(weights, given.dtype),
-        )
-        log_spread = self.operator(given.new_zeros(given.shape[2:]), adjoint=True)
-        factor = (log_spread.nan_to_num(neginf=0) * (-eps_over_rho / (1 + eps_over_rho))).exp()
-        first = PenalisedMarginal(backend, given * factor, eps_over_rho)
-        second = PenalisedSharedMarginal(weights, shares, ranks, eps_over_rho)
-        mass = ranks.sum((weights * given.sum(GRID)).sum(1, keepdim=True))
-        solution = self._solved(first, second, weights, mass)
-        state = solution.state
-        if self.kept is not None:
-            log_mass = state.log_centre.logsumexp(GRID, keepdim=True)
-            scalings = state.log_u - log_mass, state.log_v
-            point = FixedPoint(weights, state.unit_centre(), *scalings, None, log_mass)
-            self.kept.append((group, point))
-        return state.log_centre[:, 0].exp(), solution.residual
+    def _fixed_point(
+        self, solution: Solution, weights: Tensor, unit: Tensor, mass: Tensor
+    ) -> FixedPoint:
+        log_u, log_v = solution.point.other_side[1], solution.point.logs
+        if self.eps_over_rho:
+            log_v = log_v.masked_fill(solution.point.returned == -math.inf, -math.inf)
+            return FixedPoint(weights, unit, log_u - mass.log(), log_v, None, mass.log())
+        log_d = cast(Barycenter, solution.dual).offset
+        centre = unit if log_d is None else unit * surviving(log_d)
+        return FixedPoint(weights, centre, log_u, log_v, log_d)
 
     def backward(
-        self, cotangent: Tensor, members: int, learning: bool, wants_weights: bool
+        self,
+        kept: list[tuple[slice, FixedPoint]],
+        cotangent: Tensor,
+        members: int,
+        wanted: tuple[bool, bool],
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the whole batch's gradients by the measures, the weights and the geometry."""
+        """Return the whole batch's gradients by the measures, the weights and the geometry.
+
+        wanted says whether the last two are needed.
+        """
         operator, orientations = self.operator, self.operator.orientations
         flat = cotangent.reshape(-1, 1, *cotangent.shape[-3:])
-        grad_measures = flat.new_empty(len(flat), members, *flat.shape[2:])
-        grad_weights = flat.new_empty(len(flat), members)
-        grad_geometry = torch.zeros(4, dtype=torch.float64, device="cpu")
+        by_measures = flat.new_empty(len(flat), members, *flat.shape[2:])
+        by_weights = flat.new_empty(len(flat), members)
+        by_geometry = torch.zeros(4, dtype=torch.float64, device="cpu")
         limits = self.job.tol, max(self.job.max_iter, LEAST_GRADIENT_ITER)
-        for group, point in self.kept or ():
+        for group, point in kept:
             is_folded = point.centre.shape[-3] < orientations
             given = folded(operator, flat[group])[0] if is_folded else flat[group]
             if given.shape[-3] == orientations:
                 point = point.unfolded(orientations)
             found = gradients(
-                operator,
-                self.ranks,
-                point,
-                given,
-                *limits,
-                self.eps_over_rho,
-                learning,
-                wants_weights,
+                operator, self.ranks, point, given, *limits, self.eps_over_rho, *wanted
             )
             share = given.shape[-3] / orientations if self.eps_over_rho else 1  # of a cell's mass
-            grad_measures[group] = unfolded(found.measures * share, orientations)
-            grad_weights[group] = found.weights
-            grad_geometry += found.geometry
+            by_measures[group] = unfolded(found.measures * share, orientations)
+            by_weights[group] = found.weights
+            by_geometry += found.geometry
             if not found.converged:
                 warn_the_caller("the gradient of barycenter did not converge", ConvergenceWarning)
         batch = cotangent.shape[:-3]
-        by_measures = grad_measures.view(*batch, *grad_measures.shape[1:])
-        return by_measures, grad_weights.view(*batch, members), grad_geometry
+        return (
+            by_measures.view(*batch, *by_measures.shape[1:]),
+            by_weights.view(*batch, members),
+            by_geometry,
+        )
 
 
-@dataclass
+@dataclass(frozen=True)
 class DifferentiableSolve:
     """Scales masses and weights to 1 itself, which copies no measure and works on shards."""
 
     solver: Barycenters
     members: int  # on all ranks
-    can_fold: bool
+    slices: int  # that are solved for
+    keeps_plans: bool
     wants_weights: bool  # their gradient
-    residual: Tensor = field(init=False)
 
     def __call__(
         self, measures: Tensor, weights: Tensor, geometry: Tensor | None
-    ) -> tuple[Tensor, Gradient]:
+    ) -> tuple[Tensor, Gradient, Solved]:
         solver, ranks = self.solver, self.solver.ranks
         measures, weights, learning = measures.detach(), weights.detach(), geometry is not None
         orientations, total = measures.shape[-3], weight_total(weights, ranks)
-        slices = orientations // 2 if self.can_fold else orientations
-        centres, self.residual = solver.solve(measures.narrow(-3, 0, slices), weights / total)
-        masses = measures.sum(GRID, keepdim=True)
+        keep = (lambda *both: both) if self.keeps_plans else None
+        solved = solver.solve(measures.narrow(-3, 0, self.slices), weights / total, keep)
+        masses, centres, kept = measures.sum(GRID, keepdim=True), solved.centres, solved.kept
         if solver.eps_over_rho:
-            mass = centres.sum(GRID, keepdim=True) * (orientations / slices)
+            mass = centres.sum(GRID, keepdim=True) * (orientations / self.slices)
             unit = unfolded(centres / mass.clamp_min(torch.finfo(mass.dtype).tiny), orientations)
         else:
             mass = ranks.sum((masses / self.members).sum(-4))
-            unit = unfolded(centres * (slices / orientations), orientations)
+            unit = unfolded(centres * (self.slices / orientations), orientations)
 
         def gradient(cotangent: Tensor) -> tuple[Tensor | None, ...]:
-            own, grad_share, grad_geometry = solver.backward(
-                cotangent * mass, measures.shape[-4], learning, self.wants_weights
+            by_measures, by_shares, by_geometry = solver.backward(
+                kept, cotangent * mass, measures.shape[-4], (self.wants_weights, learning)
             )
-            if solver.eps_over_rho:
-                grad_measures = own
-            else:
-                grad_measures = (own - (own * measures).sum(GRID, keepdim=True) / masses) / masses
-                by_mass = (cotangent * unit).sum(GRID, keepdim=True)
-                grad_measures += by_mass.unsqueeze(-4) / self.members
-            mean = ranks.sum((grad_share * weights / total).sum(-1, keepdim=True))
-            grad_weights = ((grad_share - mean) / total).sum_to_size(weights.shape)
-            by_geometry = grad_geometry if learning else None
-            return grad_measures.sum_to_size(measures.shape), grad_weights, by_geometry
+            if not solver.eps_over_rho:
+                mean = (by_measures * measures).sum(GRID, keepdim=True) / masses
+                by_mass = (cotangent * unit).sum(GRID, keepdim=True).unsqueeze(-4)
+                by_measures = (by_measures - mean) / masses + by_mass / self.members
+            mean = ranks.sum((by_shares * weights / total).sum(-1, keepdim=True))
+            by_weights = ((by_shares - mean) / total).sum_to_size(weights.shape)
+            return (
+                by_measures.sum_to_size(measures.shape),
+                by_weights,
+                by_geometry if learning else None,
+            )
 
-        return unit * mass, gradient
+        return unit * mass, gradient, solved

@@ -14,7 +14,6 @@ from se2cuda._inputs import as_tensor, check_devices, positive, real, widest
 from se2cuda._stored import Stored, energy_sum
 from se2cuda._transforms import undifferentiated
 from se2cuda.backends import formulas
-from se2cuda.kernels.window import Window
 
 # In this order, the proximal maps of a sum compose exactly.
 LINEAR, LOGARITHMIC, GENERAL, CONSTRAINT = range(4)
@@ -54,14 +53,11 @@ class Energy(ABC):
         """
         return False
 
-    def _same_on_any_grid(self) -> bool:
-        """Return whether it means the same on any grid, so that the solver may apply it on coarser
-        ones.
-        """
-        return False
+    def _mapped(self, carry: Callable[[Tensor], Tensor]) -> "Energy | None":
+        """Return it on other cells, to which this carries its fields.
 
-    def _inside(self, window: Window) -> "Energy | None":
-        """Return it for a window of the map, or None if the caller's code may need all of that."""
+        It is None for the caller's code, which may count on its own grid.
+        """
         return None
 
     def _check(self, measure: Tensor, cell_volume: float) -> None:
@@ -90,16 +86,13 @@ class _BuiltIn(Energy, Stored):
     def _is_replaced(self) -> bool:
         return getattr(self.prox, "__func__", None) is not _BuiltIn.prox
 
-    def _inside(self, window: Window) -> Energy | None:
+    def _mapped(self, carry: Callable[[Tensor], Tensor]) -> Energy | None:
         return None if self._is_replaced() else self
 
 
 class _Isotropic(_BuiltIn):
     def _same_for_all_orientations(self) -> bool:
         return True
-
-    def _same_on_any_grid(self) -> bool:
-        return type(self).__module__ == __name__  # a user's subclass may count on its grid
 
 
 class PorousMedium(_Isotropic):
@@ -148,14 +141,12 @@ class Potential(_BuiltIn):
     def _same_for_all_orientations(self) -> bool:
         return self.values.dim() < 3 or len(self.values) == 1
 
-    def _inside(self, window: Window) -> Energy | None:
+    def _mapped(self, carry: Callable[[Tensor], Tensor]) -> Energy | None:
         if self._is_replaced():
             return None
-        part, whole = copy.copy(self), (1, window.map_height, window.map_width)
-        part.values = window.crop(
-            self.values.expand(torch.broadcast_shapes(self.values.shape, whole))
-        )
-        return part
+        other = copy.copy(self)
+        other.values = carry(self.values)
+        return other
 
     def _check(self, measure: Tensor, cell_volume: float) -> None:
         check_devices(mu=measure, potential=self.values)
@@ -198,9 +189,6 @@ class DensityCap(_Isotropic):
 
     def _same_for_all_orientations(self) -> bool:
         return self.per == "pose"
-
-    def _same_on_any_grid(self) -> bool:
-        return False  # its pressure depends on exactly which cells are full
 
     def _capacity(self, cells: Tensor, cell_volume: float) -> Tensor | None:
         places = cells if self.per == "pose" else cells.any(-3, keepdim=True)
@@ -267,11 +255,8 @@ class _Sum(Energy):
     def _same_for_all_orientations(self) -> bool:
         return all(term._same_for_all_orientations() for term in self.terms)
 
-    def _same_on_any_grid(self) -> bool:
-        return all(term._same_on_any_grid() for term in self.terms)
-
-    def _inside(self, window: Window) -> Energy | None:
-        terms = [part for term in self.terms if (part := term._inside(window))]
+    def _mapped(self, carry: Callable[[Tensor], Tensor]) -> Energy | None:
+        terms = [part for term in self.terms if (part := term._mapped(carry))]
         return _Sum(*terms) if len(terms) == len(self.terms) else None
 
     def _check(self, measure: Tensor, cell_volume: float) -> None:

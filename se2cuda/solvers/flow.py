@@ -13,26 +13,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from se2cuda import backends
-from se2cuda._inputs import GRID, as_grid, count, positive, warn_the_caller
-from se2cuda._memory import require_memory
+from se2cuda._inputs import as_grid, count, positive, warn_the_caller
 from se2cuda._stored import Stored
 from se2cuda._transforms import undifferentiated
+from se2cuda.engine.duals import Measures
+from se2cuda.engine.ranks import Ranks
+from se2cuda.engine.solve import Start
 from se2cuda.kernels.base import Kernel, operator_for
+from se2cuda.kernels.grid import Grid
 from se2cuda.kernels.operator import KernelOperator
-from se2cuda.kernels.path import PINNING_CELL_COST
-from se2cuda.kernels.probes import dearest_step, log_levelling
-from se2cuda.kernels.window import Window
-from se2cuda.solvers import reach
+from se2cuda.kernels.probes import PINNING_CELL_COST, dearest_step, log_levelling
 from se2cuda.solvers.energies import Energy
-from se2cuda.solvers.engine.free_marginals import ProximalMarginal
-from se2cuda.solvers.engine.marginals import FixedMarginal
-from se2cuda.solvers.engine.memory import loop_memory, scaling_size
-from se2cuda.solvers.engine.problem import Problem
-from se2cuda.solvers.engine.state import State
-from se2cuda.solvers.job import MAX_ITER, Job
-from se2cuda.solvers.symmetry import folded, unfolded
-from se2cuda.solvers.validation import total_mass
+from se2cuda.solvers.flow_step import ProximalStep
+from se2cuda.solvers.job import MAX_ITER, Effort, Job, groups
+from se2cuda.solvers.request import Footprint, Request
 
 MEASURES = 5  # the present and the next, as stored, unfolded and returned
 
@@ -82,6 +76,8 @@ def _warn_if_pinned(operator: KernelOperator, grid: torch.Size) -> None:
 
 
 class _Flow:
+    """A checked flow, at its latest measure."""
+
     def __init__(
         self, job: Job, mu: Any, kernel: Kernel, energy: Energy, tau: float, debias: bool, kept: int
     ) -> None:
@@ -90,69 +86,57 @@ class _Flow:
             raise TypeError(
                 f"energy must be an Energy, such as ProximalMap(f), not {type(energy).__name__}"
             )
-        operator = operator_for(kernel, mu.shape[-3])
-        window = reach.rooms_of(operator, mu, by_mass=job.tol > 0)
-        if not window.is_whole:
-            energy._check(mu, operator.cell_volume)
-            if (inside := energy._inside(window)) is None:
-                window = Window.whole(*mu.shape[-2:])
-            energy = inside or energy
-        self.job, self.energy, self.window = job, energy, window
-        self.operator, mu = operator.inside(window), window.crop(mu)
-        grid = mu.shape[-3:]
-        # Each problem's scaling is kept for the next step.
-        scalings = mu.numel() * scaling_size(self.operator, mu, grid, job.tol)
-        loop = loop_memory(self.operator, mu.shape[:-3].numel(), 1, grid, mu, job.tol)
-        fields = MEASURES * mu.nbytes + kept * self.start.nbytes
-        require_memory(job.name, fields + scalings + loop, mu.device)
-        total_mass(mu, "mu")
-        self.strength = 2 * positive(tau, "tau") / kernel.eps
-        reach.check_flow(self.operator, mu, energy)
-        energy._check(mu, self.operator.cell_volume)
-        stored = folded(self.operator, mu)[0] if energy._same_for_all_orientations() else mu
-        self.current = stored.reshape(-1, 1, *stored.shape[-3:])
-        self.masses = self.current.sum(GRID, keepdim=True)
-        self.log_level = log_levelling(self.operator, stored, job.tol) if debias else None
+        operator, batch = operator_for(kernel, mu.shape[-3]), mu.shape[:-3]
+        footprint = Footprint(batch.numel(), scalings=1, results=MEASURES, others=kept * mu.nbytes)
+        folds, crops = energy._same_for_all_orientations(), bool(energy._mapped(torch.detach))
+        request = Request.of(job, operator, {"mu": mu}, footprint, folds=folds, crops=crops)
+        self.request = request
+        self.strength = 2 * positive(tau, "tau") / operator.eps
+        energy._check(mu, operator.cell_volume)
+        operator, (stored,) = request.operator, request.measures
+        if request.window:
+            energy = energy._mapped(lambda x: request.cropped(x.expand(mu.shape[-3:]))) or energy
+        if walls := operator.walls:
+            walls.check_flow(stored, lambda cells: energy._capacity(cells, operator.cell_volume))
+        self.energy, self.domain = energy, Grid(operator, stored.shape, mu.device)
+        self.log_level = log_levelling(operator, stored, job.tol)[None, None] if debias else None
         if debias:
-            _warn_if_pinned(self.operator, grid)
-        self.groups = list(job.groups(mu.shape[:-3], stored, 1))
-        # Each group's log v, and whether it left the first stencil.
-        self.before: dict[int, tuple[Tensor, bool]] = {}
+            _warn_if_pinned(operator, mu.shape[-3:])
+        self.current = stored.reshape(-1, 1, *stored.shape[-3:]).contiguous()
+        self.masses = self.current.sum((2, 3, 4), keepdim=True)
+        self.starts: dict[int, Start] = {}  # for each group, from its last step
 
-    def step(self) -> tuple[Tensor, Tensor]:
-        """Return the next measure, and its residual."""
-        following = self.current.new_empty(self.current.shape)
-        residual = self.current.new_empty(len(self.current))
-        backend = backends.load(self.operator.backend, residual.device)
-        for group in self.groups:
-            mass = self.masses[group]
-            given = self.current[group] / mass
-            # Not normalised, so that a coarser grid sees a defect in the total mass too.
-            first = FixedMarginal(backend, given, normalised=False)
-            volume = self.operator.cell_volume
-            second = ProximalMarginal(
-                self.energy, self.strength, volume, mass.log(), self.log_level
+    def step(self, job: Job) -> tuple[Tensor, Tensor, Effort]:
+        """Return the next measure, its residual, and what that took."""
+        following, effort = torch.empty_like(self.current), Effort()
+        residual = following.new_empty(len(following))
+        for group in groups(following.shape[:1], following, 1):
+            given = Measures.at_mass_one(self.domain, self.current[group])
+            dual = ProximalStep(
+                domain=self.domain,
+                given=given,
+                weights=torch.ones_like(given.log_factor),
+                ranks=Ranks(),
+                energy=self.energy,
+                strength=self.strength,
+                log_level=self.log_level,
             )
-            problem = Problem(self.operator, first, second, mass.new_ones(len(mass), 1))
-            # A first stencil that was enough for nearly these plans needs no audit.
-            log_v, deepened = self.before.pop(group.start, (None, False))
-            start = None if log_v is None else State.of(log_v)
-            if start:
-                start.log_centre = torch.empty_like(start.log_v)
-            solution = self.job.solve(problem, start, warm=deepened)
-            self.before[group.start] = solution.state.log_v, bool(solution.state.truncation.any())
-            following[group] = solution.state.unit_centre() * mass
-            residual[group] = solution.residual
-        self.current = following
-        measure = self.window.paste(unfolded(following, self.start.shape[-3]), 0)
-        return measure.reshape(self.start.shape).clone(), residual.view(self.start.shape[:-3])
+            solution = job.solve(dual, self.starts.pop(group.start, None))
+            logs = torch.add(*solution.point.other_side)
+            following[group] = logs.flatten(2).softmax(2).view_as(logs) * self.masses[group]
+            # The next step starts from the best answer to this v, in whichever cells it has mass.
+            x = solution.point.returned.neg().nan_to_num_(0, 0, 0).to(following.dtype)
+            self.starts[group.start] = Start(x, solution.truncation)
+            residual[group], effort = solution.residual, effort.beside(Effort.of(solution))
+        self.current, shape = following, self.start.shape
+        measure = self.request.on_the_map(following, 0).reshape(shape).clone()
+        return measure, residual.view(shape[:-3]), effort
 
 
 @undifferentiated("flow_steps")
-def _step(flow: _Flow) -> FlowStep:
-    flow.job.reset()
-    measure, residual = flow.step()
-    return FlowStep(measure, residual, flow.job.n_iter, flow.job.converged(residual))
+def _step(job: Job, flow: _Flow) -> FlowStep:
+    measure, residual, effort = flow.step(job)
+    return FlowStep(measure, residual, effort.n_iter, job.verdict(residual, effort))
 
 
 @undifferentiated("flow_steps")
@@ -176,9 +160,10 @@ def flow_steps(
     Returns:
         An iterator of `FlowStep`. Each step starts from the scalings of the last.
     """
-    flow = _Flow(Job("a JKO step", tol, max_iter, False), mu, kernel, energy, tau, debias, kept=0)
+    job = Job.checked("a JKO step", tol, max_iter, False)
+    flow = _Flow(job, mu, kernel, energy, tau, debias, kept=0)
     turns = itertools.count() if steps is None else range(count(steps, "steps", 0))
-    return (_step(flow) for _ in turns)
+    return (_step(job, flow) for _ in turns)
 
 
 @undifferentiated("jko_step")
@@ -204,8 +189,8 @@ def jko_step(
     Returns:
         A `FlowStep`.
     """
-    flow = _Flow(Job("jko_step", tol, max_iter, False), mu, kernel, energy, tau, False, kept=0)
-    return _step(flow)
+    job = Job.checked("jko_step", tol, max_iter, False)
+    return _step(job, _Flow(job, mu, kernel, energy, tau, False, kept=0))
 
 
 @undifferentiated("gradient_flow")
@@ -237,13 +222,12 @@ def gradient_flow(
     Returns:
         A `FlowResult`.
     """
-    job, steps = Job("gradient_flow", tol, max_iter, progress), count(steps, "steps", 0)
+    job, steps = Job.checked("gradient_flow", tol, max_iter, progress), count(steps, "steps", 0)
     flow = _Flow(job, mu, kernel, energy, tau, debias, kept=steps + 1)
     measures = flow.start.new_empty(steps + 1, *flow.start.shape)
-    measures[0], worst, n_iter = flow.start, measures.new_zeros(measures.shape[1:-3]), 0
-    with job.solving(steps * worst.numel()):
+    measures[0], worst, effort = flow.start, measures.new_zeros(measures.shape[1:-3]), Effort()
+    with job.solving(steps * worst.numel()) as job:
         for step in range(1, steps + 1):
-            job.n_iter = 0
-            measures[step], residual = flow.step()
-            worst, n_iter = torch.maximum(worst, residual), n_iter + job.n_iter
-    return FlowResult(measures, worst, n_iter, job.converged(worst))
+            measures[step], residual, more = flow.step(job)
+            worst, effort = torch.maximum(worst, residual), effort.then(more)
+    return FlowResult(measures, worst, effort.n_iter, job.verdict(worst, effort))

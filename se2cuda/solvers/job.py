@@ -1,21 +1,21 @@
-"""What all solvers do around the loop: cut a batch into groups, and report."""
+"""One call of a solver: its limits, its progress bar, and the verdict on how its solves ended."""
 
 import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from se2cuda._inputs import capturing, count, real, warn_the_caller
-from se2cuda.solvers.engine import solve as driver
-from se2cuda.solvers.engine.policy import Status
-from se2cuda.solvers.engine.problem import Problem
-from se2cuda.solvers.engine.state import State
-from se2cuda.solvers.engine.workspace import fields_at_once
-from se2cuda.solvers.progress import Progress
+from se2cuda.backends.recording import fields_at_once
+from se2cuda.engine.duals import Dual
+from se2cuda.engine.solve import Solution, Start, solve
+from se2cuda.engine.watch import Report, Status
+from se2cuda.solvers.progress import Bar
 
 MAX_ITER = 10_000
 
@@ -24,105 +24,94 @@ class ConvergenceWarning(RuntimeWarning):
     """A solve stopped with a residual above its tolerance."""
 
 
+class Effort(NamedTuple):
+    """What some solves took, and why they ended."""
+
+    n_iter: int = 0  # of the slowest
+    statuses: frozenset[Status] = frozenset()
+    unmet: str = ""  # what max_iter has cut short, though the residual may be under tol
+
+    @classmethod
+    def of(cls, solution: Solution) -> "Effort":
+        return cls(solution.n_iter, frozenset([solution.status]))
+
+    def beside(self, other: "Effort") -> "Effort":
+        """Return it with that of other problems."""
+        n_iter = max(self.n_iter, other.n_iter)
+        return Effort(n_iter, self.statuses | other.statuses, self.unmet or other.unmet)
+
+    def then(self, further: "Effort") -> "Effort":
+        """Return it with that of more work on the same problems."""
+        return self.beside(further)._replace(n_iter=self.n_iter + further.n_iter)
+
+
+@dataclass(frozen=True)
 class Job:
-    """One call of a solver.
+    """progress is whether to show a bar, or a function to tell the iterations and the error."""
 
-    progress is whether to show a bar, or a function to tell the iterations so far and the error.
-    """
+    name: str
+    tol: float
+    max_iter: int
+    progress: bool | Report | Bar = False
 
-    def __init__(
-        self, name: str, tol: float, max_iter: int, progress: bool | driver.Progress
-    ) -> None:
-        self.name, self.tol, self.max_iter = name, real(tol, "tol"), count(max_iter, "max_iter")
-        if not 0 <= self.tol < math.inf:
+    @classmethod
+    def checked(cls, name: str, tol: Any, max_iter: Any, progress: bool | Report) -> "Job":
+        job = cls(name, real(tol, "tol"), count(max_iter, "max_iter"), progress)
+        if not 0 <= job.tol < math.inf:
             raise ValueError(f"tol must be finite and not negative, not {tol}")
-        self._progress = progress
-        self._bar: Progress | None = None
-        self.reset()
+        return job
 
     @contextlib.contextmanager
-    def solving(self, problems: int) -> Iterator[None]:
-        """Show any progress bar around all of the job's solves, which are at most this many."""
-        if self._progress and not callable(self._progress):
-            self._bar = Progress(self.name, problems, self.tol, self.max_iter)
-        complete = False
-        try:
-            yield
-            complete = True
-        finally:
-            if self._bar is not None:
-                self._bar.close(complete=complete)
-
-    def groups(self, batch: torch.Size, problem: Tensor, members: int) -> Iterator[slice]:
-        """Yield the problems a few at a time, which bounds the temporaries."""
-        size = max(fields_at_once(problem.shape[-3:], problem.device) // members, 1)
-        problems = math.prod(batch)
-        for start in range(0, problems, size):
-            yield slice(start, min(start + size, problems))
-
-    def reset(self) -> None:
-        self.n_iter, self._statuses = 0, set[Status]()
-        self._finest = self.tol  # of any problem
-        self.leaves_doubt = False  # whether max_iter has cut short the work on some value
+    def solving(self, problems: int) -> Iterator["Job"]:
+        """Give the job with any bar that it asks for, for at most this many problems."""
+        if isinstance(self.progress, Bar) or callable(self.progress) or not self.progress:
+            yield self
+            return
+        with Bar(self.name, problems, self.tol, self.max_iter) as bar:
+            yield replace(self, progress=bar)
 
     def solve(
         self,
-        problem: Problem,
-        state: State | None = None,
-        *,
-        warm: bool = False,
+        dual: Dual,
+        start: Start | None = None,
         tols: Sequence[float] | None = None,
-    ) -> driver.Solution:
-        """Solve one group, from the state if there is one. tols stand in for the job's own tol."""
-        if self.tol and capturing(problem.weights):
+        method: Callable[..., Solution] = solve,
+    ) -> Solution:
+        """Solve one group of problems. tols stand in for the job's own tol."""
+        if self.tol and capturing(dual.weights):
             raise ValueError("tol must be 0 while a CUDA graph is captured; max_iter sets the work")
-
-        state = state or problem.second.first_state(problem.kernel, problem.first)
-        tols, report = tols or [self.tol] * len(problem), partial(self.report, len(problem))
-        solution = driver.solve(problem, state, tols, self.max_iter, report, warm=warm)
-        self._finest = min(self._finest, *tols)
-        self.finish(len(problem), solution.n_iter, solution.statuses)
+        problems = len(dual.weights)
+        report = partial(self.report, problems) if self.progress else None
+        solution = method(dual, tols or [self.tol] * problems, self.max_iter, start, report)
+        self.finish(problems, solution.n_iter)
         return solution
 
     def report(self, problems: int, iterations: int, error: float) -> None:
         """Show how far this many problems have come."""
-        if callable(self._progress):
-            self._progress(iterations, error)
-        elif self._bar is not None:
-            self._bar.report(problems, iterations, error)
+        if isinstance(self.progress, Bar):
+            self.progress.report(problems, iterations, error)
+        elif callable(self.progress):
+            self.progress(iterations, error)
 
-    def finish(self, problems: int, n_iter: int, statuses: Sequence[Status]) -> None:
-        """Take note of how they ended."""
-        if self._bar is not None:
-            self._bar.finish(problems, n_iter)
-        self.n_iter = max(self.n_iter, n_iter)
-        self._statuses.update(statuses)
+    def finish(self, problems: int, n_iter: int) -> None:
+        if isinstance(self.progress, Bar):
+            self.progress.finish(problems, n_iter)
 
-    def continued(self, further: "Job", n_iter: int) -> None:
-        """Take note that another job has taken some problems on, to this many iterations in all."""
-        self.n_iter = max(self.n_iter, n_iter)
-        self._statuses |= further._statuses
-
-    def converged(self, residual: Tensor, explain: Callable[[], str] = str) -> Tensor:
+    def verdict(self, residual: Tensor, effort: Effort, explain: Callable[[], str] = str) -> Tensor:
         """Return whether each solve converged, and warn if not.
 
         `explain` adds why iterations may not have sufficed.
         """
         converged = residual <= self.tol
         if capturing(residual) or converged.all():
-            needs = ""
-            if Status.MAX_ITER in self._statuses and self._finest < self.tol:
-                needs = f"the residual of {self._finest:.1g} that nearly equal measures need"
-            elif self.leaves_doubt:
-                needs = "its value was certain: the little mass that is left may have far to go"
-            if needs:
-                message = f"{self.name} reached max_iter={self.max_iter} before {needs}"
+            if effort.unmet:
+                message = f"{self.name} reached max_iter={self.max_iter} before {effort.unmet}"
                 warn_the_caller(message, ConvergenceWarning)
             return converged
         cause = f"rounding in {residual.dtype} allows no better"
-        if Status.MAX_ITER in self._statuses:
+        if Status.MAX_ITER in effort.statuses:
             cause = f"max_iter={self.max_iter} was reached{explain()}"
-        if Status.UNREACHED in self._statuses:
+        if Status.UNREACHED in effort.statuses:
             cause = "the kernel carries no mass to some cell that needs it"
         which = f" for {int((~converged).sum())} of {converged.numel()}" if residual.dim() else ""
         warn_the_caller(
@@ -131,6 +120,13 @@ class Job:
             ConvergenceWarning,
         )
         return converged
+
+
+def groups(batch: torch.Size, like: Tensor, members: int) -> Iterator[slice]:
+    """Yield a batch of problems a few at a time, which bounds the temporaries."""
+    size, problems = max(fields_at_once(like.shape[-3:], like.device) // members, 1), batch.numel()
+    for start in range(0, problems, size):
+        yield slice(start, min(start + size, problems))
 
 
 def rows(tensor: Tensor, item_axes: int, batch: torch.Size, group: slice) -> Tensor:

@@ -8,7 +8,7 @@ LAYOUT = "{desc}, {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
 LARGEST_ERROR = 2.0  # in L1, between two measures of mass 1
 
 
-class Progress:
+class Bar:
     """A bar with an equal share for each problem, which fills as its log error nears log tol."""
 
     def __init__(self, name: str, problems: int, tol: float, max_iter: int) -> None:
@@ -33,7 +33,10 @@ class Progress:
         self._solved += problems
         self._iterations += iterations
 
-    def close(self, *, complete: bool) -> None:
-        if complete:
+    def __enter__(self) -> "Bar":
+        return self
+
+    def __exit__(self, error: object, *_: object) -> None:
+        if error is None:
             self._bar.n = self._bar.total
         self._bar.close()

@@ -11,13 +11,12 @@ from se2cuda._operators import is_plain
 from se2cuda._torch_private import in_torch_func
 from se2cuda._transforms import is_traced, is_transformed, outside_the_graph
 from se2cuda.kernels.base import Kernel, check_kernel
+from se2cuda.kernels.box import Box
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers import transport_ops
-from se2cuda.solvers.box import Box
 from se2cuda.solvers.job import MAX_ITER
-from se2cuda.solvers.transport import PlanOperator, SinkhornResult, on_the_map
-from se2cuda.solvers.transport_solve import as_ends
-from se2cuda.solvers.validation import as_penalties
+from se2cuda.solvers.request import as_ends, as_penalties
+from se2cuda.solvers.results import PlanOperator, SinkhornResult, on_the_map
 
 
 def _arguments(
@@ -147,7 +146,7 @@ def sinkhorn_divergence(
     a, b, *settings = _arguments(a, b, kernel, penalties, tol, max_iter, progress)
     if box := _box(a, b, kernel):
         a, b = box.crop(a), box.crop(b)
-    is_open = is_traced() or is_transformed()  # either slope may yet be asked for
-    sloped = (is_open or (x.requires_grad and torch.is_grad_enabled()) for x in (a, b))
-    divergence: Tensor = transport_ops.divergence(a, b, *settings, *sloped)[0]
+    is_open = is_traced() or is_transformed()  # either gradient may yet be asked for
+    wanted = (is_open or (x.requires_grad and torch.is_grad_enabled()) for x in (a, b))
+    divergence: Tensor = transport_ops.divergence(a, b, *settings, *wanted)[0]
     return divergence

@@ -10,19 +10,18 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from se2cuda._inputs import float64_device, positive, warn_the_caller
-from se2cuda._memory import require_memory
 from se2cuda._stored import Stored
 from se2cuda._transforms import undifferentiated
+from se2cuda.autodiff.values import Ends, total
 from se2cuda.kernels.base import operator_for
+from se2cuda.kernels.box import Box
 from se2cuda.kernels.fused import Fused
 from se2cuda.kernels.gibbs import GibbsKernel
 from se2cuda.kernels.operator import KernelOperator
-from se2cuda.solvers.box import Box
 from se2cuda.solvers.cost_bounds import block_bound, lower_bound, upper_bound
-from se2cuda.solvers.engine.policy import Status
 from se2cuda.solvers.job import MAX_ITER, ConvergenceWarning, Job, rows
-from se2cuda.solvers.symmetry import folded
-from se2cuda.solvers.transport_solve import FIXED, as_ends, check_measures, problems, solve_scalings
+from se2cuda.solvers.plans import solve_plan
+from se2cuda.solvers.request import Footprint, as_ends, transport_request
 
 FIELDS = 24  # in float64, that are alive at once while the bounds are taken
 # The shares of the gap that is asked for, at which a stage aims its blur and its leftover mass.
@@ -63,14 +62,15 @@ def _estimate(unit: KernelOperator, a: Tensor, b: Tensor) -> float:
         return math.inf
     coarse = unit._replace(form=cast(Fused, unit.form).stretched(step))
     first, second = (avg_pool2d(x, step, ceil_mode=True, divisor_override=1) for x in (a, b))
-    return _bracket(Job("", ESTIMATE_RTOL, ESTIMATE_MAX_ITER, False), coarse, first, second)[1]
+    return _bracket(Job("", ESTIMATE_RTOL, ESTIMATE_MAX_ITER), coarse, first, second)[1]
 
 
-def _bracket(job: Job, unit: KernelOperator, a: Tensor, b: Tensor) -> tuple[float, float]:
-    """Return the bounds for one pair at mass 1. unit is the kernel at eps 1, and job.tol is rtol.
+def _bracket(job: Job, unit: KernelOperator, a: Tensor, b: Tensor) -> tuple[float, float, int]:
+    """Return the bounds for one pair at mass 1, and the iterations that they took.
 
-    Each stage solves at one eps, and measures how much of the gap is due to blur, and how much to
-    the mass that its plan leaves over. The next lowers eps and tol by what each part calls for.
+    unit is the kernel at eps 1, and job.tol is rtol. Each stage solves at one eps, and measures how
+    much of the gap is due to blur, and how much to the mass that its plan leaves over. The next
+    lowers eps and tol by what each part calls for.
     """
     lower, upper, rtol = 0.0, block_bound(unit, a, b), job.tol
     guess = BLUR_SHARE * rtol * (upper and min(upper, _estimate(unit, a, b)))
@@ -81,28 +81,28 @@ def _bracket(job: Job, unit: KernelOperator, a: Tensor, b: Tensor) -> tuple[floa
     while upper - lower > rtol * upper and spent < job.max_iter and idle < MOST_IDLE_STAGES:
         operator = unit.at_eps(eps)
         dtype = torch.float32 if tol >= FINEST_FLOAT32_TOL else torch.float64
-        stage = Job(job.name, tol, job.max_iter - spent, False)
+        stage = Job(job.name, tol, job.max_iter - spent)
         start = None if potential is None else (half_log_b + potential / eps).to(dtype)
-        scalings, _, residual, _ = solve_scalings(
-            stage, operator, a.to(dtype), b.to(dtype), FIXED, start
-        )
-        log_u, log_v = (log.double() for log in scalings)
+        plan, effort = solve_plan(stage, Ends(operator, a.to(dtype), b.to(dtype)), log_v=start)
+        log_u, log_v = (log.double() for log in plan.logs)
+        each = zip(plan.logs, plan.seen, (a, b), strict=True)
+        residual = sum(total(((logs + seen).exp() - x).abs()).item() for logs, seen, x in each)
         # Half of the log of a measure is its scaling against itself, and so is no potential.
         potential = eps * (log_v - half_log_b).nan_to_num(-math.inf, -math.inf, -math.inf)
         of_plan, of_rest = upper_bound(operator, a, b, log_u, log_v, min(rtol, 1) / 100)
         lower = max(lower, lower_bound(operator, a, b, potential))
         upper = min(upper, of_plan + of_rest)
-        spent, gap = spent + max(stage.n_iter, 1), of_plan + of_rest - lower
+        spent, gap = spent + effort.n_iter, of_plan + of_rest - lower
         idle, narrowest = 0 if gap < NARROWING * narrowest else idle + 1, min(gap, narrowest)
         job.report(1, spent, 1 - lower / upper)
 
         blur, wanted = max(of_plan - lower, math.ulp(upper)), rtol * max(lower, upper / 2)
         shrink = min(max(BLUR_SHARE * wanted / blur, 1 / LARGEST_STEP), 1)
         allowed = REST_SHARE * max(wanted, shrink * blur)
-        tol = max(min(tol, residual.item() * allowed / max(of_rest, math.ulp(upper))), FINEST_TOL)
+        tol = max(min(tol, residual * allowed / max(of_rest, math.ulp(upper))), FINEST_TOL)
         eps *= shrink
-    job.finish(1, spent, [Status.MAX_ITER if spent >= job.max_iter else Status.ROUNDING])
-    return lower, upper
+    job.finish(1, spent)
+    return lower, upper, spent
 
 
 def _rounded(bounds: Tensor, like: Tensor, towards: float) -> Tensor:
@@ -144,26 +144,26 @@ def transport_cost(
     unit = operator_for(GibbsKernel(1.0, metric, spacing=spacing), a.shape[-3])
     # The last roundings must not take a gap that was reached back over rtol.
     aim = max(rtol - 4 * torch.finfo(a.dtype).eps, rtol / 2)
-    job, batch = Job("transport_cost", aim, max_iter, progress), problems(a, b)
-    check_measures(job, unit, a, b, FIXED, slack)
-    device = float64_device(a.device)
-    require_memory(job.name, 8 * FIELDS * a.shape[-3:].numel(), device)
-    bounds = torch.empty(batch.numel(), 2, dtype=torch.float64, device="cpu")
-    with job.solving(batch.numel()):
+    job, given = Job.checked("transport_cost", aim, max_iter, progress), Ends(unit, a, b)
+    batch, device = given.batch, float64_device(a.device)
+    footprint = Footprint(batch.numel(), others=8 * FIELDS * a.shape[-3:].numel(), one_by_one=True)
+    request, ends = transport_request(job, given, slack, footprint)
+    bounds, n_iter = torch.empty(batch.numel(), 2, dtype=torch.float64, device="cpu"), 0
+    with job.solving(batch.numel()) as job:
         for k in range(batch.numel()):
-            first, second = (
-                rows(x, 3, batch, slice(k, k + 1))[0].to(device).double() for x in (a, b)
-            )
-            mass = first.sum().item()
-            if box := Box.around(first, second, unit.traits):
-                first, second = box.crop(first), box.crop(second)
-            first, second = (x / x.sum() for x in folded(unit, first, second))
-            bounds[k] = mass * bounds.new_tensor(_bracket(job, unit, first, second))
+            pair = [
+                rows(x, 3, batch, slice(k, k + 1))[0].to(device).double() for x in request.measures
+            ]
+            if box := Box.around(pair[0], pair[1], unit.traits):
+                pair = [box.crop(x) for x in pair]
+            *own, spent = _bracket(job, unit, *(x / x.sum() for x in pair))
+            bounds[k] = ends.copies * pair[0].sum().item() * bounds.new_tensor(own)
+            n_iter = max(n_iter, spent)
     lower, upper = (_rounded(bounds[:, k], a, (-math.inf, math.inf)[k]).view(batch) for k in (0, 1))
     converged = upper - lower <= rtol * upper
     if not converged.all():
         cause = "rounding allows no better"
-        if job.n_iter >= job.max_iter:
+        if n_iter >= job.max_iter:
             cause = f"max_iter={max_iter} was reached; mass that moves only a cell or two is slow"
         which = f" for {int((~converged).sum())} of {converged.numel()}" if batch else ""
         gap = (1 - lower / upper)[~converged].max()
@@ -172,4 +172,4 @@ def transport_cost(
             f"above rtol={rtol:g}, and {cause}",
             ConvergenceWarning,
         )
-    return TransportCostResult(lower, upper, lower + (upper - lower) / 2, converged, job.n_iter)
+    return TransportCostResult(lower, upper, lower + (upper - lower) / 2, converged, n_iter)

@@ -1,131 +1,110 @@
 """A whole transport solve as one operator, which is all that a compiler or a transform sees of it.
 
-Each returns a value, its slopes by a, b and the geometry, and then anything else. At the optimum
-those slopes are known from the plan alone (the envelope theorem), so nothing is unrolled.
+Each returns a value, its gradients by a, b and the geometry, and then anything else. At the optimum
+those gradients are known from the plan alone (the envelope theorem), so nothing is unrolled.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from se2cuda._inputs import GRID, check_values, widest
+from se2cuda._inputs import GRID, broadcast, check_values, widest
 from se2cuda._operators import Operator, Saved, total
 from se2cuda._transforms import last_derivative
+from se2cuda.autodiff.values import Ends, Transport, Wanted, with_mass_product
 from se2cuda.kernels.operator import SCHEMA, KernelOperator
-from se2cuda.kernels.window import Window
 from se2cuda.solvers.divergence import solve_divergence
-from se2cuda.solvers.dual import with_mass_product
 from se2cuda.solvers.job import Job
-from se2cuda.solvers.reach import rooms_of
-from se2cuda.solvers.symmetry import folded, unfolded
-from se2cuda.solvers.transport_solve import check_measures, problems
-from se2cuda.solvers.value_error import solve_transport_to_value
+from se2cuda.solvers.request import Request, transport_request
+from se2cuda.solvers.value_error import solve_to_value
 
 # A penalty of 0 stands for none. slack is how far the masses may differ without one.
 SETTINGS = "float[] penalties, float tol, int max_iter, bool progress, float slack, bool learning"
 KERNEL_AND_SETTINGS = 10  # how many arguments those two are
 
 
-class _Prepared(NamedTuple):
-    """A checked problem, cut to the rooms that its mass is in."""
-
-    job: Job
-    operator: KernelOperator
-    a: Tensor
-    b: Tensor
-    penalties: list[float]
-    learning: bool
-    window: Window
+def _prepared(
+    name: str, a: Tensor, b: Tensor, settings: Sequence[Any]
+) -> tuple[Job, Request, Ends]:
+    *kernel, penalties, tol, max_iter, progress, slack, _ = settings
+    job, operator = Job.checked(name, tol, max_iter, progress), KernelOperator.of(*kernel)
+    given = Ends(operator.bound(a.shape[-3]), a, b, [rho or math.inf for rho in penalties])
+    return job, *transport_request(job, given, slack)
 
 
-def _prepared(name: str, a: Tensor, b: Tensor, arguments: tuple[Any, ...]) -> _Prepared:
-    *kernel, penalties, tol, max_iter, progress, slack, learning = arguments
-    job, penalties = Job(name, tol, max_iter, progress), [rho or math.inf for rho in penalties]
-    operator = KernelOperator.of(*kernel).bound(a.shape[-3])
-    window = rooms_of(operator, a, b, by_mass=job.tol > 0)
-    operator, a, b = operator.inside(window), window.crop(a.detach()), window.crop(b.detach())
-    check_measures(job, operator, a, b, penalties, slack)
-    return _Prepared(job, operator, a, b, penalties, learning, window)
+def _on_the_map(request: Request, *fields: Tensor) -> list[Tensor]:
+    """Return them in the type of the input."""
+    return [request.on_the_map(x.to(request.measures[0].dtype).contiguous()) for x in fields]
 
 
-def _as(like: Tensor, *tensors: Tensor) -> list[Tensor]:
-    return [tensor.to(like.dtype).contiguous() for tensor in tensors]
-
-
-def _on_grid(like: Tensor, window: Window, *fields: Tensor) -> list[Tensor]:
-    """Return fields that may be folded on the whole map, in the type of this one."""
-    return [window.paste(unfolded(field, like.shape[-3])) for field in _as(like, *fields)]
+def _with_gradients(request: Request, found: Transport, wanted: Wanted) -> list[Tensor]:
+    """Return the first outputs of either operator."""
+    value = found.value.to(request.measures[0].dtype).contiguous()
+    each = zip(found.gradients, wanted.gradients, strict=True)
+    gradients = (_on_the_map(request, x)[0] if own else torch.zeros_like(value) for x, own in each)
+    by_geometry = (
+        request.by_geometry(found.by_geometry) if wanted.by_geometry else found.by_geometry
+    )
+    return [value, *gradients, by_geometry]
 
 
 def _transport(a: Tensor, b: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
-    *settings, init, fixed_types = arguments
-    job, operator, a, b, penalties, learning, window = _prepared("sinkhorn", a, b, tuple(settings))
-    if init is not None:
-        check_values(init, "init", signed=True)
-        init = window.crop(init)
-    with job.solving(problems(a, b).numel()):
-        found, doubtful = solve_transport_to_value(job, operator, a, b, penalties, learning, init)
-    found = with_mass_product(found, operator, a, b, penalties, learning)
-    value, geometry_slope = found.value, found.geometry_slope
-    (residual,) = _as(a, found.residual)
-    job.converged(residual)
+    *settings, potential, fixed_types = arguments
+    job, request, ends = _prepared("sinkhorn", a, b, settings)
+    wanted, log_v = Wanted((True, True), settings[-1], value_haar=True), None
+    if potential is not None:
+        check_values(potential, "init", signed=True)
+        log_v = ends.b.log() + request.cropped(potential) / ends.operator.eps
+    with job.solving(ends.batch.numel()) as job:
+        found, effort, doubtful = solve_to_value(job, ends, wanted, log_v=log_v)
+    residual = found.residual.to(a.dtype)
+    job.verdict(residual, effort)
     # A count is negative if max_iter has left the value in doubt; exports fix the outputs.
-    counts = torch.full(value.shape, job.n_iter, device="cpu")
-    if job.leaves_doubt:
-        counts = counts.where(~doubtful.cpu(), -counts)
-    logs = (
-        window.paste(
-            unfolded(log.to(widest(a) if fixed_types else log.dtype).contiguous(), a.shape[-3]),
-            -math.inf,
-        )
-        for log in found.log_scalings
-    )
+    counts = torch.full(residual.shape, effort.n_iter, device="cpu")
+    counts = counts.where(~doubtful.cpu(), -counts) if effort.unmet else counts
+    logs = (x.to(widest(a) if fixed_types else x.dtype).contiguous() for x in found.log_scalings)
     return (
-        *_as(a, value),
-        *_on_grid(a, window, *found.slopes),
-        window.paste_flat(geometry_slope) if learning else geometry_slope,
-        *_as(a, found.value_haar),
-        *_on_grid(a, window, *found.potentials, *found.marginals),
-        *logs,
+        *_with_gradients(request, with_mass_product(found, ends, wanted), wanted),
+        found.value_haar.to(a.dtype).clone(),
+        *_on_the_map(request, *found.potentials, *found.marginals),
+        *(request.on_the_map(x, -math.inf) for x in logs),
         residual,
         counts,
     )
 
 
-def _sloped(arguments: tuple[Any, ...]) -> tuple[bool, ...]:
-    """Return whether a divergence is to give each slope. The dispatcher leaves out defaults."""
+def _by_measures(arguments: tuple[Any, ...]) -> tuple[bool, ...]:
+    """Return whether a divergence is to give each gradient. The dispatcher leaves out defaults."""
     return (*arguments[KERNEL_AND_SETTINGS:], True, True)[:2]
 
 
 def _divergence(a: Tensor, b: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
-    sloped = _sloped(arguments)
     settings = arguments[:KERNEL_AND_SETTINGS]
-    job, operator, a, b, penalties, learning, window = _prepared(
-        "sinkhorn_divergence", a, b, settings
-    )
-    with job.solving(sum(problems(*term).numel() for term in ((a, b), (a, a), (b, b)))):
-        first, second = folded(operator, a, b)
-        found = solve_divergence(job, operator, first, second, penalties, learning, sloped)
-    job.converged(found.residual.to(a.dtype))
-    slopes = (
-        _on_grid(a, window, slope)[0] if wanted else a.new_zeros(found.value.shape)
-        for slope, wanted in zip(found.slopes, sloped, strict=True)
-    )
-    return (
-        *_as(a, found.value),
-        *slopes,
-        window.paste_flat(found.geometry_slope) if learning else found.geometry_slope,
-    )
+    job, request, ends = _prepared("sinkhorn_divergence", a, b, settings)
+    wanted = Wanted(_by_measures(arguments), settings[-1])
+    with job.solving(ends.batch.numel() + a.shape[:-3].numel() + b.shape[:-3].numel()) as job:
+        found, effort = solve_divergence(job, ends, wanted)
+    job.verdict(found.residual.to(a.dtype), effort)
+    return tuple(_with_gradients(request, found, wanted))
 
 
 def _fake_divergence(a: Tensor, b: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
-    batch, (geometry, *_, learning) = problems(a, b), arguments[:KERNEL_AND_SETTINGS]
+    batch, (geometry, *_, learning) = (
+        broadcast(a=a.shape[:-3], b=b.shape[:-3]),
+        arguments[:KERNEL_AND_SETTINGS],
+    )
     count = len(geometry) if learning else 4
-    slopes = (a.new_empty((*batch, *a.shape[-3:] * wanted)) for wanted in _sloped(arguments))
-    return a.new_empty(batch), *slopes, a.new_empty((*batch, count), dtype=widest(a), device="cpu")
+    gradients = (
+        a.new_empty((*batch, *a.shape[-3:] * wanted)) for wanted in _by_measures(arguments)
+    )
+    return (
+        a.new_empty(batch),
+        *gradients,
+        a.new_empty((*batch, count), dtype=widest(a), device="cpu"),
+    )
 
 
 def _fake_transport(a: Tensor, b: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
@@ -142,30 +121,30 @@ def _fake_transport(a: Tensor, b: Tensor, *arguments: Any) -> tuple[Tensor, ...]
     )
 
 
-def _slopes(saved: Saved) -> tuple[Tensor, ...]:
-    def views(*slopes: Tensor) -> list[Tensor]:
-        return [slope.view_as(slope) for slope in slopes]
+def _gradients(saved: Saved) -> tuple[Tensor, ...]:
+    def views(*gradients: Tensor) -> list[Tensor]:
+        return [gradient.view_as(gradient) for gradient in gradients]
 
     return last_derivative("a transport value", views, *saved.outputs[1:4])
 
 
 def _backward(saved: Saved, grad: Tensor) -> list[Tensor | None]:
-    """Return the gradients from the saved slopes.
+    """Return the gradients from the saved gradients.
 
     Autograd sums them over any axes that were broadcast.
     """
-    slope_a, slope_b, geometry_slope = _slopes(saved)
+    by_a, by_b, by_geometry = _gradients(saved)
     return [
-        grad[..., None, None, None] * slope_a if saved.wanted[0] else None,
-        grad[..., None, None, None] * slope_b if saved.wanted[1] else None,
-        grad[..., None].cpu() * geometry_slope if saved.wanted[2] else None,
+        grad[..., None, None, None] * by_a if saved.wanted[0] else None,
+        grad[..., None, None, None] * by_b if saved.wanted[1] else None,
+        grad[..., None].cpu() * by_geometry if saved.wanted[2] else None,
     ]
 
 
 def _jvp(saved: Saved, *tangents: Tensor | None) -> Tensor:
-    slopes = _slopes(saved)
-    terms = zip(slopes, tangents, (GRID, GRID, (-1,)), strict=False)
-    return total(*((s * t).sum(axes).to(slopes[0]) for s, t, axes in terms if t is not None))
+    gradients = _gradients(saved)
+    terms = zip(gradients, tangents, (GRID, GRID, (-1,)), strict=False)
+    return total(*((s * t).sum(axes).to(gradients[0]) for s, t, axes in terms if t is not None))
 
 
 def _define(

@@ -6,6 +6,7 @@
 
 #include "checks.hpp"
 #include "common/hop.hpp"
+#include "common/quasi_newton.hpp"
 
 namespace checks {
 
@@ -66,13 +67,24 @@ void check_operations_on(Device device, int64_t height, int64_t width) {
   record(performs(Prolongation{result, coarse, true, true}) &&
              result.sum() == fine.sum() + double(fine.values.size()),
          "a constant correction", grid);
+}
 
-  const int64_t last = 2;
-  result = fine;
-  std::fill(result.values.end() - one.values.size(), result.values.end(), T(-1));
-  record(performs(Selection{one, fine, {&last, 1}, false}) &&
-             performs(Selection{result, one, {&last, 1}, true}) && result.values == fine.values,
-         "a selection and its scatter", grid);
+// From a blank state, it takes the trial's own step in full.
+template <class T, class Device>
+void check_quasi_newton_on(Device device, int64_t height, int64_t width) {
+  using namespace se2cuda;
+  const se2cuda_grid grid{sizeof(T) == 4 ? SE2CUDA_FLOAT32 : SE2CUDA_FLOAT64, 1, 2, height, width};
+  const int64_t slots = 1 + width % kLongestHistory;
+  Fields<T> x(1, height, width), history(3 * slots + 3, height, width), best = x;
+  Fields<T> products(1, 1, 3 * slots + 1, 1), state(1, 1, sizeof(Search<T>) / sizeof(T), 1);
+  Fields<T> error(1, 1, 1, 1), aim = error;
+  for (Fields<T>* fields : {&x, &state, &aim}) fields->values.assign(fields->values.size(), 0);
+  const auto number = [](double value) { return Operand{nullptr, 0, 1, 1, 1, 1, 1, 0, 0, value}; };
+  const QuasiNewtonStep step{x,     history,     products,  state,      error,      aim,
+                             false, number(0.8), number(4), number(12), number(100)};
+  const size_t cells = x.values.size();
+  for (size_t k = 0; k < cells; ++k) history.values[2 * slots * cells + k] = best.values[k];
+  record(performed(device, step) && x.values == best.values, "a plain step", grid);
 }
 
 // Each tap of a square window gains `fall` less for each step of turn, so the sums have a closed
@@ -146,6 +158,8 @@ void check_operations(Device device) {
   for (const auto& [height, width] : sizes) {
     check_operations_on<float>(device, height, width);
     check_operations_on<double>(device, height, width);
+    check_quasi_newton_on<float>(device, height, width);
+    check_quasi_newton_on<double>(device, height, width);
     for (int costs = 0; costs < 3; ++costs) {
       check_hop_on<float>(device, height, width, height % 2, costs);
       check_hop_on<double>(device, height, width, width % 2, costs);

@@ -6,6 +6,7 @@
 #include "cpu/kernels/lines.hpp"
 #include "cpu/kernels/log_sum.hpp"
 #include "cpu/kernels/min_plus.hpp"
+#include "cpu/kernels/quasi_newton.hpp"
 #include "cpu/kernels/rescale.hpp"
 #include "cpu/kernels/sheared.hpp"
 #include "cpu/kernels/stencil.hpp"

@@ -29,7 +29,6 @@ void rescale_cells(const Rescaling& step, int64_t row, int64_t first, int64_t la
   const int64_t problem = row / step.output.members, member = row % step.output.members;
   const auto own = [&](const Operand& x) { return field_of<T>(x, problem, member); };
   T *log_scaling = own(step.output), *errors = own(step.error);
-  T* defect = step.defect.element_size ? own(step.defect) : nullptr;
   const T *log_smoothed = own(step.log_convolved), *targets = own(step.target);
   const V factor = target_is_log ? T(1) : *own(step.factor);
   const V log_factor = log_of_mass(factor), overshoot = number_of<T>(step.omega, problem, 0) - 1;
@@ -45,8 +44,7 @@ void rescale_cells(const Rescaling& step, int64_t row, int64_t first, int64_t la
       const V target = target_is_log ? exp(min(ceiling, given)) : given * factor;
       const V log_target = target_is_log ? given : log_of_mass(given) + log_factor;
 
-      const V lacking = target - exp(min(ceiling, scaling + smoothed)), gap = abs(lacking);
-      if (defect) if_below(smoothed, finite, V(0), lacking).store(defect + k, last - k);
+      const V gap = abs(target - exp(min(ceiling, scaling + smoothed)));
       const V balanced = log_target - smoothed;
       const V extra = clamp(overshoot * min(balanced - scaling, V(T(1e30))), V(-1), V(1));
       const V reached = if_below(smoothed, finite, scaling, balanced + extra);

@@ -1,4 +1,4 @@
-// `Restriction`, `Prolongation` and `Selection`. A task is one slice. Rows are combined as they
+// `Restriction` and `Prolongation`. A task is one slice. Rows are combined as they
 // lie, and columns after their even and odd cells have been parted by shuffles.
 #pragma once
 
@@ -35,31 +35,37 @@ void perform(const Restriction& step, const se2cuda_cpu_context& context) {
   const int64_t slices = fine.problems * fine.members * fine.slices, width = fine.width;
   const int64_t length = width + 4 * kLanes<T> + 8;  // with room for the last vectors
   const auto task = [&](int64_t number, T* padded) {
-    T* row = padded + 1;
+    const T* slice = slice_of<T>(fine, number);
+    T* output = slice_of<T>(coarse, number);
+    T *row = padded + 1, *halved = padded + length;
+    fill_zero(padded, 2 * length);
     for (int64_t y = 0; y < coarse.height; ++y) {
-      fill_zero(padded, length);
+      const T* from[4];
+      T shares[4];
+      int taps = 0;
       for (int tap = 0; tap < 4; ++tap) {
         const int64_t cell = first_gathered(y, step.pools) + tap;
-        const T share = gathered_share<T>(cell, tap, fine.height, step.pools);
-        if (share == 0) continue;
-        const T* from = slice_of<T>(fine, number) + cell * width;
-        for (int64_t x = 0; x < width; x += kLanes<T>)
-          (V::load(row + x) + V::load(from + x, width - x, 0) * share).store(row + x);
+        shares[taps] = gathered_share<T>(cell, tap, fine.height, step.pools);
+        if (shares[taps] != 0) from[taps++] = slice + cell * width;
+      }
+      for (int64_t x = 0; x < width; x += kLanes<T>) {
+        V sum = T(0);
+        for (int k = 0; k < taps; ++k) sum += V::load(from[k] + x, width - x, 0) * shares[k];
+        sum.store(row + x);
       }
       if (step.pools) {
-        halve<T>(row, padded, 2 * coarse.width, {1, 1, 0, 0});
-        halve<T>(padded, padded, coarse.width, {1, 1, 0, 0});
+        halve<T>(row, halved, 2 * coarse.width, {1, 1, 0, 0});
+        halve<T>(halved, halved, coarse.width, {1, 1, 0, 0});
       } else if (width % 2) {
-        halve<T>(padded, padded, coarse.width, {0.5, 1, 0.5, 0});
+        halve<T>(padded, halved, coarse.width, {0.5, 1, 0.5, 0});
       } else {  // what would leave over the border is mirrored back
         row[-1] = row[0], row[width] = row[width - 1];
-        halve<T>(padded, padded, coarse.width, {0.25, 0.75, 0.75, 0.25});
+        halve<T>(padded, halved, coarse.width, {0.25, 0.75, 0.75, 0.25});
       }
-      __builtin_memcpy(slice_of<T>(coarse, number) + y * coarse.width, padded,
-                       coarse.width * sizeof(T));
+      __builtin_memcpy(output + y * coarse.width, halved, coarse.width * sizeof(T));
     }
   };
-  for_each_task<T>(context, slices, kTransferWork * slices * fine.height * width, length, task);
+  for_each_task<T>(context, slices, kTransferWork * slices * fine.height * width, 2 * length, task);
 }
 
 template <class T>
@@ -89,42 +95,37 @@ void perform(const Prolongation& step, const se2cuda_cpu_context& context) {
   using V = Vector<T>;
   const Operand &fine = step.output, &coarse = step.coarse;
   const int64_t slices = fine.problems * fine.members * fine.slices, width = fine.width;
-  const int64_t pitch = width + 2 * kLanes<T>;
+  const int64_t pitch = width + 2 * kLanes<T>, band = ceil_div(kRunCells, width);
   const auto task = [&](int64_t number, T* rows) {
+    const T* slice = slice_of<T>(coarse, number);
+    T *output = slice_of<T>(fine, number), *blended = rows + 3 * pitch;
+    fill_zero(rows, 3 * pitch);
     int64_t held[3] = {-1, -1, -1};  // the coarse row that each of the widened ones is
     const auto widened = [&](int64_t y) {
       T* row = rows + y % 3 * pitch;
-      if (held[y % 3] != y)
-        widen_row(slice_of<T>(coarse, number) + y * coarse.width, row, width, step.extrapolates);
+      if (held[y % 3] != y) widen_row(slice + y * coarse.width, row, width, step.extrapolates);
       held[y % 3] = y;
       return row;
     };
-    for (int64_t y = 0; y < fine.height; ++y) {
-      const Between<T> at = between<T>(y, fine.height, step.extrapolates);
-      const T *own = widened(at.own), *other = widened(at.other);
-      T* to = slice_of<T>(fine, number) + y * width;
-      for (int64_t x = 0; x < width; x += kLanes<T>) {
-        const auto load = [&](const T* row) { return V::load(row + x, width - x, 0); };
-        const V value = blend(load(own), load(other), at.pull, fine.height % 2);
-        (step.adds ? load(to) + value : value).store(to + x, width - x);
+    // Short rows are gathered into a band, since a store of part of a vector is slow.
+    for (int64_t top = 0; top < fine.height; top += band) {
+      const int64_t count = smaller(band, fine.height - top) * width;
+      for (int64_t y = top; y < smaller(top + band, fine.height); ++y) {
+        const Between<T> at = between<T>(y, fine.height, step.extrapolates);
+        const T *own = widened(at.own), *other = widened(at.other);
+        for (int64_t x = 0; x < width; x += kLanes<T>)
+          blend(V::load(own + x), V::load(other + x), at.pull, fine.height % 2)
+              .store(blended + (y - top) * width + x);
+      }
+      T* to = output + top * width;
+      for (int64_t k = 0; k < count; k += kLanes<T>) {
+        const V value = V::load(blended + k);
+        (step.adds ? V::load(to + k, count - k, 0) + value : value).store(to + k, count - k);
       }
     }
   };
-  for_each_task<T>(context, slices, kTransferWork * slices * fine.height * width, 3 * pitch, task);
-}
-
-template <class T>
-void perform(const Selection& step, const se2cuda_cpu_context& context) {
-  const int64_t cells = cells_of(step.output);
-  const auto task = [&](int64_t k, T*) {
-    const auto field = [&](const Operand& x, bool is_indexed) {
-      const int64_t row = is_indexed ? step.rows.data[k] : k;
-      return field_of<T>(x, row / x.members, row % x.members);
-    };
-    __builtin_memcpy(field(step.output, step.scatters), field(step.source, !step.scatters),
-                     cells * sizeof(T));
-  };
-  for_each_task<T>(context, step.rows.count, kTransferWork * step.rows.count * cells, 0, task);
+  for_each_task<T>(context, slices, kTransferWork * slices * fine.height * width,
+                   4 * pitch + band * width, task);
 }
 
 }  // namespace se2cuda::cpu::SE2_ISA

@@ -9,11 +9,11 @@ import triton.language as tl
 
 from se2cuda.backends.triton.forms import INF, at_least, at_most, constant, exp, from_bits, lowest
 
-SAME, PRODUCT, RECIPROCAL, LOGARITHM, AFFINE, FINITE_OR, DIFFERENCE = map(tl.constexpr, range(7))
-IS_FAULTY, MASSES, MASS_GAP, MOMENT, ABSOLUTE_MOMENT, PERTURBED = map(tl.constexpr, range(7, 13))
-PENALISED_MASSES, PENALISED_TARGET, BALANCING, COUNTED = map(tl.constexpr, range(13, 17))
-WEIGHTED_EXP, WEIGHTED_EXPM1, LOG_MEAN, CAPPED, POROUS = map(tl.constexpr, range(17, 22))
-LOWERED_EXP, RAISED_LOG, NEEDED, LOG_SHARE, FLOORED = map(tl.constexpr, range(22, 27))
+SAME, PRODUCT, LOGARITHM, AFFINE, DIFFERENCE, IS_FAULTY, MASSES = map(tl.constexpr, range(7))
+MOMENT, ABSOLUTE_MOMENT, SCALING, PLAIN_STEP, PENALISED_MASSES = map(tl.constexpr, range(7, 12))
+DEFECT, MASS_ERROR, PUSHED, COUNTED, WEIGHTED_EXP, WEIGHTED_EXPM1 = map(tl.constexpr, range(12, 18))
+LOG_MEAN, CAPPED, POROUS, LOWERED_EXP, RAISED_LOG = map(tl.constexpr, range(18, 23))
+LOG_SHARE, FLOORED = map(tl.constexpr, range(23, 25))
 # How an argument varies. A constant comes as the bits of a double, in place of the first stride.
 CONSTANT, BY_PLAN, BY_CELL = map(tl.constexpr, range(3))
 STORES, REDUCES_MEMBERS, REDUCES_CELLS = map(tl.constexpr, range(3))
@@ -43,8 +43,8 @@ def _bounded_exp(x):
 
 
 @triton.jit
-def _counted(log_convolved, power, weight):
-    return tl.where(weight > 0, tl.where(log_convolved > -INF, log_convolved, 0) * power, -INF)
+def _counted(logs, power, weight):
+    return tl.where(weight > 0, logs * power, -INF)
 
 
 @triton.jit
@@ -53,15 +53,6 @@ def _expm1(x):
     for k in tl.static_range(8 if x.dtype == tl.float32 else 15, 1, -1):
         series = 1 + series * x * constant(1 / k, x)
     return tl.where(tl.abs(x) < 0.5, x * series, _bounded_exp(x) - 1)
-
-
-@triton.jit
-def _balancing(first_mass, second_mass, gain):
-    single: tl.constexpr = gain.dtype == tl.float32
-    least = constant(2.0**-103 if single else 2.0**-970, gain)
-    ratio = at_least(first_mass, least) / at_least(second_mass, least)
-    gap = _log(at_most(at_least(ratio, least), 1 / least))
-    return tl.where(tl.abs(gap) > constant(2.0**-19 if single else 2.0**-48, gain), gap * gain, 0)
 
 
 @triton.jit
@@ -75,39 +66,38 @@ def _porous(log_mass, power, offset, log_volume):
 
 
 @triton.jit
-def _evaluate(formula, a, b, c, d, e, f):
+def _evaluate(formula, a, b, c, d, e):
     value = a
     if formula == PRODUCT:
         value = a * b
-    if formula == RECIPROCAL:
-        value = 1 / a
     if formula == LOGARITHM:
         value = _log(a)
     if formula == AFFINE:
         value = a * b + c * d + e
-    if formula == FINITE_OR:
-        value = finite_or(a, b)
     if formula == DIFFERENCE:
         value = finite_or((a - b) * c, 0)
     if formula == IS_FAULTY:
         value = tl.where(a < INF, tl.zeros_like(a), 1)
     if formula == MASSES:
-        value = _bounded_exp(a + b * c)
-    if formula == MASS_GAP:
-        value = tl.abs(_bounded_exp(a) - _bounded_exp(b))
+        value = _bounded_exp(a + b * c) * d
     if formula == MOMENT:
         value = finite_or(a, 0) * b
     if formula == ABSOLUTE_MOMENT:
         value = tl.abs(finite_or(a, 0) * b)
-    if formula == PERTURBED:
-        value = b * d / c
-        value = a * at_most(at_least(1 + tl.where(value == value, value, 0), e), f)
+    if formula == SCALING:
+        value = finite_or(_log(a) + b + c * d, -INF)
+    if formula == PLAIN_STEP:
+        value = finite_or(((c - b) * d - a) * e, 0)
     if formula == PENALISED_MASSES:
-        value = _bounded_exp(finite_or((a - b) * c + a, -INF))
-    if formula == PENALISED_TARGET:
-        value = tl.where(a > -INF, a, 0) * b + c * d
-    if formula == BALANCING:
-        value = _balancing(a, b, c)
+        value = tl.where(d > -INF, _bounded_exp(a + b * c), 0)
+    if formula == DEFECT:
+        value = finite_or((a - _bounded_exp(b + c) / d) * e, 0)
+        value = tl.where(tl.abs(value) < constant(1e-25, a), 0, value)
+    if formula == MASS_ERROR:
+        value = a + tl.abs(b - 1) * c
+    if formula == PUSHED:
+        tiny = constant(2.0**-126 if a.dtype == tl.float32 else 2.0**-1022, a)
+        value = a + b / (c * d * e + tl.abs(b) + tiny)
     if formula == COUNTED:
         value = _counted(a, b, c)
     if formula == WEIGHTED_EXP:
@@ -128,8 +118,6 @@ def _evaluate(formula, a, b, c, d, e, f):
         value = tl.where(value < d, 0, value)
     if formula == RAISED_LOG:
         value = tl.where(a < d, -INF, _log(a) + (at_least(b, lowest(b)) - c))
-    if formula == NEEDED:
-        value = tl.where(b > 0, at_least(a, c), 0)
     if formula == LOG_SHARE:
         value = _log(a) - _log(b) + c
         value = tl.where(value < INF, value, 0)
@@ -152,7 +140,6 @@ def cellwise(
     c,
     d,
     e,
-    f,
     first_program,
     formula,
     kinds,
@@ -172,8 +159,6 @@ def cellwise(
     d_member: tl.int64,
     e_problem: tl.int64,
     e_member: tl.int64,
-    f_problem: tl.int64,
-    f_member: tl.int64,
     CELLS: tl.constexpr,
 ):
     program, parts = first_program.to(tl.int64) + tl.program_id(0), tl.cdiv(cells, CELLS)
@@ -191,7 +176,6 @@ def cellwise(
             _argument(c, c_problem, c_member, kinds >> 4, problem, member, cell, valid),
             _argument(d, d_problem, d_member, kinds >> 6, problem, member, cell, valid),
             _argument(e, e_problem, e_member, kinds >> 8, problem, member, cell, valid),
-            _argument(f, f_problem, f_member, kinds >> 10, problem, member, cell, valid),
         )
         total = tl.where(highest != 0, tl.where(value > total, value, total), total + value)
     plan = output + problem * problem_stride + first * member_stride

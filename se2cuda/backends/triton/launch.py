@@ -16,7 +16,6 @@ import triton
 from torch import Tensor
 
 from se2cuda.backends import recording
-from se2cuda.backends.operations import CELLS_PER_ERROR
 from se2cuda.backends.triton import (
     bank_gradient,
     bounds,
@@ -26,7 +25,7 @@ from se2cuda.backends.triton import (
     lines,
     log_sum,
     min_plus,
-    rescale,
+    quasi_newton,
     sheared,
     stencil,
     table_sum,
@@ -111,11 +110,11 @@ KERNELS = {
     "line_pass": Kernel(lines.line_pass, 8, IN_LOGS=False),
     "log_line_pass": Kernel(lines.line_pass, 8, IN_LOGS=True),
     "shear_pass": Kernel(sheared.shear_pass, 4, CELLS=128),
-    "rescale": Kernel(rescale.rescale, 4, PART=CELLS_PER_ERROR),
     "cellwise": Kernel(cellwise.cellwise, 4, CELLS=256),
     "restriction": Kernel(transfers.restriction, 4, CELLS=128),
     "prolongation": Kernel(transfers.prolongation, 4, CELLS=128),
-    "selection": Kernel(transfers.selection, 4, CELLS=512),
+    "steer_searches": Kernel(quasi_newton.steer_searches, 1),
+    "move_to_trials": Kernel(quasi_newton.move_to_trials, 4, CELLS=512),
     "enter_hop": Kernel(hop.enter_hop, 4, PIXELS=128),
     "hop": Kernel(hop.hop, 1, SURCHARGED=False, PIXELS=64),
     "surcharged_hop": Kernel(hop.hop, 1, SURCHARGED=True, PIXELS=32),

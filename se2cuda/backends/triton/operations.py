@@ -13,15 +13,14 @@ from se2cuda.backends.operations import (
     Hop,
     Operation,
     Prolongation,
-    Rescaling,
     Restriction,
-    Selection,
 )
+from se2cuda.backends.quasi_newton import QuasiNewtonStep
 from se2cuda.backends.recording import scratch
-from se2cuda.backends.triton import cellwise, rescale
+from se2cuda.backends.triton import cellwise
 from se2cuda.backends.triton.launch import KERNELS, bits
 
-MOST_ARGUMENTS = 6
+MOST_ARGUMENTS = 5
 
 
 @functools.singledispatch
@@ -74,25 +73,6 @@ def _cellwise(step: Cellwise) -> None:
 
 
 @perform.register
-def _rescaling(step: Rescaling) -> None:
-    (problems, members), error = step.output.shape[:2], step.error
-    kind, by_member, span = rescale.LOGS, error, rescale.MEMBERS.value
-    if step.factor is not None:
-        kind, by_member = rescale.MASSES, step.factor
-    if step.mean_weights is not None:
-        kind, by_member, span = rescale.SHARED, step.mean_weights, members
-    omegas, omega = (
-        (step.omega, math.nan) if isinstance(step.omega, Tensor) else (error, step.omega)
-    )
-    arrays = *step[:3], by_member, omegas, error if step.defect is None else step.defect, error
-    sizes = members, _cells(step.output), *_strides(step.target), span
-    how = kind.value, int(step.defect is not None), bits(omega)
-    KERNELS["rescale"](
-        problems * cdiv(members, max(span, 1)) * error.shape[4], arrays, *sizes, *how
-    )
-
-
-@perform.register
 def _restriction(step: Restriction) -> None:
     output, fine, pools = step
     problems, members, *grid = output.shape
@@ -109,10 +89,13 @@ def _prolongation(step: Prolongation) -> None:
 
 
 @perform.register
-def _selection(step: Selection) -> None:
-    few, many = (step.source, step.output) if step.scatters else (step.output, step.source)
-    sizes = many.shape[1], _strides(few)[0], *_strides(many), _cells(few), int(step.scatters)
-    _on_strips("selection", len(few), (few, many, step.rows), *sizes)
+def _quasi_newton_step(step: QuasiNewtonStep) -> None:
+    problems, numbers = len(step.output), (step.state, step.products, step.error, step.aim)
+    limits = map(bits, (step.flatness, step.stretch, step.most_trials, step.patience))
+    slots, strides = step.rows.slots, (step.error.stride(0), step.aim.stride(0))
+    KERNELS["steer_searches"](problems, numbers, slots, *strides, int(step.closes), *limits)
+    fields = step.output, step.history, step.state
+    _on_strips("move_to_trials", problems, fields, slots, _cells(step.output))
 
 
 @perform.register

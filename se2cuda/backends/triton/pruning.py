@@ -23,7 +23,8 @@ def usable_lists(pruning: Pruning, field: Tensor, orientations: int) -> tuple[Te
 
     Without lists, that is a tensor that is never touched, and 0.
     """
-    words, longest = pruning.pair_list_words, max(field.shape[2:])
+    words = 0 if pruning.pair_lists is None else pruning.pair_lists.shape[-1]
+    longest = max(field.shape[2:])
     fits = words > 2 * orientations and longest <= TILE * MOST_TILES_A_SIDE
     if pruning.pair_lists is None or pruning.cut == -math.inf or not fits:
         return field.new_empty(1, dtype=torch.int32), 0

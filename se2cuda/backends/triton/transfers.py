@@ -1,4 +1,4 @@
-"""`Restriction`, `Prolongation` and `Selection`. A program gathers a strip of one output field."""
+"""`Restriction` and `Prolongation`. A program gathers a strip of one output field."""
 
 import triton
 import triton.language as tl
@@ -106,25 +106,3 @@ def prolongation(
     target = _field(output, plan, members, output_problem, output_member) + cell
     earlier = tl.load(target, valid & (adds != 0), 0)
     tl.store(target, earlier + _blend(own, other, pull_y, height), valid)
-
-
-def selection(
-    few,
-    many,
-    rows,
-    first_program,
-    members,
-    few_problem: tl.int64,
-    many_problem: tl.int64,
-    many_member: tl.int64,
-    cells: tl.int64,
-    scatters,
-    CELLS: tl.constexpr,
-):
-    k, cell = _strip(first_program, cells, CELLS)
-    own = few + k * few_problem + cell
-    theirs = _field(many, tl.load(rows + k), members, many_problem, many_member) + cell
-    if scatters != 0:
-        tl.store(theirs, tl.load(own, cell < cells), cell < cells)
-    else:
-        tl.store(own, tl.load(theirs, cell < cells), cell < cells)

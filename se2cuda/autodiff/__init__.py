@@ -1,0 +1,1 @@
+"""The derivatives of solved problems. None of them unrolls an iteration."""

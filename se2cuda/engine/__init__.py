@@ -1,0 +1,1 @@
+"""The one method behind every solver. Start at solve.py; docs/architecture.md has the reasons."""

@@ -1,0 +1,186 @@
+"""The launches that climb one dual: an evaluation, a step, and the check that may end a solve.
+
+Each is a fixed list, which is recorded once. None of them waits for the device.
+"""
+
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from se2cuda._traffic import resident
+from se2cuda.backends import formulas
+from se2cuda.backends.formulas import Value
+from se2cuda.backends.recording import Chunk, Workspace, fields_at_once, members, scratch
+from se2cuda.engine.duals import Dual, Target
+from se2cuda.engine.gauge import Gauge
+from se2cuda.engine.history import History, first_length
+from se2cuda.engine.multigrid import Level, v_cycle
+from se2cuda.kernels.domain import Coarsening
+
+
+class Point(NamedTuple):
+    """An evaluation of the dual, in fields that the next one overwrites."""
+
+    logs: Tensor  # the scaling of the climbing side
+    returned: Tensor
+    target: Target
+    # After an evaluation in full, if the dual keeps its plans: what has arrived on the other side,
+    # and that side's log scaling.
+    other_side: Sequence[Tensor]
+
+
+class Ascent:
+    """Climbs a dual from x, which it changes in place. `count` is its evaluations so far."""
+
+    point: Point  # the latest
+
+    def __init__(self, dual: Dual, x: Tensor, tol: float, levels: Sequence[Level] = ()) -> None:
+        self.dual, self.x, self.levels, self.count = dual, x, levels, 0
+        self.convolve = dual.domain.convolver(tol, dual.needs())
+        self.work = Workspace(dual.domain.backend, x)
+        self.gauge = Gauge(self.work, dual)
+        self.damping = 1.0  # of the levels' response, if there is no history to search by
+        self._aim = torch.zeros_like(self.gauge.error)
+        problems, plans, *cells = x.shape
+        self.chunks: list[Chunk] = [None]
+        if problems == 1 and plans > (at_once := fields_at_once(cells, x.device)):
+            self.chunks = [slice(k, k + at_once) for k in range(0, plans, at_once)]
+        self.remember(first_length(x, dual.ranks))
+
+    def remember(self, length: int) -> None:
+        """Take a new history of this many points. With none, steps have no line search."""
+        self.history: History | None = None  # which makes room
+        if length:
+            self.history = History(self.work, self.x, self.dual.ranks, length)
+        self.history_length = length
+
+    def aim_at(self, errors: np.ndarray) -> None:
+        """Let each problem rest once its error is this small."""
+        self._aim.copy_(resident(errors, self.x.device).view(self._aim.shape))
+
+    def start(self, *, whole: bool = False, in_full: bool = False) -> None:
+        """Evaluate x, as the first point of a climb."""
+        self._next_is_plain = True
+        with self.work.queue:
+            if self.history:
+                self.history.restart()
+            self.evaluate(self.convolve.choose(whole=whole), in_full)
+
+    def step(self, count: int, *, whole: bool = False) -> None:
+        """Take some steps in one call. Each is the plain step and a V-cycle, bent by L-BFGS."""
+        with self.work.queue:
+            for _ in range(count):
+                levels, self._next_is_plain = () if self._next_is_plain else self.levels, False
+                key = "move", len(levels), self.history_length, self.damping
+                self.work.recorded(key, self._move, levels, False)
+                self.evaluate(self.convolve.choose(whole=whole))
+
+    def check(self, *, whole: bool = True, in_full: bool = True) -> None:
+        """Take a plain step from the best point so far, and evaluate that."""
+        self._next_is_plain = False
+        with self.work.queue:
+            self.work.recorded(("close", self.history_length), self._move, (), True)
+            self._centre(self.x)
+            self.evaluate(self.convolve.choose(whole=whole), in_full)
+
+    def evaluate(self, choice: Hashable, in_full: bool = False) -> None:
+        """Apply the kernel there and back as the convolver has chosen, and leave the defect.
+
+        In full, it also finds the rounding, and keeps the plans if the dual does.
+        """
+        key = "evaluate", choice, in_full, self.history_length
+        self.point, self._choice = self.work.recorded(key, self._evaluate, in_full), choice
+        self.count += 1
+
+    def _evaluate(self, in_full: bool) -> Point:
+        work, dual, gauge, x, kept = self.work, self.dual, self.gauge, self.x, list[Tensor]()
+        logs, returned = dual.log_scaling(work, x), work.buffer("returned", x.shape)
+        for chunk in self.chunks:
+            own_logs, own_returned, totals = members(chunk, logs, returned, gauge.other_totals)
+            arrived, answer, back = dual.iterate(work, self.convolve, own_logs, chunk)
+            work.compute(formulas.same, own_returned, back)
+            if not dual.is_balanced:
+                work.compute(formulas.masses, totals, answer, arrived, 1.0, 1.0)
+            if in_full:
+                marginal = scratch(x, answer.shape)
+                work.compute(formulas.masses, marginal, answer, arrived, 1.0, 1.0)
+                gauge.sum_moments(gauge.other_moments, answer, marginal, chunk)
+                kept = self._keep(chunk, arrived=arrived, answer=answer) if dual.keeps_plans else []
+        work.compute(formulas.masses, gauge.totals, logs, returned, 1.0, 1.0)
+        point = Point(logs, returned, dual.target(work, x, logs, returned), kept)
+        for chunk in self.chunks:
+            own_logs, wanted, gaps = members(chunk, logs, point.target.masses, gauge.gaps)
+            work.compute(formulas.absolute_moment, gaps, self._defect(point, chunk), 1.0)
+            if in_full:
+                gauge.sum_moments(gauge.moments, own_logs, wanted, chunk)
+        gauge.finish(in_full)
+        return point
+
+    def _defect(self, point: Point, chunk: Chunk) -> Tensor:
+        """Return the gradient for a chunk of the members, and leave it in any history."""
+        fields = (
+            point.target.masses,
+            point.logs,
+            point.returned,
+            self.gauge.totals,
+            self.dual.weights,
+        )
+        wanted, logs, returned, totals, weights = members(chunk, *fields)
+        history = self.history
+        output = members(chunk, history.gradient)[0] if history else scratch(logs, logs.shape)
+        # A balanced plan's mass is 1 but for rounding, which the levels would magnify.
+        mass: Value = totals if self.dual.is_balanced else 1.0
+        return self.work.compute(formulas.defect, output, wanted, logs, returned, mass, weights)
+
+    def _keep(self, chunk: Chunk, **fields: Tensor) -> list[Tensor]:
+        plans = self.x.shape[:2]
+        kept = [self.work.buffer(name, (*plans, *x.shape[2:])) for name, x in fields.items()]
+        for whole, field in zip(members(chunk, *kept), fields.values(), strict=True):
+            self.work.compute(formulas.same, whole, field)
+        return kept
+
+    def _move(self, levels: Sequence[Level], closes: bool) -> None:
+        """Move x to the next trial."""
+        work, dual, point, history = self.work, self.dual, self.point, self.history
+        how = point.target.mean, 1 / (1 + dual.eps_over_rho), dual.plain_share
+        share = history.corrects if history else self.damping
+        for chunk in self.chunks:
+            x, returned = members(chunk, self.x, point.returned)
+            if history:
+                step, defect = members(chunk, history.step, history.gradient)
+            else:
+                step, defect = scratch(x, x.shape), self._defect(point, chunk)
+            work.compute(formulas.plain_step, step, x, returned, *how)
+            if levels:
+                v_cycle(work, levels, defect, self.gauge.error, step, share, chunk)
+            if not history:
+                work.compute(formulas.affine, x, x, 1.0, step, 1.0, 0.0)
+        if history:
+            key = "advance", closes, self.history_length
+            work.recorded(key, history.advance, self.gauge.error, self._aim, closes)
+
+    def _centre(self, x: Tensor) -> None:
+        """Take out the constant that a balanced plan leaves free, since it only costs digits."""
+        if self.dual.is_balanced:
+            mean = self.work.compute(formulas.moment, self.gauge.gaps, x, self.point.target.masses)
+            self.work.compute(formulas.affine, x, x, 1.0, mean, -1.0, 0.0)
+
+    def as_level(self, coarsening: Coarsening) -> tuple[Level, Tensor]:
+        """End the climb. Return its solution, under a kernel that stays the same from now on.
+
+        Beside it is the x that a plain step leads to, with NaN in the cells that are always empty.
+        """
+        compute, answer = self.work.compute, torch.empty_like(self.x)
+        with self.work.queue:
+            if (choice := self.convolve.choose(as_before=True)) != self._choice:
+                self.evaluate(choice)
+            logs, returned, target, _ = self.point
+            how = target.mean, 1 / (1 + self.dual.eps_over_rho), 1.0
+            compute(formulas.plain_step, answer, self.x, returned, *how)
+            compute(formulas.affine, answer, answer, 1.0, self.x, 1.0, 0.0)
+            self._centre(compute(formulas.affine, answer, answer, 1.0, logs, 0.0, 0.0))
+        solution = logs, returned, target.masses, self.chunks
+        return Level(self.dual, coarsening, self.convolve, *solution), answer

@@ -1,0 +1,121 @@
+"""A barycenter with its blur taken out, by rounds of the one method and of a deconvolution.
+
+The barycenter is d G, where G is the geometric mean of what arrives from the members. At the
+optimum K d = G where d > 0, and K d >= G elsewhere (Janati, Cuturi and Gramfort, Debiased Sinkhorn
+barycenters, 2020). For a fixed d the plans have a concave dual, in which log d is the mean of x.
+
+K hides the error of d from any residual. So the error of the barycenter is estimated by how far it
+has moved in the later half of the rounds, and a tenth of that counts as its residual.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from se2cuda._inputs import GRID, capturing, widest
+from se2cuda.engine.ascent import Ascent
+from se2cuda.engine.duals import Barycenter, Dual
+from se2cuda.engine.solve import COARSE_TOL, Solution, climb, nested_start
+from se2cuda.engine.watch import Goal, Report, Status, tell
+from se2cuda.kernels.domain import Domain
+
+EVALUATIONS, DECONVOLUTION_STEPS = 5, 30  # in a round
+ERROR_A_TOL = 10  # the L1 error of the barycenter that counts as a residual of 1
+FAINTEST = 1e-12  # of the largest d; the plans must still see a way into an empty cell
+
+
+def surviving(log_d: Tensor) -> Tensor:
+    """Return the cells that the deconvolution has not emptied."""
+    return log_d > log_d.amax(GRID, keepdim=True) + math.log(2 * FAINTEST)
+
+
+def _sums(fields: Tensor) -> Tensor:
+    """Return each field's sum, with the same bits for any number of threads."""
+    return fields.sum(-1, keepdim=True).sum(GRID, keepdim=True)
+
+
+class _Deconvolution:
+    """Projected gradient steps with Nesterov's momentum on d K d / 2 - target d, for d >= 0."""
+
+    def __init__(self, domain: Domain, centre: Tensor) -> None:
+        self._smooth = domain.smooth
+        self._norm = domain.smooth(torch.ones_like(centre[:1])).max()  # bounds the eigenvalues
+        self.d = self._before = (centre / self._norm).sqrt()
+        self._age = torch.zeros_like(_sums(centre))  # of the momentum, which outlives a round
+
+    def log_d(self) -> Tensor:
+        return (self.d + FAINTEST * self.d.amax(GRID, keepdim=True)).log_()
+
+    def towards(self, log_mean: Tensor) -> None:
+        """Take the steps of a round. They aim half-way to G, since G falls as d rises."""
+        target = (log_mean / 2).exp() * self._smooth(self.d).clamp_min_(0).sqrt_()
+        for _ in range(DECONVOLUTION_STEPS):
+            ahead = self.d.lerp(self._before, self._age / (-3 - self._age))
+            moved = (target - self._smooth(ahead)).div_(self._norm).add_(ahead).clamp_min_(0)
+            is_against = _sums((ahead - moved).mul_(moved - self.d)) > 0
+            self._before, self.d = self.d, moved
+            self._age = (self._age + 1).masked_fill_(is_against, 0)
+
+
+def _round(ascent: Ascent, evaluations: int, is_checked: bool, is_unseen: bool) -> None:
+    """Move the plans towards those of the present d."""
+    ascent.start(whole=is_unseen or evaluations == 1, in_full=evaluations == 1)
+    if evaluations > 1:
+        ascent.step(evaluations - 2, whole=is_unseen)
+        ascent.check(whole=is_checked or is_unseen, in_full=is_checked)
+
+
+def solve_debiased(
+    given: Dual,
+    tols: Sequence[float],
+    max_iter: int,
+    _: object = None,
+    report: Report | None = None,
+) -> Solution:
+    """Return what `solve` does. The offset of its dual is log d."""
+    # The deconvolution magnifies both rounding and what a truncated kernel leaves out.
+    tol, like = min(tols), given.weights
+    resolution, is_unseen = torch.finfo(like.dtype).eps, capturing(like)
+    dual = cast(Barycenter, given if like.dtype == widest(like) else given.widened())
+    log_d = dual.weights.new_zeros(len(like), 1, *dual.given.masses.shape[2:])
+    dual, fine_tol = replace(dual, offset=log_d), max(tol / 1000, 8 * torch.finfo(log_d.dtype).eps)
+    if is_unseen:
+        ascent = Ascent(dual, dual.first_point(), fine_tol)
+        ascent.start(whole=True, in_full=True)
+    else:
+        ascent = nested_start(dual, fine_tol)
+        climb(
+            ascent,
+            Goal(np.full(len(like), COARSE_TOL), max(max_iter // 2, 1), is_final=max_iter == 1),
+        )
+        ascent.aim_at(np.zeros(len(like)))
+    deconvolution = _Deconvolution(dual.domain, ascent.point.target.shared)
+    residual, status = ascent.gauge.error.flatten() + 2 / ERROR_A_TOL, Status.MAX_ITER
+    earlier, rounds = list[Tensor](), 0  # the barycenters at the last two checks
+    while left := max_iter - ascent.count:
+        if rounds:
+            deconvolution.towards(ascent.point.target.mean - log_d)
+        log_d.copy_(deconvolution.log_d())
+        rounds += 1
+        # Checks follow rounds 1, 2, 3, 4, 6, 8, 12, ..., so the last but one was about half-way.
+        is_checked = left <= EVALUATIONS or (rounds // (rounds & -rounds)) in (1, 3)
+        _round(ascent, min(left, EVALUATIONS), is_checked, is_unseen)
+        centre = ascent.point.target.shared
+        if is_checked:
+            moved = _sums((centre - earlier[0]).abs_()).flatten() if len(earlier) == 2 else 2
+            errors, earlier = ascent.gauge.error.flatten(), [*earlier[-1:], centre.clone()]
+            residual = errors.maximum((moved + errors) / ERROR_A_TOL).clamp_min(resolution / 4)
+        if is_checked and not is_unseen:
+            tell(ascent, residuals := residual.cpu().numpy(), report)
+            worst = residuals.max()
+            if tol and worst <= max(tol, resolution):
+                status = Status.CONVERGED if worst <= tol else Status.ROUNDING
+                break
+            if not ascent.convolve.leaves_holes:
+                ascent.convolve.refresh()
+    return Solution.of(ascent, (residual, 0 * residual), status)

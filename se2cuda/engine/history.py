@@ -1,0 +1,87 @@
+"""The memory of L-BFGS for a batch of problems: how long it is, and the launches of its step."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from se2cuda._memory import fits
+from se2cuda.backends import formulas
+from se2cuda.backends.quasi_newton import (
+    LONGEST_HISTORY,
+    STATE_PARTS,
+    QuasiNewtonStep,
+    Rows,
+    Search,
+)
+from se2cuda.backends.recording import Workspace, are_many, fields_at_once
+from se2cuda.engine.ranks import Ranks
+
+FLATNESS = 0.8  # a trial is accepted if the slope there is within this share of the first
+STRETCH, MOST_TRIALS = 4, 12  # of a line search; between far marks it must stretch a millionfold
+PATIENCE = 100  # step k may lose (PATIENCE / k)^2 of the dual, and a plain one comes this often
+SMALL = 1 << 16  # cells, up to which a long history costs next to nothing
+TEMPORARIES = 20  # for each plan of a chunk, with a short history and the kernels' own scratch
+
+
+def working_fields(
+    problems: int, members: int, cells: Sequence[int], device: torch.device
+) -> tuple[int, int]:
+    """Return the plans in the largest group of these problems, and the fields that it takes.
+
+    Each plan takes x, what returns, and a third of three on the levels. A history that would not
+    fit is done without.
+    """
+    at_once = fields_at_once(cells, device)
+    plans = min(problems * members, max(at_once, members))
+    return plans, 3 * plans + TEMPORARIES * min(plans, at_once)
+
+
+def longest_that_fits(x: Tensor, ranks: Ranks, most: int = LONGEST_HISTORY) -> int:
+    """Return the points that all ranks have room for, beside a point to fall back on."""
+    slots = next((n for n in range(most, 0, -1) if fits((3 * n + 4) * x.nbytes, x.device)), 0)
+    return -int(ranks.largest(np.array([-slots]), x.device).item())
+
+
+def first_length(x: Tensor, ranks: Ranks) -> int:
+    """Return the points that a climb remembers until it stalls. Easy problems need few."""
+    members = ranks.largest(np.array([x.shape[1]]), x.device).item()
+    if are_many(members, x.shape[2:], x.device):
+        return 0
+    is_small = x.shape[0] * members * math.prod(x.shape[2:]) <= SMALL
+    return LONGEST_HISTORY if is_small else longest_that_fits(x, ranks, 1)
+
+
+class History:
+    """Moves x in place. The caller fills `gradient` and `step` for each x that it is given."""
+
+    def __init__(self, work: Workspace, x: Tensor, ranks: Ranks, slots: int) -> None:
+        self._work, self._ranks = work, ranks
+        problems, rows = x.shape[0], Rows.of(slots)
+        self._x = x.view(problems, 1, 1, 1, x.shape[1:].numel())
+        self._rows = x.new_empty(problems, rows.base + 1, *self._x.shape[2:])
+        step, gradient = self._rows[:, rows.gradients - 1, None], self._rows[:, rows.base - 1, None]
+        self.step, self.gradient = step.view(x.shape), gradient.view(x.shape)
+        self._products = x.new_zeros(problems, rows.base - 1, 1, 1, 1)
+        first, second = slice(rows.gradients), slice(rows.gradients, rows.base - 1)
+        self._factors = [
+            (self._products[:, first], self._rows[:, first], gradient),
+            (self._products[:, second], self._rows[:, second], step),
+        ]
+        self._state = x.new_zeros(problems, 1, 1, 1, sum(STATE_PARTS))
+        # For each problem, 0 if its step must be the plain one, and otherwise 1.
+        self.corrects = self._state.narrow(4, Search._fields.index("corrects"), 1)
+
+    def restart(self) -> None:
+        """Start anew from x, with a plain step."""
+        self._work.compute(formulas.same, self._state, 0.0)
+
+    def advance(self, error: Tensor, aim: Tensor, closes: bool) -> None:
+        """Take a `QuasiNewtonStep`. The members of all ranks are one long vector."""
+        for output, *pair in self._factors:
+            self._work.compute(formulas.product, output, *(pair if self._x.shape[4] else (0, 0)))
+        numbers = self._ranks.sum(self._products).transpose(1, 4), self._state, error, aim
+        limits = FLATNESS, STRETCH, MOST_TRIALS, PATIENCE
+        self._work.backend.perform(QuasiNewtonStep(self._x, self._rows, *numbers, closes, *limits))

@@ -1,0 +1,113 @@
+"""Coarser levels of a problem, which move information across its domain in one step.
+
+A plain iteration moves it by one kernel width. But potentials hardly depend on eps or on the cells,
+so a level has the same cost on coarser cells, at a larger eps. It is solved once, which starts the
+level below. From then on it tells how its solution responds to that level's defect.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from se2cuda.backends import formulas
+from se2cuda.backends.formulas import Value
+from se2cuda.backends.recording import Chunk, Workspace, members, scratch
+from se2cuda.engine.duals import Dual
+from se2cuda.kernels.domain import Coarsening, Convolver
+
+
+class Level(NamedTuple):
+    """A coarser problem at its solution."""
+
+    dual: Dual
+    coarsening: Coarsening  # that led to it
+    convolve: Convolver
+    logs: Tensor  # as those of a `Point`
+    returned: Tensor
+    wanted: Tensor
+    chunks: list[Chunk]
+
+    def widened(self) -> "Level":
+        """Return it in float64, with what returns found anew, since responses are differences."""
+        dual, logs = self.dual.widened(), self.logs.double()
+        work, returned = Workspace(dual.domain.backend, logs), torch.empty_like(logs)
+        for chunk in self.chunks:
+            own_logs, own_returned = members(chunk, logs, returned)
+            own_returned.copy_(dual.iterate(work, self.convolve, own_logs, chunk)[2])
+        return self._replace(dual=dual, logs=logs, returned=returned, wanted=self.wanted.double())
+
+    def start(self, answer: Tensor, x: Tensor, convolve: Convolver, tol: float) -> None:
+        """Give the level below this potential in its x, and a truncation that holds this plan."""
+        work, coarsening = Workspace(self.dual.domain.backend, self.logs), self.coarsening
+        coarsening.transfers[self.dual.side].prolong(answer, x, adds=False)
+        work.compute(formulas.difference, x, x, 0.0, coarsening.eps_ratio)
+        if not self.convolve.leaves_holes:  # moves cost still more eps below
+            convolve.lengthen(math.inf)
+            return
+        # The kernel is wider here, so this plan has longer tails than that one will.
+        allowed = 3 * max(tol, math.sqrt(torch.finfo(x.dtype).eps) / 30)
+        convolve.fit(lambda depth: self._missed(work, depth / coarsening.eps_ratio) < allowed)
+
+    def _missed(self, work: Workspace, depth: float) -> float:
+        """Return the largest share of a problem's mass whose moves cost over depth eps."""
+        dual, held = self.dual, self.logs.new_empty(2, *self.dual.weights.shape)
+        for chunk in self.chunks:
+            fields = self.logs, self.returned, dual.weights, *held.unbind()
+            logs, returned, weights, by_all, by_near = members(chunk, *fields)
+            with work.queue:
+                answer = dual.answer(work, self.convolve(logs, 1 - dual.side, chunk), chunk)
+                near = dual.domain.apply(answer, dual.side, depth)
+                work.compute(formulas.masses, by_all, logs, returned, 1.0, weights)
+                work.compute(formulas.masses, by_near, logs, near, 1.0, weights)
+        by_all, by_near = held.cpu().numpy().sum((2, 3, 4, 5), np.float64)
+        return max(dual.ranks.total(by_all - by_near, held.device).tolist())
+
+
+def coarser_duals(dual: Dual, most: float = math.inf) -> list[tuple[Dual, Coarsening]]:
+    """Return the problem on ever coarser cells."""
+    found = list[tuple[Dual, Coarsening]]()
+    while len(found) < most and (coarsening := dual.domain.coarsened()):
+        if (coarse := dual.coarsened(coarsening)) is None:
+            break
+        found.append((dual := coarse, coarsening))
+    return found
+
+
+def v_cycle(
+    work: Workspace,
+    levels: Sequence[Level],
+    defect: Tensor,
+    error: Tensor,
+    step: Tensor,
+    share: Value,
+    chunk: Chunk,
+) -> None:
+    """Add a share of the levels' response to the defect of a chunk of the members to their step.
+
+    Each level is pushed by its part of the defect, and by the response of the next. What a plain
+    iteration leaves of a push is its slow part, which is what the level below needs.
+    """
+    # A small defect is magnified, or the response would be all rounding.
+    scale, least = scratch(error, error.shape), math.sqrt(torch.finfo(error.dtype).eps)
+    work.compute(formulas.capped, scale, work.compute(formulas.product, scale, error, 1 / least), 1)
+    pushes = [step]
+    for level in levels:
+        defect = level.coarsening.transfers[level.dual.side].restrict(defect, scratch)
+        logs, *own = members(chunk, level.logs, level.wanted, level.dual.weights)
+        pushes.append(
+            work.compute(formulas.pushed, scratch(logs, logs.shape), logs, defect, *own, scale)
+        )
+    work.compute(formulas.product, scale, scale, share)
+    for level in reversed(levels):
+        dual, push, (solved,) = level.dual, pushes.pop(), members(chunk, level.returned)
+        *_, returned = dual.iterate(work, level.convolve, push, chunk)
+        gains = (
+            level.coarsening.gain / (1 + dual.eps_over_rho),
+            scale if level is levels[0] else 1.0,
+        )
+        response = work.compute(formulas.plain_step, push, 0.0, returned, solved, *gains)
+        level.coarsening.transfers[dual.side].prolong(response, pushes[-1], adds=True)

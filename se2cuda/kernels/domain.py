@@ -1,0 +1,119 @@
+"""What the engine asks of a kernel and of its cells. It knows nothing else of geometry.
+
+Fields are [problems, members, *cells], where the cells take three axes that only the domain may
+interpret. A plan has two sides, which need not have the same cells.
+"""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from se2cuda.backends.interface import Backend
+from se2cuda.backends.recording import Chunk
+
+SOURCE, TARGET = 0, 1  # the sides of a plan: K u is a field of the target, and K^T v of the source
+
+
+class Needs(NamedTuple):
+    """Where one side of some plans needs the sums of the kernel."""
+
+    support: Tensor | None = None  # masses, outside of which it has none; None for anywhere
+    is_fixed: bool = False  # whether it has just those masses, so that faint cells need less care
+    is_read_everywhere: bool = False  # whether the whole kernel must still sum in every cell
+
+
+class Convolver(Protocol):
+    """Applies the kernel for one solve, in either type, and chooses how much of it to leave out."""
+
+    truncation: int  # from 0, the shortest; a like problem may start from the same
+
+    @property
+    def name(self) -> str:
+        """What it takes of the kernel at present, for the trace."""
+
+    def choose(self, *, whole: bool = False, as_before: bool = False) -> Hashable:
+        """Choose how to take the next pair of sums, and return a key for their launches.
+
+        as_before asks for a linear operator that stays the same from now on.
+        """
+
+    def __call__(self, logs: Tensor, side: int, chunk: Chunk) -> Tensor:
+        """Return log K exp of a chunk of the other side's fields, as scratch on this side."""
+
+    def refresh(self) -> bool:
+        """Mend what made the latest pair of sums disagree. Return whether to take them again."""
+
+    @property
+    def is_truncated(self) -> bool:
+        """Whether it leaves anything out, unless it is asked for the whole kernel."""
+
+    @property
+    def leaves_holes(self) -> bool:
+        """Whether it gives -inf in cells that are far from the mass."""
+
+    def lengthen(self, surprise: float) -> bool:
+        """Leave out less, now that the whole kernel has found this many times the error it gave.
+
+        Return whether there was anything to take in.
+        """
+
+    def fit(self, holds: Callable[[float], bool]) -> None:
+        """Leave out as much as it may. holds says whether few moves cost over so many eps."""
+
+
+class Transfer(Protocol):
+    """Carries one side's fields between its cells and fewer, larger ones."""
+
+    def restrict(self, masses: Tensor, make: Callable[[Tensor, Sequence[int]], Tensor]) -> Tensor:
+        """Return the masses on the coarser cells, with their total, in a tensor from `make`."""
+
+    def prolong(self, values: Tensor, output: Tensor, *, adds: bool) -> None:
+        """Interpolate. If it adds to the output, this is the transpose of `restrict`."""
+
+
+class Coarsening(NamedTuple):
+    """The same cost on coarser cells, at an eps that makes the kernel about one of them wide."""
+
+    domain: "Domain"
+    transfers: tuple[Transfer, Transfer]  # by side
+    eps_ratio: float  # the coarser eps over the finer one
+    gain: float  # the plain iterations on the finer cells that one on the coarser is worth
+
+
+class Domain(Protocol):
+    """A kernel on its cells."""
+
+    backend: Backend
+
+    @property
+    def eps(self) -> float: ...
+
+    @property
+    def cell_volume(self) -> float: ...
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether the kernel may be 0 between two cells."""
+
+    def apply(self, logs: Tensor, side: int, depth: float = ...) -> Tensor:
+        """Return log K exp of the other side's fields. Moves over depth eps may be left out."""
+
+    def smooth(self, fields: Tensor, depth: float = ...) -> Tensor:
+        """Return K fields, for fields of any sign on a domain whose two sides are alike."""
+
+    def convolver(self, tol: float, needs: Sequence[Needs]) -> Convolver:
+        """Return one that leaves out under tol of the mass of plans with these needs, by side."""
+
+    def coarsened(self) -> Coarsening | None: ...
+
+    def islands(self, masses: Sequence[Tensor], side: int) -> Tensor:
+        """Return for each cell of a side the number, from 0, of the nearest lump of one plan."""
+
+
+def reached(domain: Domain, cells: Tensor, side: int) -> Tensor:
+    """Return the cells of a side that the kernel joins to the true cells of the other."""
+    logs = torch.zeros(cells.shape, device=cells.device).masked_fill_(~cells, -math.inf)
+    return domain.apply(logs, side) > -math.inf

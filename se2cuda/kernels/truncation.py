@@ -1,0 +1,230 @@
+"""The `Convolver`s of a grid: how much of the kernel a solve takes, and what it keeps for that.
+
+A solve takes a stencil of some depth, which has the taps above exp(-depth); or the kernel less the
+pairs of tiles that hardly move mass; or all of it. It only ever moves on in that order.
+"""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+
+import torch
+from torch import Tensor
+
+from se2cuda.backends import formulas
+from se2cuda.backends.interface import UNPRUNED, Backend, Pruning
+from se2cuda.backends.operations import TILE, Cellwise, Restriction
+from se2cuda.backends.recording import MANY_MEMBERS, Chunk, members, paused, scratch
+from se2cuda.kernels.domain import Needs
+from se2cuda.kernels.operator import KernelOperator
+
+Apply = Callable[..., Tensor]  # as `Grid.apply`
+
+# The stencils lie this far apart, from -log(tol) on. At the first, a plan that moves mass by a
+# kernel width or two loses a small part of tol. Past the last, pruning is no dearer.
+DEPTH_STEP, STENCILS = 13.0, 4
+# Of pruning in a faint tile, whose sums move most while its pairs are kept. The levels magnify what
+# is left out there: with -7, a solve at 1,024 pixels drifts away from its solution.
+LOOSEST_CUT = -9.0
+LIST_WORDS = 4  # of a tile's pair list, for each orientation; images fill about a third of them
+MOST_LIST_BYTES = 1 << 29  # enough for two lifted images of 1,024 pixels
+SMALLEST_TAILS = 1 << 15  # cells; on fewer, the calls of `whole_from_stencil` outweigh its gain
+
+
+def coarse_shape(fine: Tensor, step: int = 2) -> tuple[int, ...]:
+    """Return the shape of these fields on a grid of this many times the spacing."""
+    *others, height, width = fine.shape
+    return *others, -(-height // step), -(-width // step)
+
+
+def pair_list_words(operator: KernelOperator, shape: Sequence[int]) -> int:
+    """Return a tile's room in the lists of plans of this shape, or 0 if they keep none."""
+    words = LIST_WORDS * max(operator.orientations, 2 * LIST_WORDS) * operator.traits.prunes
+    fits = 8 * words * math.prod(shape) // TILE**2 <= MOST_LIST_BYTES
+    return words if fits and shape[1] < MANY_MEMBERS else 0
+
+
+def pair_list_bytes(operator: KernelOperator, shape: Sequence[int]) -> int:
+    """Return the size of the lists of both sides."""
+    return 8 * pair_list_words(operator, shape) * math.prod(shape) // TILE**2
+
+
+def tile_masses(backend: Backend, needs: Needs) -> Tensor | None:
+    """Return the log of each tile's mass over the mean of its field's, as `Pruning` takes it."""
+    if needs.support is None:
+        return None
+    tiles = needs.support.new_empty(coarse_shape(needs.support, TILE))
+    backend.perform(Restriction(tiles, needs.support, pools=True))
+    total, log_count = tiles, 0.0  # any tile with mass may come to hold much of a free marginal
+    if needs.is_fixed:
+        total, log_count = tiles.new_empty(*tiles.shape[:2], 1, 1, 1), math.log(tiles[0, 0].numel())
+        backend.perform(Cellwise(formulas.same, total, (tiles,)))
+    else:
+        total = torch.empty_like(tiles)
+        backend.perform(Cellwise(formulas.floored, total, (tiles, torch.finfo(tiles.dtype).tiny)))
+    backend.perform(Cellwise(formulas.log_share, tiles, (tiles, total, log_count)))
+    return tiles
+
+
+def whole_from_stencil(
+    backend: Backend, apply: Apply, logs: Tensor, side: int, spread: float, tiles: Tensor | None
+) -> Tensor:
+    """Return the whole kernel's sums as those of a deep stencil, and a search where that is short.
+
+    The taps beyond a depth add less than exp(-depth) times the sum of the input. That is under
+    rounding wherever the stencil's own result lies within `spread` of the input's peak.
+    """
+
+    def compute(formula: formulas.Formula, output: Tensor, *arguments: formulas.Value) -> Tensor:
+        backend.perform(Cellwise(formula, output, arguments))
+        return output
+
+    # A folded field stands for twice its cells, and the tail may add 16 roundings.
+    margin = math.log(logs.shape[2:].numel() / (8 * torch.finfo(logs.dtype).eps))
+    near = apply(logs, side, math.ceil(spread + margin))
+    peaks, short = scratch(logs, (*logs.shape[:2], 1, 1, 1)), scratch(logs, logs.shape)
+    backend.perform(Cellwise(formulas.same, peaks, (logs,), highest=True))
+    compute(formulas.affine, short, peaks, 1.0, near, -1.0, -spread)
+    compute(formulas.floored, short, short, 0.0)
+    backend.perform(Restriction(doubts := scratch(logs, coarse_shape(logs, TILE)), short, True))
+    del short
+    compute(formulas.log_share, doubts, doubts, 1.0, 0.0)  # -inf where there is no doubt
+    if tiles is not None:
+        compute(formulas.affine, doubts, doubts, 1.0, tiles, 1.0, 0.0)
+    found = apply(logs, side, math.inf, Pruning(log_masses=doubts))
+    return compute(formulas.floored, found, found, near)  # a skipped tile is left too low
+
+
+class Truncated:
+    """Takes a stencil, or prunes the kernel if it allows that."""
+
+    def __init__(
+        self,
+        apply: Apply,
+        backend: Backend,
+        operator: KernelOperator,
+        tol: float,
+        needs: Sequence[Needs],
+    ) -> None:
+        self._apply, self._backend, self._operator, self._needs = apply, backend, operator, needs
+        self._cut, self._traits = math.log(min(tol, 1e-2)), operator.traits
+        self._depths = [DEPTH_STEP * (k + 1) - self._cut for k in range(STENCILS)]
+        self._whole = STENCILS + self._traits.prunes
+        self.truncation = self._taken = 0
+        # The evaluations that must yet search for their pairs, and how many follow stale lists.
+        self._searches_due = self._searches_when_stale = 1
+        self._searches = False
+        self._tiles: dict[tuple[int, torch.dtype], Tensor | None] = {}
+        self._lists: dict[tuple[int, int], Tensor | None] = {}
+
+    @property
+    def name(self) -> str:
+        if self._taken < STENCILS:
+            return f"depth {self._depths[self._taken]:.0f}"
+        return "whole" if self._taken >= self._whole else "pruned"
+
+    def choose(self, *, whole: bool = False, as_before: bool = False) -> Hashable:
+        if as_before and self._searches_when_stale > 2:  # pushes too would leave the lists
+            self.truncation = self._whole
+        self._taken = self._whole if whole else self.truncation
+        self._searches, self._is_check = False, whole
+        if STENCILS <= self._taken < self._whole:
+            self._searches = self._searches_due > 0 and not (as_before and self._lists)
+            self._searches_due -= self._searches
+        return self._taken, self._searches, whole and (self.truncation,)
+
+    def __call__(self, logs: Tensor, side: int, chunk: Chunk) -> Tensor:
+        if self._taken < STENCILS:
+            return self._apply(logs, side, self._depths[self._taken])
+        if not self._traits.prunes:
+            return self._apply(logs, side)
+        is_read_everywhere = self._is_check and self._needs[side].is_read_everywhere
+        tiles = None if is_read_everywhere else self._tile_masses(logs, side, chunk)
+        if self._taken < self._whole:
+            how = tiles, self._pair_lists(logs, side, chunk), self._searches
+            return self._apply(logs, side, math.inf, Pruning(self._cut, LOOSEST_CUT, *how))
+        is_near = self.truncation < STENCILS and not self._traits.separates
+        if is_near and logs.numel() > SMALLEST_TAILS:
+            spread = self._depths[self.truncation]
+            return whole_from_stencil(self._backend, self._apply, logs, side, spread, tiles)
+        return self._apply(logs, side, math.inf, UNPRUNED._replace(log_masses=tiles))
+
+    def _tile_masses(self, logs: Tensor, side: int, chunk: Chunk) -> Tensor | None:
+        if (key := (side, logs.dtype)) not in self._tiles:
+            with paused():
+                tiles = tile_masses(self._backend, self._needs[side])
+            self._tiles[key] = None if tiles is None else tiles.to(logs.dtype)
+        return None if (tiles := self._tiles[key]) is None else members(chunk, tiles)[0]
+
+    def _pair_lists(self, logs: Tensor, side: int, chunk: Chunk) -> Tensor | None:
+        if (key := (side, chunk.start if chunk else 0)) not in self._lists:
+            support = next(own.support for own in self._needs if own.support is not None)
+            words = pair_list_words(self._operator, support.shape)
+            lists = logs.new_zeros(*coarse_shape(logs, TILE), words, dtype=torch.int32)
+            self._lists[key] = lists if words else None
+        return self._lists[key]
+
+    def refresh(self) -> bool:
+        if self.leaves_holes:
+            return self.lengthen(math.inf)
+        self._searches_due = self._searches_when_stale
+        self._searches_when_stale *= 2
+        return self.name == "pruned" and not self._searches
+
+    @property
+    def is_truncated(self) -> bool:
+        return self.truncation < self._whole
+
+    @property
+    def leaves_holes(self) -> bool:
+        return self.truncation < STENCILS
+
+    def lengthen(self, surprise: float) -> bool:
+        before = self.truncation
+        if self.leaves_holes:
+            self.truncation = STENCILS if surprise > 10 else before + 1
+        elif surprise > 10 or self._searches_due > 10:
+            self.truncation = self._whole
+        else:
+            self.refresh()
+        return before < self._whole
+
+    def fit(self, holds: Callable[[float], bool]) -> None:
+        self.truncation = next(
+            (k for k, depth in enumerate(self._depths) if holds(depth)), STENCILS
+        )
+
+
+class Untruncated:
+    """Takes a kernel that has no stencils, or a form of it that is right where there is mass."""
+
+    leaves_holes = False
+
+    def __init__(self, apply: Apply, shortened: Apply | None = None) -> None:
+        self._choices, self.truncation, self._taken = (shortened or apply, apply), 0, apply
+
+    @property
+    def name(self) -> str:
+        return "whole" if self._taken == self._choices[1] else "corridor"
+
+    @property
+    def is_truncated(self) -> bool:
+        return self._choices[self.truncation] != self._choices[1]
+
+    def choose(self, *, whole: bool = False, as_before: bool = False) -> Hashable:
+        self._taken = self._choices[1 if whole else self.truncation]
+        return self._taken
+
+    def __call__(self, logs: Tensor, side: int, chunk: Chunk) -> Tensor:
+        return self._taken(logs, side)
+
+    def refresh(self) -> bool:
+        """Do nothing, since a corridor sees for itself how far the plan has moved."""
+        return False
+
+    def lengthen(self, surprise: float) -> bool:
+        gives_up = surprise > 2 and self.is_truncated
+        self.truncation = 1 if gives_up else self.truncation
+        return gives_up
+
+    def fit(self, holds: Callable[[float], bool]) -> None:
+        """Do nothing, since there is no depth to choose."""

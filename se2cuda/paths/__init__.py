@@ -1,0 +1,1 @@
+"""Transport along paths between walls: the kernel, its checks, and the bridge."""

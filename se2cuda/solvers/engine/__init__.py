@@ -1,1 +1,0 @@
-"""The one scaling loop behind every solver; docs/architecture.md describes it."""
