@@ -53,7 +53,7 @@ STAGES = {
     "doctor": Stage(
         360,
         [DOCTOR],
-        [DOCTOR, _tests("tests/test_ptx.py", "-k", "every_cuda or every_triton and 90")],
+        [DOCTOR, _tests("tests/backends/test_ptx.py", "-k", "every_cuda or every_triton and 90")],
     ),
     "sanitizer": Stage(180, [SANITIZER], [SANITIZER]),
     "solves": Stage(
@@ -71,7 +71,7 @@ STAGES = {
         [_tests("tests", "-m", "gpu")],
         [
             _tests("tests", "-m", "gpu", "--pretend-gpu"),
-            _tests("tests/test_gpu.py", "-k", "emulated"),
+            _tests("tests/backends/test_gpu.py", "-k", "emulated"),
             SIMULATED_BENCH,
         ],
     ),

@@ -27,7 +27,7 @@ from se2cuda.backends.reference import ReferenceBackend
 from se2cuda.cli import doctor
 from se2cuda.solvers import distributed
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 CPU, GPU = torch.device("cpu"), torch.device("cuda", 0)
 KERNEL = se2cuda.GibbsKernel(2.0, METRIC, backend="cuda")
 

@@ -186,7 +186,7 @@ def test_the_stencils_keep_to_the_share_of_the_manual(column):
     """Another release of a compiler may move a count a little."""
     needs_nvcc()
     name, case = next(iter(instruction_counts.CASES.items()))
-    page = (Path(__file__).parents[1] / "docs/gpu.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/gpu.md").read_text()
     cells = re.search(rf"^\| {name} \| (.*) \|$", page, re.MULTILINE)[1].split(" | ")
     count = getattr(instruction_counts, f"in_{column.lower()}")(case)
     assert int(cells[0]) == case.useful()

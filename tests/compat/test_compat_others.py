@@ -14,7 +14,7 @@ import se2cuda
 from se2cuda.compat.scipy import kernel_operator, plan_operator
 
 GRID, KERNEL = (4, 3, 5), se2cuda.GibbsKernel(2.0, (1, 2, 1))
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 
 @pytest.mark.parametrize("options", [{}, {"distance": "combined", "p": 1.5}])

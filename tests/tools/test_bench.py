@@ -16,7 +16,7 @@ from basics import METRIC, digits, l1, lifted
 
 import se2cuda
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 KERNEL = se2cuda.GibbsKernel(2.0, METRIC)
 
 

@@ -14,7 +14,7 @@ from gpu_check.processes import Runner
 from gpu_check.results import Results
 from gpu_check.stages import Session
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 
 @pytest.fixture

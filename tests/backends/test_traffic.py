@@ -22,7 +22,7 @@ from se2cuda.images import grid
 from se2cuda.kernels import tabulated
 
 KERNEL = se2cuda.GibbsKernel(2.0, METRIC)
-PAGE = (Path(__file__).parents[1] / "docs/gpu.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs/gpu.md").read_text()
 
 
 def two_digits():
