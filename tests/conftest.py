@@ -1,5 +1,4 @@
 import importlib
-import math
 import os
 from dataclasses import dataclass
 
@@ -9,8 +8,6 @@ import torch
 from emulator import BUILT, EmulatedCuda
 from gpus import Gpu
 from ptx import for_cuda
-from samples import SMALL_MULTIGRID
-from se2cuda.solvers.engine import parameters
 
 import se2cuda
 from se2cuda import _cpu, backends
@@ -65,18 +62,6 @@ def seeded():
 @pytest.fixture
 def ot():
     return pytest.importorskip("ot")
-
-
-@pytest.fixture
-def always_multigrid(monkeypatch):
-    """So that grids small enough for the dense answers take coarser ones too."""
-    for name, value in SMALL_MULTIGRID.items():
-        monkeypatch.setattr(parameters, name, value)
-
-
-@pytest.fixture
-def one_grid(monkeypatch):
-    monkeypatch.setattr(parameters, "COARSEST_SIDE", math.inf)
 
 
 @pytest.fixture(params=["avx512", "avx2", "baseline"])

@@ -8,13 +8,9 @@ import pytest
 import torch
 from basics import normalised
 
+import se2cuda
+
 DTYPES = [torch.float32, torch.float64]
-# Values of the engine's parameters at which any slow problem takes the multigrid.
-SMALL_MULTIGRID = {
-    "COARSEST_SIDE": 4,
-    "NARROWEST_GRID": 0.1,
-    "LEVEL_WORK": 0,
-}
 
 
 def skip_without_codecs(method):
@@ -25,16 +21,27 @@ def skip_without_codecs(method):
 
 @contextlib.contextmanager
 def tracing():
-    """Gives the list of the cycles that the solvers log, on any grid."""
-    logger, cycles, handler = logging.getLogger("se2cuda.solvers"), [], logging.Handler()
-    handler.emit, level = lambda record: cycles.append(record.cycle), logger.level
+    """Gives the list of the entries that the solvers log, on any grid."""
+    logger, entries, handler = logging.getLogger("se2cuda.solvers"), [], logging.Handler()
+    handler.emit, level = lambda record: entries.append(record.entry), logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.DEBUG)
     try:
-        yield cycles
+        yield entries
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
+
+
+class Plain(se2cuda.Kernel):
+    """Another kernel's sums as a user's, so that a solve takes no level, stencil, fold or box."""
+
+    def __init__(self, kernel):
+        super().__init__(kernel.eps)
+        self.kernel = kernel
+
+    def log_apply(self, f, adjoint=False):
+        return self.kernel.log_apply(f, adjoint=adjoint)
 
 
 def measures(*shape, dtype=torch.float64):

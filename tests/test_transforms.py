@@ -1,4 +1,4 @@
-"""Every public function under every transform, against the table in docs/training.md."""
+"""Every public function under every transform: it gives the eager answer, or a clear error."""
 
 import contextlib
 import copy
@@ -7,7 +7,6 @@ import inspect
 import pickle
 import re
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -37,11 +36,33 @@ import se2cuda
 from se2cuda import geometry
 from se2cuda.compat import lietorch, pot
 
-ROWS = re.findall(
-    r"^\| (.*`.*) \| (any order|once|none) \| (\w+) \| (\w+) \| (\w+) \|$",
-    (Path(__file__).parents[1] / "docs/training.md").read_text(),
-    re.MULTILINE,
-)
+# By the order of the derivatives, and whether there are forward mode, vmap and one graph.
+SUPPORT = {
+    (2, True, True, True): (
+        "`apply`, `log_apply`, `group_convolution`, `group_erosion`, `group_dilation`, all of "
+        "`compat.lietorch`, `lift_image`, `lift_ink`, `project`, `lift_vectors`, "
+        "`project_vectors`, `lift_poses`, `act`, `product`, `inverse`, `exp`, `log`, "
+        "`half_angle_coordinates`, `distance`, `left_translate`, `right_translate`"
+    ),
+    (2, True, True, False): (
+        "`invert_score`, `plan_operator @ f`, `apply` by table, `log_apply` by table, "
+        "`motion_update`, `Belief.moved`, `Belief.weighted`"
+    ),
+    (1, True, True, True): (
+        "`sinkhorn`, `sinkhorn_divergence`, `SinkhornLoss`, also with a learned kernel"
+    ),
+    (1, False, False, False): (
+        "`barycenter`, `image_barycenter(differentiable=True)`, `convolutional_barycenter2d`, "
+        "`convolutional_barycenter2d_debiased`, `apply` with a learned kernel, `log_apply` with a"
+        " learned kernel, `bridge`, `apply` along paths, `log_apply` along paths"
+    ),
+    (0, False, False, False): (
+        "`image_barycenter`, `pairwise_divergences`, `transport_cost`, `complete_lines`, "
+        "`gradient_flow`, `flow_steps`, `jko_step`, `geodesic`, the exact `distance`, "
+        "`sample_poses`, `sample_pairs`, `sample_paths`, `paths_from`, `value_linear`, "
+        "`displacement`, `turn`"
+    ),
+}
 REFUSAL = "not supported|not differentiable|differentiable only once|only the value is diff"
 
 
@@ -80,16 +101,12 @@ class Case:
         return torch.autograd.grad((scalar or self.scalar)(x), x, **options)[0]
 
 
-TABLE_OF_THE_MANUAL = {
-    name: ({"any order": 2, "once": 1, "none": 0}[order], *(cell == "yes" for cell in cells))
-    for names, order, *cells in ROWS
-    for name in names.split(", ")
-}
+BY_NAME = {name: row for row, names in SUPPORT.items() for name in names.split(", ")}
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::DeprecationWarning")
 every_case = pytest.mark.parametrize(
     "case",
     [
-        pytest.param(Case(*each, *TABLE_OF_THE_MANUAL[name]), id=f"{name.replace('`', '')} {k}")
+        pytest.param(Case(*each, *BY_NAME[name]), id=f"{name.replace('`', '')} {k}")
         for name, cases in CASES.items()
         for k, each in enumerate(cases)
     ],
@@ -108,7 +125,7 @@ def works_if(supported):
 
 
 def test_the_table_has_every_public_function():
-    assert set(CASES) == set(TABLE_OF_THE_MANUAL)
+    assert set(CASES) == set(BY_NAME)
     listed = set(re.findall(r"`(\w+)", " ".join(CASES))) | set(LIETORCH)
     without_tensors = {"cakewavelet_stack_fourier", "describe_backend", "score_stability"}
     for module in (se2cuda, geometry, lietorch, pot):

@@ -25,7 +25,7 @@ from se2cuda.backends import self_check
 from se2cuda.backends.cuda import CudaBackend
 from se2cuda.backends.reference import ReferenceBackend
 from se2cuda.cli import doctor
-from se2cuda.solvers import distributed
+from se2cuda.engine import ranks
 
 ROOT = Path(__file__).parents[2]
 CPU, GPU = torch.device("cpu"), torch.device("cuda", 0)
@@ -140,8 +140,8 @@ def test_objects_travel_between_ranks_by_the_device_of_the_shard(monkeypatch):
         mock.MagicMock(),
     )
     monkeypatch.setattr(torch.cuda, "device", seen.device)
-    monkeypatch.setattr(distributed, "dist", seen)
-    distributed.Ranks("a group", [shard]).gather(1)
+    monkeypatch.setattr(ranks, "dist", seen)
+    ranks.Ranks("a group", [shard]).gather(1)
     order = [call[0] for call in seen.mock_calls]
     assert order.index("device().__enter__") < order.index("all_gather_object")
     seen.device.assert_called_once_with(shard.device)

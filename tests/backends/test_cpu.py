@@ -36,7 +36,7 @@ def threads():
 
 
 @pytest.mark.filterwarnings("ignore::se2cuda.ConvergenceWarning")
-def test_same_bits_for_any_thread_count(instruction_set, threads, always_multigrid):
+def test_same_bits_for_any_thread_count(instruction_set, threads):
     f, given, results = torch.randn(3, 8, 45, 50), measures(3, 8, 45, 50), []
     for count in (1, 2, 2, 5):
         threads(count)

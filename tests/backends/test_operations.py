@@ -6,11 +6,11 @@ import math
 import pytest
 import torch
 from samples import DTYPES, mirror, quarter_turn
-from se2cuda.solvers.engine.transfers import coarse_shape
 
 from se2cuda import backends
 from se2cuda.backends import formulas
-from se2cuda.backends.operations import Cellwise, Prolongation, Restriction, Selection
+from se2cuda.backends.operations import Cellwise, Prolongation, Restriction
+from se2cuda.kernels.truncation import coarse_shape
 
 INF, NAN = math.inf, math.nan
 LOGS, MASSES = [-INF, -800, -90, -3, -0.3, -1e-4, 0, 0.2, 7, 70], [0, 1e-40, 1e-20, 0.3, 0.7, 5e3]
@@ -19,20 +19,19 @@ WILD = [*LOGS, INF, NAN]
 ARGUMENTS = {
     "same": [WILD],
     "product": [WILD, MASSES],
-    "reciprocal": [[1e-30, 0.3, 1e30]],
     "logarithm": [[*MASSES, INF, NAN]],
     "affine": [WILD, [0.5], LOGS, [-2], [0, 3]],
-    "finite_or": [WILD, [-INF, 2]],
     "difference": [WILD, LOGS, [0.5]],
     "is_faulty": [WILD],
-    "masses": [WILD, [-INF, -2, 5], [1, -0.25]],
-    "mass_gap": [LOGS, [-INF, -2, 65]],
+    "masses": [WILD, [-INF, -2, 5], [1, -0.25], [0.5]],
     "moment": [WILD, MASSES],
     "absolute_moment": [WILD, MASSES],
-    "perturbed": [[0, 0.3], [-1, 0, 0.1, NAN], [0, 0.4], [-1, 2], [0.5], [1.5]],
-    "penalised_masses": [LOGS, LOGS, [0.25]],
-    "penalised_target": [LOGS, [0.25], LOGS, [0.75]],
-    "balancing": [MASSES, MASSES, [4]],
+    "scaling": [MASSES, [0.1], WILD, [1, -0.8]],
+    "plain_step": [[-INF, 0.3, 9], WILD, [-INF, 2], [0.8], [0.5]],
+    "penalised_masses": [LOGS, LOGS, [0.25], [-INF, 1]],
+    "defect": [[0, 1e-30, 0.3], WILD, [-INF, -2, 5], [0.9], [0, 0.5]],
+    "mass_error": [MASSES, MASSES, [0.5]],
+    "pushed": [[-INF, 3], [-0.3, 0, 1e-20, 2], MASSES, [0, 0.5], [1e-3, 1]],
     "counted": [LOGS, [0.25], [0, 0.5]],
     "weighted_exp": [LOGS, [0.25], [0, 0.5], [17.5]],
     "weighted_expm1": [[*LOGS[:-3], -1.9, -2.1], [0.25], [0, 0.5], [0]],
@@ -42,7 +41,6 @@ ARGUMENTS = {
     "porous": [LOGS, [0.1, 1, 30], [-9, 2], [-1]],
     "lowered_exp": [WILD[:-3], [7], [20], [1e-30]],
     "raised_log": [[*MASSES, INF, NAN], [7], [20], [1e-30]],
-    "needed": [MASSES, MASSES, [1e-30]],
     "log_share": [MASSES[:-1], [0, 5e3], [3]],
 }
 
@@ -133,7 +131,7 @@ def test_transfers_are_linear_interpolation_and_its_transpose(target, dtype, siz
 
 
 @pytest.mark.parametrize("size", SIZES[:2])
-def test_prolongation_keeps_a_slope_up_to_the_border(target, size):
+def test_prolongation_keeps_a_ramp_up_to_the_border(target, size):
     def ramp(sides, spacing):
         y, x = (spacing * (torch.arange(side) - (side - 1) / 2) for side in sides)
         return (7 * y[:, None] - 3 * x)[None, None, None]
@@ -160,16 +158,6 @@ def test_prolongation_with_holes_commutes_with_turns_and_mirrors(target, size):
     torch.testing.assert_close(found, fine)
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
-def test_selection(target, dtype):
-    fields, rows = torch.randn(2, 3, 2, 17, 19, dtype=dtype), torch.tensor([4, 0, 2])
-    few = performed(target, Selection, fields.new_empty(3, 1, 2, 17, 19), fields, rows)
-    assert torch.equal(few[:, 0], fields.flatten(0, 1)[rows])
-    back = performed(target, Selection, torch.zeros_like(fields), few, rows, True)
-    chosen = torch.isin(torch.arange(6), rows).view(2, 3, 1, 1, 1)
-    assert torch.equal(back, fields * chosen)
-
-
 FIELDS = torch.zeros(2, 3, 2, 4, 6)
 
 
@@ -186,7 +174,6 @@ FIELDS = torch.zeros(2, 3, 2, 4, 6)
         (Cellwise(math.sin, FIELDS, (FIELDS,)), "no native formula named sin"),
         (Restriction(FIELDS, FIELDS), "does not suit"),
         (Prolongation(FIELDS, FIELDS[:1]), "same problems"),
-        (Selection(FIELDS[:, :1], FIELDS, torch.tensor([1])), "each row"),
     ],
 )
 def test_the_native_binding_refuses_operands_that_do_not_fit(operation, complaint):

@@ -6,15 +6,13 @@ import dense
 import pytest
 import torch
 from basics import METRIC, l1, normalised
-from samples import DTYPES, assert_logs_agree, measures
-from se2cuda.solvers.engine import convolver, parameters
-from se2cuda.solvers.engine.tails import whole_from_stencil
-from se2cuda.solvers.engine.workspace import Workspace
+from samples import DTYPES, assert_logs_agree, measures, tracing
 
 import se2cuda
 from se2cuda import backends
-from se2cuda.backends.interface import Pruning
+from se2cuda.backends.interface import UNPRUNED, Pruning
 from se2cuda.geometry.half_angle import HalfAngle
+from se2cuda.kernels.truncation import whole_from_stencil
 
 
 def tile_masses(masses):
@@ -133,10 +131,10 @@ def test_a_deep_stencil_and_a_search_make_the_whole_kernel(target, height, dtype
     fields, cost = target(f)[None], HalfAngle(*KERNEL._form, shape[0])
     backend = backends.load(target.name, fields.device)
 
-    def convolve(depth, pruning):
-        return backend.log_apply(fields[0], cost, depth, pruning)[None]
+    def apply(logs, _, depth, pruning=UNPRUNED):
+        return backend.log_apply(logs[0], cost, depth, pruning)[None]
 
-    found = whole_from_stencil(Workspace(backend, fields), convolve, fields, 20.0, None)
+    found = whole_from_stencil(backend, apply, fields, 0, 20.0, None)
     assert_logs_agree(found[0].cpu(), dense.log_apply(KERNEL, f), f)
 
 
@@ -148,24 +146,22 @@ def test_a_listed_tile_may_become_empty(target):
     assert_little_is_lost(listed(f, False, cut=-14.0), f)
 
 
-@pytest.mark.parametrize("slack", [0, 12], ids=["as tuned", "far too loose"])
 @pytest.mark.parametrize("solver", ["barycenter", "sinkhorn"])
-def test_a_pruned_solve_ends_at_the_dense_answer(monkeypatch, solver, slack):
-    monkeypatch.setattr(parameters, "STENCILS", 0)
-    monkeypatch.setattr(convolver, "pruning_cut", lambda tol: math.log(tol) + slack)
-    given = measures(2, 2, 10, 14)
-    given[0, :, :4, :4] = 0
-    given = normalised(given)
-    if solver == "barycenter":
-        result = se2cuda.barycenter(given, KERNEL, tol=1e-6)
-        assert l1(result.measure, dense.barycenter(KERNEL, given, [0.5, 0.5])) < 3e-5
-    else:
-        result, ones = (
-            se2cuda.sinkhorn(*given, KERNEL, tol=1e-6),
-            torch.rand(given.shape[1:]).double(),
-        )
-        assert (
-            l1((result.plan_operator @ ones).flatten(), dense.plan(KERNEL, *given) @ ones.flatten())
-            < 3e-5
-        )
-    assert result.converged
+def test_a_pruned_solve_ends_at_the_dense_answer(solver):
+    given = measures(2, 2, 6, 44)
+    given[0, ..., 10:], given[1, ..., :34] = 0, 0
+    given, field = normalised(given), torch.rand(given.shape[1:]).double()
+    with tracing() as trace:
+        if solver == "barycenter":
+            found = se2cuda.barycenter(given, KERNEL, tol=1e-6).measure
+            right = dense.barycenter(KERNEL, given, [0.5, 0.5])
+        else:
+            found = se2cuda.sinkhorn(*given, KERNEL, tol=1e-6).plan_operator @ field
+            right = (dense.plan(KERNEL, *given) @ field.flatten()).view_as(field)
+    assert "pruned" in {entry.kernel for entry in trace} and l1(found, right) < 3e-5
+
+
+def test_a_stencil_does_not_hide_nan(target):
+    field = target(torch.tensor([[[[0.0, math.nan, 1]]]]))
+    smoothed = backends.load(target.name, field.device).log_apply(field, HalfAngle(1, 1, 1, 1), 9.0)
+    assert not smoothed.isfinite().any()

@@ -6,7 +6,6 @@ import os
 import re
 import subprocess
 import sys
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -181,16 +180,11 @@ def test_wrong_arithmetic_gives_wrong_values(compiler):
         self_check.worst_error(backend, CPU, (1,), (torch.float32,))
 
 
-@pytest.mark.parametrize("column", ["CUDA", "Triton"])
-def test_the_stencils_keep_to_the_share_of_the_manual(column):
-    """Another release of a compiler may move a count a little."""
+@pytest.mark.parametrize(("compiler", "most"), [("cuda", 40), ("triton", 25)])
+def test_a_small_stencil_takes_no_more_instructions_than_this_for_a_useful_one(compiler, most):
     needs_nvcc()
-    name, case = next(iter(instruction_counts.CASES.items()))
-    page = (Path(__file__).parents[2] / "docs/gpu.md").read_text()
-    cells = re.search(rf"^\| {name} \| (.*) \|$", page, re.MULTILINE)[1].split(" | ")
-    count = getattr(instruction_counts, f"in_{column.lower()}")(case)
-    assert int(cells[0]) == case.useful()
-    assert count < 1.15 * int(cells[1 if column == "CUDA" else 3])
+    case = next(iter(instruction_counts.CASES.values()))
+    assert getattr(instruction_counts, f"in_{compiler}")(case) < most * case.useful()
 
 
 @pytest.mark.skipif(

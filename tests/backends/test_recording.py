@@ -1,11 +1,9 @@
-"""A cycle is one native call on buffers that last, and gives the bits of single launches."""
+"""A step is one native call on buffers that last, and gives the bits of single launches."""
 
 import pytest
 import torch
 from basics import METRIC
 from samples import blobs, measures, tracing
-from se2cuda.solvers.engine import memory
-from se2cuda.solvers.engine.policy import Method
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import se2cuda
@@ -57,50 +55,19 @@ class WatchesTheQueue(TorchDispatchMode):
 
 
 @pytest.mark.parametrize(("name", "kernel"), CASES)
-def test_recorded_cycles_have_the_bits_of_single_launches(
-    monkeypatch, always_multigrid, name, kernel
-):
+def test_recorded_steps_have_the_bits_of_single_launches(monkeypatch, name, kernel):
     with WatchesTheQueue():
         recorded = SOLVES[name](kernel)
     monkeypatch.setattr(recording.Recorder, "run", lambda _, __, work, *given: work(*given))
     assert torch.equal(recorded, SOLVES[name](kernel))
 
 
-@pytest.mark.parametrize(("name", "kernel"), CASES)
-def test_a_cycle_is_one_native_call(monkeypatch, always_multigrid, name, kernel):
-    """It may have an audit before it, and a change of shape or method has a start."""
+@pytest.mark.parametrize(("name", "kernel"), [case for case in CASES if case[0] != "debiased"])
+def test_the_steps_between_two_reads_are_one_native_call(monkeypatch, name, kernel):
+    """A start, a check or a change of the kernel may take more."""
     run, calls = CpuBackend.run, []
     with tracing() as trace:
         monkeypatch.setattr(CpuBackend, "run", lambda *a: calls.append(len(trace)) or run(*a))
         SOLVES[name](kernel)
-    steady = [
-        calls.count(k)
-        for k, cycle in enumerate(trace[1:], 1)
-        if cycle[:5] == trace[k - 1][:5] and cycle.method <= Method.MULTIGRID
-        if cycle.dtype == torch.float32
-    ]
-    assert steady.count(1) >= len(steady) / 2 > 0
-
-
-@pytest.mark.parametrize(("name", "kernel"), CASES)
-def test_recordings_hold_no_more_than_the_estimate_allows(
-    monkeypatch, always_multigrid, name, kernel
-):
-    """However many steps are recorded, they share their fields."""
-    run, held = recording.Recorder.run, {}
-
-    def noting(recorder, *arguments):
-        result = run(recorder, *arguments)
-        launches = [launch for own, _ in recorder._recordings.values() for launch in own]
-        tensors = torch.utils._pytree.tree_leaves([operands for *_, operands in launches])
-        fields = (x for x in tensors if torch.is_tensor(x) and x.is_floating_point())
-        sizes = {x.untyped_storage().data_ptr(): x.untyped_storage().nbytes() for x in fields}
-        held[recorder._field_size] = max(sum(sizes.values()), held.get(recorder._field_size, 0))
-        return result
-
-    def outermost(recorder, *arguments):
-        return (run if recording._thread.queue else noting)(recorder, *arguments)
-
-    monkeypatch.setattr(recording.Recorder, "run", outermost)
-    SOLVES[name](kernel)
-    assert held[max(held)] <= 4 * max(held) * (memory.SCALINGS + memory.TEMPORARIES)
+    steady = [calls.count(k) for k in range(1, len(trace)) if trace[k][:6] == trace[k - 1][:6]]
+    assert steady.count(1) >= 0.8 * len(steady) > 0

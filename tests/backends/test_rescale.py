@@ -1,23 +1,43 @@
-"""Every backend's fused pointwise step against its formula, cell by cell."""
+"""The pointwise step of the C header against its formula, cell by cell, on each native backend."""
 
 import math
+from typing import NamedTuple
 
 import pytest
 import torch
 from samples import DTYPES
 
 from se2cuda import backends
-from se2cuda.backends.operations import Rescaling, error_shape
-from se2cuda.geometry.half_angle import HalfAngle
+
+CELLS_PER_ERROR = 128
 
 
-def rescale(name, scaling, convolved, target, omega, factor=None, mean_weights=None, defect=None):
+class Rescaling(NamedTuple):
+    """The operands of the native operation of this name."""
+
+    output: torch.Tensor
+    log_convolved: torch.Tensor
+    target: torch.Tensor
+    omega: torch.Tensor | float
+    error: torch.Tensor
+    factor: torch.Tensor | None
+    mean_weights: torch.Tensor | None
+
+
+@pytest.fixture
+def target(target):
+    if target.name in ("reference", "triton"):
+        pytest.skip("the C header has no such backend")
+    return target
+
+
+def rescale(name, scaling, convolved, target, omega, factor=None, mean_weights=None):
     """Step operands [problems, members, cells] in place, and return the error in parts."""
     scaling, convolved, target = (x[:, :, None, None] for x in (scaling, convolved, target))
     omega = omega.view(-1, 1, 1, 1, 1) if torch.is_tensor(omega) else omega
     by_plan = (x if x is None else x[..., None, None, None] for x in (factor, mean_weights))
-    error, defect = scaling.new_empty(error_shape(scaling)), defect and convolved
-    step = Rescaling(scaling, convolved, target, omega, error, *by_plan, defect)
+    error = scaling.new_empty(*scaling.shape[:4], -(-scaling.shape[4] // CELLS_PER_ERROR))
+    step = Rescaling(scaling, convolved, target, omega, error, *by_plan)
     backends.load(name, scaling.device).perform(step)
     return error.flatten(2)
 
@@ -50,9 +70,7 @@ def test_rescale(target, dtype, cells, in_logs):
         if in_logs
         else (target(masses).expand(2, 2, -1), target(factor))
     )
-    defect = target(smoothed)
-    found = rescale(target.name, scaling, defect, aim[0], target(omega), aim[1], defect=True).sum(2)
-    torch.testing.assert_close(defect.cpu(), lacking.to(dtype))
+    found = rescale(target.name, scaling, target(smoothed), aim[0], target(omega), aim[1]).sum(2)
     torch.testing.assert_close(scaling.cpu().flatten(), torch.tensor(exact, dtype=dtype))
     torch.testing.assert_close(found.cpu(), error.to(dtype))
 
@@ -87,9 +105,3 @@ def test_nan_shows_in_the_error(target, operand, in_logs):
     factor = None if in_logs else target(torch.ones(1, 2))
     error = rescale(target.name, *target(operands), 1.0, factor).sum(2)
     assert error.isfinite().tolist() == [[True, False]]
-
-
-def test_a_stencil_does_not_hide_nan(target):
-    field = target(torch.tensor([[[[0.0, math.nan, 1]]]]))
-    smoothed = backends.load(target.name, field.device).log_apply(field, HalfAngle(1, 1, 1, 1), 9.0)
-    assert not smoothed.isfinite().any()

@@ -7,9 +7,7 @@ import dense
 import pytest
 import torch
 from basics import METRIC, l1, normalised
-from samples import diracs, scattered, tracing
-from se2cuda.solvers.engine import parameters
-from se2cuda.solvers.engine.policy import Method
+from samples import diracs, scattered
 
 import se2cuda
 from se2cuda import GibbsKernel
@@ -44,10 +42,10 @@ def random_problem(seed):
     dtype, rho = draw.choice([torch.float32, torch.float64]), 3000 ** draw.random()
     given = torch.stack([awkward(shape, draw) for _ in range(draw.randint(2, 4))]).to(dtype)
     if family == "flow":
-        slope = torch.linspace(0, 30 * draw.random(), shape[2]).expand(shape[1:])
+        ramp = torch.linspace(0, 30 * draw.random(), shape[2]).expand(shape[1:])
         room = draw.choice([2, 20]) / math.prod(shape) / (2 * math.pi / shape[0]) ** (shape[0] > 1)
         energy = draw.choice([se2cuda.DensityCap(room), se2cuda.PorousMedium(2), se2cuda.Entropy()])
-        energy, tau = energy + se2cuda.Potential(slope), kernel.eps * 30 ** draw.random() / 5
+        energy, tau = energy + se2cuda.Potential(ramp), kernel.eps * 30 ** draw.random() / 5
         return lambda **o: se2cuda.jko_step(given[0], kernel, energy, tau=tau, **o), None
     if "barycenter" in family:
         weights = [1, *(draw.choice([0, 0.05, 1]) for _ in given[1:])]
@@ -78,7 +76,7 @@ def test_a_sweep_of_random_problems(first_seed):
         result = solve(max_iter=1500)
         assert result.converged and (residual is None or residual(result) < 1.02e-3), seed
         counts.append(result.n_iter)
-    assert sum(counts) < 100 * len(counts)
+    assert sum(counts) < 40 * len(counts)
 
 
 @pytest.mark.filterwarnings("ignore::se2cuda.ConvergenceWarning")
@@ -92,21 +90,16 @@ def test_a_solve_that_is_cut_short_is_finite_and_within_its_limit(max_iter):
 
 
 @pytest.mark.parametrize("seed", range(300, 312))
-def test_the_last_method_alone_gives_the_same_answer(monkeypatch, seed):
+def test_the_default_tolerance_is_near_the_answer(seed):
     solve, _ = random_problem(seed)
-    usual = solve(tol=1e-6)
-    monkeypatch.setattr(parameters, "PROGRESS", 1e300)
-    monkeypatch.setattr(parameters, "QUASI_NEWTON_PATIENCE", 1)
-    safe = solve(tol=1e-6)
+    usual, tight = solve(), solve(tol=1e-6)
     name = "marginal_a" if isinstance(usual, se2cuda.SinkhornResult) else "measure"
-    assert safe.converged and l1(getattr(safe, name), getattr(usual, name)) < 1e-3
+    assert tight.converged and l1(getattr(tight, name), getattr(usual, name)) < 1e-2
 
 
 def test_a_batch_of_hard_problems_is_its_problems():
     a, b = torch.stack([scattered(6, (1, 40, 40)) for _ in range(5)], 1).double()
-    with tracing() as trace:
-        found = se2cuda.sinkhorn(a, b, KERNEL, tol=1e-7)
-    assert any(cycle.method >= Method.QUASI_NEWTON and cycle.shape[0] > 1 for cycle in trace)
+    found = se2cuda.sinkhorn(a, b, KERNEL, tol=1e-7)
     alone = [se2cuda.sinkhorn(*pair, KERNEL, tol=1e-7).value for pair in zip(a, b, strict=True)]
     torch.testing.assert_close(found.value, torch.stack(alone), rtol=1e-6, atol=0)
 

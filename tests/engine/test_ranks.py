@@ -5,15 +5,12 @@ import gc
 import math
 import os
 import sys
-from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
 from basics import l1, normalised
-from samples import SMALL_MULTIGRID, measures, tracing
-from se2cuda.solvers.engine import parameters
-from se2cuda.solvers.engine.policy import Method
+from samples import measures, scattered, tracing
 
 import se2cuda
 
@@ -38,14 +35,7 @@ def solve(given, weights, **options):
     return result.measure.detach(), *torch.autograd.grad(loss, (given, weights, eps))
 
 
-# Where the shards meet, whether to debias, and whether to take coarser grids.
-CASES = [
-    (*case, levels)
-    for case in ((1, False), (0, False), (5, False), (3, True))
-    for levels in (False, True)
-]
-# With these, the guard goes through every method.
-IMPATIENT = SMALL_MULTIGRID | {"PROGRESS": 1e300, "PATIENCE": 3, "QUASI_NEWTON_PATIENCE": 3}
+CASES = [(1, False), (0, False), (5, False), (3, True)]  # where the shards meet, and debias
 SPOILERS = {
     "measures holds NaN": lambda m: {"measures": m * math.nan},
     "equal total masses": lambda m: {"measures": 2 * m},
@@ -57,14 +47,19 @@ SPOILERS = {
 
 
 def average(shard, group=None):
-    """The budget puts these images on a smaller grid. The first has no negative part."""
+    """These images are solved on a smaller grid. The first has no negative part."""
     torch.manual_seed(2)
     images, weights = torch.rand(3, 80, 6).double() ** 8, torch.tensor([[1.0, 2, 3], [1, 0, 0]])
     images[0] = 1
-    with mock.patch("se2cuda.images.grid.WORK_A_BARYCENTER", 3 * 70 * 5 / 6):
-        return se2cuda.image_barycenter(
-            images[shard], weights[:, shard], orientations=4, sharpen=False, tol=1e-8, group=group
-        )
+    options = {"orientations": 4, "grid": 70, "sharpen": False, "tol": 1e-8}
+    return se2cuda.image_barycenter(images[shard], weights[:, shard], group=group, **options)
+
+
+def stalling(shard, group=None):
+    """Far points, for which float32 is too coarse and the first stencil too short."""
+    torch.manual_seed(3)
+    given = torch.cat([scattered(4, (1, 30, 40)) for _ in range(2)])
+    return se2cuda.barycenter(given[shard], KERNEL, tol=1e-6, group=group).measure
 
 
 def work(rank, folder):
@@ -87,16 +82,13 @@ def work(rank, folder):
     left = sys.getrefcount(dist.group.WORLD)
     assert left == holders
     gc.enable()
-    for cut, debias, levels in CASES:
+    for cut, debias in CASES:
         shard = slice(cut, None) if rank else slice(cut)
-        with (
-            mock.patch.dict(vars(parameters), SMALL_MULTIGRID if levels else {}),
-            tracing() as trace,
-        ):
-            seen[cut, debias, levels] = solve(
+        with tracing() as trace:
+            seen[cut, debias] = solve(
                 given[shard], weights[:, shard], debias=debias, group=dist.group.WORLD
             )
-        assert any(cycle.corrected for cycle in trace) == levels
+        assert any(entry.levels for entry in trace)
     for cut in (0, 1):
         seen["images", cut] = average(slice(cut, None) if rank else slice(cut), dist.group.WORLD)
     for images in (torch.zeros(1, 4, 4), torch.ones(1, 4, 5), torch.ones(4)):
@@ -111,9 +103,9 @@ def work(rank, folder):
         )
     for cut in (0, 2):
         shard = slice(cut, None) if rank else slice(cut)
-        with mock.patch.dict(vars(parameters), IMPATIENT), tracing() as trace:
-            seen["safe", cut] = solve(given[shard], weights[:, shard], group=dist.group.WORLD)
-        assert {cycle.method for cycle in trace} == set(Method) - {Method.SYMMETRIC}
+        with tracing() as trace:
+            seen["stalling", cut] = stalling(shard, dist.group.WORLD)
+        assert {entry.dtype for entry in trace} == {torch.float32, torch.float64}
     torch.save(seen, folder / f"{rank}.pt")
     gc.collect()  # pytest keeps its own errors in cycles
     dist.destroy_process_group()
@@ -128,10 +120,11 @@ def test_shards(tmp_path):
     for cut in (0, 1):
         assert torch.equal(ranks[0]["images", cut], ranks[1]["images", cut])
         assert l1(ranks[0]["images", cut], average(slice(None))) < 1e-6
-    for case in [*CASES, ("penalty", 0), ("penalty", 2), ("safe", 0), ("safe", 2)]:
-        options = {"penalty": {"marginal_penalty": 3.0}, "safe": {}}.get(
-            case[0], {"debias": case[1]}
-        )
+    for cut in (0, 2):
+        assert torch.equal(ranks[0]["stalling", cut], ranks[1]["stalling", cut])
+        assert l1(ranks[0]["stalling", cut], stalling(slice(None))) < 1e-4
+    for case in [*CASES, ("penalty", 0), ("penalty", 2)]:
+        options = {"marginal_penalty": 3.0} if case[0] == "penalty" else {"debias": case[1]}
         centres, grad_measures, grad_weights, grad_eps = zip(
             *(seen[case] for seen in ranks), strict=True
         )

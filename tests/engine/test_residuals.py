@@ -15,12 +15,6 @@ from se2cuda.solvers.barycenter import solve_barycenter
 KERNEL = se2cuda.GibbsKernel(2.0, METRIC)
 
 
-@pytest.fixture(params=["as chosen", "always_multigrid"])
-def grids(request):
-    if request.param == "always_multigrid":
-        request.getfixturevalue(request.param)
-
-
 def rings(shape):
     """Two thin rings of different sizes, on a ground that is exactly empty."""
     x, y, theta = (axis.view(shape) for axis in dense.poses(shape))
@@ -59,7 +53,6 @@ CASES = {  # the measures, the kernel, and tol
 }
 
 
-@pytest.mark.usefixtures("grids")
 @pytest.mark.parametrize("max_iter", [7, 10_000])
 @pytest.mark.parametrize("case", CASES)
 def test_barycenter(case, max_iter):
@@ -76,7 +69,6 @@ def test_barycenter(case, max_iter):
     assert error <= 2 * residual + tol / 10
 
 
-@pytest.mark.usefixtures("grids")
 @pytest.mark.parametrize("max_iter", [7, 10_000])
 @pytest.mark.parametrize("case", CASES)
 def test_transport(case, max_iter):
@@ -92,19 +84,18 @@ def test_transport(case, max_iter):
     assert error == pytest.approx(result.residual.item(), rel=0.01, abs=tol / 10)
 
 
-@pytest.mark.usefixtures("grids")
 @pytest.mark.filterwarnings("ignore::se2cuda.ConvergenceWarning")
 @pytest.mark.parametrize("max_iter", [3, 10_000])
 @pytest.mark.parametrize("pull", [0, 4, 9], ids=["no pull", "to a stencil's edge", "beyond it"])
 @pytest.mark.parametrize("case", ["near", "spreading", "folded", "odd", "table", "islands"])
 def test_flow_step(case, pull, max_iter):
-    """At the minimum, log v is minus the energy's slope. So the answer gives its own plan."""
+    """At the minimum, log v is minus the energy's gradient. So the answer gives its own plan."""
     (mu, _), kernel, tol = CASES[case]()
-    slope = pull * torch.arange(mu.shape[2], dtype=mu.dtype).expand(mu.shape[1:])
-    energy, tau = se2cuda.PorousMedium(2) + se2cuda.Potential(slope), kernel.eps / 2
+    ramp = pull * torch.arange(mu.shape[2], dtype=mu.dtype).expand(mu.shape[1:])
+    energy, tau = se2cuda.PorousMedium(2) + se2cuda.Potential(ramp), kernel.eps / 2
     step = se2cuda.jko_step(mu, kernel, energy, tau=tau, tol=tol, max_iter=max_iter)
     volume = 2 * math.pi / len(mu) if len(mu) > 1 else 1
-    log_v = -(2 * step.measure.double() / volume + slope)
+    log_v = -(2 * step.measure.double() / volume + ramp)
     log_u = mu.double().log() - dense.log_apply(kernel, log_v[None])[0]
     second = (log_v + dense.log_apply(kernel, log_u[None])[0]).exp()
     assert step.converged or max_iter == 3

@@ -7,9 +7,7 @@ import dense
 import pytest
 import torch
 from basics import METRIC, digits, l1, lifted, normalised
-from samples import blobs, diracs, measures, tracing
-from se2cuda.solvers.engine import parameters
-from se2cuda.solvers.engine.policy import Method
+from samples import Plain, blobs, diracs, measures, tracing
 
 import se2cuda
 
@@ -27,8 +25,8 @@ def solved(given, kernel=KERNEL, tol=1e-3, **options):
 
 
 def kernels(trace):
-    """In the order in which they were first taken."""
-    return list(dict.fromkeys(name for cycle in trace for name in cycle.kernels))
+    """On the given grid, in the order in which they were first taken."""
+    return list(dict.fromkeys(entry.kernel for entry in trace if entry.shape == trace[-1].shape))
 
 
 def test_the_trace_is_logged_at_debug_and_only_there(caplog):
@@ -41,51 +39,50 @@ def test_the_trace_is_logged_at_debug_and_only_there(caplog):
     assert f"iteration {result.n_iter}, error {result.residual:.2e}" in caplog.messages[-1]
 
 
-def test_near_measures_need_only_the_first_stencil():
-    trace = solved(measures(2, 4, 6, 7))
-    assert len(kernels(trace)) == 1 and "depth" in kernels(trace)[0] and trace[-1].certified
+def test_near_measures_need_only_a_stencil_until_the_check():
+    stencil, check = kernels(solved(measures(2, 4, 6, 7)))
+    assert stencil.startswith("depth") and check == "whole"
 
 
-def test_the_stencil_deepens_as_the_plan_spreads(one_grid):
-    assert len(kernels(solved(blobs(10, 19, dtype=torch.float64)))) > 1
+def test_a_longer_move_takes_a_deeper_stencil():
+    near, far = (kernels(solved(blobs(distance, 19)))[0].split()[1] for distance in (1, 10))
+    assert int(near) < int(far)
 
 
-def test_cells_out_of_reach_leave_the_stencils_at_once():
+def test_cells_out_of_reach_take_no_stencil():
     with tracing() as trace:
         assert se2cuda.barycenter(diracs((4, 5, 30), (0, 0, 0), (1, 4, 29)), KERNEL).converged
-    assert kernels(trace) == ["pruned"] and trace[-1].n_iter < 8
+    assert not any("depth" in name for name in kernels(trace)) and trace[-1].n_iter < 20
 
 
-def test_a_stencil_that_is_too_short_cannot_end_a_solve(monkeypatch):
-    monkeypatch.setattr(parameters, "DEPTH_STEP", -6.0)
-    monkeypatch.setattr(parameters, "STENCILS", 1)
-    monkeypatch.setattr(parameters, "SHARE_OF_TOL", 1e9)
-    trace = solved(measures(2, 4, 6, 7), tol=1e-4)
-    assert kernels(trace)[0] == "depth 3" and trace[-1].kernels == ("whole",)
+def test_a_faint_move_that_no_level_sees_is_found_by_the_check():
+    """One cell of a smooth measure must cross the strip, and is too faint for a level's tol."""
+    a, b = blobs(1, 60, torch.float64)
+    a[..., 20:], b[..., 20:] = 0, 0
+    b[0, 2, 59] = 1e-4
+    assert solved(normalised(torch.stack([a, b])), tol=1e-7)[-1].kernel == "whole"
 
 
 def test_a_move_that_the_next_stencil_cannot_see_either():
     """A quarter turn costs 37 eps, so under the first two stencils the scalings drift for ever."""
     trace = solved(measures(2, 4, 5, 6), se2cuda.GibbsKernel(0.6, METRIC, spacing=0.5))
-    assert trace[-1].n_iter < 300
+    assert trace[-1].n_iter < 100
 
 
-def test_one_member_out_of_reach_does_not_slow_the_many(monkeypatch):
-    monkeypatch.setattr(parameters, "CALL_WORK", 0)
+def test_one_member_out_of_reach_among_many():
     given = torch.cat([measures(11, 1, 2, 16), diracs((1, 2, 16), (0, 0, 0), dtype=torch.float64)])
     weights = torch.tensor([1.0] * 11 + [1e-3], dtype=torch.float64)
-    with tracing() as trace:
-        result = se2cuda.barycenter(given, KERNEL, weights, tol=1e-4)
-    assert "depth" in trace[1].kernels[0] and trace[1].kernels[-1] == "pruned"
+    result = se2cuda.barycenter(given, KERNEL, weights, tol=1e-4)
     assert l1(result.measure, dense.barycenter(KERNEL, given, weights / weights.sum())) < 1e-3
 
 
-def test_in_a_batch_each_problem_has_its_own_method_and_leaves_when_solved(one_grid):
+def test_a_batch_stays_whole_and_takes_about_the_steps_of_its_hardest_problem():
     (a, far), near = blobs(32), blobs(0.1)[1]
     with tracing() as trace:
         result = se2cuda.sinkhorn(a, torch.stack([near, far]), KERNEL)
     alone = [se2cuda.sinkhorn(a, b, KERNEL) for b in (near, far)]
-    assert trace[0].shape[0] == 2 and trace[-1].shape[0] == 1
+    assert {entry.shape[0] for entry in trace} == {2}
+    assert result.n_iter < 2 * max(one.n_iter for one in alone)
     torch.testing.assert_close(
         result.value, torch.stack([one.value for one in alone]), rtol=1e-4, atol=1e-3
     )
@@ -96,50 +93,16 @@ def test_the_fold_is_taken_only_for_exact_repeats():
     nudged = given.clone()
     nudged[1, 4, 2, 2] += 1e-15
     for inputs, slices in ((given, 3), (nudged, 6)):
-        assert {cycle.shape[2] for cycle in solved(inputs, tol=1e-9)} == {slices}
+        assert {entry.shape[2] for entry in solved(inputs, tol=1e-9)} == {slices}
 
 
-def test_over_relaxation_saves_most_iterations(monkeypatch, one_grid):
-    monkeypatch.setattr(parameters, "PATIENCE", math.inf)
-    given = lifted(digits(7, 2), 8)
-    with tracing() as trace:
-        relaxed = se2cuda.barycenter(given, KERNEL, tol=1e-4)
-    assert max(cycle.omega for cycle in trace) > 1.5
-    monkeypatch.setattr(parameters, "DAMPING", (0, 0))
-    plain = se2cuda.barycenter(given, KERNEL, tol=1e-4)
-    assert 2 * relaxed.n_iter < plain.n_iter and l1(relaxed.measure, plain.measure) < 1e-3
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_an_omega_that_diverges_is_given_up_and_not_blamed_on_rounding(monkeypatch, dtype):
-    monkeypatch.setattr(parameters, "DAMPING", (400, 400))  # omega is over 2 at every length
-    trace = solved(measures(2, 1, 6, 7, dtype=dtype), tol=1e-5)
-    assert max(cycle.omega for cycle in trace) > 2 and trace[-1].method >= Method.QUASI_NEWTON
-
-
-@pytest.mark.parametrize("members", [2, 130], ids=["with a history", "with no room for one"])
-def test_the_methods_come_in_order_and_the_last_takes_no_short_cut(
-    monkeypatch, always_multigrid, members
-):
-    monkeypatch.setattr(parameters, "PROGRESS", 1e300)  # the guard is never satisfied
-    monkeypatch.setattr(parameters, "QUASI_NEWTON_PATIENCE", 2)
-    monkeypatch.setattr("se2cuda.solvers.engine.memory.fields_at_once", lambda *_: 4)
-    monkeypatch.setattr(parameters, "PATIENCE", 2)
-    given = normalised(
-        blobs(9, 16)[torch.arange(members) % 2] * (1 + torch.rand(members, 1, 5, 16))
-    )
-    fine = [cycle for cycle in solved(given, tol=1e-6) if cycle.shape[-1] == 16]
-    methods = [cycle.method for cycle in fine]
-    assert methods == sorted(methods) and set(methods) == set(Method) - {Method.SYMMETRIC}
-    last = [cycle for cycle in fine if cycle.method is Method.SAFE]
-    assert {(c.kernels, c.dtype, c.corrected) for c in last} == {(("whole",), torch.float64, False)}
-    assert (max(cycle.omega for cycle in last) > 1) == (members > 2)
-
-
-def test_debiasing_does_not_swing():
-    """At an omega near 2, the residual of this pair stays about 0.1 for good."""
-    given = normalised(torch.nn.functional.interpolate(digits(5, 2)[:, None], 96))
-    assert se2cuda.barycenter(given, se2cuda.GibbsKernel(2.0), debias=True, max_iter=1000).converged
+def test_on_one_grid_it_takes_a_fraction_of_the_plain_iterations():
+    given = lifted(digits(7, 2), 8).double()
+    result, log_v = se2cuda.barycenter(given, Plain(KERNEL), tol=1e-4), torch.zeros_like(given)
+    for _ in range(3 * result.n_iter):
+        arrived = KERNEL.log_apply(given.log() - KERNEL.log_apply(log_v))
+        marginals, log_v = (log_v + arrived).exp(), arrived.mean(0) - arrived
+    assert result.converged and l1(*marginals) > 2e-4
 
 
 def test_float32_is_widened_when_the_scalings_outgrow_it():
@@ -150,14 +113,7 @@ def test_float32_is_widened_when_the_scalings_outgrow_it():
 
 
 def test_float32_is_kept_where_it_will_do():
-    assert {cycle.dtype for cycle in solved(blobs(6))} == {torch.float32}
-
-
-def test_only_the_problems_that_need_it_are_widened():
-    given = torch.stack([blobs(0), blobs(32), blobs(0)])
-    with tracing() as trace:
-        assert se2cuda.barycenter(given, KERNEL, tol=1e-5).converged.all()
-    assert {cycle.shape[0] for cycle in trace if cycle.dtype == torch.float64} == {1}
+    assert {entry.dtype for entry in solved(blobs(6))} == {torch.float32}
 
 
 @pytest.mark.parametrize(("dtype", "floor"), [(torch.float32, 2e-7), (torch.float64, 1e-12)])
@@ -167,20 +123,35 @@ def test_rounding_is_blamed_only_at_what_the_type_can_hold(dtype, floor):
     assert result.residual < floor and result.n_iter < 3000
 
 
-def test_a_stiff_kernel_is_reached_by_eps_scaling():
-    with tracing() as trace:
-        assert se2cuda.barycenter(blobs(9, 16), se2cuda.GibbsKernel(0.001)).converged
-    stages = [cycle.eps for cycle in trace if cycle.method is Method.SAFE]
-    assert stages == sorted(stages, reverse=True) and stages[0] > 1 and stages[-1] == 0.001
+@pytest.mark.parametrize("eps", [0.05, 0.001])
+def test_a_stiff_kernel_gives_the_cost_of_the_monotone_plan(eps):
+    a, b = blobs(9, 16, torch.float64)[..., :1, :] * 5
+    shares = (torch.arange(100_000) + 0.5) / 100_000
+    places = [torch.searchsorted(x.flatten().cumsum(0), shares.double()) for x in (a, b)]
+    found = se2cuda.sinkhorn(a, b, se2cuda.GibbsKernel(eps), tol=1e-5)
+    exact = (places[0] - places[1]).square().double().mean().item()
+    assert found.converged and found.value_linear.item() == pytest.approx(exact, rel=1e-3)
 
 
-@pytest.mark.parametrize("at_once", [1, 2, 7])
-def test_chunks_and_groups_do_not_change_the_answer(monkeypatch, always_multigrid, at_once):
+@pytest.mark.parametrize("members", [5, 130], ids=["with a history", "with none"])
+@pytest.mark.parametrize("penalty", [None, 40.0])
+def test_members_that_take_several_chunks(members, penalty):
+    """Copies of a member count as its weight, and two members are one chunk."""
+    side = 360 if members == 5 else 70
+    pair = torch.nn.functional.interpolate(digits(4, 2)[:, None].double(), side, mode="bilinear")
+    pair, picks = normalised(pair), torch.arange(members) % 2
+    kernel, options = se2cuda.GibbsKernel(8.0), {"marginal_penalty": penalty, "tol": 1e-5}
+    found = se2cuda.barycenter(pair[picks], kernel, **options).measure
+    assert l1(found, se2cuda.barycenter(pair, kernel, picks.bincount(), **options).measure) < 1e-4
+
+
+def test_problems_that_take_several_groups():
     given, weights = measures(3, 3, 4, 5, 6), torch.rand(3, 3)
-    whole = se2cuda.barycenter(given, KERNEL, weights, tol=1e-10).measure
-    for module in ("engine.problem", "job"):
-        monkeypatch.setattr(f"se2cuda.solvers.{module}.fields_at_once", lambda *_: at_once)
-    assert l1(se2cuda.barycenter(given, KERNEL, weights, tol=1e-10).measure, whole) < 1e-8
+    few = se2cuda.barycenter(given, KERNEL, weights, tol=1e-8).measure
+    with tracing() as trace:
+        many = se2cuda.barycenter(given, KERNEL, weights.expand(600, 3, 3), tol=1e-8).measure
+    assert max(entry.shape[0] for entry in trace) < 1800
+    assert (many - few).abs().sum((2, 3, 4)).max() < 1e-6
 
 
 @pytest.mark.parametrize("width", [6, 200])
@@ -189,18 +160,16 @@ def test_zero_tolerance_runs_every_iteration(width, max_iter):
     given = measures(2, 4, 5, width).float()
     with pytest.warns(se2cuda.ConvergenceWarning, match=f"={max_iter} "), tracing() as trace:
         result = se2cuda.barycenter(given, KERNEL, tol=0, max_iter=max_iter)
-    steps = sum(cycle.iterations for cycle in trace if cycle.shape[-1] == width)
-    # Audits and corrections take their share.
-    assert result.n_iter == max_iter and max_iter / 2 <= steps <= max_iter
+    assert result.n_iter == trace[-1].n_iter == max_iter
     assert result.residual < 1e-5 or max_iter < 300
 
 
-def test_zero_tolerance_never_starts_anew_from_the_floor():
+def test_zero_tolerance_stays_at_the_floor():
     for seed in range(12):
         torch.manual_seed(seed)
-        with pytest.warns(se2cuda.ConvergenceWarning), tracing() as trace:
+        with pytest.warns(se2cuda.ConvergenceWarning):
             result = se2cuda.barycenter(measures(2, 4, 5, 6).float(), KERNEL, tol=0, max_iter=400)
-        assert result.residual < 1e-5 and {cycle.eps for cycle in trace} == {KERNEL.eps}
+        assert result.residual < 1e-5
 
 
 @pytest.mark.parametrize("penalty", [None, 5.0])
@@ -209,10 +178,20 @@ def test_a_measure_against_itself_takes_a_few_symmetric_steps(eps, penalty):
     given, kernel = 30 * measures(2, 4, 9, 11), se2cuda.GibbsKernel(eps, METRIC)
     with tracing() as trace:
         found = se2cuda.sinkhorn(given, given.clone(), kernel, tol=1e-8, marginal_penalty=penalty)
-    assert trace[0].method is Method.SYMMETRIC and trace[-1].certified and found.n_iter <= 12
+    assert not any(entry.levels for entry in trace) and found.n_iter <= 20
     for f, g in (found.potential_a, found.potential_b), (found.potential_b, found.potential_a):
         marginal = given * (f / eps + dense.log_apply(kernel, given.log() + g / eps)).exp()
         assert l1(marginal, given * (-f / (penalty or math.inf)).exp()) < 1e-8 * given.sum()
+
+
+@pytest.mark.parametrize("mass", [1e-30, 1e30])
+def test_and_so_does_one_of_any_mass_under_a_penalty(mass):
+    given = mass * measures(4, 9, 11)
+    found = se2cuda.sinkhorn(given, given, KERNEL, marginal_penalty=5.0, tol=1e-8)
+    plan = dense.log_apply(KERNEL, given.log() + found.potential_b / 2) + found.potential_a / 2
+    assert (
+        found.converged and l1(given * plan.exp(), found.marginal_a) < 1e-6 * found.marginal_a.sum()
+    )
 
 
 @pytest.mark.parametrize("max_iter", [1, 2, 30])

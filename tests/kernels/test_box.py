@@ -24,50 +24,49 @@ def placed(*corners):
     return a, b
 
 
-@pytest.fixture
-def on_the_whole_map(monkeypatch):
-    def solve(function):
-        with monkeypatch.context() as patch:
-            patch.setattr("se2cuda.kernels.box.SMALLEST_MAP", math.inf)
-            return function()
-
-    return solve
+def on_the_whole_map(solve, a, b):
+    """Solve them beside a pair that fills the map, which leaves no box to the batch."""
+    filled = torch.full((1, *MAP), 1 / math.prod(MAP), dtype=a.dtype)
+    with tracing() as trace:
+        found = solve(torch.cat([a, filled]), torch.cat([b, filled]))
+    assert trace[-1].shape[-2:] == MAP[1:]
+    return found
 
 
 @pytest.mark.parametrize("penalty", [None, (9.0, None), 9.0])
 @pytest.mark.parametrize("kernel", [KERNEL, se2cuda.GibbsKernel(2.0, p=1)], ids=["fused", "table"])
-def test_every_result(on_the_whole_map, kernel, penalty):
+def test_every_result(kernel, penalty):
     (a, b), field = placed((0, 0), (43, 52), (20, 7)), torch.randn(MAP).double()
 
-    def solve():
+    def solve(a, b):
         return se2cuda.sinkhorn(a, b, kernel, marginal_penalty=penalty, tol=1e-11)
 
     with tracing() as trace:
-        found = solve()
-    exact = on_the_whole_map(solve)
-    assert max(math.prod(cycle.shape[-2:]) for cycle in trace) <= 8 * 16
+        found = solve(a, b)
+    exact = on_the_whole_map(solve, a, b)
+    assert max(math.prod(entry.shape[-2:]) for entry in trace) <= 8 * 16
     for name in FIELDS.split():
-        torch.testing.assert_close(getattr(found, name), getattr(exact, name), atol=1e-6, rtol=1e-6)
-    torch.testing.assert_close(found.plan_operator.T @ field, exact.plan_operator.T @ field)
+        right = getattr(exact, name)[:3]
+        torch.testing.assert_close(getattr(found, name), right, atol=1e-6, rtol=1e-6)
+    torch.testing.assert_close(found.plan_operator.T @ field, (exact.plan_operator.T @ field)[:3])
 
 
 @pytest.mark.parametrize("name", ["sinkhorn", "sinkhorn_divergence"])
-def test_gradients_cover_the_map(on_the_whole_map, name):
-    a, b = (x.requires_grad_() for x in placed((30, 9)))
+def test_gradients_cover_the_map(name):
+    ends = [x.requires_grad_() for x in placed((30, 9))]
 
-    def gradients():
+    def gradients(a, b):
         found = getattr(se2cuda, name)(a, b, KERNEL, tol=1e-11)
-        return torch.autograd.grad(getattr(found, "value", found).sum(), (a, b))
+        return torch.autograd.grad(getattr(found, "value", found)[0], ends)
 
     with tracing() as trace:
-        found = gradients()
-    assert max(cycle.shape[-1] for cycle in trace) <= 9
-    torch.testing.assert_close(found, on_the_whole_map(gradients), atol=1e-6, rtol=1e-6)
+        found = gradients(*ends)
+    assert max(entry.shape[-1] for entry in trace) <= 9
+    torch.testing.assert_close(found, on_the_whole_map(gradients, *ends), atol=1e-6, rtol=1e-6)
 
 
 def test_the_value_alone_needs_no_room_for_the_map(monkeypatch):
-    a, b = placed((30, 9))
-    monkeypatch.setattr("se2cuda._memory.UNCHECKED", 0)
+    a, b = (torch.nn.functional.pad(x, (0, 1000, 0, 1500)) for x in placed((30, 9)))
     monkeypatch.setattr("se2cuda._memory.available", lambda _: 4 * a.nbytes)
     result = se2cuda.sinkhorn(a, b, KERNEL)
     assert result.converged and result.value > 0

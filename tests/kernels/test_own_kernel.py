@@ -92,9 +92,7 @@ def test_it_takes_no_short_cut_and_n_iter_counts_its_calls(kernel, given):
     kernel.costs *= 20
     with tracing() as trace:
         result = se2cuda.barycenter(given, kernel, tol=1e-8)
-    assert {(cycle.shape[2:], cycle.kernels, cycle.eps) for cycle in trace} == {
-        (SHAPE, ("whole",), EPS)
-    }
+    assert {(entry.shape[2:], entry.kernel) for entry in trace} == {(SHAPE, "whole")}
     assert result.converged and kernel.calls == 2 * result.n_iter + 1
 
 

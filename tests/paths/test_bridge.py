@@ -8,7 +8,7 @@ import dense_paths
 import pytest
 import torch
 from basics import METRIC, l1, normalised
-from samples import measures
+from samples import Plain, measures, tracing
 from test_walls import KERNEL, OPTIONS, SHAPE, WALLS, dense_plan, within
 
 import se2cuda
@@ -207,26 +207,26 @@ def long_hall():
 
 
 @pytest.mark.parametrize("penalty", [None, 3000.0])
-def test_a_corridor_changes_no_result(penalty, monkeypatch):
+def test_a_corridor_changes_no_result(penalty):
     a, b, options = long_hall()
     ends, kernel = (torch.stack([a, b]), torch.stack([b, a])), PathKernel(**options)
-    hops, take = [], kernel._form.hops.take
-    monkeypatch.setattr(
-        kernel._form.hops, "take", lambda *given: hops.append((*given, None)[5]) or take(*given)
-    )
-    found = se2cuda.sinkhorn(*ends, kernel, marginal_penalty=penalty, tol=1e-7)
-    assert sum(1 if wanted is None else wanted.float().mean() for wanted in hops) < 0.7 * len(hops)
-    monkeypatch.setattr("se2cuda.paths.corridor.LEAST_STEPS", math.inf)
-    right = se2cuda.sinkhorn(*ends, kernel, marginal_penalty=penalty, tol=1e-7)
+    with tracing() as trace:
+        found = se2cuda.sinkhorn(*ends, kernel, marginal_penalty=penalty, tol=1e-7)
+    assert "corridor" in {entry.kernel for entry in trace}
+    right = se2cuda.sinkhorn(*ends, Plain(kernel), marginal_penalty=penalty, tol=1e-7)
     torch.testing.assert_close(found.value, right.value, rtol=1e-10, atol=0)
-    assert l1(found.potential_a, right.potential_a) < 1e-3 * a.numel()
-
-
-def test_every_backend_takes_a_corridor(target, monkeypatch):
-    for name, value in {"LEAST_CELLS": 0, "WIDEST": 1}.items():
-        monkeypatch.setattr(f"se2cuda.paths.corridor.{name}", value)
-    (a, b), options = within((0, 2), (6, 8)), OPTIONS | {"eps": 4.0}
-    found = se2cuda.bridge(
-        target(a), target(b), PathKernel(**options, backend=target.name), tol=1e-7
+    assert (
+        l1(found.potential_a.where(ends[0] > 0, 0), right.potential_a.where(ends[0] > 0, 0)) < 0.01
     )
-    assert l1(found.measures, dense_paths.bridge(a, b, options)[0]) < 1e-5
+
+
+def test_every_backend_takes_a_corridor(target):
+    """A few cells move a little, on a floor that is just large enough for one."""
+    a, b = torch.zeros(2, 1, 64, 64).double()
+    a[0, 30, 30:32], b[0, 31, 31:33] = 0.5, torch.tensor([0.3, 0.7]).double()
+    kernel, own = (PathKernel(4.0, steps=4, reach=1.5, backend=n) for n in (target.name, "cpu"))
+    with tracing() as trace:
+        found = se2cuda.sinkhorn(target(a), target(b), kernel, tol=1e-5)
+    assert "corridor" in {entry.kernel for entry in trace}
+    right = se2cuda.sinkhorn(a, b, Plain(own), tol=1e-7)
+    assert found.value.item() == pytest.approx(right.value.item(), rel=1e-6)

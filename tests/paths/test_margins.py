@@ -1,4 +1,4 @@
-"""A solve is cut to the rooms that hold its mass, and gives what the whole map would."""
+"""A solve is cut to the rooms that hold its mass, and gives what a map of those alone would."""
 
 import pickle
 
@@ -9,7 +9,7 @@ from basics import l1, normalised
 import se2cuda
 from se2cuda import PathKernel, _memory
 
-ROOM, TIGHT = (slice(3, 9), slice(0, 7)), {"tol": 1e-9}
+ROOM, TIGHT = (slice(1, 7), slice(0, 7)), {"tol": 1e-9}
 OPTIONS = {"eps": 9.0, "metric": (1, 1.5, 1), "steps": 3, "reach": 3.0}
 SOLVES = {
     "transport": lambda a, b, k: fields(se2cuda.sinkhorn(a, b, k, **TIGHT)),
@@ -42,40 +42,44 @@ def on_a_map(has_closet, side=20):
     return normalised(a), normalised(b), walls
 
 
-def both_ways(solve, monkeypatch):
-    found = solve()
-    monkeypatch.setattr("se2cuda.kernels.window.LARGEST_SHARE", 0)
-    torch.testing.assert_close(found, solve(), atol=1e-6, rtol=1e-6)
+def both_ways(solve, *fields):
+    """Compare it on the map with the same on a map that is cut to the room, and no more."""
+    found = solve(*fields)
+    right = solve(*(x[..., :8, :8] for x in fields))
+    for whole, part in zip(found, right, strict=True):
+        is_field = whole.shape[-2:] == fields[0].shape[-2:]
+        whole = whole[..., :8, :8] if is_field else whole
+        torch.testing.assert_close(whole, part, atol=1e-6, rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", SOLVES)
 @pytest.mark.parametrize("has_closet", [False, True])
-def test_results_and_gradients(name, has_closet, monkeypatch):
+def test_results_and_gradients(name, has_closet):
     a, b, walls = on_a_map(has_closet)
     inputs = [x.requires_grad_() for x in (a, b, torch.rand_like(a))]
 
-    def solve():
-        results = SOLVES[name](a, b, PathKernel(**OPTIONS, walls=walls, running_cost=inputs[2]))
-        return *results, *torch.autograd.grad(results[0], inputs)
+    def solve(a, b, cost, walls):
+        results = SOLVES[name](a, b, PathKernel(**OPTIONS, walls=walls, running_cost=cost))
+        return *results, *torch.autograd.grad(results[0], (a, b, cost))
 
-    both_ways(solve, monkeypatch)
+    both_ways(solve, *inputs, walls)
 
 
 @pytest.mark.parametrize("has_closet", [False, True])
 @pytest.mark.parametrize("is_own", [False, True])
-def test_barycenters_and_flows(has_closet, is_own, monkeypatch):
+def test_barycenters_and_flows(has_closet, is_own):
     a, b, walls = on_a_map(has_closet)
-    slope, given = se2cuda.Potential(torch.arange(21.0)), torch.stack([a, b]).requires_grad_(is_own)
-    energy = (se2cuda.ProximalMap(slope.prox) if is_own else slope) + se2cuda.Entropy()
 
-    def solve():
+    def solve(given, walls):
+        ramp = se2cuda.Potential(torch.arange(float(given.shape[-1])))
+        energy = (se2cuda.ProximalMap(ramp.prox) if is_own else ramp) + se2cuda.Entropy()
         kernel = PathKernel(**OPTIONS, walls=walls)
         centre = se2cuda.barycenter(given, kernel, marginal_penalty=9.0, **TIGHT).measure
-        slopes = torch.autograd.grad(centre.square().sum() + centre.sum(), given) if is_own else ()
-        flow = se2cuda.gradient_flow(a, kernel, energy, tau=0.5, steps=2, **TIGHT).measures
-        return centre, flow, *(x * ~walls for x in slopes)
+        by_given = torch.autograd.grad((centre**2 + centre).sum(), given) if is_own else ()
+        flow = se2cuda.gradient_flow(given[0], kernel, energy, tau=0.5, steps=2, **TIGHT).measures
+        return centre, flow, *(x * ~walls for x in by_given)
 
-    both_ways(solve, monkeypatch)
+    both_ways(solve, torch.stack([a, b]).requires_grad_(is_own), walls)
 
 
 def test_sampled_pairs_are_on_the_map():

@@ -120,12 +120,11 @@ def dense_barycenter(given, weights):
     return centre.view(SHAPE)
 
 
-@pytest.mark.parametrize("in_chunks", [False, True])
-def test_a_barycenter(in_chunks, monkeypatch):
-    if in_chunks:
-        monkeypatch.setattr("se2cuda.solvers.engine.problem.fields_at_once", lambda *_: 1)
+@pytest.mark.parametrize("copies", [1, 1500], ids=["two members", "several chunks"])
+def test_a_barycenter(copies):
     given, weights = torch.stack(within((0, 2), (6, 8))), torch.tensor([0.3, 0.7]).double()
-    found = se2cuda.barycenter(given, KERNEL, weights, tol=1e-8).measure
+    many = given.repeat(copies, 1, 1, 1), KERNEL, weights.repeat(copies)
+    found = se2cuda.barycenter(*many, tol=1e-8).measure
     assert l1(found, dense_barycenter(given, weights)) < 1e-6 and not found[:, WALLS].any()
 
 

@@ -7,7 +7,6 @@ import pytest
 import torch
 from basics import METRIC, digits, l1, lifted, normalised
 from samples import measures
-from se2cuda.solvers.engine import parameters
 
 import se2cuda
 
@@ -62,20 +61,6 @@ def test_debiasing_says_why_it_stopped(metric, reason):
         )
 
 
-@pytest.mark.parametrize("most", [parameters.DEBIASING_STEPS, 40], ids=["as tuned", "far too many"])
-def test_extra_debiasing_steps_end_at_the_same_answer(monkeypatch, most):
-    """A narrow and a wide bump, so that one plan contracts. Their barycenter has the mean width."""
-
-    def solved(steps):
-        monkeypatch.setattr(parameters, "DEBIASING_STEPS", steps)
-        given = torch.stack([bump(2), bump(10)])
-        return se2cuda.barycenter(given, se2cuda.GibbsKernel(8.0), debias=True, tol=1e-7)
-
-    sooner, plain = solved(most), solved(0)
-    assert sooner.converged and l1(sooner.measure, plain.measure) < 1e-4
-    assert l1(sooner.measure, bump(6)) < 0.05
-
-
 @pytest.mark.parametrize("eps", [3.0, 4.0, 6.0])
 def test_debiasing_on_the_plane_reaches_a_tight_tolerance(eps):
     """Gaussians of widths 2 and 10 have the Gaussian of width 6 as their debiased barycenter."""
@@ -97,14 +82,6 @@ def test_debiasing_keeps_its_detail_when_the_stencil_changes(eps, tol):
         result = se2cuda.barycenter(given, se2cuda.GibbsKernel(eps), debias=True, tol=tol)
         assert result.converged
         assert l1(result.measure, bump((narrow + wide) / 2, centre + shift / 2, 48)) < 0.06
-
-
-def test_extra_debiasing_steps_save_iterations(monkeypatch):
-    given = lifted(digits(3, 2), 1)
-    sooner = se2cuda.barycenter(given, se2cuda.GibbsKernel(16.0), debias=True)
-    monkeypatch.setattr(parameters, "DEBIASING_STEPS", 0)
-    plain = se2cuda.barycenter(given, se2cuda.GibbsKernel(16.0), debias=True)
-    assert sooner.converged and 2 * sooner.n_iter < plain.n_iter
 
 
 def test_debiasing_with_an_indefinite_kernel():

@@ -8,14 +8,13 @@ import weakref
 import pytest
 import torch
 from basics import METRIC, digits, lifted, normalised
-from samples import scattered, tracing
-from se2cuda.solvers.engine import marginals, memory, parameters, problem
-from se2cuda.solvers.engine.policy import Method
+from samples import tracing
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import se2cuda
-from se2cuda.solvers import barycenter_inputs, flow, implicit_diff, job, transport_solve
+from se2cuda import _memory
+from se2cuda.engine import history
 
 KERNEL = se2cuda.GibbsKernel(2.0, METRIC)
 
@@ -39,16 +38,11 @@ class Allocations(TorchDispatchMode):
 
 
 @pytest.fixture
-def estimates(monkeypatch, always_multigrid):
-    """With small chunks, so that a few measures stand for thousands."""
-    sizes = []
-    for module in (barycenter_inputs, flow, implicit_diff, transport_solve):
-        monkeypatch.setattr(module, "require_memory", lambda _, size, __: sizes.append(size))
-    for module in (job, marginals, memory, problem):
-        monkeypatch.setattr(
-            module, "fields_at_once", lambda grid, _: 4 if grid else 4 * 2 * 28 * 28
-        )
-    monkeypatch.setattr(memory, "fits", lambda size, _: sizes.append(sizes[-1] + size) or True)
+def estimates(monkeypatch):
+    """Gives the sizes that a job asks room for. A history comes on top of the rest."""
+    sizes, required = [], []
+    monkeypatch.setattr(_memory, "fits", lambda n, _: required.append(n) or sizes.append(n) or True)
+    monkeypatch.setattr(history, "fits", lambda n, _: sizes.append(max(required) + n) or True)
     return sizes
 
 
@@ -95,10 +89,9 @@ def test_and_that_of_a_gradient(estimates):
     assert peak <= estimates[-1] <= 3 * peak
 
 
-def test_many_measures_need_under_three_times_their_size(estimates, monkeypatch):
-    monkeypatch.setattr("se2cuda.solvers.engine.parameters.COARSEST_SIDE", 16)
-    given = unfolding(200)
-    assert peak_of(lambda: se2cuda.barycenter(given, SOFT_TURNS)) < 2.85 * given.nbytes
+def test_many_measures_need_under_three_times_their_size():
+    given = unfolding(100).repeat(240, 1, 1, 1)  # as large as 3,000 digits at 16 orientations
+    assert peak_of(lambda: se2cuda.barycenter(given, SOFT_TURNS, max_iter=4)) < 3 * given.nbytes
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces this limit")
@@ -117,27 +110,23 @@ se2cuda.barycenter(given, se2cuda.GibbsKernel(2.0))
     assert "0.5 GB is available" in ended.stderr
 
 
-def test_a_slow_solve_does_without_a_history_that_would_not_fit(monkeypatch):
-    a, b = scattered(4, (1, 30, 30))
+def test_a_solve_does_without_a_history_that_would_not_fit(monkeypatch):
+    a, b = normalised(torch.nn.functional.interpolate(digits(4, 2)[:, None], 260, mode="bilinear"))
     roomy = se2cuda.sinkhorn(a, b, KERNEL)
-    monkeypatch.setattr(memory, "fits", lambda *_: False)
-    monkeypatch.setattr(parameters, "PATIENCE", 0)
+    monkeypatch.setattr(history, "fits", lambda *_: False)
     with tracing() as trace:
         lean = se2cuda.sinkhorn(a, b, KERNEL)
-    assert any(cycle.method >= Method.QUASI_NEWTON and cycle.omega > 1 for cycle in trace)
+    assert not trace[-1].history
     assert lean.converged and lean.value.item() == pytest.approx(roomy.value.item(), rel=1e-3)
 
 
 @pytest.mark.parametrize("cap", [None, 0.02])
-def test_a_bridge_takes_about_a_field_for_each_time(monkeypatch, cap):
-    sizes, a = [], torch.zeros(16, 16, 16).double()
-    monkeypatch.setattr(
-        "se2cuda.solvers.bridge.require_memory", lambda _, size, __: sizes.append(size)
-    )
+def test_a_bridge_takes_about_a_field_for_each_time(estimates, cap):
+    a = torch.zeros(16, 16, 16).double()
     a[0, :3, :3] = 1 / 9
     kernel = se2cuda.PathKernel(400.0, steps=200, reach=1.5)
     peak = peak_of(lambda: se2cuda.bridge(a, a.flip(1, 2), kernel, density_cap=cap, max_iter=8))
-    assert peak <= sizes[0] <= (2 if cap else 1.3) * 201 * a.nbytes
+    assert peak <= max(estimates) <= (2 if cap else 1.3) * 201 * a.nbytes
 
 
 HUGE = torch.ones(1, 1, 1).expand(1, 300_000, 300_000)  # which takes no memory

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from basics import METRIC, digits, l1, lifted
-from samples import measures
+from samples import Plain, measures
 
 import se2cuda
 
@@ -83,13 +83,11 @@ def test_the_gradient_of_a_barycenter(folds):
 
 
 @pytest.mark.parametrize("rho", [300.0, 1e5])
-def test_coarser_grids_save_iterations_and_change_nothing(rho, monkeypatch):
+def test_coarser_grids_save_iterations_and_change_nothing(rho):
     images = torch.nn.functional.interpolate(torch.stack([digits(4, 1), digits(9, 1)]), 90)
     given = MASSES[:2] * lifted(images[:, 0].double(), 1)
-    monkeypatch.setattr("se2cuda.solvers.engine.parameters.LEVEL_WORK", 0)
     found = se2cuda.barycenter(given, KERNEL, marginal_penalty=rho, tol=1e-7)
-    monkeypatch.setattr("se2cuda.solvers.engine.parameters.COARSEST_SIDE", 90)
-    alone = se2cuda.barycenter(given, KERNEL, marginal_penalty=rho, tol=1e-7)
+    alone = se2cuda.barycenter(given, Plain(KERNEL), marginal_penalty=rho, tol=1e-7)
     assert found.n_iter < alone.n_iter and l1(found.measure, alone.measure) < 1e-5
 
 
