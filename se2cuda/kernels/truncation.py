@@ -56,7 +56,8 @@ def tile_masses(backend: Backend, needs: Needs) -> Tensor | None:
     backend.perform(Restriction(tiles, needs.support, pools=True))
     total, log_count = tiles, 0.0  # any tile with mass may come to hold much of a free marginal
     if needs.is_fixed:
-        total, log_count = tiles.new_empty(*tiles.shape[:2], 1, 1, 1), math.log(tiles[0, 0].numel())
+        total = tiles.new_empty(*tiles.shape[:2], 1, 1, 1)
+        log_count = math.log(tiles.shape[2:].numel())
         backend.perform(Cellwise(formulas.same, total, (tiles,)))
     else:
         total = torch.empty_like(tiles)

@@ -1,5 +1,7 @@
 """Every backend's step of L-BFGS, against the textbook's two loops on whole vectors."""
 
+import itertools
+
 import pytest
 import torch
 
@@ -33,8 +35,8 @@ class Climb:
 
 
 def two_loops(points, gradients, guess):
-    moves = [b - a for a, b in zip(points, points[1:], strict=False)]
-    falls = [a - b for a, b in zip(gradients, gradients[1:], strict=False)]
+    moves = [b - a for a, b in itertools.pairwise(points)]
+    falls = [a - b for a, b in itertools.pairwise(gradients)]
     direction, shares = gradients[-1], []
     for move, fall in zip(moves[::-1], falls[::-1], strict=True):
         shares.insert(0, move @ direction / (move @ fall))

@@ -23,10 +23,9 @@ def test_the_surplus_of_one_mark_crosses_to_the_other(side, dtype):
     a, b = marks(side, 1, 1), marks(side, 1, 0.99)
     found = se2cuda.sinkhorn(a.to(dtype), b.to(dtype), KERNEL, tol=1e-5)
     staying = se2cuda.sinkhorn(a, a, KERNEL, tol=1e-8).value.item()
-    surplus, gap = 1 / 1.99 - 0.5, side - 8
-    # It goes from the near side of one mark to that of the other, which their masses refill.
+    surplus, gap = 1 / 1.99 - 0.5, side - 8  # it goes from corner to corner
     assert found.converged and found.n_iter < 150
-    assert 2 * (gap - 2) ** 2 < (found.value.item() - staying) / surplus < 2 * (gap + 1) ** 2
+    assert found.value.item() - staying == pytest.approx(surplus * 2 * (gap - 2) ** 2, rel=0.01)
 
 
 def test_many_marks_in_a_batch_with_an_easy_problem():

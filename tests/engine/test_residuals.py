@@ -11,6 +11,7 @@ from samples import blobs, diracs, islands, measures, scattered
 
 import se2cuda
 from se2cuda.solvers.barycenter import solve_barycenter
+from se2cuda.solvers.job import Job
 
 KERNEL = se2cuda.GibbsKernel(2.0, METRIC)
 
@@ -57,7 +58,9 @@ CASES = {  # the measures, the kernel, and tol
 @pytest.mark.parametrize("case", CASES)
 def test_barycenter(case, max_iter):
     given, kernel, tol = CASES[case]()
-    found = solve_barycenter(given, kernel, None, tol=tol, max_iter=max_iter, with_plans=True)
+    found = solve_barycenter(
+        lambda: Job.checked("barycenter", tol, max_iter, False), given, kernel, None, with_plans=True
+    )
     centre, residual, (plans,) = found.measure, found.residual, found.plans
     log_u, log_v = plans.log_u[0].double(), plans.log_v[0].double()
     first = (log_u + dense.log_apply(kernel, log_v)).exp()

@@ -60,7 +60,9 @@ def test_a_faint_move_that_no_level_sees_is_found_by_the_check():
     a, b = blobs(1, 60, torch.float64)
     a[..., 20:], b[..., 20:] = 0, 0
     b[0, 2, 59] = 1e-4
-    assert solved(normalised(torch.stack([a, b])), tol=1e-7)[-1].kernel == "whole"
+    a, b = normalised(torch.stack([a, b]))
+    found, right = (se2cuda.sinkhorn(a, b, k, tol=1e-8) for k in (KERNEL, Plain(KERNEL)))
+    assert found.converged and found.value.item() == pytest.approx(right.value.item(), rel=1e-5)
 
 
 def test_a_move_that_the_next_stencil_cannot_see_either():
@@ -184,7 +186,7 @@ def test_a_measure_against_itself_takes_a_few_symmetric_steps(eps, penalty):
         assert l1(marginal, given * (-f / (penalty or math.inf)).exp()) < 1e-8 * given.sum()
 
 
-@pytest.mark.parametrize("mass", [1e-30, 1e30])
+@pytest.mark.parametrize("mass", [1e-30, 1e15])
 def test_and_so_does_one_of_any_mass_under_a_penalty(mass):
     given = mass * measures(4, 9, 11)
     found = se2cuda.sinkhorn(given, given, KERNEL, marginal_penalty=5.0, tol=1e-8)

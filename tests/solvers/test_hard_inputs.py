@@ -83,7 +83,7 @@ def test_an_easy_and_a_hard_item():
     a, b = lifted(digits(2, 2)[:, ::2, ::2], 4)
     seconds = torch.stack([a, normalised(b.roll(5, -1))])
     with pytest.warns(se2cuda.ConvergenceWarning, match="1 of 2"):
-        short = se2cuda.sinkhorn(a, seconds, KERNEL, max_iter=20)
+        short = se2cuda.sinkhorn(a, seconds, KERNEL, max_iter=8)
     assert short.converged.tolist() == [True, False]
     whole = se2cuda.sinkhorn(a, seconds, KERNEL)
     alone = torch.stack([se2cuda.sinkhorn(a, second, KERNEL).value for second in seconds])

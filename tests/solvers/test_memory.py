@@ -91,7 +91,8 @@ def test_and_that_of_a_gradient(estimates):
 
 def test_many_measures_need_under_three_times_their_size():
     given = unfolding(100).repeat(240, 1, 1, 1)  # as large as 3,000 digits at 16 orientations
-    assert peak_of(lambda: se2cuda.barycenter(given, SOFT_TURNS, max_iter=4)) < 3 * given.nbytes
+    peak = peak_of(lambda: se2cuda.barycenter(given, SOFT_TURNS, max_iter=4))
+    assert peak < 3 * given.nbytes + 30e6  # the scratch of a chunk, which does not grow with them
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces this limit")

@@ -92,7 +92,8 @@ def steer_searches(
     most_trials_bits: tl.int64,
     patience_bits: tl.int64,
 ):
-    problem, kind = first_program.to(tl.int64) + tl.program_id(0), state.dtype.element_ty
+    kind: tl.constexpr = state.dtype.element_ty
+    problem = first_program.to(tl.int64) + tl.program_id(0)
     search, products = state + problem * STATE, all_products + problem * (3 * slots + 1)
     searches, corrects = tl.load(search + SEARCHES), tl.load(search + CORRECTS)
     points, oldest = tl.load(search + POINTS) * searches, tl.load(search + OLDEST).to(tl.int32)
