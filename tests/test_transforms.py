@@ -91,7 +91,7 @@ class Case:
             * torch.arange(found.numel(), dtype=found.dtype, device="cpu").view_as(found).cos()
         ).sum()
 
-    def slope(self, function, step=1e-5):
+    def difference(self, function, step=1e-5):
         """Along the direction, by a central difference."""
         ahead, behind = (function(self.point + s * self.direction) for s in (step, -step))
         return (ahead - behind) / (2 * step)
@@ -141,7 +141,7 @@ def test_reverse_mode(case):
         assert not case.function(case.point.clone().requires_grad_()).requires_grad
     else:
         gradient = case.gradient(case.point)
-        agree((gradient * case.direction).sum(), case.slope(case.scalar), 1e-5)
+        agree((gradient * case.direction).sum(), case.difference(case.scalar), 1e-5)
     with works_if(case.order):
         agree(torch.func.grad(case.scalar)(case.point), gradient)
     with works_if(case.order):
@@ -153,7 +153,7 @@ def test_reverse_mode(case):
 def test_forward_mode(case):
     with works_if(case.forward):
         _, tangent = torch.func.jvp(case.function, (case.point,), (case.direction,))
-        agree(tangent, case.slope(case.function), 1e-5)
+        agree(tangent, case.difference(case.function), 1e-5)
     with works_if(case.forward), forward_ad.dual_level():
         dual = case.function(forward_ad.make_dual(case.point, case.direction))
         agree(forward_ad.unpack_dual(dual).tangent, tangent)
@@ -167,11 +167,11 @@ def test_second_derivatives(case, how):
     def along(function):
         return lambda x: torch.func.jvp(function, (x,), (case.direction,))[1]
 
-    def slope(x):
+    def directional(x):
         return (case.gradient(x, create_graph=x.requires_grad) * case.direction).sum()
 
     curvature = {
-        "autograd": lambda x: (case.gradient(x, slope) * case.direction).sum(),
+        "autograd": lambda x: (case.gradient(x, directional) * case.direction).sum(),
         "forward over reverse": lambda x: (
             along(torch.func.grad(case.scalar))(x) * case.direction
         ).sum(),
@@ -182,7 +182,7 @@ def test_second_derivatives(case, how):
     }[how]
     if case.order or how != "autograd":  # which has been told that the result is detached
         with works_if(case.order == 2):
-            agree(curvature(case.point), case.slope(slope), 1e-5)
+            agree(curvature(case.point), case.difference(directional), 1e-5)
 
 
 @every_case

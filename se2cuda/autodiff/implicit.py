@@ -35,9 +35,7 @@ from se2cuda.kernels.grid import Grid, unfolded
 from se2cuda.kernels.learnable import by_geometry
 from se2cuda.kernels.operator import KernelOperator
 
-PRUNED_ITERATIONS = (
-    40  # before the linear solve starts anew with exact averages; images take 8 to 20
-)
+PRUNED_ITERATIONS = 40  # before it starts anew with exact averages; images take 8 to 20
 Operator = Callable[[Tensor], Tensor]
 FIELDS_A_PLAN = 32  # that are alive at once, with the pair lists
 
@@ -155,11 +153,12 @@ def gradients(
         smooth -= mean(smooth)
         return smooth.sub_(expectation(smooth)).add_(z)
 
-    # With a penalty there are no levels, but no error is over 1 / (1 - phi^2) times its residual.
+    # The levels give an error to within a factor of 2. With a penalty there are none, but no error
+    # is over 1 / (1 - phi^2) times its residual.
     domain = Grid(operator, cotangent.shape, cotangent.device)
     has_levels = operator.traits.scales and not eps_over_rho
     from_coarser = Preconditioner(domain, point.centre.to(weights.dtype)) if has_levels else None
-    aim = max(tol * (1 - firmness**2 if eps_over_rho else 1), 30 * torch.finfo(weights.dtype).eps)
+    aim = max(tol * (1 - firmness**2 if eps_over_rho else 0.5), 30 * torch.finfo(weights.dtype).eps)
 
     def solve(there: Operator, back: Operator, most_iter: int) -> tuple[Tensor, bool]:
         return _conjugate_residuals(
@@ -198,19 +197,19 @@ def gradients(
         sent = (weights * moved * gain).where(gain > 0, 0)
     geometry = torch.zeros(4, dtype=torch.float64, device="cpu")
     if learning:
-        slopes = operator.weight_slopes(point.log_u, shares * point.centre * z)
-        slopes = summed(slopes - operator.weight_slopes(point.log_v, by_logs))
+        by_form = operator.weight_gradients(point.log_u, shares * point.centre * z)
+        by_form = summed(by_form - operator.weight_gradients(point.log_v, by_logs))
         if point.log_d is not None:
-            slopes -= operator.weight_slopes(point.log_d, point.centre * mean(excess))
+            by_form -= operator.weight_gradients(point.log_d, point.centre * mean(excess))
         by_eps = None
         if eps_over_rho:  # through phi, which is the power of both steps and sets that of the mean
-            slopes -= summed(
-                operator.weight_slopes(ones.expand_as(by_logs), eps_over_rho * by_logs)
+            by_form -= summed(
+                operator.weight_gradients(ones.expand_as(by_logs), eps_over_rho * by_logs)
             )
             first = -(by_logs * log_gain).sum((2, 3, 4), keepdim=True)
             second = expectation(shares * returned * point.log_v)
             centre = expectation(eta * mean(point.log_v))
             by_phi = summed(first / firmness - second) + centre / (firmness * freedom)
             by_eps = by_phi.flatten(1) * (-firmness * freedom / operator.eps)
-        geometry = by_geometry(slopes, by_eps).sum((0, 1))
+        geometry = by_geometry(by_form, by_eps).sum((0, 1))
     return Gradients(sent, by_weights.flatten(1), geometry, solved)

@@ -192,7 +192,7 @@ def read_transport(ends: Ends, plan: Plan, wanted: Wanted) -> Transport:
     elif wanted.by_geometry:
         by_eps = lost + (_dot(asked[0], a.potential) + _dot(asked[1], b.potential)) / eps
         geometry = ends.copies * by_geometry(
-            -eps * operator.weight_slopes(log_v, a.marginal), by_eps
+            -eps * operator.weight_gradients(log_v, a.marginal), by_eps
         )
 
     sent, received = a.marginal - asked[0], b.marginal - asked[1]

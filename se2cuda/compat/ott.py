@@ -44,7 +44,7 @@ class _Host:
         own = eps == eps.dtype.type(self.kernel.eps)
         return self.form if own else self._at(self.kernel.eps / float(eps))
 
-    def _slope(self, form: Any, *operands: torch.Tensor) -> Any:
+    def _by_eps(self, form: Any, *operands: torch.Tensor) -> Any:
         """Return the derivative of `transport` by the logarithm of eps."""
         wide = [operand.double() for operand in operands]
         soft, stiff = (
@@ -61,8 +61,8 @@ class _Host:
         for value in np.unique(epsilons):
             chosen = torch.from_numpy(epsilons == value)
             form, operands = self._form(value), [field[chosen] for field in fields]
-            if method == "slope":
-                found[chosen] = (self._slope(form, *operands) / float(value)).to(found.dtype)
+            if method == "by_eps":
+                found[chosen] = (self._by_eps(form, *operands) / float(value)).to(found.dtype)
             else:
                 found[chosen] = getattr(form, method)(*operands, self.kernel.backend, False)
         return found.cpu().numpy().reshape(vectors[0].shape)
@@ -106,7 +106,7 @@ def _forward(function: Callable[..., Array]) -> Callable[..., tuple[Array, Any]]
 def _by_eps(host: _Host, eps: Any, grad: Array, *operands: Array) -> Array | None:
     if eps is None:
         return None
-    return (grad * host.call("slope", eps, *operands)).sum().astype(jnp.result_type(eps))
+    return (grad * host.call("by_eps", eps, *operands)).sum().astype(jnp.result_type(eps))
 
 
 def _transport_backward(host: _Host, saved: Any, grad: Array) -> tuple[Any, ...]:

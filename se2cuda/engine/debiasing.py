@@ -62,12 +62,21 @@ class _Deconvolution:
             self._age = (self._age + 1).masked_fill_(is_against, 0)
 
 
-def _round(ascent: Ascent, evaluations: int, is_checked: bool, is_unseen: bool) -> None:
-    """Move the plans towards those of the present d."""
+def _round(ascent: Ascent, evaluations: int, is_checked: bool, is_unseen: bool) -> Tensor:
+    """Move the plans towards those of the present d. Return their error before the last step."""
     ascent.start(whole=is_unseen or evaluations == 1, in_full=evaluations == 1)
+    ascent.step(max(evaluations - 2, 0), whole=is_unseen)
+    foreseen = ascent.gauge.error.flatten().clone()
     if evaluations > 1:
-        ascent.step(evaluations - 2, whole=is_unseen)
         ascent.check(whole=is_checked or is_unseen, in_full=is_checked)
+    return foreseen
+
+
+def _settle(ascent: Ascent, max_iter: int) -> None:
+    """Solve roughly for the plans of the present d, with up to half of the iterations left."""
+    last, problems = max((ascent.count + max_iter) // 2, 1), len(ascent.x)
+    climb(ascent, Goal(np.full(problems, COARSE_TOL), last, is_final=max_iter == 1))
+    ascent.aim_at(np.zeros(problems))
 
 
 def solve_debiased(
@@ -88,12 +97,7 @@ def solve_debiased(
         ascent = Ascent(dual, dual.first_point(), fine_tol)
         ascent.start(whole=True, in_full=True)
     else:
-        ascent = nested_start(dual, fine_tol)
-        climb(
-            ascent,
-            Goal(np.full(len(like), COARSE_TOL), max(max_iter // 2, 1), is_final=max_iter == 1),
-        )
-        ascent.aim_at(np.zeros(len(like)))
+        _settle(ascent := nested_start(dual, fine_tol), max_iter)
     deconvolution = _Deconvolution(dual.domain, ascent.point.target.shared)
     residual, status = ascent.gauge.error.flatten() + 2 / ERROR_A_TOL, Status.MAX_ITER
     earlier, rounds = list[Tensor](), 0  # the barycenters at the last two checks
@@ -104,7 +108,7 @@ def solve_debiased(
         rounds += 1
         # Checks follow rounds 1, 2, 3, 4, 6, 8, 12, ..., so the last but one was about half-way.
         is_checked = left <= EVALUATIONS or (rounds // (rounds & -rounds)) in (1, 3)
-        _round(ascent, min(left, EVALUATIONS), is_checked, is_unseen)
+        foreseen = _round(ascent, min(left, EVALUATIONS), is_checked, is_unseen)
         centre = ascent.point.target.shared
         if is_checked:
             moved = _sums((centre - earlier[0]).abs_()).flatten() if len(earlier) == 2 else 2
@@ -116,6 +120,9 @@ def solve_debiased(
             if tol and worst <= max(tol, resolution):
                 status = Status.CONVERGED if worst <= tol else Status.ROUNDING
                 break
-            if not ascent.convolve.leaves_holes:
+            surprise = (errors / foreseen.clamp_min(fine_tol)).nan_to_num(math.inf).max().item()
+            if surprise > 2 and left > 2 * EVALUATIONS and ascent.convolve.lengthen(surprise):
+                _settle(ascent, max_iter)  # or d would follow plans that have been misled
+            elif not ascent.convolve.leaves_holes:
                 ascent.convolve.refresh()
     return Solution.of(ascent, (residual, 0 * residual), status)

@@ -203,6 +203,15 @@ class Transport(FromMeasures):
     def is_balanced(self) -> bool:
         return not (self.given.eps_over_rho or self.goal.eps_over_rho)
 
+    def first_point(self) -> Tensor:
+        """Return the constant that is right if moves are free. A large penalty makes it large."""
+        x, (own, other) = super().first_point(), (self.eps_over_rho, self.other.eps_over_rho)
+        if self.is_balanced:
+            return x
+        logs = (Measures.at_mass_one(self.domain, m.masses) for m in (self.own, self.other))
+        minus_log_own, minus_log_other = (each.log_factor for each in logs)
+        return x.add_(((1 + other) * minus_log_other - minus_log_own) / (own + other + own * other))
+
     def needs(self) -> Sequence[Needs]:
         first, second = self.is_read_everywhere
         return self.given.needs(first), self.goal.needs(second)

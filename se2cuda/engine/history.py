@@ -36,7 +36,8 @@ def working_fields(
     """
     at_once = fields_at_once(cells, device)
     plans = min(problems * members, max(at_once, members))
-    return plans, 3 * plans + TEMPORARIES * min(plans, at_once)
+    longer = 3 * (LONGEST_HISTORY - 1) if plans * math.prod(cells) <= SMALL else 0
+    return plans, (3 + longer) * plans + TEMPORARIES * min(plans, at_once)
 
 
 def longest_that_fits(x: Tensor, ranks: Ranks, most: int = LONGEST_HISTORY) -> int:

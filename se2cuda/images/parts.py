@@ -40,7 +40,7 @@ def at_unit_peak(masses: Tensor, axes: tuple[int, ...]) -> Tensor:
     sizes, (height, width) = masses.detach().abs(), masses.shape[-2:]
     peak = sizes.amax(axes, keepdim=True)
     peak = peak.where(peak > 0, 1)
-    # A slope is at most a few times the squared diagonal, over the mass.
+    # A gradient is at most a few times the squared diagonal, over the mass.
     least_mass = torch.finfo(masses.dtype).tiny * (height**2 + width**2 + TURN_COST)
     divisor = peak.maximum(least_mass / (sizes / peak).sum(axes, keepdim=True).clamp_min(1))
     return masses / divisor + (masses.detach() / peak - masses.detach() / divisor)

@@ -37,7 +37,7 @@ class Box(NamedTuple):
         )
         both = torch.stack(supports)
         lines = torch.cat([both.any(-1), both.any(-2)], -1).cpu().numpy()  # the one read
-        if not lines.any(-1).all():  # the slopes at a blank measure depend on the whole map
+        if not lines.any(-1).all():  # the gradient at a blank measure needs the whole map
             return None
         rows, columns = (
             _window(held, traits.tabulated) for held in np.split(lines.any(0), [height], -1)

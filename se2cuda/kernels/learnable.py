@@ -102,15 +102,13 @@ class Learned:
         return torch.cat([values[:1], weights])
 
 
-def by_geometry(weight_slopes: Tensor, eps_slope: Tensor | None = None) -> Tensor:
-    """Return slopes [..., 4] by the geometry, from those by the weights, and that by eps at fixed
-    weights.
-    """
-    first = torch.zeros_like(weight_slopes[..., 0]) if eps_slope is None else eps_slope
-    return torch.cat([first[..., None].to(weight_slopes), weight_slopes], -1).cpu()
+def by_geometry(weight_gradients: Tensor, eps_gradient: Tensor | None = None) -> Tensor:
+    """Return the gradients [..., 4] by eps at fixed weights, and by the three weights."""
+    first = torch.zeros_like(weight_gradients[..., 0]) if eps_gradient is None else eps_gradient
+    return torch.cat([first[..., None].to(weight_gradients), weight_gradients], -1).cpu()
 
 
-def _apply_slopes(
+def _apply_gradients(
     operator: KernelOperator, field: Tensor, cotangent: Tensor, backend: str
 ) -> Tensor:
     form, wide = operator.form, field.double()
@@ -133,13 +131,13 @@ def convolved(kernel: Any, f: Any, *, in_logs: bool) -> Tensor:
 
         def gradient(cotangent: Tensor) -> tuple[Tensor, Tensor]:
             if not in_logs:
-                slopes = _apply_slopes(operator, field, cotangent, backend)
-                return form.apply(cotangent, backend), by_geometry(slopes)
+                by_form = _apply_gradients(operator, field, cotangent, backend)
+                return form.apply(cotangent, backend), by_geometry(by_form)
             normaliser = (
                 form.log_apply(field, backend).neg_().nan_to_num_(torch.nan, -torch.inf, -torch.inf)
             )
-            slopes = operator.weight_slopes(field, cotangent).view(-1, 3).sum(0)
-            return form.transport(cotangent, field, normaliser, backend, True), by_geometry(slopes)
+            by_form = operator.weight_gradients(field, cotangent).view(-1, 3).sum(0)
+            return form.transport(cotangent, field, normaliser, backend, True), by_geometry(by_form)
 
         return (form.log_apply if in_logs else form.apply)(field, backend).clone(), gradient
 

@@ -141,8 +141,8 @@ class KernelOperator(NamedTuple):
         logs = logs - logs.amax((-3, -2, -1), keepdim=True)
         return self.eps * self.form.mean_cost(logs, self.backend)
 
-    def weight_slopes(self, log_weights: Tensor, cotangent: Tensor) -> Tensor:
-        """Return the slopes [..., 3] of <cotangent, log K exp(log_weights)> by a fused form."""
+    def weight_gradients(self, log_weights: Tensor, cotangent: Tensor) -> Tensor:
+        """Return the gradients [..., 3] of <cotangent, log K exp(log_weights)> by a fused form."""
         form, logs = self.form, log_weights.double()
         assert isinstance(form, Fused)
         if not logs.numel():

@@ -17,12 +17,12 @@ from torch import Tensor
 from se2cuda._inputs import widest
 from se2cuda._memory import require_memory
 from se2cuda.autodiff.values import Ends
-from se2cuda.engine.history import PATIENCE
 from se2cuda.engine.watch import FIRST_PATIENCE, SHARE_OF_TOL, Status
 from se2cuda.paths.form import Paths
 from se2cuda.solvers.job import Effort, Job
 
 ROUNDINGS = 4  # of the largest scaling, that the hops leave in a marginal
+FLOOR = 100  # times that rounding, under which no further sweep is of use
 # So far along a direction of the dual, the costs of the paths no longer count beside it.
 FAR_AWAY = 1e6
 
@@ -182,7 +182,7 @@ class Crowd:
         sweeps, error, aim = self._climb(now, tol), math.inf, tol
         marked, mark, marked_at = now, math.inf, spent
         for n_iter in range(spent + 1, job.max_iter):
-            floor = PATIENCE * self._rounding(now) * (now.log_v.dtype == widest(log_v))
+            floor = FLOOR * self._rounding(now) * (now.log_v.dtype == widest(log_v))
             if tol and error <= max(aim, floor):
                 checked, residual = self._sweep(now, updates=False)
                 if residual <= max(tol, floor):

@@ -145,7 +145,7 @@ class Paths(Walk):
     def occupancy(self, log_u: Tensor, log_v: Tensor, backend: str) -> Tensor:
         """Return the time that each plan's mass spends in each cell of the running cost.
 
-        That is the slope of its value by the running cost. It is float64 [..., cells], on the CPU.
+        That is the gradient of its value by the running cost: float64 [..., cells], on the CPU.
         """
         assert self.running_cost is not None
         window = self.floor(log_u)

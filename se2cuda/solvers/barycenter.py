@@ -87,12 +87,13 @@ def as_weights(weights: Any, members: int, like: Tensor, name: str) -> Tensor:
 
 
 def footprint(
-    problems: int, members: int, *, keeps: bool = False, is_plain: bool = True
+    problems: int, members: int, keeps: bool = False, rho: float = math.inf, debias: bool = False
 ) -> Footprint:
-    """Return that of some barycenters. A plain one has no penalty, and is not debiased."""
+    """Return what some barycenters hold in memory. keeps says whether their plans are kept."""
+    is_plain = rho == math.inf and not debias
     # The answer is held as solved, unfolded, and at the mass of the inputs.
     scalings = 3 * members * keeps + (0 if is_plain else 6 * members / max(problems, 1))
-    return Footprint(problems, members, scalings, results=3)
+    return Footprint(problems, members, scalings, results=3, in_float64=debias)
 
 
 class _Shard(NamedTuple):
@@ -132,8 +133,7 @@ class _Shard(NamedTuple):
         operator, geometry = operator_for(kernel, slices), kernel._operator().geometry
         inputs = (x for x in (measures, weights, geometry) if x is not None)
         keeps |= torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
-        problems, is_plain = batch_of(measures, weights).numel(), rho == math.inf and not debias
-        size = footprint(problems, members, keeps=keeps, is_plain=is_plain)
+        size = footprint(batch_of(measures, weights).numel(), members, keeps, rho, debias)
         # Other ranks may hold mass in other rooms, and a gradient asks what mass there would do.
         request = Request.of(
             job, operator, {"measures": measures}, size, by_mass=ranks.alone and not keeps

@@ -34,10 +34,11 @@ class Footprint(NamedTuple):
     results: float = 0  # fields as they were given
     others: int = 0  # in bytes
     one_by_one: bool = False  # whether the engine takes a single problem at a time
+    in_float64: bool = False  # whatever the type of the input
 
     def size(self, operator: KernelOperator, cells: Sequence[int], like: Tensor, tol: float) -> int:
         """Return the bytes, if it is solved on these cells."""
-        width = like.element_size()
+        width = 8 if self.in_float64 else like.element_size()
         if tol and like.dtype != widest(like) and operator.traits.scales:
             magnitude = TYPICAL_SHARE * operator.largest_cost(*cells[1:]) + LOG_OF_MASSES
             width = 8 if magnitude * torch.finfo(like.dtype).eps / 4 > SHARE_OF_TOL * tol else width

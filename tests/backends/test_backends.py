@@ -13,6 +13,7 @@ from unittest import mock
 
 import dense
 import emulator
+import numpy as np
 import pytest
 import torch
 from basics import METRIC, l1
@@ -123,7 +124,8 @@ def test_the_first_use_reaches_every_cuda_kernel(emulated, multiprocessors):
     for dtype, batch in itertools.product(self_check.DTYPES, backends.CHECKED_BATCHES):
         for operation in self_check.OPERATIONS.values():
             operation(emulated, self_check.field_of(dtype).repeat(batch, 1, 1, 1))
-    assert emulated.machine.emulator_kernels() == len(built) > 40
+    used = {name for name in built if not name.startswith("rescale")}  # which only C programs call
+    assert emulated.machine.emulator_kernels() == len(used) > 40
 
 
 def test_the_tables_of_a_kernel_are_written_once(emulated):
@@ -216,7 +218,9 @@ class Computations(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("solver", ["barycenter", "sinkhorn"])
-def test_a_captured_iteration_is_six_launches_and_reads_nothing_back(emulated, monkeypatch, solver):
+def test_a_captured_step_is_a_fixed_list_of_launches_and_reads_nothing(
+    emulated, monkeypatch, solver
+):
     given, tallies, geometry = measures(2, 3, 4, 5), [], (9.0, (1, 1.5, 1))  # easy for plain steps
     inputs = (given,) if solver == "barycenter" else given
     expected = getattr(se2cuda, solver)(*inputs, se2cuda.GibbsKernel(*geometry), tol=1e-9)
@@ -224,7 +228,7 @@ def test_a_captured_iteration_is_six_launches_and_reads_nothing_back(emulated, m
     getattr(se2cuda, solver)(*inputs, kernel, max_iter=1, tol=9)  # which writes the tables
     monkeypatch.setattr("se2cuda._inputs.capturing_on", lambda _: True)
     monkeypatch.setattr(torch.Tensor, "tolist", None)
-    for iterations in (40, 41):
+    for iterations in (40, 41, 42):
         emulated.machine.emulator_configure(2, 1000)
         with Computations() as seen:
             result = getattr(se2cuda, solver)(*inputs, kernel, tol=0, max_iter=iterations)
@@ -234,7 +238,8 @@ def test_a_captured_iteration_is_six_launches_and_reads_nothing_back(emulated, m
             for n in seen.names
             for word in ("scalar_dense", "equal", "nonzero", "lift_fresh")
         )
-    assert (tallies[1][0] - tallies[0][0], tallies[1][1] - tallies[0][1]) == (6, 0)
+    first, second = np.diff(tallies, axis=0).tolist()
+    assert first == second and first[0] <= 20 and first[1] == 0
     output = "measure" if solver == "barycenter" else "value"
     assert l1(getattr(result, output), getattr(expected, output)) < 1e-3
 

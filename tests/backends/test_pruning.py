@@ -148,8 +148,8 @@ def test_a_listed_tile_may_become_empty(target):
 
 @pytest.mark.parametrize("solver", ["barycenter", "sinkhorn"])
 def test_a_pruned_solve_ends_at_the_dense_answer(solver):
-    given = measures(2, 2, 6, 44)
-    given[0, ..., 10:], given[1, ..., :34] = 0, 0
+    given = measures(2, 2, 6, 36)
+    given[0, ..., 10:], given[1, ..., :26] = 0, 0
     given, field = normalised(given), torch.rand(given.shape[1:]).double()
     with tracing() as trace:
         if solver == "barycenter":

@@ -15,6 +15,7 @@ from emulator import BUILT
 from packaging.version import Version
 from ptx import decode, for_cuda
 from ptx.machine import Fault, Program
+from test_rescale import Rescaling
 
 import se2cuda
 from se2cuda import backends
@@ -45,11 +46,20 @@ def test_every_triton_kernel_is_executed_and_right(architecture, dtype, monkeypa
     assert {name for name, _ in launched} == set(KERNELS)
 
 
+def assert_rescales(backend, dtype):
+    """Only C programs call this kernel, so the first-use check leaves it out."""
+    scaling, convolved, masses = torch.rand(3, 1, 2, 1, 1, 37, dtype=dtype)
+    error, right = masses[..., :1].clone(), (scaling + convolved).exp().sub(masses).abs().sum(4)
+    backend.perform(Rescaling(scaling, convolved, masses.log(), 1.0, error, None, None))
+    torch.testing.assert_close((scaling, error[..., 0]), (masses.log() - convolved, right))
+
+
 @pytest.mark.parametrize("dtype", self_check.DTYPES)
 def test_every_cuda_kernel_is_executed_and_right(dtype):
     needs_nvcc()
     backend = for_cuda.ExecutedCuda(multiprocessors=2)
     assert self_check.worst_error(backend, CPU, (1, 5), (dtype,)) < 16
+    assert_rescales(backend, dtype)
     letter = "f" if dtype == torch.float32 else "d"
     built = {name for name in for_cuda.entries() if re.search("[a-z]I([fd])", name)[1] == letter}
     assert set(backend.launched) == built and 2 * len(built) == len(for_cuda.entries())

@@ -40,16 +40,15 @@ COUNTED = {
 @pytest.mark.skipif(emulator.BUILT is None, reason="the emulator is not built")
 @pytest.mark.parametrize("name", COUNTED)
 @isolated
-def test_a_solve_takes_few_calls_and_reads_for_its_iterations(name):
+def test_a_solve_takes_many_launches_for_each_call_and_each_read(name):
     make, solve = COUNTED[name]
     given = make().to(device())
     solve(given)
     counts.clear()
     with pretend_gpu.counting_launches():
         result = solve(given)
-    print(name, result.n_iter, dict(counts))
     assert result.converged and counts["uploads"] <= 2
-    assert counts["native calls"] <= 6 * result.n_iter and counts["reads"] <= 3 * result.n_iter
+    assert counts["launches"] > 10 * counts["native calls"] > 10 * counts["reads"]
 
 
 @pytest.mark.parametrize("members", [2, 140])

@@ -59,7 +59,11 @@ CASES = {  # the measures, the kernel, and tol
 def test_barycenter(case, max_iter):
     given, kernel, tol = CASES[case]()
     found = solve_barycenter(
-        lambda: Job.checked("barycenter", tol, max_iter, False), given, kernel, None, with_plans=True
+        lambda: Job.checked("barycenter", tol, max_iter, False),
+        given,
+        kernel,
+        None,
+        with_plans=True,
     )
     centre, residual, (plans,) = found.measure, found.residual, found.plans
     log_u, log_v = plans.log_u[0].double(), plans.log_v[0].double()

@@ -276,7 +276,7 @@ def test_a_penalty_makes_no_mass(options):
     assert 0.5 < se2cuda.barycenter([a, b], kernel, marginal_penalty=100.0).measure.sum() < 1.001
 
 
-def test_the_slope_by_the_running_cost_under_each_transform():
+def test_the_gradient_by_the_running_cost_under_each_transform():
     """It is the time that mass spends in each cell."""
     (a, b), cost = within((0, 3), (5, 8)), torch.nn.Parameter(torch.rand(SHAPE).double())
     kernel, exact = PathKernel(**OPTIONS, running_cost=cost), dense_plan(a, b, cost=cost.detach())

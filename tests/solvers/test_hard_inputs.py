@@ -81,12 +81,13 @@ def test_two_thousand_forced_iterations(penalty):
 
 def test_an_easy_and_a_hard_item():
     a, b = lifted(digits(2, 2)[:, ::2, ::2], 4)
-    seconds = torch.stack([a, normalised(b.roll(5, -1))])
+    easy = diracs(a.shape, (0, 3, 3), (1, 5, 6)).float()
+    pairs = torch.stack([easy, torch.stack([a, normalised(b.roll(5, -1))])])
     with pytest.warns(se2cuda.ConvergenceWarning, match="1 of 2"):
-        short = se2cuda.sinkhorn(a, seconds, KERNEL, max_iter=8)
+        short = se2cuda.sinkhorn(*pairs.unbind(1), KERNEL, max_iter=3)
     assert short.converged.tolist() == [True, False]
-    whole = se2cuda.sinkhorn(a, seconds, KERNEL)
-    alone = torch.stack([se2cuda.sinkhorn(a, second, KERNEL).value for second in seconds])
+    whole = se2cuda.sinkhorn(*pairs.unbind(1), KERNEL)
+    alone = torch.stack([se2cuda.sinkhorn(*pair, KERNEL).value for pair in pairs])
     torch.testing.assert_close(whole.value, alone, rtol=1e-4, atol=0)
 
 

@@ -15,6 +15,7 @@ from torch.utils._pytree import tree_leaves
 import se2cuda
 from se2cuda import _memory
 from se2cuda.engine import history
+from se2cuda.paths import corridor
 
 KERNEL = se2cuda.GibbsKernel(2.0, METRIC)
 
@@ -78,6 +79,7 @@ SOLVES = {
 @pytest.mark.parametrize("name", SOLVES)
 def test_the_estimate_covers_the_peak_without_much_to_spare(estimates, name):
     given = unfolding(130)
+    estimates.clear()
     peak = peak_of(lambda: SOLVES[name](given))
     assert peak <= max(estimates) <= 4 * peak  # it also holds the kernels' scratch, unseen here
 
@@ -122,7 +124,8 @@ def test_a_solve_does_without_a_history_that_would_not_fit(monkeypatch):
 
 
 @pytest.mark.parametrize("cap", [None, 0.02])
-def test_a_bridge_takes_about_a_field_for_each_time(estimates, cap):
+def test_a_bridge_takes_about_a_field_for_each_time(estimates, monkeypatch, cap):
+    monkeypatch.setattr(corridor, "fits", lambda *_: False)  # which is kept only if there is room
     a = torch.zeros(16, 16, 16).double()
     a[0, :3, :3] = 1 / 9
     kernel = se2cuda.PathKernel(400.0, steps=200, reach=1.5)

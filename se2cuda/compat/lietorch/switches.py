@@ -29,7 +29,7 @@ def _neighbours(field: Tensor, axis: int, *, mirrored: bool) -> tuple[Tensor, Te
     return padded.narrow(axis, 0, size), padded.narrow(axis, 2, size)
 
 
-def _slope(field: Tensor, axis: int, *, mirrored: bool = False) -> Tensor:
+def _derivative(field: Tensor, axis: int, *, mirrored: bool = False) -> Tensor:
     before, after = _neighbours(field, axis, mirrored=mirrored)
     return (after - before) / 2
 
@@ -73,8 +73,12 @@ class DSSwitchM2(_Switch):
     _threshold = "labda"
 
     def _terms(self, field: Tensor, cos: Tensor, sin: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        dx, dy = _slope(field, X), _slope(field, Y)
-        return (cos * dx + sin * dy) ** 2, (cos * dy - sin * dx) ** 2, _slope(field, THETA) ** 2
+        dx, dy = _derivative(field, X), _derivative(field, Y)
+        return (
+            (cos * dx + sin * dy) ** 2,
+            (cos * dy - sin * dx) ** 2,
+            _derivative(field, THETA) ** 2,
+        )
 
     def forward(self, input: Tensor) -> Tensor:
         steepness, threshold = self._measured(input)
@@ -88,7 +92,7 @@ class MorphologicalSwitchM2(_Switch):
 
     def _terms(self, field: Tensor, cos: Tensor, sin: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         xx, yy = _curvature(field, X), _curvature(field, Y)
-        mixed = 2 * cos * sin * _slope(_slope(field, X, mirrored=True), Y, mirrored=True)
+        mixed = 2 * cos * sin * _derivative(_derivative(field, X, mirrored=True), Y, mirrored=True)
         forwards, sideways = cos**2 * xx + sin**2 * yy, sin**2 * xx + cos**2 * yy
         return forwards + mixed, sideways + mixed, _curvature(field, THETA)
 
