@@ -149,7 +149,7 @@ class Workspace:
         recorder = Recorder(like.device)
         self.queue = recorder if is_small else contextlib.nullcontext()
         self.recorded = recorder.run if is_small else _at_once
-        self._buffers: dict[str, Tensor] = {}
+        self._buffers: dict[tuple[Any, ...], Tensor] = {}
 
     def compute(self, formula: Formula, output: Tensor, *arguments: Value) -> Tensor:
         """Evaluate the formula as `Cellwise` does, and return the output."""
@@ -157,7 +157,7 @@ class Workspace:
         return output
 
     def buffer(self, name: str, shape: Sequence[int]) -> Tensor:
-        """Return the lasting tensor of this name, which is uninitialised at first."""
-        if name not in self._buffers:
-            self._buffers[name] = self._empty(shape)
-        return self._buffers[name]
+        """Return the lasting tensor of this name and shape, which is uninitialised at first."""
+        if (key := (name, *shape)) not in self._buffers:
+            self._buffers[key] = self._empty(shape)
+        return self._buffers[key]

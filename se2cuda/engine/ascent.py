@@ -146,21 +146,20 @@ class Ascent:
         """Move x to the next trial."""
         work, dual, point, history = self.work, self.dual, self.point, self.history
         how = point.target.mean, 1 / (1 + dual.eps_over_rho), dual.plain_share
-        share = history.corrects if history else self.damping
-        for chunk in self.chunks:
-            x, returned = members(chunk, self.x, point.returned)
-            if history:
-                step, defect = members(chunk, history.step, history.gradient)
-            else:
-                step, defect = scratch(x, x.shape), self._defect(point, chunk)
-            work.compute(formulas.plain_step, step, x, returned, *how)
-            if levels:
-                v_cycle(work, levels, defect, self.gauge.error, step, share, chunk)
-            if not history:
-                work.compute(formulas.affine, x, x, 1.0, step, 1.0, 0.0)
+        error = self.gauge.error
         if history:
+            work.compute(formulas.plain_step, history.step, self.x, point.returned, *how)
+            if levels:
+                v_cycle(work, levels, history.gradient, error, history.step, history.corrects, None)
             key = "advance", closes, self.history_length
-            work.recorded(key, history.advance, self.gauge.error, self._aim, closes)
+            work.recorded(key, history.advance, error, self._aim, closes)
+            return
+        for chunk in (own or slice(None) for own in self.chunks):  # as other ranks may have some
+            x, returned = members(chunk, self.x, point.returned)
+            step = work.compute(formulas.plain_step, scratch(x, x.shape), x, returned, *how)
+            if levels:
+                v_cycle(work, levels, self._defect(point, chunk), error, step, self.damping, chunk)
+            work.compute(formulas.affine, x, x, 1.0, step, 1.0, 0.0)
 
     def _centre(self, x: Tensor) -> None:
         """Take out the constant that a balanced plan leaves free, since it only costs digits."""

@@ -118,7 +118,11 @@ class Dual(ABC):
 
     @abstractmethod
     def log_scaling(self, work: Workspace, x: Tensor) -> Tensor:
-        """Return that of the climbing side. It may change x in a way that leaves the dual alone."""
+        """Return the log scaling of the climbing side at x, which it may first `constrain`."""
+
+    def constrain(self, work: Workspace, x: Tensor) -> Tensor:
+        """Return the climbing side's log scalings, moved in place onto what joins the members."""
+        return x
 
     @abstractmethod
     def answer(self, work: Workspace, arrived: Tensor, chunk: Chunk) -> Tensor:
@@ -313,6 +317,9 @@ class Barycenter(Dual):
         return work.compute(formulas.log_mean, mean, top, *self.ranks.sum(sums), 1 / power)
 
     def log_scaling(self, work: Workspace, x: Tensor) -> Tensor:
+        return self.constrain(work, x)
+
+    def constrain(self, work: Workspace, x: Tensor) -> Tensor:
         excess = self._mean(work, x, -self.eps_over_rho, "excess")
         if self.offset is not None:
             work.compute(formulas.affine, excess, excess, 1.0, self.offset, -1.0, 0.0)

@@ -86,7 +86,7 @@ def v_cycle(
     share: Value,
     chunk: Chunk,
 ) -> None:
-    """Add a share of the levels' response to the defect of a chunk of the members to their step.
+    """Add a share of the levels' response to the defect to the step, for a chunk of the members.
 
     Each level is pushed by its part of the defect, and by the response of the next. What a plain
     iteration leaves of a push is its slow part, which is what the level below needs.
@@ -104,6 +104,8 @@ def v_cycle(
     work.compute(formulas.product, scale, scale, share)
     for level in reversed(levels):
         dual, push, (solved,) = level.dual, pushes.pop(), members(chunk, level.returned)
+        if chunk is None:  # each by itself, members overshoot where their plans differ in stretch
+            dual.constrain(work, push)
         *_, returned = dual.iterate(work, level.convolve, push, chunk)
         gains = (
             level.coarsening.gain / (1 + dual.eps_over_rho),

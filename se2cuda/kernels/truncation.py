@@ -115,7 +115,7 @@ class Truncated:
         self._searches_due = self._searches_when_stale = 1
         self._searches = False
         self._tiles: dict[tuple[int, torch.dtype], Tensor | None] = {}
-        self._lists: dict[tuple[int, int], Tensor | None] = {}
+        self._lists: dict[int, Tensor | None] = {}
 
     @property
     def name(self) -> str:
@@ -157,12 +157,12 @@ class Truncated:
         return None if (tiles := self._tiles[key]) is None else members(chunk, tiles)[0]
 
     def _pair_lists(self, logs: Tensor, side: int, chunk: Chunk) -> Tensor | None:
-        if (key := (side, chunk.start if chunk else 0)) not in self._lists:
+        if side not in self._lists:
             support = next(own.support for own in self._needs if own.support is not None)
             words = pair_list_words(self._operator, support.shape)
-            lists = logs.new_zeros(*coarse_shape(logs, TILE), words, dtype=torch.int32)
-            self._lists[key] = lists if words else None
-        return self._lists[key]
+            lists = logs.new_zeros(*coarse_shape(support, TILE), words, dtype=torch.int32)
+            self._lists[side] = lists if words else None
+        return None if (kept := self._lists[side]) is None else members(chunk, kept)[0]
 
     def refresh(self) -> bool:
         if self.leaves_holes:
