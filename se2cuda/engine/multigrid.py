@@ -107,9 +107,7 @@ def v_cycle(
         if chunk is None:  # each by itself, members overshoot where their plans differ in stretch
             dual.constrain(work, push)
         *_, returned = dual.iterate(work, level.convolve, push, chunk)
-        gains = (
-            level.coarsening.gain / (1 + dual.eps_over_rho),
-            scale if level is levels[0] else 1.0,
-        )
-        response = work.compute(formulas.plain_step, push, 0.0, returned, solved, *gains)
+        gain = level.coarsening.gain * dual.level_share / (1 + dual.eps_over_rho)
+        factor = scale if level is levels[0] else 1.0
+        response = work.compute(formulas.plain_step, push, 0.0, returned, solved, gain, factor)
         level.coarsening.transfers[dual.side].prolong(response, pushes[-1], adds=True)
