@@ -95,9 +95,13 @@ class Dual(ABC):
     level_share = 1.0  # of a level's response, that the level below takes
 
     @property
+    def own(self) -> Measures:
+        """The measures whose penalty holds on the climbing side."""
+        return self.given
+
+    @cached_property
     def eps_over_rho(self) -> float:
-        """That of the penalty on the climbing side."""
-        return self.given.eps_over_rho
+        return self.own.eps_over_rho
 
     @property
     def is_balanced(self) -> bool:
@@ -161,14 +165,6 @@ class Dual(ABC):
 @dataclass(frozen=True, kw_only=True)
 class FromMeasures(Dual):
     """A problem whose climbing side has given measures. x is their potential over eps."""
-
-    @property
-    def own(self) -> Measures:
-        return self.given
-
-    @property
-    def eps_over_rho(self) -> float:
-        return self.own.eps_over_rho
 
     def first_point(self) -> Tensor:
         return self.own.masses.new_zeros(self.own.masses.shape)

@@ -50,10 +50,10 @@ class Level(NamedTuple):
             return
         # The kernel is wider here, so this plan has longer tails than that one will.
         allowed = 3 * max(tol, math.sqrt(torch.finfo(x.dtype).eps) / 30)
-        convolve.fit(lambda depth: self._missed(work, depth / coarsening.eps_ratio) < allowed)
+        convolve.fit(lambda depth: self._holds(work, depth / coarsening.eps_ratio, allowed))
 
-    def _missed(self, work: Workspace, depth: float) -> float:
-        """Return the largest share of a problem's mass whose moves cost over depth eps."""
+    def _holds(self, work: Workspace, depth: float, allowed: float) -> float:
+        """Return the share of the problems that move under the allowed mass by over depth eps."""
         dual, held = self.dual, self.logs.new_empty(2, *self.dual.weights.shape)
         for chunk in self.chunks:
             fields = self.logs, self.returned, dual.weights, *held.unbind()
@@ -64,7 +64,8 @@ class Level(NamedTuple):
                 work.compute(formulas.masses, by_all, logs, returned, 1.0, weights)
                 work.compute(formulas.masses, by_near, logs, near, 1.0, weights)
         by_all, by_near = held.cpu().numpy().sum((2, 3, 4, 5), np.float64)
-        return max(dual.ranks.total(by_all - by_near, held.device).tolist())
+        missed = dual.ranks.total(by_all - by_near, held.device)
+        return (missed < allowed).tolist().count(True) / len(missed)
 
 
 def coarser_duals(dual: Dual, most: float = math.inf) -> list[tuple[Dual, Coarsening]]:
@@ -104,7 +105,8 @@ def v_cycle(
     work.compute(formulas.product, scale, scale, share)
     for level in reversed(levels):
         dual, push, (solved,) = level.dual, pushes.pop(), members(chunk, level.returned)
-        if chunk is None:  # each by itself, members overshoot where their plans differ in stretch
+        # The responses of lone members overshoot where their plans are stretched differently.
+        if chunk is None and level is not levels[-1]:
             dual.constrain(work, push)
         *_, returned = dual.iterate(work, level.convolve, push, chunk)
         gain = level.coarsening.gain * dual.level_share / (1 + dual.eps_over_rho)

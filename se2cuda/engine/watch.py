@@ -125,9 +125,9 @@ class Stretch:
             return 0
         if not self._ascent.history:  # there is no line search, so the host must watch each step
             return 1
-        # A step seldom divides the error by more than 4, or by more than 1.2 in a long climb.
-        early = min(math.log(self._excess, 4), 3)
-        late = min(math.log(self._excess, 1.2), self._count / 8)
+        # A step seldom gains more than 1.4 e-folds, or more than 0.2 in a long climb.
+        folds = math.log(self._excess)
+        early, late = min(folds / 1.4, 3), min(folds / 0.2, self._count / 8)
         return min(int(max(early, late, 1)), self._last - self._count)
 
     @property

@@ -60,8 +60,11 @@ class Convolver(Protocol):
         Return whether there was anything to take in.
         """
 
-    def fit(self, holds: Callable[[float], bool]) -> None:
-        """Leave out as much as it may. holds says whether few moves cost over so many eps."""
+    def fit(self, holds: Callable[[float], float]) -> None:
+        """Leave out as much as it may.
+
+        holds returns the share of the problems in which few moves cost over so many eps.
+        """
 
 
 class Transfer(Protocol):

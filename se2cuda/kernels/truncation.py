@@ -111,6 +111,7 @@ class Truncated:
         self._depths = [DEPTH_STEP * (k + 1) - self._cut for k in range(STENCILS)]
         self._whole = STENCILS + self._traits.prunes
         self.truncation = self._taken = 0
+        self._usual_depth: float | None = None  # of a stencil that suits most problems, if not all
         # The evaluations that must yet search for their pairs, and how many follow stale lists.
         self._searches_due = self._searches_when_stale = 1
         self._searches = False
@@ -143,9 +144,8 @@ class Truncated:
         if self._taken < self._whole:
             how = tiles, self._pair_lists(logs, side, chunk), self._searches
             return self._apply(logs, side, math.inf, Pruning(self._cut, LOOSEST_CUT, *how))
-        is_near = self.truncation < STENCILS and not self._traits.separates
-        if is_near and logs.numel() > SMALLEST_TAILS:
-            spread = self._depths[self.truncation]
+        spread = self._depths[self.truncation] if self.leaves_holes else self._usual_depth
+        if spread and not self._traits.separates and logs.numel() > SMALLEST_TAILS:
             return whole_from_stencil(self._backend, self._apply, logs, side, spread, tiles)
         return self._apply(logs, side, math.inf, UNPRUNED._replace(log_masses=tiles))
 
@@ -189,10 +189,13 @@ class Truncated:
             self.refresh()
         return before < self._whole
 
-    def fit(self, holds: Callable[[float], bool]) -> None:
-        self.truncation = next(
-            (k for k, depth in enumerate(self._depths) if holds(depth)), STENCILS
-        )
+    def fit(self, holds: Callable[[float], float]) -> None:
+        for k, depth in enumerate(self._depths):
+            if (share := holds(depth)) == 1:
+                self.truncation = k
+                return
+            self._usual_depth = depth if share > 0.5 else None
+        self.truncation = STENCILS
 
 
 class Untruncated:
@@ -227,5 +230,5 @@ class Untruncated:
         self.truncation = 1 if gives_up else self.truncation
         return gives_up
 
-    def fit(self, holds: Callable[[float], bool]) -> None:
+    def fit(self, holds: Callable[[float], float]) -> None:
         """Do nothing, since there is no depth to choose."""
