@@ -50,22 +50,22 @@ class Level(NamedTuple):
             return
         # The kernel is wider here, so this plan has longer tails than that one will.
         allowed = 3 * max(tol, math.sqrt(torch.finfo(x.dtype).eps) / 30)
-        convolve.fit(lambda depth: self._holds(work, depth / coarsening.eps_ratio, allowed))
+        convolve.fit(lambda depths: (self._missed(work, depths) < allowed).tolist())
 
-    def _holds(self, work: Workspace, depth: float, allowed: float) -> float:
-        """Return the share of the problems that move under the allowed mass by over depth eps."""
-        dual, held = self.dual, self.logs.new_empty(2, *self.dual.weights.shape)
+    def _missed(self, work: Workspace, depths: Sequence[float]) -> np.ndarray:
+        """Return for each depth below, and each problem, the share of mass that moves further."""
+        dual, held = self.dual, self.logs.new_empty(1 + len(depths), *self.dual.weights.shape)
         for chunk in self.chunks:
             fields = self.logs, self.returned, dual.weights, *held.unbind()
-            logs, returned, weights, by_all, by_near = members(chunk, *fields)
+            logs, returned, weights, by_all, *by_depth = members(chunk, *fields)
             with work.queue:
-                answer = dual.answer(work, self.convolve(logs, 1 - dual.side, chunk), chunk)
-                near = dual.domain.apply(answer, dual.side, depth)
                 work.compute(formulas.masses, by_all, logs, returned, 1.0, weights)
-                work.compute(formulas.masses, by_near, logs, near, 1.0, weights)
-        by_all, by_near = held.cpu().numpy().sum((2, 3, 4, 5), np.float64)
-        missed = dual.ranks.total(by_all - by_near, held.device)
-        return (missed < allowed).tolist().count(True) / len(missed)
+                answer = dual.answer(work, self.convolve(logs, 1 - dual.side, chunk), chunk)
+                for depth, total in zip(depths, by_depth, strict=True):
+                    near = dual.domain.apply(answer, dual.side, depth / self.coarsening.eps_ratio)
+                    work.compute(formulas.masses, total, logs, near, 1.0, weights)
+        totals = held.cpu().numpy().sum((2, 3, 4, 5), np.float64)
+        return dual.ranks.total(totals[0] - totals[1:], held.device)
 
 
 def coarser_duals(dual: Dual, most: float = math.inf) -> list[tuple[Dual, Coarsening]]:

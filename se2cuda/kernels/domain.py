@@ -15,6 +15,8 @@ from se2cuda.backends.interface import Backend
 from se2cuda.backends.recording import Chunk
 
 SOURCE, TARGET = 0, 1  # the sides of a plan: K u is a field of the target, and K^T v of the source
+# Says for each of some depths, and for each problem, whether few moves cost over so many eps.
+Holds = Callable[[Sequence[float]], list[list[bool]]]
 
 
 class Needs(NamedTuple):
@@ -60,11 +62,8 @@ class Convolver(Protocol):
         Return whether there was anything to take in.
         """
 
-    def fit(self, holds: Callable[[float], float]) -> None:
-        """Leave out as much as it may.
-
-        holds returns the share of the problems in which few moves cost over so many eps.
-        """
+    def fit(self, holds: Holds) -> None:
+        """Leave out as much as it may."""
 
 
 class Transfer(Protocol):

@@ -14,7 +14,7 @@ from se2cuda.backends import formulas
 from se2cuda.backends.interface import UNPRUNED, Backend, Pruning
 from se2cuda.backends.operations import TILE, Cellwise, Restriction
 from se2cuda.backends.recording import MANY_MEMBERS, Chunk, members, paused, scratch
-from se2cuda.kernels.domain import Needs
+from se2cuda.kernels.domain import Holds, Needs
 from se2cuda.kernels.operator import KernelOperator
 
 Apply = Callable[..., Tensor]  # as `Grid.apply`
@@ -189,13 +189,10 @@ class Truncated:
             self.refresh()
         return before < self._whole
 
-    def fit(self, holds: Callable[[float], float]) -> None:
-        for k, depth in enumerate(self._depths):
-            if (share := holds(depth)) == 1:
-                self.truncation = k
-                return
-            self._usual_depth = depth if share > 0.5 else None
-        self.truncation = STENCILS
+    def fit(self, holds: Holds) -> None:
+        flags = holds(self._depths)
+        self.truncation = [*map(all, flags), True].index(True)
+        self._usual_depth = self._depths[-1] if 2 * sum(flags[-1]) > len(flags[-1]) else None
 
 
 class Untruncated:
@@ -230,5 +227,5 @@ class Untruncated:
         self.truncation = 1 if gives_up else self.truncation
         return gives_up
 
-    def fit(self, holds: Callable[[float], float]) -> None:
+    def fit(self, holds: Holds) -> None:
         """Do nothing, since there is no depth to choose."""
