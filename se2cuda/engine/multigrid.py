@@ -45,7 +45,7 @@ class Level(NamedTuple):
         work, coarsening = Workspace(self.dual.domain.backend, self.logs), self.coarsening
         coarsening.transfers[self.dual.side].prolong(answer, x, adds=False)
         work.compute(formulas.difference, x, x, 0.0, coarsening.eps_ratio)
-        if not self.convolve.leaves_holes:  # moves cost still more eps below
+        if self.dual.is_balanced and not self.convolve.leaves_holes:  # moves cost more eps below
             convolve.lengthen(math.inf)
             return
         # The kernel is wider here, so this plan has longer tails than that one will.

@@ -132,7 +132,10 @@ def nested_start(dual: Dual, tol: float) -> Ascent:
         return ascent
 
     for coarse, coarsening in reversed(coarser_duals(dual)):
-        climb(ascent := started(coarse, COARSE_TOL), goal)
+        ascent = started(coarse, COARSE_TOL)
+        if not coarse.is_balanced:  # no leak would show the mass that falls into a stencil's holes
+            ascent.convolve.lengthen(math.inf)
+        climb(ascent, goal)
         level, answer = ascent.as_level(coarsening)
         levels = level, *levels
         del ascent  # its history makes room for the next

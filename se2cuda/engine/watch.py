@@ -143,9 +143,7 @@ class Stretch:
             return Status.SLOW if self._needs_levels else None
         if goal.may_widen and True in (self.first.rounding > SHARE_OF_TOL * goal.tols):
             return Status.ROUNDING
-        # Under a penalty, a stencil may lose all of the mass with no sign of it.
-        is_blind = self._ascent.convolve.leaves_holes and not self._ascent.dual.is_balanced
-        return None if goal.is_final or is_blind else Status.CONVERGED
+        return None if goal.is_final else Status.CONVERGED
 
     def ending(self, check: Reading) -> Status | None:
         """Return why the climb ends at the check after the stretch, or None if it goes on."""
