@@ -26,8 +26,8 @@ from se2cuda.engine.ranks import Ranks
 from se2cuda.kernels.domain import SOURCE, TARGET, Coarsening, Convolver, Domain, Needs, reached
 
 # A penalty makes errors fade within sqrt(rho / eps) kernel widths. From this eps / rho on, that
-# leaves nothing for a coarser level to do.
-LOCAL_PENALTY = 0.25
+# leaves too little for a coarser level to pay its way.
+LOCAL_PENALTY = 0.1
 
 
 class Measures(NamedTuple):
