@@ -17,6 +17,10 @@ from se2cuda.solvers.job import ConvergenceWarning, Job
 from se2cuda.solvers.request import rounding_of, total_mass
 
 __all__ = ["convolutional_barycenter2d", "convolutional_barycenter2d_debiased"]
+SLOW_DETAIL = (
+    ". Debiasing is a deconvolution, which is slow if reg blurs over a pixel or two, and then tends"
+    " to dots. Lower reg, or pass numItermax=15 for a smooth picture like POT's"
+)
 
 REPORT_EVERY = 10
 
@@ -118,7 +122,9 @@ def _solve(
     if warn and not found.residual <= tol:
         warn_the_caller(
             f"Convolutional Sinkhorn did not converge: after {found.effort.n_iter} iterations "
-            f"in {images.dtype} the error is {history.errors[-1]:.2g}, above stopThr={threshold:g}",
+            f"in {images.dtype} the error is {history.errors[-1]:.2g}, above stopThr={threshold:g}"
+            + SLOW_DETAIL
+            * debias,
             StoppedShort,
         )
 

@@ -20,6 +20,8 @@ from se2cuda.engine.history import History, first_length
 from se2cuda.engine.multigrid import Level, v_cycle
 from se2cuda.kernels.domain import Coarsening
 
+OVERSHOOT = 0.5  # of a step with levels and no history, which falls short by about that much
+
 
 class Point(NamedTuple):
     """An evaluation of the dual, in fields that the next one overwrites."""
@@ -42,7 +44,7 @@ class Ascent:
         self.convolve = dual.domain.convolver(tol, dual.needs())
         self.work = Workspace(dual.domain.backend, x)
         self.gauge = Gauge(self.work, dual)
-        self.damping = 1.0  # of the levels' response, if there is no history to search by
+        self.damping = 1.0  # of the overshoot and the levels' response, if there is no history
         self._aim = torch.zeros_like(self.gauge.error)
         problems, plans, *cells = x.shape
         self.chunks: list[Chunk] = [None]
@@ -154,12 +156,13 @@ class Ascent:
             key = "advance", closes, self.history_length
             work.recorded(key, history.advance, error, self._aim, closes)
             return
+        length = 1 + OVERSHOOT * self.damping * bool(levels)
         for chunk in (own or slice(None) for own in self.chunks):  # as other ranks may have some
             x, returned = members(chunk, self.x, point.returned)
             step = work.compute(formulas.plain_step, scratch(x, x.shape), x, returned, *how)
             if levels:
                 v_cycle(work, levels, self._defect(point, chunk), error, step, self.damping, chunk)
-            work.compute(formulas.affine, x, x, 1.0, step, 1.0, 0.0)
+            work.compute(formulas.affine, x, x, 1.0, step, length, 0.0)
 
     def _centre(self, x: Tensor) -> None:
         """Take out the constant that a balanced plan leaves free, since it only costs digits."""

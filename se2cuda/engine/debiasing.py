@@ -4,8 +4,9 @@ The barycenter is d G, where G is the geometric mean of what arrives from the me
 optimum K d = G where d > 0, and K d >= G elsewhere (Janati, Cuturi and Gramfort, Debiased Sinkhorn
 barycenters, 2020). For a fixed d the plans have a concave dual, in which log d is the mean of x.
 
-K hides the error of d from any residual. So the error of the barycenter is estimated by how far it
-has moved in the later half of the rounds, and a tenth of that counts as its residual.
+K hides the error of d from any residual. So the error of the barycenter is estimated in two ways:
+by how far it has moved in the later half of the rounds, and by what as many rounds leave unresolved
+of the members' own detail. A tenth of the larger counts as its residual.
 """
 
 import math
@@ -62,6 +63,28 @@ class _Deconvolution:
             self._age = (self._age + 1).masked_fill_(is_against, 0)
 
 
+class _Rehearsal(_Deconvolution):
+    """Deconvolves the mean of the members, whose answer is known.
+
+    Detail that K all but erases moves so slowly that it would otherwise seem to have settled.
+    """
+
+    def __init__(self, dual: Barycenter) -> None:
+        smooth, given = dual.domain.smooth, dual.given
+        shares = dual.shares.to(given.masses.dtype) * given.log_factor.exp()
+        mean = dual.ranks.sum((given.masses * shares).sum(1, keepdim=True))
+        blurred = smooth(mean).clamp_min_(torch.finfo(mean.dtype).tiny)
+        super().__init__(dual.domain, blurred / _sums(blurred))
+        self._right = mean / blurred.sqrt()
+        self._seen = smooth(self._right).clamp_min_(0)
+        self.error = torch.full_like(self._age.flatten(), 2)
+
+    def advance(self) -> None:
+        """Take a round, and keep the least L1 error so far."""
+        self.towards(self._seen.log())
+        self.error = self.error.minimum(_sums((self.d - self._right).abs_() * self._seen).flatten())
+
+
 def _round(ascent: Ascent, evaluations: int, is_checked: bool, is_unseen: bool) -> Tensor:
     """Move the plans towards those of the present d. Return their error before the last step."""
     ascent.start(whole=is_unseen or evaluations == 1, in_full=evaluations == 1)
@@ -99,11 +122,14 @@ def solve_debiased(
     else:
         _settle(ascent := nested_start(dual, fine_tol), max_iter)
     deconvolution = _Deconvolution(dual.domain, ascent.point.target.shared)
+    rehearsal, is_resolved = _Rehearsal(dual), False
     residual, status = ascent.gauge.error.flatten() + 2 / ERROR_A_TOL, Status.MAX_ITER
     earlier, rounds = list[Tensor](), 0  # the barycenters at the last two checks
     while left := max_iter - ascent.count:
         if rounds:
             deconvolution.towards(ascent.point.target.mean - log_d)
+        if rounds and not is_resolved:
+            rehearsal.advance()
         log_d.copy_(deconvolution.log_d())
         rounds += 1
         # Checks follow rounds 1, 2, 3, 4, 6, 8, 12, ..., so the last but one was about half-way.
@@ -113,10 +139,11 @@ def solve_debiased(
         if is_checked:
             moved = _sums((centre - earlier[0]).abs_()).flatten() if len(earlier) == 2 else 2
             errors, earlier = ascent.gauge.error.flatten(), [*earlier[-1:], centre.clone()]
-            residual = errors.maximum((moved + errors) / ERROR_A_TOL).clamp_min(resolution / 4)
+            estimate = rehearsal.error.maximum(moved + errors)
+            residual = errors.maximum(estimate / ERROR_A_TOL).clamp_min(resolution / 4)
         if is_checked and not is_unseen:
             tell(ascent, residuals := residual.cpu().numpy(), report)
-            worst = residuals.max()
+            worst, is_resolved = residuals.max(), bool(rehearsal.error.max() < ERROR_A_TOL * tol)
             if tol and worst <= max(tol, resolution):
                 status = Status.CONVERGED if worst <= tol else Status.ROUNDING
                 break

@@ -53,7 +53,10 @@ def _why_debiasing_stopped(operator: KernelOperator, like: Tensor) -> Callable[[
     def explain() -> str:
         lowest = lowest_eigenvalue(operator, like.shape[-3:], like.device)
         if lowest > -1e-6:
-            return ". Debiasing is a deconvolution, so fine detail converges slowly"
+            return (
+                ". Debiasing is a deconvolution, which is slow if the kernel blurs over a cell or "
+                "two, and then tends to dots. Lower eps, or stop early for a smooth picture"
+            )
         return (
             f". The kernel is not positive definite (it has an eigenvalue of {lowest:.1%} of the "
             "largest, or lower), so the debiased problem is not convex; try less anisotropy"

@@ -26,3 +26,13 @@ def test_one_that_is_cut_short_says_so_however_small_its_plans_error_is():
 def test_it_does_not_swing_on_enlarged_pixels():
     given = normalised(torch.nn.functional.interpolate(digits(5, 2)[:, None], 96))
     assert se2cuda.barycenter(given, se2cuda.GibbsKernel(2.0), debias=True, max_iter=1000).converged
+
+
+@pytest.mark.filterwarnings("ignore::se2cuda.ConvergenceWarning")
+@pytest.mark.parametrize("eps", [2.0, 8.0])
+def test_a_texture_that_the_kernel_erases_is_found_or_reported(eps):
+    x = torch.arange(24.0) - 11.5
+    checks = 1 + 0.1 * (torch.pi * (x[:, None] + x)).cos()
+    given = normalised((checks * (-(x[:, None] ** 2 + x**2) / 30).exp()).repeat(2, 1, 1, 1))
+    found = se2cuda.barycenter(given, se2cuda.GibbsKernel(eps), debias=True, max_iter=400)
+    assert found.converged == (l1(found.measure, given[0]) < 0.01) == (eps == 2)

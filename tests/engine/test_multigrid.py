@@ -197,3 +197,15 @@ def test_many_orientations_take_no_more_iterations():
         result = se2cuda.barycenter(normalised(se2cuda.lift_image(images, 64).clamp_min(0)), KERNEL)
     assert {entry.shape[2] for entry in trace} == {32, 16}
     assert result.converged and result.n_iter <= 30
+
+
+@pytest.mark.parametrize("rho", [400.0, 2000.0])
+@pytest.mark.parametrize("width", [3, 6, 10])
+def test_a_large_penalty_on_far_tails_is_not_slow(rho, width):
+    """Those tails fall into the holes of a stencil, and under a penalty nothing leaks."""
+    y, x = torch.arange(80.0)[:, None], torch.arange(108.0)
+    blob = (-((y - 15) ** 2 + (x - 20) ** 2) / (2 * width**2)).exp()
+    given = normalised(torch.stack([blob, torch.rand(80, 108) + 0.01])[:, None])
+    options = {"kernel": se2cuda.GibbsKernel(2.0), "marginal_penalty": rho, "max_iter": 150}
+    assert se2cuda.sinkhorn(*given, **options).converged
+    assert se2cuda.barycenter(given, weights=[1, 0.1], **options).converged
