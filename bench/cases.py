@@ -52,10 +52,9 @@ def solve(case, given, kernel, tol):
         return se2cuda.gradient_flow(given, kernel, debias=False, tol=tol, **FLOW).measures[-1]
     if case.work == "plane distance":
         return se2cuda.sinkhorn(*given[:, None], kernel, tol=tol).value_linear
-    if case.work == "plane debiased":  # a deconvolution, which takes very long to go any further
-        return se2cuda.barycenter(given[:, None], kernel, tol=max(tol, 2e-4), debias=True).measure[
-            0
-        ]
+    if case.work == "plane debiased":  # a deconvolution, which takes long to go any further
+        found = se2cuda.barycenter(given[:, None], kernel, tol=max(tol, 2e-4), debias=True)
+        return found.measure[0]
     if case.work == "plane":
         return convolutional_barycenter2d(given, kernel.eps, stopThr=tol / 10)
     return se2cuda.barycenter(given, kernel, tol=tol).measure
@@ -84,10 +83,7 @@ def solves(work, name, make_input, kernel=KERNEL, tolerance=5e-3, **options):
 
 
 def on_the_plane(side):
-    """A faint ground, since neither multiscale peer takes empty cells. They stop by other rules.
-
-    A debiased answer goes on sharpening as tol falls, so all are some way from the tighter one.
-    """
+    """A faint ground, since neither multiscale peer takes empty cells. They stop by other rules."""
     name, options = f"{side} x {side}", {"side": side, "tolerance_of_peers": 0.5}
 
     def images():
@@ -97,10 +93,10 @@ def on_the_plane(side):
     yield Case(
         "plane debiased",
         name,
-        GibbsKernel(8.0),
+        GibbsKernel(2.0),
         lambda: images().float(),
         tighter_solve,
-        0.2,
+        0.02,
         **options,
     )
 
