@@ -48,8 +48,8 @@ class Level(NamedTuple):
         if self.dual.is_balanced and not self.convolve.leaves_holes:  # moves cost more eps below
             convolve.lengthen(math.inf)
             return
-        # The kernel is wider here, so this plan has longer tails than that one will.
-        allowed = 3 * max(tol, math.sqrt(torch.finfo(x.dtype).eps) / 30)
+        # This wider kernel has over twice the tails. Much less than that could not be measured.
+        allowed = 1.5 * max(tol, math.sqrt(torch.finfo(x.dtype).eps) / 15)
         convolve.fit(lambda depths: (self._missed(work, depths) < allowed).tolist())
 
     def _missed(self, work: Workspace, depths: Sequence[float]) -> np.ndarray:
