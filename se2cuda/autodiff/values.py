@@ -203,7 +203,7 @@ def read_transport(ends: Ends, plan: Plan, wanted: Wanted) -> Transport:
 
 
 def with_mass_product(found: Transport, ends: Ends, wanted: Wanted) -> Transport:
-    """Return it with the term eps |a| |b| that a penalty adds to the value and its gradients."""
+    """Return the transport with the term eps |a| |b| of a penalty in its value and gradients."""
     if ends.is_balanced:
         return found
     mass_a, mass_b = (ends.copies * total(x) for x in (ends.a, ends.b))

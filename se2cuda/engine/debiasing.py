@@ -82,7 +82,11 @@ class _Rehearsal(_Deconvolution):
     def advance(self) -> None:
         """Take a round, and keep the least L1 error so far."""
         self.towards(self._seen.log())
-        self.error = self.error.minimum(_sums((self.d - self._right).abs_() * self._seen).flatten())
+        gap = self.d - self._right
+        # An indefinite K may have a better answer than the known one, which then tells nothing.
+        is_beaten = _sums(gap * self._smooth(gap)) < -1e-6 * self._norm * _sums(gap.square())
+        error = _sums(gap.abs_() * self._seen).masked_fill_(is_beaten, 0)
+        self.error = self.error.minimum(error.flatten())
 
 
 def _round(ascent: Ascent, evaluations: int, is_checked: bool, is_unseen: bool) -> Tensor:
@@ -109,7 +113,7 @@ def solve_debiased(
     _: object = None,
     report: Report | None = None,
 ) -> Solution:
-    """Return what `solve` does. The offset of its dual is log d."""
+    """Return the solution of a debiased barycenter. The offset of its dual is log d."""
     # The deconvolution magnifies both rounding and what a truncated kernel leaves out.
     tol, like = min(tols), given.weights
     resolution, is_unseen = torch.finfo(like.dtype).eps, capturing(like)

@@ -346,7 +346,7 @@ class Barycenter(Dual):
         return self.given.within(reached(self.domain, cells, SOURCE))
 
     def coarsened(self, coarsening: Coarsening) -> "Barycenter | None":
-        """Return it with no offset, which changes none of the slow modes."""
+        """Return the coarser barycenter with no offset, which changes none of the slow modes."""
         if self.eps_over_rho >= LOCAL_PENALTY:
             return None
         given = self.given.coarsened(coarsening, SOURCE)

@@ -32,7 +32,7 @@ class Level(NamedTuple):
     chunks: list[Chunk]
 
     def widened(self) -> "Level":
-        """Return it in float64, with what returns found anew, since responses are differences."""
+        """Return the level in float64, evaluated anew, since responses are differences."""
         dual, logs = self.dual.widened(), self.logs.double()
         work, returned = Workspace(dual.domain.backend, logs), torch.empty_like(logs)
         for chunk in self.chunks:

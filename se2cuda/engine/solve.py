@@ -55,11 +55,11 @@ def climb(ascent: Ascent, goal: Goal, *, from_a_check: bool = False) -> tuple[St
     stretch = Stretch(ascent, goal, reading, None)
     status = stretch.ending(reading) if ascent.convolve.name == "whole" else None
     while not status:
-        fallback = ascent.x.clone() if ascent.history else None
+        fallback = ascent.x.clone() if ascent.history else None  # should a truncation mislead it
         while steps := stretch.steps_before_a_read():
             ascent.step(steps)
             stretch.note(_sound_reading(ascent, goal, fallback))
-            if not ascent.history and stretch.rate > 1:
+            if not ascent.history and stretch.rate > 1:  # no line search has caught an overshoot
                 ascent.damping /= 2
         if status := stretch.ending_unchecked():
             return status, stretch.latest
@@ -185,7 +185,7 @@ def solve(
 
 
 def _with_levels(ascent: Ascent, goal: Goal, reading: Reading, tol: float) -> Ascent:
-    """Return it with levels. A problem keeps its point if that is better than theirs would be."""
+    """Return an ascent with levels. A problem keeps its point if theirs would be no better."""
     size = shift_islands(ascent, goal.tols, goal.max_iter - ascent.count - 2)
     if (size and not useful_levels(size)) or not coarser_duals(ascent.dual, 1):
         return ascent

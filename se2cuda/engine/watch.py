@@ -132,7 +132,7 @@ class Stretch:
 
     @property
     def _needs_levels(self) -> bool:
-        """Whether it may have some, and at its latest rate has a long way to go."""
+        """Whether the climb may yet get levels, and at its latest rate has a long way to go."""
         may = self._goal.may_coarsen and self._count < self._goal.max_iter - 1
         return may and self._excess * min(self.rate, 1) ** FIRST_PATIENCE > 1
 
@@ -153,10 +153,8 @@ class Stretch:
             return Status.CONVERGED
         if ascent.count >= goal.max_iter:
             return Status.MAX_ITER
-        if (
-            ascent.convolve.is_truncated and is_wild(check).any()
-        ):  # which shows only that it was misled
-            return None
+        if ascent.convolve.is_truncated and is_wild(check).any():
+            return None  # that shows only that the truncation has misled it
         is_stuck = self.is_stalled | self.is_aimed & (rounding > SHARE_OF_TOL * goal.tols)
         # The kernel's sums add roundings of their own. The longer a stall, the more may explain it.
         at_floor = (is_stuck & (errors <= self._patience * rounding))[is_open]

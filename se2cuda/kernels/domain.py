@@ -50,11 +50,11 @@ class Convolver(Protocol):
 
     @property
     def is_truncated(self) -> bool:
-        """Whether it leaves anything out, unless it is asked for the whole kernel."""
+        """Whether the sums leave anything out, unless the whole kernel is asked for."""
 
     @property
     def leaves_holes(self) -> bool:
-        """Whether it gives -inf in cells that are far from the mass."""
+        """Whether the sums are -inf in cells that are far from the mass."""
 
     def lengthen(self, surprise: float) -> bool:
         """Leave out less, now that the whole kernel has found this many times the error it gave.
@@ -107,7 +107,7 @@ class Domain(Protocol):
         """Return K fields, for fields of any sign on a domain whose two sides are alike."""
 
     def convolver(self, tol: float, needs: Sequence[Needs]) -> Convolver:
-        """Return one that leaves out under tol of the mass of plans with these needs, by side."""
+        """Return a convolver that leaves out under tol of the mass of plans with these needs."""
 
     def coarsened(self) -> Coarsening | None: ...
 

@@ -58,7 +58,7 @@ class _End(NamedTuple):
         return logs.exp_().where(log_scaling > -math.inf, 0)
 
     def term(self, log_scaling: Tensor) -> Tensor:
-        """Return its part of the dual over eps, less a constant."""
+        """Return this end's part of the dual over eps, less a constant."""
         if not self.give:
             return _dot(self.measure, log_scaling)
         return -self.asked(log_scaling).sum() / self.give

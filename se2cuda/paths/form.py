@@ -57,20 +57,20 @@ class Paths(Walk):
         return Paths, (self.hops, self.steps, self.running_cost, self.pressures, self.level)
 
     def with_running_cost(self, values: Tensor) -> "Paths":
-        """Return it with these values, laid flat, in place of its own."""
+        """Return the form with these values, laid flat, in place of its running cost."""
         assert self.running_cost is not None
         if not (values > -math.inf).all():
             raise ValueError("running_cost must hold no NaN or -inf")
         return Paths(self.hops, self.steps, values.view(self.running_cost.shape))
 
     def under(self, pressures: Tensor) -> "Paths":
-        """Return it with these pressures, which it reads anew at each use."""
+        """Return the form with these pressures, which it reads anew at each use."""
         form = Paths(self.hops, self.steps, self.running_cost, pressures)
         form._grounds = self._grounds
         return form
 
     def inside(self, window: Window) -> "Paths":
-        """Return it for the cells of a window alone."""
+        """Return the form for the cells of a window alone."""
 
         def make() -> Paths:
             cost, level = (

@@ -52,7 +52,7 @@ class Hops:
         return None if window is None or window.is_whole else window
 
     def window(self, cells: np.ndarray) -> Window:
-        """Return one around the true cells, with room for each hop that the map has room for."""
+        """Return a window around the true cells, with room for each hop that the map allows."""
         return Window.around(cells, int(min(self.cost.reach, max(cells.shape))) + 2)
 
     def inside(self, window: Window) -> "Hops":

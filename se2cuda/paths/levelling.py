@@ -84,7 +84,7 @@ def log_scale(cost: HopCost, steps: int, like: Tensor) -> float:
 def _log_peak(
     cost: HopCost, steps: int, orientations: int, has_rows: bool, has_columns: bool
 ) -> float:
-    """Return that of the most that a levelled walk from one cell leaves in any."""
+    """Return the log of the most that a levelled walk from one cell leaves in any."""
     hops, longest = Hops(cost, None), int(cost.reach) + 1
     moves = hops.moves(orientations, 1 + has_rows * longest, 1 + has_columns * longest)
     offsets, gains = (torch.from_numpy(table).double() for table in moves)

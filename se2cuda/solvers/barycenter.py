@@ -66,7 +66,7 @@ def _why_debiasing_stopped(operator: KernelOperator, like: Tensor) -> Callable[[
 
 
 def as_weights(weights: Any, members: int, like: Tensor, name: str) -> Tensor:
-    """Return them as [..., members], in float64 where the device has it."""
+    """Return the checked weights as [..., members], in float64 where the device has it."""
     dtype = widest(like)
     if weights is None:
         return like.new_ones((), dtype=dtype).expand(members)

@@ -61,7 +61,7 @@ def warn_if_negative(
 
 
 def with_needs(effort: Effort, job: Job, tols: Tensor) -> Effort:
-    """Return it with a note, if max_iter may have cut short the work for a finer tol."""
+    """Return the effort with a note, if max_iter may have cut short the work for a finer tol."""
     finest = tols.min().item() if tols.numel() else job.tol
     if finest < job.tol and Status.MAX_ITER in effort.statuses:
         return effort._replace(

@@ -54,7 +54,7 @@ class Energy(ABC):
         return False
 
     def _mapped(self, carry: Callable[[Tensor], Tensor]) -> "Energy | None":
-        """Return it on other cells, to which this carries its fields.
+        """Return the energy on other cells, to which the function carries its fields.
 
         It is None for the caller's code, which may count on its own grid.
         """

@@ -29,6 +29,7 @@ from se2cuda.solvers.job import MAX_ITER, Effort, Job, groups
 from se2cuda.solvers.request import Footprint, Request
 
 MEASURES = 5  # the present and the next, as stored, unfolded and returned
+SCALINGS = 5  # what a step leaves of its solution, which is alive while the next is solved
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,7 @@ class _Flow:
                 f"energy must be an Energy, such as ProximalMap(f), not {type(energy).__name__}"
             )
         operator, batch = operator_for(kernel, mu.shape[-3]), mu.shape[:-3]
-        footprint = Footprint(batch.numel(), scalings=1, results=MEASURES, others=kept * mu.nbytes)
+        footprint = Footprint(batch.numel(), 1, SCALINGS, MEASURES, others=kept * mu.nbytes)
         folds, crops = energy._same_for_all_orientations(), bool(energy._mapped(torch.detach))
         request = Request.of(job, operator, {"mu": mu}, footprint, folds=folds, crops=crops)
         self.request = request

@@ -115,7 +115,7 @@ class ProximalStep(FromMeasures):
         return None if room is None else room * self.given.log_factor.exp()
 
     def coarsened(self, coarsening: Coarsening) -> "ProximalStep | None":
-        """Return it without debiasing, which changes none of the slow modes."""
+        """Return the coarser step without debiasing, which changes none of the slow modes."""
         transfer, like = coarsening.transfers[TARGET], self.given.masses[:1]
 
         def averaged(values: Tensor) -> Tensor:

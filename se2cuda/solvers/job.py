@@ -36,12 +36,12 @@ class Effort(NamedTuple):
         return cls(solution.n_iter, frozenset([solution.status]))
 
     def beside(self, other: "Effort") -> "Effort":
-        """Return it with that of other problems."""
+        """Return the effort for these problems and some others together."""
         n_iter = max(self.n_iter, other.n_iter)
         return Effort(n_iter, self.statuses | other.statuses, self.unmet or other.unmet)
 
     def then(self, further: "Effort") -> "Effort":
-        """Return it with that of more work on the same problems."""
+        """Return the effort after more work on the same problems."""
         return self.beside(further)._replace(n_iter=self.n_iter + further.n_iter)
 
 

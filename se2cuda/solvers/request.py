@@ -181,7 +181,7 @@ def as_penalty(given: Any) -> float:
 
 
 def as_penalties(given: Any) -> list[float]:
-    """Return one for each side of a transport."""
+    """Return a checked penalty for each side of a transport."""
     pair = given if isinstance(given, (tuple, list)) else (given, given)
     if len(pair) != 2:
         raise ValueError(f"marginal_penalty must be one number or two, not {len(pair)}")

@@ -36,7 +36,7 @@ def _prepared(
 
 
 def _on_the_map(request: Request, *fields: Tensor) -> list[Tensor]:
-    """Return them in the type of the input."""
+    """Return the results in the type of the input."""
     return [request.on_the_map(x.to(request.measures[0].dtype).contiguous()) for x in fields]
 
 
