@@ -105,6 +105,11 @@ def as_walls(walls: Any, plane: tuple[int, ...] | None = None) -> Tensor:
     return cells != 0
 
 
+def field_sums(fields: Tensor) -> Tensor:
+    """Return each field's sum, as [..., 1, 1, 1], with the same bits for any number of threads."""
+    return fields.sum(-1, keepdim=True).sum(GRID, keepdim=True)
+
+
 def widest(like: Tensor) -> torch.dtype:
     """Return float64 if this tensor's device has it, and otherwise the tensor's own type."""
     return like.dtype if like.device.type == "mps" else torch.float64

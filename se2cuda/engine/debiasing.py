@@ -18,7 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from se2cuda._inputs import GRID, capturing, widest
+from se2cuda._inputs import GRID, capturing, field_sums, widest
 from se2cuda.engine.ascent import Ascent
 from se2cuda.engine.duals import Barycenter, Dual
 from se2cuda.engine.solve import COARSE_TOL, Solution, climb, nested_start
@@ -35,11 +35,6 @@ def surviving(log_d: Tensor) -> Tensor:
     return log_d > log_d.amax(GRID, keepdim=True) + math.log(2 * FAINTEST)
 
 
-def _sums(fields: Tensor) -> Tensor:
-    """Return each field's sum, with the same bits for any number of threads."""
-    return fields.sum(-1, keepdim=True).sum(GRID, keepdim=True)
-
-
 class _Deconvolution:
     """Projected gradient steps with Nesterov's momentum on d K d / 2 - target d, for d >= 0."""
 
@@ -47,7 +42,7 @@ class _Deconvolution:
         self._smooth = domain.smooth
         self._norm = domain.smooth(torch.ones_like(centre[:1])).max()  # bounds the eigenvalues
         self.d = self._before = (centre / self._norm).sqrt()
-        self._age = torch.zeros_like(_sums(centre))  # of the momentum, which outlives a round
+        self._age = torch.zeros_like(field_sums(centre))  # of the momentum, which outlives a round
 
     def log_d(self) -> Tensor:
         return (self.d + FAINTEST * self.d.amax(GRID, keepdim=True)).log_()
@@ -58,7 +53,7 @@ class _Deconvolution:
         for _ in range(DECONVOLUTION_STEPS):
             ahead = self.d.lerp(self._before, self._age / (-3 - self._age))
             moved = (target - self._smooth(ahead)).div_(self._norm).add_(ahead).clamp_min_(0)
-            is_against = _sums((ahead - moved).mul_(moved - self.d)) > 0
+            is_against = field_sums((ahead - moved).mul_(moved - self.d)) > 0
             self._before, self.d = self.d, moved
             self._age = (self._age + 1).masked_fill_(is_against, 0)
 
@@ -74,7 +69,7 @@ class _Rehearsal(_Deconvolution):
         shares = dual.shares.to(given.masses.dtype) * given.log_factor.exp()
         mean = dual.ranks.sum((given.masses * shares).sum(1, keepdim=True))
         blurred = smooth(mean).clamp_min_(torch.finfo(mean.dtype).tiny)
-        super().__init__(dual.domain, blurred / _sums(blurred))
+        super().__init__(dual.domain, blurred / field_sums(blurred))
         self._right = mean / blurred.sqrt()
         self._seen = smooth(self._right).clamp_min_(0)
         self.error = torch.full_like(self._age.flatten(), 2)
@@ -84,8 +79,10 @@ class _Rehearsal(_Deconvolution):
         self.towards(self._seen.log())
         gap = self.d - self._right
         # An indefinite K may have a better answer than the known one, which then tells nothing.
-        is_beaten = _sums(gap * self._smooth(gap)) < -1e-6 * self._norm * _sums(gap.square())
-        error = _sums(gap.abs_() * self._seen).masked_fill_(is_beaten, 0)
+        is_beaten = field_sums(gap * self._smooth(gap)) < -1e-6 * self._norm * field_sums(
+            gap.square()
+        )
+        error = field_sums(gap.abs_() * self._seen).masked_fill_(is_beaten, 0)
         self.error = self.error.minimum(error.flatten())
 
 
@@ -141,7 +138,7 @@ def solve_debiased(
         foreseen = _round(ascent, min(left, EVALUATIONS), is_checked, is_unseen)
         centre = ascent.point.target.shared
         if is_checked:
-            moved = _sums((centre - earlier[0]).abs_()).flatten() if len(earlier) == 2 else 2
+            moved = field_sums((centre - earlier[0]).abs_()).flatten() if len(earlier) == 2 else 2
             errors, earlier = ascent.gauge.error.flatten(), [*earlier[-1:], centre.clone()]
             estimate = rehearsal.error.maximum(moved + errors)
             residual = errors.maximum(estimate / ERROR_A_TOL).clamp_min(resolution / 4)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from se2cuda._inputs import GRID, broadcast, capturing, warn_the_caller
+from se2cuda._inputs import GRID, broadcast, capturing, field_sums, warn_the_caller
 from se2cuda._transforms import Gradient
 from se2cuda.autodiff.implicit import FixedPoint, gradients
 from se2cuda.backends.recording import fields_at_once
@@ -64,7 +64,7 @@ class Barycenters:
             dual = self._dual(rows(measures, 4, batch, group), shares, keep is not None)
             solution = self.job.solve(dual, method=solve_debiased if self.debias else solve)
             centre = solution.point.target.shared
-            mass = centre.sum(-1, keepdim=True).sum(GRID, keepdim=True)
+            mass = field_sums(centre)
             unit = centre / mass.clamp_min(torch.finfo(mass.dtype).tiny)
             centres[group] = (centre if self.eps_over_rho else unit)[:, 0]
             residuals[group], effort = solution.residual, effort.beside(Effort.of(solution))
