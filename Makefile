@@ -12,7 +12,7 @@ BIN := $(VENV)/bin
 NATIVE := $(shell find csrc -type f) CMakeLists.txt setup.py pyproject.toml
 CXX_SOURCES := $(shell find csrc tests tools examples bench -name '*.[ch]pp' -o -name '*.[ch]' -o -name '*.cu' -o -name '*.cuh')
 
-.PHONY: docs demo example gallery test test-oldest bench bench-quick lint format sanitize arm gpu-check gpu-report instruction-counts packages wheel install
+.PHONY: docs demo example gallery test test-oldest bench bench-quick lint format sanitize arm gpu-check gpu-report gpu-model instruction-counts packages wheel install
 
 demo: install
 	$(BIN)/python examples/demo.py
@@ -97,6 +97,10 @@ gpu-check:
 
 gpu-report: install
 	$(BIN)/python tools/gpu_report.py $(ARGS)
+
+gpu-model: install
+	$(BIN)/cmake --build build/editable --target emulated_module
+	$(BIN)/python tools/gpu_model.py $(ARGS)
 
 instruction-counts: install
 	$(BIN)/cmake --build build/editable --target emulated_module

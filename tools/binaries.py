@@ -37,6 +37,7 @@ class Build(NamedTuple):
     """One kernel for one architecture."""
 
     name: str
+    symbol: str
     architecture: int
     registers: int
     local: int  # bytes of stack and local memory, which is where spills go
@@ -44,13 +45,16 @@ class Build(NamedTuple):
     threads: int
     fma_share: float | None
 
-    def occupancy(self) -> float:
+    def resident(self) -> int:
+        """Return the blocks that a multiprocessor holds at once."""
         limits, warps = ARCHITECTURES[self.architecture], self.threads // 32
         # Registers are given out 8 to a thread, in four partitions.
         by_registers = 4 * (16384 // (-(-self.registers // 8) * 8 * 32)) // warps
         by_shared = limits.shared_kb * 1024 // max(self.shared + limits.reserved_kb * 1024, 1)
-        blocks = min(limits.blocks, limits.warps // warps, by_registers, by_shared)
-        return blocks * warps / limits.warps
+        return min(limits.blocks, limits.warps // warps, by_registers, by_shared)
+
+    def occupancy(self) -> float:
+        return self.resident() * (self.threads // 32) / ARCHITECTURES[self.architecture].warps
 
 
 def _dump(*arguments: str | Path, folder: str | None = None) -> str:
@@ -100,6 +104,7 @@ def read_builds(cubin: Path, architecture: int) -> list[Build]:
     return [
         Build(
             name,
+            name,
             architecture,
             int(registers),
             int(stack) + int(local),
@@ -119,12 +124,16 @@ def read_ptx(module: str) -> str:
     return _dump("-ptx", "-arch", f"sm_{min(architectures, key=int)}", module)
 
 
-def read_module(module: Path) -> list[Build]:
+def read_module(module: Path, only: int | None = None) -> list[Build]:
+    """Return its kernels for each architecture, or for only one."""
     builds = []
     with tempfile.TemporaryDirectory() as folder:
         _dump("-xelf", "all", module.resolve(), folder=folder)
         for cubin in sorted(Path(folder).glob("*.cubin")):
-            builds += read_builds(cubin, int(re.findall(r"sm_(\d+)", cubin.name)[-1]))
+            architecture = int(re.findall(r"sm_(\d+)", cubin.name)[-1])
+            builds += read_builds(cubin, architecture) if only in (None, architecture) else []
+    if not builds:
+        raise ValueError(f"{module} was not built for sm_{only}")
     names = subprocess.check_output(["c++filt", "-p", *(b.name for b in builds)], text=True)
     short = [re.sub(r"se2cuda::cuda::|Taps<\w+>", "", name) for name in names.splitlines()]
     return [build._replace(name=name) for build, name in zip(builds, short, strict=True)]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from ptx import for_cuda, for_triton
 from ptx.machine import Program
+from ptx.model import ARCHITECTURE, MULTIPROCESSORS
 
 from se2cuda import backends
 from se2cuda.backends.interface import Backend
@@ -18,7 +19,6 @@ from se2cuda.geometry.half_angle import HalfAngle
 # The assembler turns the first into operands or choices of register, and the second into sequences.
 FREE = "mov", "ld.param", "cvta"
 EXPANDED = {"div": 20, "rem": 20, "sqrt.rn": 8, "rcp.rn": 8}  # four times as many for 64 bits
-MULTIPROCESSORS, ARCHITECTURE = 132, 90
 COST = HalfAngle(1 / math.sqrt(2), 1.5 / math.sqrt(2), 3 / math.sqrt(2), 16)  # at eps 2
 
 

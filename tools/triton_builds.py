@@ -4,6 +4,7 @@ The launches of the first-use check go through Triton's own binder, so what is c
 what a GPU would get.
 """
 
+import contextlib
 import functools
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
@@ -19,7 +20,7 @@ from triton.backends.compiler import GPUTarget
 
 from se2cuda.backends import CHECKED_BATCHES, self_check
 from se2cuda.backends.triton import TritonBackend, tables
-from se2cuda.backends.triton.launch import KERNELS, Kernel
+from se2cuda.backends.triton.launch import KERNELS, OLDEST_WITH_TENSOR_CORES, ON_TENSOR_CORES, Kernel
 
 TYPES = {torch.float32: "float", torch.float64: "double"}
 AMD = GPUTarget("hip", "gfx942", 64)
@@ -55,11 +56,12 @@ def checked_launches(dtype: torch.dtype) -> dict[str, list[tuple[Any, ...]]]:
     names = {kernel: name for name, kernel in KERNELS.items()}
     launches: dict[str, list[tuple[Any, ...]]] = {name: [] for name in KERNELS}
 
-    def note(kernel: Kernel, _: int, arrays: tuple[torch.Tensor, ...], *sizes: Any) -> None:
+    def note(kernel: Kernel, _: int, arrays: tuple[torch.Tensor, ...], sizes: Any) -> None:
         launches[names[kernel]].append((*(array.new_empty(1) for array in arrays), 0, *sizes))
 
     with (
-        mock.patch.object(Kernel, "__call__", note),
+        mock.patch.object(Kernel, "_launch", note),
+        mock.patch("se2cuda.backends.triton.launch._launching_on", contextlib.nullcontext),
         mock.patch.object(tables._kept, "get", lambda _, __, make: make()),
     ):
         for operation, batch in product(self_check.OPERATIONS.values(), CHECKED_BATCHES):
@@ -99,12 +101,19 @@ def _shared_on_amd(job: tuple[str, torch.dtype]) -> int:
     return int(compiled_for(*job, AMD).metadata.shared)
 
 
+def _is_used(name: str, dtype: torch.dtype, architecture: int = OLDEST_WITH_TENSOR_CORES) -> bool:
+    is_rough = dtype == torch.float32 and architecture >= OLDEST_WITH_TENSOR_CORES
+    return is_rough or name not in ON_TENSOR_CORES
+
+
 def compile_all(architectures: list[int]) -> list[Build]:
     with ProcessPoolExecutor() as pool:
-        return list(pool.map(build_for_nvidia, product(KERNELS, TYPES, architectures)))
+        jobs = (job for job in product(KERNELS, TYPES, architectures) if _is_used(*job))
+        return list(pool.map(build_for_nvidia, jobs))
 
 
 def compile_for_amd() -> list[int]:
     """The shared memory of each kernel."""
     with ProcessPoolExecutor() as pool:
-        return list(pool.map(_shared_on_amd, product(KERNELS, TYPES)))
+        jobs = (job for job in product(KERNELS, TYPES) if _is_used(*job))
+        return list(pool.map(_shared_on_amd, jobs))

@@ -5,6 +5,27 @@ namespace {
 
 struct Cuda {
   using Context = se2cuda_cuda_context;
+  using Place = Calls<Context>::const_iterator;
+
+  // Makes the call at this place with any that can share its launches, and moves past them.
+  static se2cuda_status make_some(Place& place, Place end, const Context& context) {
+    const Call<Context>& call = **place++;
+    const auto next = [&] { return place < end && (*place)->chainable ? &*(*place)->chainable : nullptr; };
+    if (call.chainable) {
+      std::vector<const Chainable*> steps{&*call.chainable};
+      for (; next() && element_size(*next()) == element_size(*steps[0]); ++place)
+        steps.push_back(next());
+      return run_chained(steps.data(), steps.size(), &context);
+    }
+    const Cellwise* following = std::get_if<Cellwise>(next());
+    if (!call.convolution || !following) return call.make(&context);
+    auto [grid, how, input, output] = *call.convolution;
+    Sequel sequel{*following};
+    how.sequel = &sequel;
+    const se2cuda_status status = smooth(&grid, &how, input, output, &context);
+    place += sequel.is_made;
+    return status;
+  }
 
   // One stream runs the calls in turn, so they share a workspace, which allocate(bytes) gives.
   static void run(const Calls<Context>& calls, int device, uintptr_t stream_handle,
@@ -13,8 +34,8 @@ struct Cuda {
     size_t asked = 0, most = 0;
     Context context{device, stream, nullptr, 0, &asked};
     const auto make_all = [&] {
-      for (const Call<Context>* call : calls) {
-        if (const se2cuda_status status = call->make(&context)) return status;
+      for (Place place = calls.begin(); place < calls.end();) {
+        if (const se2cuda_status status = make_some(place, calls.end(), context)) return status;
         most = std::max(most, asked);
       }
       return SE2CUDA_OK;
@@ -37,9 +58,10 @@ struct Cuda {
 
 PYBIND11_MODULE(_cuda, module) {
   register_operations<Cuda>(module);
-  module.def("write_tables", [](Grid grid, Gibbs gibbs, double depth, bool in_logs) {
-    return bound<Cuda::Context>(write_tables, grid,
-                                Smoothing{unpack(gibbs), depth, in_logs, nullptr});
+  module.def("write_tables", [](Grid grid, Gibbs gibbs, double depth, bool in_logs, bool rough) {
+    Smoothing how{unpack(gibbs), depth, in_logs, nullptr};
+    how.pruning.rough = rough;
+    return bound<Cuda::Context>(write_tables, grid, how);
   });
   module.def("versions", cuda_versions);
   module.attr("built_with") = SE2_CUDA_BUILD;

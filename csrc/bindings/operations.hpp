@@ -3,6 +3,7 @@
 #pragma once
 
 #include <functional>
+#include <optional>
 
 #include "bindings/operands.hpp"
 #include "common/extended_api.hpp"
@@ -27,10 +28,27 @@ inline se2cuda_gibbs unpack(const Gibbs& kernel) {
   return {along, across, turn, orientations};
 }
 
+struct Convolution {
+  se2cuda_grid grid;
+  Smoothing how;
+  const void* input;
+  void* output;
+};
+
+// A device may join a call with its neighbours, if it is told what the call is.
 template <class Context>
 struct Call {
   std::function<se2cuda_status(const Context*)> make;
+  std::optional<Chainable> chainable = {};
+  std::optional<Convolution> convolution = {};
 };
+
+template <class Context, class Operation>
+Call<Context> call_of(const Operation& step) {
+  Call<Context> call{[step](const Context* context) { return run(&step, context); }};
+  if constexpr (std::is_constructible_v<Chainable, Operation>) call.chainable = step;
+  return call;
+}
 
 template <class Context>
 using Calls = std::vector<const Call<Context>*>;
@@ -69,11 +87,8 @@ void register_operations(py::module_& module) {
   module.def("run", Device::run);
   module.def("bind", [](const py::tuple& given) {
     const std::string name = Py_TYPE(given.ptr())->tp_name;
-#define SE2_BIND(Operation)                                                                  \
-  if (name == #Operation)                                                                    \
-    return Call<Context>{[step = read_operation<Operation>(given)](const Context* context) { \
-      return run(&step, context);                                                            \
-    }};
+#define SE2_BIND(Operation) \
+  if (name == #Operation) return call_of<Context>(read_operation<Operation>(given));
     SE2_OPERATIONS(SE2_BIND)
 #undef SE2_BIND
     throw std::invalid_argument("there is no native operation named " + name);
@@ -86,16 +101,18 @@ void register_operations(py::module_& module) {
                             at(output));
     };
   };
-  module.def(
-      "smooth", [](Grid grid, Gibbs gibbs, double depth, bool in_logs, double cut, double loosest,
-                   int64_t pair_list_words, bool searches, Address log_masses, Address pair_lists,
-                   Address tables, Address input, Address output) {
-        const Pruning pruning{
-            cut, loosest, at(log_masses), at<int32_t>(pair_lists), pair_list_words, searches};
-        const Smoothing how{unpack(gibbs), depth, in_logs, at(tables), pruning};
-        return bound<Context>([](auto... all) { return smooth(all...); }, grid, how, at(input),
-                              at(output));
-      });
+  module.def("smooth", [](Grid grid, Gibbs gibbs, double depth, bool in_logs, bool rough,
+                          double cut, double loosest, int64_t pair_list_words, bool searches,
+                          int64_t resting_flags, Address resting, Address log_masses,
+                          Address pair_lists, Address tables, Address input, Address output) {
+    const Pruning pruning{cut,      loosest, at(log_masses), at<int32_t>(pair_lists), pair_list_words,
+                          searches, rough,   at(resting),    resting_flags};
+    const Smoothing how{unpack(gibbs), depth, in_logs, at(tables), pruning};
+    Call<Context> call = bound<Context>([](auto... all) { return smooth(all...); }, grid, how,
+                                        at(input), at(output));
+    call.convolution = {unpack(grid), how, at(input), at(output)};
+    return call;
+  });
   module.def("table_log_apply", [](Grid grid, int64_t period, double steepest, Address costs,
                                    Address floors, Address input, Address output) {
     const se2cuda_table table{period, steepest, at(costs), at(floors)};

@@ -39,6 +39,9 @@ se2cuda_status se2cuda::smooth(const se2cuda_grid* grid, const Smoothing* how, c
                                void* output, const Context* context) {
   return on_fields(grid, how, context, input, output, [&](auto from, auto to) {
     validate(*grid, how->kernel, how->depth);
+    const int64_t flags = how->pruning.resting_flags;
+    require(!how->pruning.resting || (flags > 0 && grid->batch % flags == 0),
+            "the flags must divide the fields");
     if (how->in_logs && std::isinf(how->depth)) return run_log_sum(*grid, *how, from, to, *context);
     run_gibbs(*grid, *how, from, to, *context);
   });

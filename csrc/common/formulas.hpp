@@ -36,7 +36,10 @@ SE2_FORMULA affine(V x, V x_weight, V y, V y_weight, V offset) {
   return x * x_weight + y * y_weight + offset;
 }
 SE2_FORMULA difference(V x, V y, V gain) { return finite_or<T>((x - y) * gain, V(T(0))); }
-SE2_FORMULA is_faulty(V logs) { return if_below(logs, V(kEndless<T>), V(T(0)), V(T(1))); }
+SE2_FORMULA kept(V fresh, V old, V keeps) { return if_below(V(T(0)), keeps, old, fresh); }
+SE2_FORMULA is_within(V x, V most) {
+  return if_below(most, x, V(T(0)), if_below(x, V(kEndless<T>), V(T(1)), V(T(0))));
+}
 
 SE2_FORMULA masses(V logs, V others, V weight, V factor) {
   return bounded_exp<T>(logs + others * weight) * factor;

@@ -31,6 +31,13 @@ SE2_ANYWHERE static constexpr A round_up(A count, B step) {
   return ceil_div(count, step) * step;
 }
 
+// That tell this many things apart.
+static constexpr int bits_for(int64_t count) {
+  int bits = 0;
+  while (int64_t(1) << bits < count) ++bits;
+  return bits;
+}
+
 template <class T>
 SE2_ANYWHERE static constexpr T wrap(T index, T period) {
   return (index % period + period) % period;

@@ -42,7 +42,8 @@ SE2_ANYWHERE static T number_of(const Operand& x, int64_t problem, int64_t membe
   X(logarithm, 1)        \
   X(affine, 5)           \
   X(difference, 3)       \
-  X(is_faulty, 1)        \
+  X(kept, 3)             \
+  X(is_within, 2)        \
   X(masses, 4)           \
   X(moment, 2)           \
   X(absolute_moment, 2)  \

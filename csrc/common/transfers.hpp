@@ -7,33 +7,34 @@
 namespace se2cuda {
 
 // The first of the four fine cells that a coarse one gathers. It may be off the grid.
-SE2_ANYWHERE static constexpr int64_t first_gathered(int64_t coarse, bool pools) {
+template <class Index>
+SE2_ANYWHERE static constexpr Index first_gathered(Index coarse, bool pools) {
   return pools ? 4 * coarse : 2 * coarse - 1;
 }
 
 // The share of fine cell first_gathered + tap. Nothing leaves over the border.
-template <class T>
-SE2_ANYWHERE static constexpr T gathered_share(int64_t cell, int tap, int64_t size, bool pools) {
-  if (cell < 0 || cell >= size) return 0;
-  if (pools) return 1;
-  if (size % 2) return tap == 1 ? 1 : tap == 3 ? 0 : T(0.5);
-  return tap == 0 || tap == 3 ? T(0.25) : cell == 0 || cell == size - 1 ? 1 : T(0.75);
+template <class T, class Index>
+SE2_ANYWHERE static constexpr T gathered_share(Index cell, int tap, Index size, bool pools) {
+  const T if_odd = tap == 1 ? 1 : tap == 3 ? 0 : T(0.5);
+  const T if_even = tap == 0 || tap == 3 ? T(0.25) : (cell == 0) | (cell == size - 1) ? 1 : T(0.75);
+  return T((cell >= 0) & (cell < size)) * (pools ? T(1) : size & 1 ? if_odd : if_even);
 }
 
 // A fine cell is the mean of two coarse ones, along an odd axis. Along an even one it is its own
 // plus `pull` times the step to the other, if that step is finite.
-template <class T>
+template <class T, class Index = int64_t>
 struct Between {
-  int64_t own, other;
+  Index own, other;
   T pull;
 };
 
-template <class T>
-SE2_ANYWHERE static constexpr Between<T> between(int64_t fine, int64_t size, bool extrapolates) {
-  const int64_t own = fine / 2, last = (size - 1) / 2, side = fine % 2 ? 1 : -1;
-  if (size % 2) return {own, (fine + 1) / 2, T(0.5)};
-  if (own + side >= 0 && own + side <= last) return {own, own + side, T(0.25)};
-  return {own, last ? own - side : own, extrapolates ? T(-0.25) : T(0)};
+template <class T, class Index>
+SE2_ANYWHERE static constexpr Between<T, Index> between(Index fine, Index size, bool extrapolates) {
+  const Index own = fine >> 1, last = (size - 1) >> 1, side = fine & 1 ? 1 : -1;
+  const bool is_inside = (own + side >= 0) & (own + side <= last);
+  const Index other = is_inside ? own + side : last ? own - side : own;
+  const T pull = is_inside ? T(0.25) : extrapolates ? T(-0.25) : T(0);
+  return {own, size & 1 ? (fine + 1) >> 1 : other, size & 1 ? T(0.5) : pull};
 }
 
 }  // namespace se2cuda

@@ -120,7 +120,7 @@ class Forest {
 
   // sum(job, item_slice, first_tile_row, tile_rows, member)
   template <class Sum>
-  void run(T steepest, Factoring factoring, bool has_lists, const T* input, T* output, Sum sum) {
+  void run(T steepest, Factoring factoring, bool has_lists, Resting<T> resting, const T* input, T* output, Sum sum) {
     const int64_t tile_count = items_ * grid_.slices * tree_.blocks * 16;
     const Scratch<Tile<T>> tiles(tile_count);
     const int64_t factored = factoring == Factoring::kNone
@@ -144,10 +144,12 @@ class Forest {
                            factoring,
                            remainders.of(),
                            has_lists ? tilts.of() : nullptr};
-      team_.run(slices, [&](int64_t slice, int) { build_(job, slice); });
+      team_.run(slices, [&](int64_t slice, int) {
+ if (!resting.covers(first + slice / grid_.slices)) build_(job, slice); });
       // The slices of one band read the same input, so they follow one another.
       team_.run(slices * bands_, [&](int64_t task, int member) {
         const int64_t item = task / (grid_.slices * bands_), band = task / grid_.slices % bands_;
+        if (resting.covers(first + item)) return;
         sum(job, item * grid_.slices + task % grid_.slices, band * tile_rows_, tile_rows_, member);
       });
     }
@@ -183,7 +185,7 @@ void run_log_sum(const se2cuda_grid& grid, const Smoothing& how, const T* input,
   const Scratch<int32_t> spare_words(kBundle * how.pruning.pair_list_words, forest.members());
   const int64_t tiles = ceil_div(grid.height, 4) * ceil_div(grid.width, 4);
   const auto log_sum = kernels<T>(context).log_sum;
-  forest.run(steepest_slope<T>(grid, kernel), plan->factoring, lists, input, output,
+  forest.run(steepest_slope<T>(grid, kernel), plan->factoring, lists, {how.pruning, grid.batch}, input, output,
              [&](const TreeJob<T>& trees, int64_t slice, int64_t first, int64_t rows, int member) {
                const int64_t earlier = (trees.input - input) / (grid.height * grid.width) * tiles;
                const LogJob<T> job{
@@ -211,7 +213,7 @@ void run_table_sum(const se2cuda_grid& grid, const se2cuda_table& given, const T
   const Table<T> table = open_table<T>(grid, given);
   const auto table_sum = kernels<T>(context).table_sum;
   Forest<T>(grid, context, 1000.0 * grid.slices)
-      .run(tamed<T>(given.steepest), Factoring::kNone, false, input, output,
+      .run(tamed<T>(given.steepest), Factoring::kNone, false, {}, input, output,
            [&](const TreeJob<T>& trees, int64_t slice, int64_t first, int64_t rows, int) {
              table_sum(trees, table, slice, first, rows);
            });

@@ -10,7 +10,7 @@ if(wanted STREQUAL "")
     endif()
   endforeach()
   # PTX for GPUs newer than the toolkit, and for those that fall between the listed ones.
-  list(APPEND cuda_architectures 75-virtual ${newest}-virtual)
+  list(APPEND cuda_architectures 80-virtual ${newest}-virtual)
   list(REMOVE_DUPLICATES cuda_architectures)
   return()
 endif()

@@ -21,15 +21,15 @@ SE2_DEVICE Plane<T> fit_floor(T value, T steepest) {
   const T column = column_of<T>(threadIdx.x), row = row_of<T>(threadIdx.x);
   value = fmax(value, -Number<T>::huge);
   const T relative = fmax(value - warp_max<16>(value), -8 * steepest);
-  const T slope_x = clamp(warp_sum<16>(relative * column) / 20, -steepest, steepest);
-  const T slope_y = clamp(warp_sum<16>(relative * row) / 20, -steepest, steepest);
+  const T slope_x = clamp(warp_sum<16>(relative * column) * T(0.05), -steepest, steepest);
+  const T slope_y = clamp(warp_sum<16>(relative * row) * T(0.05), -steepest, steepest);
   const T margin = 16 * Number<T>::epsilon * (fabs(slope_x) + fabs(slope_y));
   return {-warp_max<16>(slope_x * column + slope_y * row - value) - margin, slope_x, slope_y, 0};
 }
 
 // The bound on the sum of a node of this level, at D = (x, y). NaN if costs overflow.
 template <class T>
-SE2_DEVICE T excess(Plane<T> node, Plane<T> floor, const Quadratic<T>& form, T cost, T x, T y,
+SE2_DEVICE T excess(Plane<T> node, Plane<T> floor, const Form<T>& form, T cost, T x, T y,
                     int level) {
   const T side = T(4 << 2 * level), log_side = T(2 * kLn2) * T(level + 1);
   const T half = (side - 1) / 2, reach = half + T(1.5), pull = T(1.5) / reach;
@@ -40,9 +40,9 @@ SE2_DEVICE T excess(Plane<T> node, Plane<T> floor, const Quadratic<T>& form, T c
   const T z_y = clamp(mean_y * form.y_by_slope + z_x * form.y_by_x, y - reach, y + reach);
   z_x = clamp(mean_x * form.x_by_slope + z_y * form.x_by_y, x - reach, x + reach);
 
-  const T u = z_x * form.axes[0] + z_y * form.axes[1], v = z_x * form.axes[2] + z_y * form.axes[3];
-  const T g_x = 2 * (u * form.axes[0] + v * form.axes[2]);
-  const T g_y = 2 * (u * form.axes[1] + v * form.axes[3]);
+  const auto [ax, ay, bx, by] = quad_at(form.axes).at;
+  const T u = z_x * ax + z_y * ay, v = z_x * bx + z_y * by;
+  const T g_x = 2 * (u * ax + v * bx), g_y = 2 * (u * ay + v * by);
   const T fall_x = fabs(g_x + node.slope_x), fall_y = fabs(g_y + node.slope_y);
   // At a slope of 1 the series is under -log(1 - 1 / e) = 0.459.
   const T series = 2 * log_side - (log_side - T(0.459)) * (fmin(fall_x, T(1)) + fmin(fall_y, T(1)));

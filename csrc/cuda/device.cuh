@@ -37,6 +37,11 @@ struct alignas(16) Quad {
   T at[4];
 };
 
+template <class T>
+SE2_DEVICE Quad<T> quad_at(const T* aligned) {
+  return *reinterpret_cast<const Quad<T>*>(aligned);
+}
+
 // A kernel's whole shared memory. Every architecture gives this much without being asked.
 template <class Storage>
 SE2_DEVICE Storage& shared_memory() {

@@ -57,8 +57,9 @@ struct Projection {
 };
 
 template <class T>
-SE2_DEVICE Projection<T> project(const Quadratic<T>& form, T x, T y) {
-  const T *head = form.axes_head, *tail = form.axes_tail;
+SE2_DEVICE Projection<T> project(const Form<T>& form, T x, T y) {
+  const Quad<T> heads = quad_at(form.axes_head), tails = quad_at(form.axes_tail);
+  const T *head = heads.at, *tail = tails.at;
   return {(head[0] * x + head[1] * y) + (tail[0] * x + tail[1] * y),
           (head[2] * x + head[3] * y) + (tail[2] * x + tail[3] * y)};
 }

@@ -5,6 +5,23 @@
 
 namespace se2cuda::cuda {
 
+// The largest input goes near the top of T's range, which leaves the most room below it. The square
+// of the half power gets there with no rounding of the exponent.
+template <class T>
+constexpr T kHalfRoom = T(sizeof(T) == 4 ? 0x1p50 : 0x1p498);
+
+template <class T>
+SE2_DEVICE T out_of_logs(T x, T peak) {
+  const T root = fast_exp((x - peak) / 2) * kHalfRoom<T>;
+  return root * root;
+}
+
+template <class T>
+SE2_DEVICE T into_logs(T sum, T peak) {
+  if (sum < Number<T>::tiny / Number<T>::epsilon * 512) return -Number<T>::infinity;
+  return 2 * log(sqrt(sum) * (1 / kHalfRoom<T>)) + peak;
+}
+
 // Optionally between an exponential and a logarithm.
 template <class T>
 struct GibbsTaps {
@@ -39,24 +56,11 @@ struct GibbsTaps {
     return warp_max(peak);
   }
 
-  // The largest input goes near the top of T's range, which leaves the most room below it. The
-  // square of the half power gets there with no rounding of the exponent.
-  static constexpr T kHalfRoom = T(sizeof(T) == 4 ? 0x1p50 : 0x1p498);
-
   // Of a cell of the linear form, so that two of them cannot overflow.
   SE2_DEVICE T staged(T x) const { return x * T(peaks ? 1 : 0.5); }
 
-  SE2_DEVICE T enter(T x, T peak) const {
-    if (!peaks) return staged(x);
-    const T root = fast_exp((x - peak) / 2) * kHalfRoom;
-    return root * root;
-  }
-
-  SE2_DEVICE T leave(T sum, T peak) const {
-    if (!peaks) return 2 * sum;
-    if (sum < Number<T>::tiny / Number<T>::epsilon * 512) return -Number<T>::infinity;
-    return 2 * log(sqrt(sum) * (1 / kHalfRoom)) + peak;
-  }
+  SE2_DEVICE T enter(T x, T peak) const { return peaks ? out_of_logs(x, peak) : staged(x); }
+  SE2_DEVICE T leave(T sum, T peak) const { return peaks ? into_logs(sum, peak) : 2 * sum; }
 };
 
 constexpr int kPeakThreads = 256, kCellsPerPeak = 8192, kCellsToEnter = 1024;

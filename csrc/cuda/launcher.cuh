@@ -25,6 +25,14 @@ class Launcher {
   // Twice the multiprocessors: with fewer blocks, a finer split of the work pays.
   int64_t blocks_to_fill() const { return 2 * attribute(cudaDevAttrMultiProcessorCount); }
 
+  // That which a kernel was compiled for, such as 80. It may be older than the device's own.
+  template <class Kernel>
+  int architecture_of(Kernel* kernel) const {
+    cudaFuncAttributes attributes{};
+    check(cudaFuncGetAttributes(&attributes, kernel));
+    return attributes.ptxVersion;
+  }
+
   template <class T>
   T* workspace(int64_t count) {
     const size_t start = used_;

@@ -32,7 +32,7 @@ class TileWalk {
                       int y, PairList pairs)
       : job_(job),
         storage_(storage),
-        first_slice_(item * job.slices),
+        trees_(job.trees_from(item * job.slices)),
         output_(output),
         x_(x),
         y_(y),
@@ -45,7 +45,7 @@ class TileWalk {
     if (any_lane(log_mass == -Number<T>::infinity)) return log_mass;
     T peak = -Number<T>::infinity;
     for (int slice = lane_; slice < job_.slices; slice += 32)
-      peak = max_keeping_nan(peak, job_.plane(first_slice_ + slice, job_.root_level, 0, 0).peak);
+      peak = max_keeping_nan(peak, trees_.planes[(slice + 1) * job_.nodes - 1].peak);
     peak = warp_reduce(peak, [](T a, T b) { return max_keeping_nan(a, b); });
     // Every cell reaches every other, so one NaN or +inf decides the whole field.
     if (any_lane(!(fabs(peak) < Number<T>::infinity))) return peak;
@@ -62,22 +62,23 @@ class TileWalk {
       storage_.sum.clear(lane_);
       const T cut = pass == 1 ? first_cut : job_.safe_cut;
       next_root_ = pass ? 0 : orientations_;
-      first_level_ = first_level(peak);
+      if (pass) first_level_ = first_level(peak);
+      const bool is_answer = reuses && !pass;  // so that no floor is needed
       float settled = skipped_ = 0;  // of this lane's cell, as a share of the floor
       for (bool more = true; more;) {
         while (queued_ < 32 && pairs_.has_unread()) enqueue_listed();
         while (queued_ < 32 && (stacked_ || push_roots())) expand(cut);
         const bool surprised = sum_queued();
         more = queued_ || stacked_ || next_root_ < orientations_ || pairs_.has_unread();
-        if (more && !surprised) continue;
+        if (more && (is_answer || !surprised)) continue;
         answer = storage_.sum.value(lane_);
+        if (is_answer && !any_lane(answer == -Number<T>::infinity)) return answer;
         const Plane<T> fitted = fit_floor(answer, job_.steepest);
         if (!any_lane(fitted.top > floor_.top)) continue;
         settled =
             (settled + warp_sum(skipped_)) * fast_exp(float(at_cell(floor_) - at_cell(fitted)));
         floor_ = fitted, skipped_ = 0;
       }
-      if (!pass && reuses && !any_lane(answer == -Number<T>::infinity)) return answer;
       const float share =
           (settled + warp_sum(skipped_)) * fast_exp(float(at_cell(floor_) - answer));
       if (pass && !any_lane(first_cut == job_.usual_cut && !(share <= 64 * Number<T>::epsilon)))
@@ -88,9 +89,9 @@ class TileWalk {
   }
 
  private:
-  SE2_DEVICE int64_t slice_of(Node node) const {
+  SE2_DEVICE int slice_of(Node node) const {
     const int source = node.source();
-    return first_slice_ + (source < job_.slices ? source : source - job_.slices);
+    return source < job_.slices ? source : source - job_.slices;
   }
   SE2_DEVICE const Form<T>& form_of(Node node) const {
     const int sum = output_ + node.source();
@@ -100,10 +101,11 @@ class TileWalk {
     return job_.forms[abs(output_ - node.source())].turn_cost;
   }
   SE2_DEVICE Plane<T> plane_of(Node node) const {
-    return job_.plane_or_empty(slice_of(node), node.level(), node.x, node.y);
+    return job_.plane_or_empty(trees_, slice_of(node), node.level(), node.x, node.y);
   }
   SE2_DEVICE Node root(int k) const {
-    return Node::at(job_.root_level, wrap(output_ + nearest_turn(k), orientations_), 0, 0);
+    const int turned = output_ + nearest_turn(k), source = turned + (turned < 0) * orientations_;
+    return Node::at(job_.root_level, source - (source >= orientations_) * orientations_, 0, 0);
   }
 
   SE2_DEVICE T at_cell(Plane<T> plane) const {
@@ -163,10 +165,11 @@ class TileWalk {
     append(storage_.queue, queued_, seed, !twice && plane_of(seed).top > -Number<T>::infinity);
   }
 
+  // A tile that has since become empty adds nothing.
   SE2_DEVICE void enqueue_listed() {
     Node tile{};
     const bool listed = pairs_.read(lane_, tile);
-    append(storage_.queue, queued_, tile, listed && plane_of(tile).top > -Number<T>::infinity);
+    append(storage_.queue, queued_, tile, listed);
   }
 
   // The nearest orientation ends up on top.
@@ -203,7 +206,7 @@ class TileWalk {
     T score = -Number<T>::infinity;
     if (lane_ < count) {
       const Node tile = storage_.queue[queued_ + lane_].unpacked();
-      score = storage_.sum.template add<factored>(lane_, job_.tile(slice_of(tile), tile.x, tile.y),
+      score = storage_.sum.template add<factored>(lane_, job_.tile(trees_, slice_of(tile), tile.x, tile.y),
                                                   form_of(tile), cost_of(tile),
                                                   T(4 * (x_ - tile.x)), T(4 * (y_ - tile.y)));
     }
@@ -213,7 +216,7 @@ class TileWalk {
 
   const LogJob<T>& job_;
   LogStorage<T>& storage_;
-  const int64_t first_slice_;
+  const Trees<T> trees_;
   const int output_, x_, y_, lane_, orientations_;
   PairList pairs_;
   int stacked_ = 0, queued_ = 0, next_root_ = 0, first_level_ = 0;
@@ -229,8 +232,9 @@ __global__ void __launch_bounds__(32 * kLogWarps<T>, 3)
   if (item >= job.item_slices * job.nodes_on(0)) return;
   const T log_mass = job.log_masses ? job.log_masses[item] : 0;
   const PairList pairs(job.pair_lists ? job.pair_lists + item * job.pair_list_words : nullptr,
-                       job.pair_list_words);
+job.list_layout);
   const int tile_x = take_digit(item, job.nodes_x(0)), tile_y = take_digit(item, job.nodes_y(0));
+  if (job.resting.covers(item)) return;
   const int output = take_digit(item, job.slices);
   const T value =
       TileWalk<T, factored>(job, storage, item, output, tile_x, tile_y, pairs).value(log_mass);

@@ -15,7 +15,7 @@ struct Node {
   SE2_DEVICE int source() const { return level_and_source >> 4; }
   SE2_DEVICE Node first_child() const { return {level_and_source - 1, 4 * x, 4 * y}; }
   // Of the block of 4 x 4 nodes that starts at this one.
-  SE2_DEVICE Node member(int k) const { return {level_and_source, x + k % 4, y + k / 4}; }
+  SE2_DEVICE Node member(int k) const { return {level_and_source, x + (k & 3), y + (k >> 2)}; }
   SE2_DEVICE Node child(int k) const { return first_child().member(k); }
 };
 

@@ -3,39 +3,48 @@
 #include "cuda/sheared_launch.cuh"
 #include "cuda/stencil.cuh"
 #include "cuda/tables.cuh"
+#include "cuda/tensor_launch.cuh"
 
 namespace se2cuda::cuda {
 namespace {
 
-// The largest register block that still fills the device.
+constexpr int kMostColumnParts = 4;  // with more, staging would outweigh the sums
+
 template <class T, class Taps>
 void launch_stencil(Launcher& launcher, const se2cuda_grid& grid, Taps taps, Radius radius,
-                    int64_t turn_reach, int64_t channels, const T* input, T* output) {
-  const StencilJob<T, Taps> job{taps,
-                                {int(grid.height), int(grid.width)},
-                                int(radius.x),
-                                int(radius.y),
-                                int(grid.slices),
-                                int(smaller(turn_reach, grid.slices)),
-                                channels,
-                                (reinterpret_cast<uintptr_t>(input) | grid.width * 4) % 16 == 0,
-                                input,
-                                output};
-  const auto blocks = [&](int group, int rows) {
-    return grid.batch * ceil_div(grid.slices, group) * ceil_div(grid.width, 32) *
-           ceil_div(grid.height, kStencilWarps * rows);
-  };
+                    int64_t turn_reach, int64_t channels, Resting<T> resting, const T* input,
+                    T* output) {
+  StencilJob<T, Taps> job{taps,
+                          {int(grid.height), int(grid.width)},
+                          int(radius.x),
+                          int(radius.y),
+                          int(grid.slices),
+                          int(smaller(turn_reach, grid.slices)),
+                          channels,
+                          (reinterpret_cast<uintptr_t>(input) | grid.width * 4) % 16 == 0,
+                          resting,
+                          input,
+                          output};
   constexpr int kWidest = sizeof(T) == 4 ? 8 : 4;  // 64 registers of sums
-  const int64_t enough = launcher.blocks_to_fill();
-  if (grid.slices > 2 && blocks(kWidest, 8) >= enough) {
-    launcher.launch(stencil<T, Taps, kWidest, 8>, blocks(kWidest, 8), kStencilThreads, job);
-  } else if (grid.slices > 1 && blocks(2, 8) >= enough) {
-    launcher.launch(stencil<T, Taps, 2, 8>, blocks(2, 8), kStencilThreads, job);
-  } else if (blocks(1, 8) >= enough) {
-    launcher.launch(stencil<T, Taps, 1, 8>, blocks(1, 8), kStencilThreads, job);
-  } else {
-    launcher.launch(stencil<T, Taps, 1, 1>, blocks(1, 1), kStencilThreads, job);
+  const int group = grid.slices > 2 ? kWidest : int(grid.slices);
+  const int64_t tiles = grid.batch * ceil_div(grid.slices, group) * ceil_div(grid.width, 32) *
+                        ceil_div(grid.height, kStencilWarps * kStencilRows);
+  const int64_t cells = grid.slices * grid.height * grid.width, enough = launcher.blocks_to_fill();
+  if (tiles && tiles < enough) {
+    const int sources = smaller(group + 2 * job.turn_reach, job.slices);
+    const int wanted = int(ceil_div(2 * enough, tiles));
+    job.source_parts = ceil_div(sources, ceil_div(sources, wanted));
+    job.column_parts = smaller(larger(wanted / (2 * sources), 1), kMostColumnParts);
   }
+  if (job.parts() > 1) job.output = launcher.workspace<T>(grid.batch * job.parts() * cells);
+  launcher.launch(group == 1   ? stencil<T, Taps, 1>
+                  : group == 2 ? stencil<T, Taps, 2>
+                               : stencil<T, Taps, kWidest>,
+                  tiles * job.parts(), kStencilThreads, job);
+  if (job.parts() > 1)
+    launcher.launch(add_parts<T, Taps>, grid.batch * ceil_div(cells, kStencilThreads),
+                    kStencilThreads,
+                    PartsJob<T, Taps>{taps, cells, job.parts(), resting, job.output, output});
 }
 
 // Only a stencil has weights.
@@ -54,6 +63,9 @@ template <class T>
 void run_gibbs(const se2cuda_grid& grid, const Smoothing& how, const T* input, T* output,
                const se2cuda_cuda_context& context) {
   Launcher launcher(context);
+  if constexpr (std::is_same_v<T, float>)
+    if (const auto plan = TensorPlan::of(launcher, grid, how))
+      return plan->launch(launcher, how, input, output);
   const se2cuda_gibbs kernel = representable<T>(how.kernel);
   const Tables<T> tables = gibbs_tables<T>(launcher, grid, how);
   const int64_t cells = grid.slices * grid.height * grid.width;
@@ -71,7 +83,7 @@ void run_gibbs(const se2cuda_grid& grid, const Smoothing& how, const T* input, T
     input = entered;
   }
   launch_stencil(launcher, grid, taps, {tables.columns - 1, tables.rows / 2},
-                 turns_within(kernel, how.depth) / 2, 1, input, output);
+                 turns_within(kernel, how.depth) / 2, 1, Resting<T>(how.pruning, grid.batch), input, output);
 }
 
 template <class T>
@@ -80,7 +92,7 @@ void run_convolve(const se2cuda_grid& grid, const se2cuda_bank& bank, const T* w
   Launcher launcher(context);
   const BankTaps<T> taps{weights, int(bank.turns), int(bank.height), int(bank.width)};
   launch_stencil(launcher, grid, taps, bank_radius(grid, bank), bank.turns / 2, bank.channels,
-                 input, output);
+ Resting<T>(), input, output);
 }
 
 SE2_INSTANTIATE(run_gibbs)
@@ -93,6 +105,10 @@ se2cuda_status se2cuda::write_tables(const se2cuda_grid* grid, const Smoothing* 
   return guarded(grid->dtype, [&](auto zero) {
     validate(*grid, how->kernel, how->depth);
     cuda::Launcher launcher(*context);
-    cuda::gibbs_tables<decltype(zero)>(launcher, *grid, *how);
+    if (const auto plan = cuda::TensorPlan::of(launcher, *grid, *how)) {
+      plan->weights(launcher, nullptr);
+    } else {
+      cuda::gibbs_tables<decltype(zero)>(launcher, *grid, *how);
+    }
   });
 }

@@ -8,13 +8,18 @@
 //
 // The Gibbs kernel has K(d) = K(-d). So it walks half of the window, and each weight multiplies the
 // sum of a sample and of one from a second, opposite patch.
+//
+// If the tiles are too few to fill the device, several blocks share out the input slices and the
+// columns of taps of each. That loads hardly more than one block would, where smaller tiles would
+// each load their halo and all of the weights. A second launch adds their parts in a fixed order.
 #pragma once
 
+#include "common/extended_api.hpp"
 #include "cuda/device.cuh"
 
 namespace se2cuda::cuda {
 
-constexpr int kStencilWarps = 4, kStencilThreads = 32 * kStencilWarps;
+constexpr int kStencilWarps = 4, kStencilThreads = 32 * kStencilWarps, kStencilRows = 8;
 // The weights of a chunk's column are one warp's work: 8 slots by 4 pairs of orientations.
 constexpr int kChunkColumns = 8, kChunkRows = 16, kMostPairs = 4;
 // After so many, the sums in registers are added to the output. Short sums keep the rounding small.
@@ -48,8 +53,12 @@ struct StencilJob {
   int radius_x, radius_y, slices, turn_reach;
   int64_t channels;
   bool in_quads;  // every row of the input starts on 16 bytes
+  Resting<T> resting;
   const T* input;
-  T* output;
+  T* output;  // [batch, parts, slices, height, width]
+  int source_parts = 1, column_parts = 1;
+
+  SE2_ANYWHERE int parts() const { return source_parts * column_parts; }
 };
 
 // A tile with the halo of one chunk. It starts on a multiple of four columns.
@@ -90,6 +99,9 @@ struct StencilStorage {
   StencilPatch<T, tile_height> patches[1 + paired];
   // By slot and pair of orientations: both taps of the one, then both of the other.
   Quad<T> weights[kChunkColumns][kChunkRows / 2 * kMostPairs];
+  // The same for a whole block, which has no registers to spare for them.
+  int64_t item, channel, first_cell;
+  int first_column;
   unsigned live[kChunkColumns];  // a bit for each of those quads that is not all zero
 };
 
@@ -123,36 +135,49 @@ SE2_DEVICE void add_column(unsigned live, const Quad<T>* weights, const T* near,
   }
 }
 
-template <class T, class Taps, int group, int rows>
+template <class T, class Taps, int group>
 __global__ void __launch_bounds__(kStencilThreads, kLeastBlocks<T>)
     stencil(const __grid_constant__ StencilJob<T, Taps> job, int64_t first_block) {
   constexpr bool kPaired = Taps::kPaired;
-  constexpr int kTileHeight = kStencilWarps * rows, kPitch = StencilPatch<T, kTileHeight>::kPitch;
+  constexpr int rows = kStencilRows, kTileHeight = kStencilWarps * rows;
+  constexpr int kPitch = StencilPatch<T, kTileHeight>::kPitch;
   auto& storage = shared_memory<StencilStorage<T, kPaired, kTileHeight>>();
   const int warp = threadIdx.x / 32, lane = threadIdx.x % 32;
-  const auto [height, width] = job.slab;
+  const int height = job.slab.height, width = job.slab.width;
 
   // Orientation groups come first, so that blocks that read the same cells run together.
   int64_t item = first_block + blockIdx.x;
   const int first_output = take_digit(item, ceil_div(job.slices, group)) * group;
   const int left = take_digit(item, ceil_div(width, 32)) * 32;
   const int top = take_digit(item, ceil_div(height, kTileHeight)) * kTileHeight;
-  const int64_t area = int64_t(height) * width, channel = kPaired ? 0 : item % job.channels;
+  const int part = take_digit(item, job.parts());
+  if (job.resting.covers(item)) return;
+  const int64_t area = int64_t(height) * width;
   const int tile_rows = smaller(height - top, kTileHeight);
   const int own_outputs = smaller(job.slices - first_output, group);
-  const int own_rows = left + lane < width ? smaller(height - top - warp * rows, rows) : 0;
-  T* const output = job.output + (item * job.slices + first_output) * area +
-                    int64_t(top + warp * rows) * width + left + lane;
+  const auto own_rows = [&] {
+    return left + lane < width ? smaller(not_hoisted(tile_rows) - warp * rows, rows) : 0;
+  };
+  const auto own_output = [&](int64_t pitch) { return job.output + storage.first_cell + warp * rows * pitch + lane; };
+
+  if (!threadIdx.x) {
+    storage.item = item, storage.channel = kPaired ? 0 : item % job.channels;
+    storage.first_cell = ((item * job.parts() + part) * job.slices + first_output) * area + int64_t(top) * width + left;
+    storage.first_column = part / job.source_parts;
+  }
+  __syncthreads();
 
   T sums[group][rows] = {};
   int slots = 0;
   bool written = false;
   const auto write_sums = [&] {
     const int64_t pitch = not_hoisted(width), slice_cells = pitch * height;
+    T* const output = own_output(pitch);
+    const int inside = own_rows();
 #pragma unroll
     for (int k = 0; k < group * rows; ++k) {
       const int g = k / rows, row = k % rows;
-      if (g < own_outputs && row < own_rows) {
+      if (g < own_outputs && row < inside) {
         T& cell = output[g * slice_cells + row * pitch];
         cell = written ? cell + sums[g][row] : sums[g][row];
       }
@@ -169,16 +194,18 @@ __global__ void __launch_bounds__(kStencilThreads, kLeastBlocks<T>)
     const auto outside = [&](int y, int x) {
       return y >= height || y + patch_rows <= 0 || x >= width || x + kPitch <= 0;
     };
-    if (outside(near_top, near_left) && (!kPaired || outside(top + first_dy, left + first_dx)))
+    if (storage.first_column >= columns ||
+        (outside(near_top, near_left) && (!kPaired || outside(top + first_dy, left + first_dx))))
       return;
 
     __syncthreads();  // the previous chunk has been read
-    const T* slice = job.input + (item * job.slices + source) * area;
+    const T* slice = job.input + (storage.item * job.slices + source) * area;
     storage.patches[0].stage(job, slice, near_top, near_left, staged_rows);
     if constexpr (kPaired)
       storage.patches[1].stage(job, slice, top + first_dy, left + first_dx, staged_rows);
 #pragma unroll 1
-    for (int column = warp; column < columns; column += kStencilWarps) {
+    for (int column = storage.first_column + warp * job.column_parts; column < columns;
+ column += kStencilWarps * job.column_parts) {
       Quad<T> quad = {};
       bool live = false;
 #pragma unroll
@@ -186,7 +213,7 @@ __global__ void __launch_bounds__(kStencilThreads, kLeastBlocks<T>)
         const int g = lane % kMostPairs * 2 + k / 2;
         const int dx = first_dx + column, dy = first_dy + lane / kMostPairs * 2 + k % 2;
         if (g < own_outputs && dx >= -job.radius_x && dy <= job.radius_y)
-          quad.at[k] = job.taps.weight(channel, job.slices, first_output + g, source, dy, dx);
+          quad.at[k] = job.taps.weight(storage.channel, job.slices, first_output + g, source, dy, dx);
         live |= quad.at[k] != 0;
       }
       storage.weights[column][lane] = quad;
@@ -200,7 +227,7 @@ __global__ void __launch_bounds__(kStencilThreads, kLeastBlocks<T>)
     const T* near = storage.patches[0].cells + place + (taps - 1) * kPitch + kChunkColumns;
     const T* far = storage.patches[kPaired].cells + place;
 #pragma unroll 1
-    for (int column = 0; column < columns; ++column) {
+    for (int column = storage.first_column; column < columns; column += job.column_parts) {
       const unsigned live = storage.live[column];
       if (!live) continue;
       add_column<kPaired, kPitch>(live, storage.weights[column], near - column, far + column, sums);
@@ -210,9 +237,9 @@ __global__ void __launch_bounds__(kStencilThreads, kLeastBlocks<T>)
   };
 
   const int sources = smaller(group + 2 * job.turn_reach, job.slices);
-  int source = wrap(first_output - job.turn_reach, job.slices);
 #pragma unroll 1
-  for (int step = 0; step < sources; ++step, source = source + 1 < job.slices ? source + 1 : 0) {
+  for (int step = part % job.source_parts; step < sources; step += job.source_parts) {
+    const int source = (first_output + job.slices - job.turn_reach + step) % job.slices;
 #pragma unroll 1
     for (int dx = kPaired ? 0 : -round_up(job.radius_x, 4); dx <= job.radius_x; dx += kChunkColumns)
 #pragma unroll 1
@@ -221,14 +248,42 @@ __global__ void __launch_bounds__(kStencilThreads, kLeastBlocks<T>)
   write_sums();
 
   if constexpr (kPaired) {
-    const T peak = job.taps.peak(item);
+    if (job.parts() > 1) return;
+    const T peak = job.taps.peak(storage.item);
 #pragma unroll 1
     for (int g = 0; g < own_outputs; ++g) {
-      T* cell = output + g * area;
+      T* cell = own_output(width) + g * area;
 #pragma unroll 2
-      for (int row = 0; row < own_rows; ++row, cell += width) *cell = job.taps.leave(*cell, peak);
+      for (int row = 0; row < own_rows(); ++row, cell += width) *cell = job.taps.leave(*cell, peak);
     }
   }
+}
+
+template <class T, class Taps>
+struct PartsJob {
+  Taps taps;
+  int64_t cells;
+  int parts;
+  Resting<T> resting;
+  const T* sums;  // [batch, parts, cells]
+  T* output;
+};
+
+template <class T, class Taps>
+__global__ void __launch_bounds__(kStencilThreads)
+    add_parts(const __grid_constant__ PartsJob<T, Taps> job, int64_t first_block) {
+  int64_t item = first_block + blockIdx.x;
+  const int strip = take_digit(item, int(ceil_div(job.cells, kStencilThreads)));
+  const int64_t cell = int64_t(strip) * kStencilThreads + threadIdx.x;
+  if (job.resting.covers(item)) return;
+  T sum = 0;
+  if (cell < job.cells) {
+    const T* part = job.sums + item * job.parts * job.cells + cell;
+#pragma unroll 8
+    for (int k = 0; k < job.parts; ++k, part += job.cells) sum += *part;
+  }
+  if constexpr (Taps::kPaired) sum = job.taps.leave(sum, job.taps.peak(item));
+  if (cell < job.cells) job.output[item * job.cells + cell] = sum;
 }
 
 }  // namespace se2cuda::cuda

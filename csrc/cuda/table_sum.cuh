@@ -33,7 +33,7 @@ class TableSum {
         tiles_(int(trees_.nodes_on(0))),
         x_(x),
         y_(y),
-        first_slice_(item_slice - own_) {}
+        field_(trees_.trees_from(item_slice - own_)) {}
 
   SE2_DEVICE T run() {
     // Every cell reaches every other, so one NaN or +inf decides the whole field.
@@ -71,7 +71,7 @@ class TableSum {
 
  private:
   SE2_DEVICE const Plane<T>* planes_of(int source) const {
-    return &trees_.plane(first_slice_ + source, 0, 0, 0);
+    return &trees_.plane(field_, source, 0, 0, 0);
   }
   SE2_DEVICE const T* floors_of(int source) const {
     return table_.floors + 3 * plane_between(table_, own_, source) * table_.floor_area;
@@ -91,7 +91,7 @@ class TableSum {
   SE2_DEVICE void add(int source, int tile) {
     const int x = tile % across_, y = tile / across_, p = threadIdx.x % 16;
     const int half = threadIdx.x % 32 / 16;
-    const T* values = trees_.tile(first_slice_ + source, x, y).value + 8 * half;
+    const T* values = trees_.tile(field_, source, x, y).value + 8 * half;
     const T* costs = table_.costs + plane_between(table_, own_, source) * table_.cost_area +
                      (4 * (y - y_) + 2 * half - p / 4) * table_.cost_pitch + 4 * (x - x_) - p % 4;
     T terms[8], peak = reference_;
@@ -116,7 +116,7 @@ class TableSum {
   const LogJob<T>& trees_;
   const Table<T>& table_;
   const int own_, across_, tiles_, x_, y_;
-  const int64_t first_slice_;
+  const Trees<T> field_;
   T reference_ = -Number<T>::huge, scaled_ = 0;  // this lane's sum is exp(reference) * scaled
 };
 

@@ -29,9 +29,10 @@ struct TileSum {
     __syncwarp();
     const Partial* half = &partial[lane % 16][lane / 16 * 16];
     T reference = -Number<T>::huge, scaled = 0;
+#pragma unroll
     for (int k = 0; k < 16; ++k) reference = fmax(reference, half[k].reference);
     reference = fmax(reference, __shfl_xor_sync(kWholeWarp, reference, 16));
-#pragma unroll 2
+#pragma unroll(sizeof(T) == 4 ? 16 : 2)
     for (int k = 0; k < 16; ++k) scaled += half[k].scaled * fast_exp(half[k].reference - reference);
     __syncwarp();
     return reference + log(scaled + __shfl_xor_sync(kWholeWarp, scaled, 16));
@@ -50,14 +51,14 @@ struct TileSum {
   SE2_DEVICE void merge(int lane, int p, T exponent, T factor) {
     const Partial old = partial[p][lane];
     const T ratio = fast_exp(-fabs(exponent - old.reference));
-    partial[p][lane] = exponent > old.reference
-                           ? Partial{exponent, old.scaled * ratio + factor}
-                           : Partial{old.reference, factor * ratio + old.scaled};
+    const bool rises = exponent > old.reference;
+    partial[p][lane] = {fmax(exponent, old.reference),
+                        (rises ? old.scaled : factor) * ratio + (rises ? factor : old.scaled)};
   }
 
   SE2_DEVICE T add_factored(int lane, Tile<T> inner, const Form<T>& form, T cost, T u, T v) {
-    const T g_x = 2 * (u * form.axes[0] + v * form.axes[2]);
-    const T g_y = 2 * (u * form.axes[1] + v * form.axes[3]);
+    const Quad<T> axes = quad_at(form.axes);
+    const T g_x = 2 * (u * axes.at[0] + v * axes.at[2]), g_y = 2 * (u * axes.at[1] + v * axes.at[3]);
     T top = -Number<T>::huge;
 #pragma unroll
     for (int q = 0; q < 16; ++q) {
@@ -67,9 +68,13 @@ struct TileSum {
 #pragma unroll
     for (int q = 0; q < 16; ++q) inner.value[q] = fast_exp(inner.value[q] - top);
 
-    T held[25];
+    T held[28];
 #pragma unroll
-    for (int k = 0; k < 25; ++k) held[k] = form.coupling[k];
+    for (int k = 0; k < 28; k += 4) {
+      const Quad<T> quad = quad_at(form.coupling + k);
+#pragma unroll
+      for (int j = 0; j < 4; ++j) held[k + j] = quad.at[j];
+    }
     const T* coupling = sizeof(T) == 4 ? held : form.coupling;
     const T score = top - (cost + u * u + v * v);
     // In float64 the registers hold only one row's couplings at a time.
@@ -81,11 +86,10 @@ struct TileSum {
         const int column = k % 4, q = k / 4, offset = 7 * (row - q / 4) + (column - q % 4);
         factors[column] += coupling[offset < 0 ? -offset : offset] * inner.value[q];
       }
+      const T of_row = score - g_y * (T(row) - T(1.5));
 #pragma unroll
-      for (int column = 0; column < 4; ++column) {
-        const T tilt = g_x * column_of<T>(column) + g_y * (T(row) - T(1.5));
-        merge(lane, 4 * row + column, score - tilt, factors[column]);
-      }
+      for (int column = 0; column < 4; ++column)
+        merge(lane, 4 * row + column, of_row - g_x * column_of<T>(column), factors[column]);
     }
     return score;
   }

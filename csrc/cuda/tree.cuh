@@ -2,7 +2,9 @@
 // of level 0 is a tile, and any other has 4 x 4 children. Half a warp fits one plane.
 #pragma once
 
+#include "common/extended_api.hpp"
 #include "cuda/forms.cuh"
+#include "cuda/pair_list.cuh"
 
 namespace se2cuda::cuda {
 
@@ -20,12 +22,20 @@ struct alignas(16) Tile {
   T value[16];
 };
 
+// Those of some slice and the later ones of its field, which 32 bits can index.
+template <class T>
+struct Trees {
+  Tile<T>* tiles;    // [slices, tiles]
+  Plane<T>* planes;  // [slices, nodes], each slice's root last
+};
+
 template <class T>
 struct LogJob {
   int orientations;
   int slices, height, width;
   int root_level, building;
-  int64_t first_node[kMaxLevels], nodes, item_slices;
+  int first_node[kMaxLevels], nodes;
+  int64_t item_slices;
   T steepest, flattest;
   // All nodes, or all cells, this far under a sum add up to less than its rounding.
   T safe_cut, cell_cut, usual_cut;
@@ -33,30 +43,32 @@ struct LogJob {
   int32_t* pair_lists;
   int pair_list_words;
   bool searches;
+  ListLayout list_layout;
+  Resting<T> resting;  // by slice
   const T *log_masses, *input;
   T* output;
   const Form<T>* forms;
-  Tile<T>* tiles;    // [batch, slices, tiles]
-  Plane<T>* planes;  // [batch, slices, nodes]
+  Trees<T> trees;
 
   SE2_ANYWHERE int nodes_x(int level) const { return ((width - 1) >> (2 * level + 2)) + 1; }
   SE2_ANYWHERE int nodes_y(int level) const { return ((height - 1) >> (2 * level + 2)) + 1; }
-  SE2_ANYWHERE int64_t nodes_on(int level) const {
-    return int64_t(nodes_x(level)) * nodes_y(level);
-  }
+  SE2_ANYWHERE int nodes_on(int level) const { return nodes_x(level) * nodes_y(level); }
 
+  SE2_DEVICE Trees<T> trees_from(int64_t slice) const {
+    return {trees.tiles + slice * first_node[1], trees.planes + slice * nodes};
+  }
   SE2_DEVICE bool has(int level, int x, int y) const {
     return unsigned(x) < unsigned(nodes_x(level)) && unsigned(y) < unsigned(nodes_y(level));
   }
-  SE2_DEVICE Plane<T>& plane(int64_t slice, int level, int x, int y) const {
-    return planes[slice * nodes + first_node[level] + int64_t(y) * nodes_x(level) + x];
+  SE2_DEVICE Plane<T>& plane(Trees<T> own, int slice, int level, int x, int y) const {
+    return own.planes[slice * nodes + first_node[level] + y * nodes_x(level) + x];
   }
-  SE2_DEVICE Plane<T> plane_or_empty(int64_t slice, int level, int x, int y) const {
-    return has(level, x, y) ? plane(slice, level, x, y)
+  SE2_DEVICE Plane<T> plane_or_empty(Trees<T> own, int slice, int level, int x, int y) const {
+    return has(level, x, y) ? plane(own, slice, level, x, y)
                             : Plane<T>{-Number<T>::infinity, 0, 0, -Number<T>::infinity};
   }
-  SE2_DEVICE Tile<T>& tile(int64_t slice, int x, int y) const {
-    return tiles[(slice * nodes_y(0) + y) * nodes_x(0) + x];
+  SE2_DEVICE Tile<T>& tile(Trees<T> own, int slice, int x, int y) const {
+    return own.tiles[slice * first_node[1] + y * nodes_x(0) + x];
   }
 };
 
@@ -148,6 +160,7 @@ __global__ void __launch_bounds__(kTreeThreads)
   int64_t slice = first_block + blockIdx.x;
   auto& storage = shared_memory<LeafStorage<T>>();
   const int node_x = take_digit(slice, job.nodes_x(1)), node_y = take_digit(slice, job.nodes_y(1));
+  if (job.resting.covers(slice)) return;
   const int high = threadIdx.x / 16, low = threadIdx.x % 16;
 
   const int y = 16 * node_y + high, x = 16 * node_x + low;
@@ -165,15 +178,16 @@ __global__ void __launch_bounds__(kTreeThreads)
   const Slope<T> guess = storage.moments[low].of_16_lanes().fit(flat, job.steepest);
   const Plane<T> plane = plane_over<T>(cell, 1, own.fit(guess, job.steepest));
   const int tile_x = 4 * node_x + high % 4, tile_y = 4 * node_y + high / 4;
+  const Trees<T> own_tree = job.trees_from(slice);
   if (job.has(0, tile_x, tile_y)) {
-    job.tile(slice, tile_x, tile_y).value[low] = value;
-    if (low == 0) job.plane(slice, 0, tile_x, tile_y) = plane;
+    job.tile(own_tree, 0, tile_x, tile_y).value[low] = value;
+    if (low == 0) job.plane(own_tree, 0, 0, tile_x, tile_y) = plane;
   }
   if (low == 0) storage.planes[high] = plane;
   __syncthreads();
   if (threadIdx.x >= 32) return;
   const Plane<T> parent = fit_plane<T>(storage.planes[low], 4, job.steepest);
-  if (threadIdx.x == 0) job.plane(slice, 1, node_x, node_y) = parent;
+  if (threadIdx.x == 0) job.plane(own_tree, 0, 1, node_x, node_y) = parent;
 }
 
 // Makes the level job.building from the one below.
@@ -185,10 +199,11 @@ __global__ void __launch_bounds__(kTreeThreads)
   const int64_t last = job.item_slices * job.nodes_on(level) - 1;
   int64_t slice = smaller(node, last);  // spare lanes still take part in the shuffles
   const int x = take_digit(slice, job.nodes_x(level)), y = take_digit(slice, job.nodes_y(level));
+  const Trees<T> own = job.trees_from(slice);
   const Plane<T> plane =
-      fit_plane(job.plane_or_empty(slice, level - 1, 4 * x + child % 4, 4 * y + child / 4),
+      fit_plane(job.plane_or_empty(own, 0, level - 1, 4 * x + child % 4, 4 * y + child / 4),
                 T(1 << 2 * level), job.steepest);
-  if (child == 0 && node <= last) job.plane(slice, level, x, y) = plane;
+  if (child == 0 && node <= last) job.plane(own, 0, level, x, y) = plane;
 }
 
 }  // namespace se2cuda::cuda

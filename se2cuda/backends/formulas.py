@@ -69,9 +69,15 @@ def difference(x: Tensor, y: Value, gain: Value) -> Tensor:
 
 
 @_formula
-def is_faulty(logs: Tensor) -> Tensor:
-    """Return 1 for NaN and +inf, and otherwise 0."""
-    return (~(logs < math.inf)).to(logs.dtype)
+def kept(fresh: Value, old: Tensor, keeps: Tensor) -> Tensor:
+    """Return the old value where keeps is positive, whatever the fresh one is."""
+    return old.where(keeps > 0, fresh)
+
+
+@_formula
+def is_within(x: Tensor, most: Value) -> Tensor:
+    """Return 1 where x is neither over the limit nor +inf nor NaN, and otherwise 0."""
+    return (~(x > most) & (x < math.inf)).to(x.dtype)
 
 
 @_formula

@@ -14,6 +14,8 @@ from se2cuda.geometry.half_angle import HalfAngle
 from se2cuda.geometry.table import CostTable
 
 NO_TAP = -1
+ROUGHNESS = 1e-5  # that of two bfloat16 terms on tensor cores
+LEAST_ROUGH_TOL = 3 * ROUGHNESS  # of a solve whose stencils may be rough
 KEPT_TABLES = 256  # on a GPU; a solve meets a few depths and batch sizes on each of its levels
 
 
@@ -36,6 +38,9 @@ class Pruning(NamedTuple):
     A pruned search may note in a tile's list which input tiles it took. Unless a call `searches`, a
     tile with a list may sum just those. Lists start as zeros, and serve one grid and one backend,
     in either type.
+
+    A stencil heeds only the last two. If it may be `rough`, each sum may be off by `ROUGHNESS` of
+    itself. The output of a field that rests may be left unwritten.
     """
 
     cut: float = -math.inf
@@ -43,6 +48,8 @@ class Pruning(NamedTuple):
     log_masses: Tensor | None = None  # [batch, slices, tiles down, tiles across], or else zeros
     pair_lists: Tensor | None = None  # int32, for each of those tiles at least 4 words
     searches: bool = True
+    rough: bool = False
+    resting: Tensor | None = None  # dense, with a number for each equal run of fields: 1 if it rests
 
 
 UNPRUNED = Pruning()

@@ -23,6 +23,7 @@ T = TypeVar("T")
 Runner = Callable[[list[Any], torch.device], None]  # makes a backend's launches in turn
 Chunk = slice | None  # some members, or all
 MANY_MEMBERS = 128  # from which memory counts for more than time, unless their fields are tiny
+CELLS_AT_ONCE_ON_A_CPU, CELLS_AT_ONCE_ON_A_GPU = 1 << 19, 1 << 25
 
 
 class _Queue:
@@ -78,12 +79,24 @@ def scratch(like: Tensor, shape: Sequence[int]) -> Tensor:
     return lender.buffers[key]
 
 
+def _bundled(launches: list[Any], device: torch.device) -> list[Any]:
+    """Return the launches as one, if their runner can make them so.
+
+    A runner that gains by this has the method `bundle`, and says when in `uses_before_a_bundle`.
+    """
+    runners, own, tensors = zip(*launches, strict=True)
+    if len(set(runners)) > 1 or (one := runners[0].bundle(list(own), device)) is None:
+        return launches
+    return [(runners[0], one, tensors)]
+
+
 class Recorder:
     """Remembers the launches of some work, all of which shares a few buffers as its scratch."""
 
     def __init__(self, device: torch.device) -> None:
         self.device = device
-        self._recordings: dict[Hashable, tuple[list[Any], Any]] = {}
+        # Each with its result, and the replays until its launches are bundled, or 0 for never.
+        self._recordings: dict[Hashable, tuple[list[Any], Any, int]] = {}
         self.buffers: dict[tuple[Any, ...], Tensor] = {}  # by turn, type and shape
         self.lent = 0  # the buffers that the present work has taken
 
@@ -107,19 +120,25 @@ class Recorder:
             with self:
                 return self.run(key, work, *arguments)
         if key in self._recordings:
-            launches, result = self._recordings[key]
+            launches, result, uses_left = self._recordings[key]
+            if uses_left:
+                self._recordings[key] = launches, result, uses_left - 1
+            if uses_left == 1:
+                launches[:] = _bundled(launches, self.device)
             queue.launches += launches
             return result
         lent, flushes, first = self.lent, queue.flushes, len(queue.launches)
         result, self.lent = work(*arguments), lent
         if queue.flushes == flushes:
-            self._recordings[key] = queue.launches[first:], result
+            launches = queue.launches[first:]
+            runner = launches[0][0] if launches else None
+            self._recordings[key] = launches, result, getattr(runner, "uses_before_a_bundle", 0)
         return result
 
 
 def fields_at_once(field_shape: Sequence[int], device: torch.device) -> int:
     """Return enough for a call's overhead not to count, and few enough to bound the temporaries."""
-    cells = 1 << 19 if device.type == "cpu" else 1 << 25
+    cells = CELLS_AT_ONCE_ON_A_CPU if device.type == "cpu" else CELLS_AT_ONCE_ON_A_GPU
     return max(cells // math.prod(field_shape), 1)
 
 

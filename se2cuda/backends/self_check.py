@@ -21,6 +21,7 @@ from se2cuda.backends.operations import (
     Restriction,
 )
 from se2cuda.backends.quasi_newton import LONGEST_HISTORY, STATE_PARTS, QuasiNewtonStep, Rows
+from se2cuda.backends.recording import Recorder
 from se2cuda.backends.reference import ReferenceBackend
 from se2cuda.geometry.half_angle import HalfAngle
 from se2cuda.geometry.hops import HopCost, clear_hops
@@ -28,7 +29,7 @@ from se2cuda.geometry.table import CostTable
 
 SMOOTH, SHARP = HalfAngle(0.7, 1.1, 0.8, 3), HalfAngle(1.0, 7.0, 0.8, 3)
 THIN, PLANE = HalfAngle(0.04, 0.3, 0.5, 3), HalfAngle(0.7, 1.1, 0.8, 1)
-FOLDED = HalfAngle(0.7, 1.1, 0.8, 4)
+FOLDED, MANY_TURNS = HalfAngle(0.7, 1.1, 0.8, 4), HalfAngle(1.4, 2.2, 0.8, 9)
 DTYPES = (torch.float32, torch.float64)
 ALLOWED = 64  # roundings of the largest value
 
@@ -70,6 +71,25 @@ def _reductions(backend: Backend, f: Tensor) -> Tensor:
         parts.append(like.new_empty(like.shape))
         backend.perform(Cellwise(formulas.product, parts[-1], (plans, plans), highest))
     return torch.cat([part.flatten(1) for part in parts], 1).log1p()
+
+
+def _rough_step(backend: Backend, f: Tensor) -> Tensor:
+    """Return a rough stencil, and the steps after it that a backend may join in fewer launches."""
+    logs, measures = (20 * f).repeat(1, 3, 1, 1), f.abs().repeat(1, 3, 1, 1)[:, None] + 0.1
+    scaled, totals = torch.empty_like(measures), f.new_empty(len(f), 1, 1, 1, 1)
+    log_factor, recorder = torch.full_like(totals, 0.5), Recorder(f.device)
+
+    def step() -> Tensor:
+        arrived = backend.log_apply(logs, MANY_TURNS, 16.6, Pruning(rough=True))[:, None]
+        backend.perform(Cellwise(formulas.scaling, scaled, (measures, log_factor, arrived, -0.5)))
+        backend.perform(Cellwise(formulas.same, totals, (scaled,), highest=True))
+        backend.perform(Cellwise(formulas.affine, scaled, (scaled, 1.0, totals, -1.0, 0.0)))
+        return arrived
+
+    for _ in range(3):  # by when it may be replayed as a graph
+        scaled.zero_()
+        arrived = recorder.run("step", step)
+    return torch.cat([arrived, scaled], 1)
 
 
 def _transfers(backend: Backend, f: Tensor) -> Tensor:
@@ -140,6 +160,7 @@ def _min_plus(backend: Backend, f: Tensor) -> Tensor:
 OPERATIONS: dict[str, Callable[[Backend, Tensor], Tensor]] = {
     "apply": lambda b, f: b.apply(f, SMOOTH, 16.6),
     "log stencil": lambda b, f: b.log_apply(9 * f, SMOOTH, 16.6),
+    "rough stencil": _rough_step,
     "log_apply": lambda b, f: b.log_apply(f.clamp_min(0).log() * 40, SMOOTH, math.inf),
     "pruned log_apply": _where_wanted,
     "kept pairs": _from_kept_pairs,

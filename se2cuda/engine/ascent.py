@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from se2cuda._inputs import capturing
 from se2cuda._traffic import resident
 from se2cuda.backends import formulas
 from se2cuda.backends.formulas import Value
@@ -45,8 +46,12 @@ class Ascent:
         self.work = Workspace(dual.domain.backend, x)
         self.gauge = Gauge(self.work, dual)
         self.damping = 1.0  # of the overshoot and the levels' response, if there is no history
-        self._aim = torch.zeros_like(self.gauge.error)
+        self.aim = torch.zeros_like(self.gauge.error)  # the error at which each problem rests
         problems, plans, *cells = x.shape
+        # From a move to its evaluation, 1 for each problem that has met its aim and stays put.
+        self._resting: Tensor | None = None
+        if (problems > 1 or capturing(x)) and dual.answers_anything:
+            self._resting = torch.zeros_like(self.aim)
         self.chunks: list[Chunk] = [None]
         if problems == 1 and plans > (at_once := fields_at_once(cells, x.device)):
             self.chunks = [slice(k, k + at_once) for k in range(0, plans, at_once)]
@@ -61,11 +66,15 @@ class Ascent:
 
     def aim_at(self, errors: np.ndarray) -> None:
         """Let each problem rest once its error is this small."""
-        self._aim.copy_(resident(errors, self.x.device).view(self._aim.shape))
+        self.aim.copy_(resident(errors, self.x.device).view(self.aim.shape))
 
-    def start(self, *, whole: bool = False, in_full: bool = False) -> None:
-        """Evaluate x, as the first point of a climb."""
+    def start(
+        self, *, whole: bool = False, in_full: bool = False, unmoved: Tensor | None = None
+    ) -> None:
+        """Evaluate x, as the first point of a climb. Unmoved problems may keep their latest sums."""
         self._next_is_plain = True
+        if unmoved is not None and self._resting is not None:
+            self._resting.copy_(unmoved)
         with self.work.queue:
             if self.history:
                 self.history.restart()
@@ -78,7 +87,10 @@ class Ascent:
                 levels, self._next_is_plain = () if self._next_is_plain else self.levels, False
                 key = "move", len(levels), self.history_length, self.damping
                 self.work.recorded(key, self._move, levels, False)
-                self.evaluate(self.convolve.choose(whole=whole))
+                choice = self.convolve.choose(whole=whole)
+                if self._resting is not None and choice != self._choice:
+                    self.work.compute(formulas.same, self._resting, 0.0)
+                self.evaluate(choice)
 
     def check(self, *, whole: bool = True, in_full: bool = True) -> None:
         """Take a plain step from the best point so far, and evaluate that."""
@@ -100,12 +112,19 @@ class Ascent:
     def _evaluate(self, in_full: bool) -> Point:
         work, dual, gauge, x, kept = self.work, self.dual, self.gauge, self.x, list[Tensor]()
         logs, returned = dual.log_scaling(work, x), work.buffer("returned", x.shape)
+        resting = self._resting
         for chunk in self.chunks:
             own_logs, own_returned, totals = members(chunk, logs, returned, gauge.other_totals)
-            arrived, answer, back = dual.iterate(work, self.convolve, own_logs, chunk)
-            work.compute(formulas.same, own_returned, back)
+            arrived, answer, back = dual.iterate(work, self.convolve, own_logs, chunk, resting)
+            if resting is None:
+                work.compute(formulas.same, own_returned, back)
+            else:
+                work.compute(formulas.kept, own_returned, back, own_returned, resting)
             if not dual.is_balanced:
-                work.compute(formulas.masses, totals, answer, arrived, 1.0, 1.0)
+                found = totals if resting is None else scratch(x, totals.shape)
+                work.compute(formulas.masses, found, answer, arrived, 1.0, 1.0)
+                if resting is not None:
+                    work.compute(formulas.kept, totals, found, totals, resting)
             if in_full:
                 marginal = scratch(x, answer.shape)
                 work.compute(formulas.masses, marginal, answer, arrived, 1.0, 1.0)
@@ -119,6 +138,8 @@ class Ascent:
             if in_full:
                 gauge.sum_moments(gauge.moments, own_logs, wanted, chunk)
         gauge.finish(in_full)
+        if resting is not None:
+            work.compute(formulas.same, resting, 0.0)
         return point
 
     def _defect(self, point: Point, chunk: Chunk) -> Tensor:
@@ -151,10 +172,13 @@ class Ascent:
         error = self.gauge.error
         if history:
             work.compute(formulas.plain_step, history.step, self.x, point.returned, *how)
+            if self._resting is not None and not closes:
+                work.compute(formulas.is_within, self._resting, error, self.aim)
             if levels:
-                v_cycle(work, levels, history.gradient, error, history.step, history.corrects, None)
+                fields = history.gradient, error, history.step
+                v_cycle(work, levels, *fields, history.corrects, None, self._resting)
             key = "advance", closes, self.history_length
-            work.recorded(key, history.advance, error, self._aim, closes)
+            work.recorded(key, history.advance, error, self.aim, closes)
             return
         length = 1 + OVERSHOOT * self.damping * bool(levels)
         for chunk in (own or slice(None) for own in self.chunks):  # as other ranks may have some

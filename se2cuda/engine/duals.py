@@ -92,7 +92,9 @@ class Dual(ABC):
     side = SOURCE  # that climbs
     demand = "balance"  # what its masses must do, in words
     is_local = False  # whether it has no slow modes as a rule, and so starts on its own cells
+    moves_little = False  # whether its mass is sure to stay within a stencil
     level_share = 1.0  # of a level's response, that the level below takes
+    answers_anything = True  # even what a convolver leaves unwritten for a problem that rests
 
     @property
     def own(self) -> Measures:
@@ -134,12 +136,12 @@ class Dual(ABC):
         """Return the other side's best log scaling for a chunk of the members, as scratch."""
 
     def iterate(
-        self, work: Workspace, convolve: Convolver, logs: Tensor, chunk: Chunk
+        self, work: Workspace, convolve: Convolver, logs: Tensor, chunk: Chunk, resting: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Return what arrives from a chunk's log scaling, the answer, and what returns from it."""
-        arrived = convolve(logs, 1 - self.side, chunk)
+        arrived = convolve(logs, 1 - self.side, chunk, resting)
         answer = self.answer(work, arrived, chunk)
-        return arrived, answer, convolve(answer, self.side, chunk)
+        return arrived, answer, convolve(answer, self.side, chunk, resting)
 
     @abstractmethod
     def target(self, work: Workspace, x: Tensor, logs: Tensor, returned: Tensor) -> Target: ...
@@ -247,7 +249,7 @@ class SelfTransport(FromMeasures):
     """
 
     is_read_everywhere: bool = True
-    is_local, is_balanced = True, False
+    is_local, moves_little, is_balanced = True, True, False
 
     @property
     def plain_share(self) -> float:
@@ -266,9 +268,9 @@ class SelfTransport(FromMeasures):
         return self.given.answer(work, arrived, chunk)
 
     def iterate(
-        self, work: Workspace, convolve: Convolver, logs: Tensor, chunk: Chunk
+        self, work: Workspace, convolve: Convolver, logs: Tensor, chunk: Chunk, resting: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
-        returned = convolve(logs, SOURCE, chunk)
+        returned = convolve(logs, SOURCE, chunk, resting)
         return returned, logs, returned
 
     def coarsened(self, coarsening: Coarsening) -> None:

@@ -72,6 +72,10 @@ class Gauge:
         compute(formulas.affine, size, size, 0.25, cost, 1.0, 0.0)
         compute(formulas.moment, self._magnitude, size, self._dual.weights)
 
+    def rounding(self) -> Tensor:
+        """Return that of a `Reading`, on the device."""
+        return self._magnitude * torch.finfo(self._numbers.dtype).eps
+
     def read(self) -> Reading:
         """Return the latest reading. Only this waits for the device."""
         error, leak, magnitude = np.array(self._flat.tolist())

@@ -40,20 +40,34 @@ class Level(NamedTuple):
             own_returned.copy_(dual.iterate(work, self.convolve, own_logs, chunk)[2])
         return self._replace(dual=dual, logs=logs, returned=returned, wanted=self.wanted.double())
 
-    def start(self, answer: Tensor, x: Tensor, convolve: Convolver, tol: float) -> None:
+    def start(
+        self, answer: Tensor, x: Tensor, convolve: Convolver, tol: float, is_unseen: bool
+    ) -> None:
         """Give the level below this potential in its x, and a truncation that holds this plan."""
         work, coarsening = Workspace(self.dual.domain.backend, self.logs), self.coarsening
         coarsening.transfers[self.dual.side].prolong(answer, x, adds=False)
         work.compute(formulas.difference, x, x, 0.0, coarsening.eps_ratio)
-        if self.dual.is_balanced and not self.convolve.leaves_holes:  # moves cost more eps below
-            convolve.lengthen(math.inf)
-            return
         # This wider kernel has over twice the tails. Much less than that could not be measured.
         allowed = 1.5 * max(tol, math.sqrt(torch.finfo(x.dtype).eps) / 15)
-        convolve.fit(lambda depths: (self._missed(work, depths) < allowed).tolist())
 
-    def _missed(self, work: Workspace, depths: Sequence[float]) -> np.ndarray:
-        """Return for each depth below, and each problem, the share of mass that moves further."""
+        def holds(depths: Sequence[float]) -> list[list[bool]]:
+            totals = self._held(work, depths).cpu().numpy().sum((2, 3, 4, 5), np.float64)
+            missed = self.dual.ranks.total(totals[0] - totals[1:], x.device)
+            return list((missed < allowed).tolist())
+
+        def holds_on_the_device(depth: float) -> Tensor:
+            by_all, by_depth = self.dual.ranks.sum(self._held(work, [depth]).sum(2, keepdim=True))
+            return (by_all - by_depth < allowed).to(x.dtype)
+
+        if is_unseen:
+            convolve.route(holds_on_the_device)
+        elif self.dual.is_balanced and not self.convolve.leaves_holes:  # moves cost more eps below
+            convolve.lengthen(math.inf)
+        else:
+            convolve.fit(holds)
+
+    def _held(self, work: Workspace, depths: Sequence[float]) -> Tensor:
+        """Return each plan's share of mass, and then the part that each depth below would hold."""
         dual, held = self.dual, self.logs.new_empty(1 + len(depths), *self.dual.weights.shape)
         for chunk in self.chunks:
             fields = self.logs, self.returned, dual.weights, *held.unbind()
@@ -64,8 +78,7 @@ class Level(NamedTuple):
                 for depth, total in zip(depths, by_depth, strict=True):
                     near = dual.domain.apply(answer, dual.side, depth / self.coarsening.eps_ratio)
                     work.compute(formulas.masses, total, logs, near, 1.0, weights)
-        totals = held.cpu().numpy().sum((2, 3, 4, 5), np.float64)
-        return dual.ranks.total(totals[0] - totals[1:], held.device)
+        return held
 
 
 def coarser_duals(dual: Dual, most: float = math.inf) -> list[tuple[Dual, Coarsening]]:
@@ -86,6 +99,7 @@ def v_cycle(
     step: Tensor,
     share: Value,
     chunk: Chunk,
+    resting: Tensor | None = None,
 ) -> None:
     """Add a share of the levels' response to the defect to the step, for a chunk of the members.
 
@@ -108,7 +122,7 @@ def v_cycle(
         # The responses of lone members overshoot where their plans are stretched differently.
         if chunk is None and level is not levels[-1]:
             dual.constrain(work, push)
-        *_, returned = dual.iterate(work, level.convolve, push, chunk)
+        *_, returned = dual.iterate(work, level.convolve, push, chunk, resting)
         gain = level.coarsening.gain * dual.level_share / (1 + dual.eps_over_rho)
         factor = scale if level is levels[0] else 1.0
         response = work.compute(formulas.plain_step, push, 0.0, returned, solved, gain, factor)

@@ -21,6 +21,7 @@ from se2cuda.engine.gauge import Reading
 from se2cuda.engine.history import PATIENCE, longest_that_fits
 from se2cuda.engine.islands import shift_islands, useful_levels
 from se2cuda.engine.multigrid import Level, coarser_duals
+from se2cuda.engine.unseen import climb_a_level, climb_unseen
 from se2cuda.engine.watch import Goal, Report, Status, Stretch, leaks, tell, unreached
 
 COARSE_TOL = 1e-2  # of a level; interpolating its solution leaves about ten times this error
@@ -53,7 +54,7 @@ def climb(ascent: Ascent, goal: Goal, *, from_a_check: bool = False) -> tuple[St
     ascent.start(whole=from_a_check or ascent.count == goal.max_iter - 1, in_full=goal.is_final)
     reading = _sound_reading(ascent, goal, None)
     stretch = Stretch(ascent, goal, reading, None)
-    status = stretch.ending(reading) if ascent.convolve.name == "whole" else None
+    status = stretch.ending(reading) if ascent.convolve.is_whole else None
     while not status:
         fallback = ascent.x.clone() if ascent.history else None  # should a truncation mislead it
         while steps := stretch.steps_before_a_read():
@@ -124,18 +125,22 @@ def nested_start(dual: Dual, tol: float) -> Ascent:
     """Return an ascent with levels. Each is solved in turn, and starts the next finer one."""
     goal = Goal(np.full(len(dual.weights), COARSE_TOL), PATIENCE, is_final=False)
     levels, answer = tuple[Level, ...](), None
+    is_unseen = capturing(dual.weights)
 
     def started(own: Dual, tol: float) -> Ascent:
         ascent = Ascent(own, own.first_point(), tol, levels)
         if answer is not None:
-            levels[0].start(answer, ascent.x, ascent.convolve, tol)
+            levels[0].start(answer, ascent.x, ascent.convolve, tol, is_unseen)
         return ascent
 
     for coarse, coarsening in reversed(coarser_duals(dual)):
         ascent = started(coarse, COARSE_TOL)
         if not coarse.is_balanced:  # no leak would show the mass that falls into a stencil's holes
             ascent.convolve.lengthen(math.inf)
-        climb(ascent, goal)
+        if is_unseen:
+            climb_a_level(ascent, COARSE_TOL)
+        else:
+            climb(ascent, goal)
         level, answer = ascent.as_level(coarsening)
         levels = level, *levels
         del ascent  # its history makes room for the next
@@ -150,18 +155,17 @@ def solve(
     report: Report | None = None,
 ) -> Solution:
     """Return the solution once each problem meets its tol, or with 0 after max_iter evaluations."""
-    like = dual.weights
+    if capturing(like := dual.weights):
+        return _solve_unseen(dual, max_iter, start)
     resolution = torch.finfo(like.dtype).eps  # results are rounded to it, however they were found
     goal = Goal(np.array([each and max(each, resolution) for each in tols]), max_iter, report)
     tol, may_coarsen = max(min(tols), 8 * resolution), bool(start) or dual.is_local
     if start:
         ascent = Ascent(dual if start.x.dtype == like.dtype else dual.widened(), start.x, tol)
-    elif dual.is_local or capturing(like):
+    elif dual.is_local:
         ascent = Ascent(dual, dual.first_point(), tol)
     else:
         ascent = nested_start(dual, tol)
-    if capturing(like):
-        return _solve_unseen(ascent, max_iter)
     if from_a_check := start is not None and start.truncation is None:
         ascent.convolve.lengthen(math.inf)
     elif start:
@@ -209,11 +213,9 @@ def _in_float64(ascent: Ascent, tol: float) -> Ascent:
     return wide
 
 
-def _solve_unseen(ascent: Ascent, count: int) -> Solution:
-    """Take a fixed count of steps with the whole kernel, for when nothing can be read back."""
-    ascent.start(whole=True, in_full=count == 1)
-    if count > 1:
-        ascent.step(count - 2, whole=True)
-        ascent.check()
+def _solve_unseen(dual: Dual, count: int, start: Start | None) -> Solution:
+    if start and start.x.dtype != dual.weights.dtype:
+        dual = dual.widened()
+    ascent = climb_unseen(dual, start.x if start else None, count, nested_start)
     residual = ascent.gauge.error.flatten().clamp_min(torch.finfo(ascent.x.dtype).eps / 4)
     return Solution.of(ascent, (residual, 0 * residual), Status.MAX_ITER)

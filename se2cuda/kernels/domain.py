@@ -42,11 +42,20 @@ class Convolver(Protocol):
         as_before asks for a linear operator that stays the same from now on.
         """
 
-    def __call__(self, logs: Tensor, side: int, chunk: Chunk) -> Tensor:
-        """Return log K exp of a chunk of the other side's fields, as scratch on this side."""
+    def __call__(
+        self, logs: Tensor, side: int, chunk: Chunk, resting: Tensor | None = None
+    ) -> Tensor:
+        """Return log K exp of a chunk of the other side's fields, as scratch on this side.
+
+        resting is 1 for each problem whose sums are not wanted. Those may hold anything.
+        """
 
     def refresh(self) -> bool:
         """Mend what made the latest pair of sums disagree. Return whether to take them again."""
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the latest choice leaves out nothing."""
 
     @property
     def is_truncated(self) -> bool:
@@ -64,6 +73,12 @@ class Convolver(Protocol):
 
     def fit(self, holds: Holds) -> None:
         """Leave out as much as it may."""
+
+    def route(self, holds: Callable[[float], Tensor]) -> None:
+        """Leave out a little, but only for the problems that the device finds it suits.
+
+        holds gives 1 for each of those, at a depth, and otherwise 0.
+        """
 
 
 class Transfer(Protocol):
@@ -100,8 +115,15 @@ class Domain(Protocol):
     def has_gaps(self) -> bool:
         """Whether the kernel may be 0 between two cells."""
 
+    @property
+    def is_made_on_the_device(self) -> bool:
+        """Whether its stencils and its coarser kernels need no upload."""
+
     def apply(self, logs: Tensor, side: int, depth: float = ...) -> Tensor:
-        """Return log K exp of the other side's fields. Moves over depth eps may be left out."""
+        """Return log K exp of the other side's fields.
+
+        With a depth, moves over so many eps may be left out, and the sums may be rough.
+        """
 
     def smooth(self, fields: Tensor, depth: float = ...) -> Tensor:
         """Return K fields, for fields of any sign on a domain whose two sides are alike."""

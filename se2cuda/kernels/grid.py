@@ -12,7 +12,7 @@ from se2cuda import backends
 from se2cuda._inputs import capturing
 from se2cuda._traffic import upload
 from se2cuda.backends import formulas
-from se2cuda.backends.interface import UNPRUNED, Backend, Pruning
+from se2cuda.backends.interface import Backend, Pruning
 from se2cuda.backends.operations import Cellwise, Prolongation, Restriction
 from se2cuda.backends.recording import scratch
 from se2cuda.kernels.domain import SOURCE, Coarsening, Convolver, Needs
@@ -24,6 +24,7 @@ COARSE_STEP_COST = 0.7  # in eps, of a move by one coarse cell; that kernel is c
 SPLITTING = 0.2  # mass that is split between cells spreads as if eps were this many steps dearer
 FEWEST_ORIENTATIONS = 24  # that a coarser grid is halved to; at 18, a solve takes more steps
 SHORE = 1e-3  # of a typical cell's mass; fainter cells do not join two islands
+ROUGH = Pruning(rough=True)
 
 
 def folded(kernel: KernelOperator, *fields: Tensor) -> tuple[Tensor, ...]:
@@ -50,13 +51,14 @@ class Grid:
         self.operator, self.shape, self.device = operator, tuple(shape[-3:]), device
         self.backend, self.traits = backends.load(operator.backend, device), operator.traits
         self.eps, self.has_gaps = operator.eps, not self.traits.translates
+        self.is_made_on_the_device = self.traits.stencils and not self.traits.tabulated
 
     @property
     def cell_volume(self) -> float:
         return self.operator.cell_volume
 
     def apply(
-        self, logs: Tensor, side: int, depth: float = math.inf, pruning: Pruning = UNPRUNED
+        self, logs: Tensor, side: int, depth: float = math.inf, pruning: Pruning = ROUGH
     ) -> Tensor:
         kernel, how = self.operator, (self.backend, depth, pruning, side == SOURCE)
         return kernel.form.convolve(logs.flatten(0, 1), kernel.orientations, *how).view(logs.shape)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from se2cuda.backends import formulas
-from se2cuda.backends.interface import UNPRUNED, Backend, Pruning
+from se2cuda.backends.interface import LEAST_ROUGH_TOL, UNPRUNED, Backend, Pruning
 from se2cuda.backends.operations import TILE, Cellwise, Restriction
 from se2cuda.backends.recording import MANY_MEMBERS, Chunk, members, paused, scratch
 from se2cuda.kernels.domain import Holds, Needs
@@ -81,7 +81,7 @@ def whole_from_stencil(
 
     # A folded field stands for twice its cells, and the tail may add 16 roundings.
     margin = math.log(logs.shape[2:].numel() / (8 * torch.finfo(logs.dtype).eps))
-    near = apply(logs, side, math.ceil(spread + margin))
+    near = apply(logs, side, math.ceil(spread + margin), UNPRUNED)
     peaks, short = scratch(logs, (*logs.shape[:2], 1, 1, 1)), scratch(logs, logs.shape)
     backend.perform(Cellwise(formulas.same, peaks, (logs,), highest=True))
     compute(formulas.affine, short, peaks, 1.0, near, -1.0, -spread)
@@ -109,12 +109,14 @@ class Truncated:
         self._apply, self._backend, self._operator, self._needs = apply, backend, operator, needs
         self._cut, self._traits = math.log(min(tol, 1e-2)), operator.traits
         self._depths = [DEPTH_STEP * (k + 1) - self._cut for k in range(STENCILS)]
+        self._rough = tol >= LEAST_ROUGH_TOL
         self._whole = STENCILS + self._traits.prunes
         self.truncation = self._taken = 0
         self._usual_depth: float | None = None  # of a stencil that suits most problems, if not all
         # The evaluations that must yet search for their pairs, and how many follow stale lists.
         self._searches_due = self._searches_when_stale = 1
         self._searches = False
+        self._routes: tuple[Tensor, Tensor] | None = None  # 1 for the problems that are near; far
         self._tiles: dict[tuple[int, torch.dtype], Tensor | None] = {}
         self._lists: dict[int, Tensor | None] = {}
 
@@ -122,7 +124,7 @@ class Truncated:
     def name(self) -> str:
         if self._taken < STENCILS:
             return f"depth {self._depths[self._taken]:.0f}"
-        return "whole" if self._taken >= self._whole else "pruned"
+        return "whole" if self.is_whole else "pruned"
 
     def choose(self, *, whole: bool = False, as_before: bool = False) -> Hashable:
         if as_before and self._searches_when_stale > 2:  # pushes too would leave the lists
@@ -134,20 +136,39 @@ class Truncated:
             self._searches_due -= self._searches
         return self._taken, self._searches, whole and (self.truncation,)
 
-    def __call__(self, logs: Tensor, side: int, chunk: Chunk) -> Tensor:
+    def __call__(
+        self, logs: Tensor, side: int, chunk: Chunk, resting: Tensor | None = None
+    ) -> Tensor:
+        if self._taken < STENCILS and self._routes:
+            return self._by_routes(logs, side, chunk, resting, *self._routes)
         if self._taken < STENCILS:
-            return self._apply(logs, side, self._depths[self._taken])
+            pruning = Pruning(rough=self._rough, resting=resting)
+            return self._apply(logs, side, self._depths[self._taken], pruning)
         if not self._traits.prunes:
             return self._apply(logs, side)
         is_read_everywhere = self._is_check and self._needs[side].is_read_everywhere
         tiles = None if is_read_everywhere else self._tile_masses(logs, side, chunk)
         if self._taken < self._whole:
-            how = tiles, self._pair_lists(logs, side, chunk), self._searches
+            how = tiles, self._pair_lists(logs, side, chunk), self._searches, False, resting
             return self._apply(logs, side, math.inf, Pruning(self._cut, LOOSEST_CUT, *how))
         spread = self._depths[self.truncation] if self.leaves_holes else self._usual_depth
         if spread and not self._traits.separates and logs.numel() > SMALLEST_TAILS:
             return whole_from_stencil(self._backend, self._apply, logs, side, spread, tiles)
-        return self._apply(logs, side, math.inf, UNPRUNED._replace(log_masses=tiles))
+        return self._apply(logs, side, math.inf, Pruning(log_masses=tiles, resting=resting))
+
+    def _by_routes(
+        self, logs: Tensor, side: int, chunk: Chunk, resting: Tensor | None, near: Tensor, far: Tensor
+    ) -> Tensor:
+        """Launch both the stencil and the whole kernel. Each problem rests in at least one."""
+        off_stencil, off_whole = scratch(near, near.shape), scratch(near, near.shape)
+        for flags, routed in (off_stencil, far), (off_whole, near):
+            self._backend.perform(Cellwise(formulas.floored, flags, (routed, 0 if resting is None else resting)))
+        rough = Pruning(rough=self._rough, resting=off_stencil)
+        whole = Pruning(log_masses=self._tile_masses(logs, side, chunk), resting=off_whole)
+        sums = self._apply(logs, side, self._depths[self._taken], rough)
+        others = self._apply(logs, side, math.inf, whole)
+        self._backend.perform(Cellwise(formulas.kept, sums, (sums, others, far)))
+        return sums
 
     def _tile_masses(self, logs: Tensor, side: int, chunk: Chunk) -> Tensor | None:
         if (key := (side, logs.dtype)) not in self._tiles:
@@ -172,6 +193,10 @@ class Truncated:
         return self.name == "pruned" and not self._searches
 
     @property
+    def is_whole(self) -> bool:
+        return self._taken >= self._whole
+
+    @property
     def is_truncated(self) -> bool:
         return self.truncation < self._whole
 
@@ -194,6 +219,10 @@ class Truncated:
         self.truncation = [*map(all, flags), True].index(True)
         self._usual_depth = self._depths[-1] if 2 * sum(flags[-1]) > len(flags[-1]) else None
 
+    def route(self, holds: Callable[[float], Tensor]) -> None:
+        self.truncation, near = STENCILS - 1, holds(self._depths[-1])
+        self._routes = near, 1 - near
+
 
 class Untruncated:
     """Takes a kernel that has no stencils, or a form of it that is right where there is mass."""
@@ -205,7 +234,11 @@ class Untruncated:
 
     @property
     def name(self) -> str:
-        return "whole" if self._taken == self._choices[1] else "corridor"
+        return "whole" if self.is_whole else "corridor"
+
+    @property
+    def is_whole(self) -> bool:
+        return self._taken == self._choices[1]
 
     @property
     def is_truncated(self) -> bool:
@@ -215,7 +248,9 @@ class Untruncated:
         self._taken = self._choices[1 if whole else self.truncation]
         return self._taken
 
-    def __call__(self, logs: Tensor, side: int, chunk: Chunk) -> Tensor:
+    def __call__(
+        self, logs: Tensor, side: int, chunk: Chunk, resting: Tensor | None = None
+    ) -> Tensor:
         return self._taken(logs, side)
 
     def refresh(self) -> bool:
@@ -229,3 +264,6 @@ class Untruncated:
 
     def fit(self, holds: Holds) -> None:
         """Do nothing, since there is no depth to choose."""
+
+    def route(self, holds: Callable[[float], Tensor]) -> None:
+        """Do nothing, for the same reason."""

@@ -63,6 +63,10 @@ class ProximalStep(FromMeasures):
         return None if steps is None else [list(map(on_the_cells, step)) for step in steps]
 
     @property
+    def answers_anything(self) -> bool:
+        return self._steps is not None  # a user's own map is given only true sums
+
+    @property
     def plain_share(self) -> float:
         return 1 / self._power
 

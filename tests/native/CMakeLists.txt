@@ -14,7 +14,7 @@ endfunction()
 set(stencil ${PROJECT_SOURCE_DIR}/csrc/cuda/stencil.cu)
 list(REMOVE_ITEM cuda_sources ${stencil})
 add_emulated(emulated_stencil ${stencil})
-add_emulated(emulated_rest ${cuda_sources} emulator/emulator.cpp)
+add_emulated(emulated_rest ${cuda_sources} emulator/emulator.cpp emulator/tensor_cores.cpp)
 
 if(SE2CUDA_PYTHON)
   pybind11_add_module(emulated_module NO_EXTRAS EXCLUDE_FROM_ALL
@@ -65,6 +65,6 @@ if(SE2CUDA_SANITIZE)
   # Unstaged weights give a wrong sum, and unstaged bits of live slots a wild address.
   add_mutant(removed_barrier "__syncthreads();  // this chunk has been staged" ""
              "FAILED|AddressSanitizer")
-  add_mutant(index_out_of_range "&& row < own_rows)" "&& row <= own_rows)"
+  add_mutant(index_out_of_range "&& row < inside)" "&& row <= inside)"
              "heap-buffer-overflow")
 endif()

@@ -202,7 +202,19 @@ Action conversion(const Instruction& code) {
   }
 }
 
+inline uint32_t nearest_bfloat16(float x) {
+  const uint32_t bits = uint32_t(bits_of(x));
+  return x != x ? 0x7fff : (bits + 0x7fff + (bits >> 16 & 1)) >> 16;
+}
+
 inline Action arithmetic(const Instruction& code) {
+  if (code.opcode == "cvt.f32.bf16")
+    return lanewise<uint16_t>(code, [](uint32_t bits) { return bits << 16; });
+  if (code.opcode == "cvt.rn.bf16.f32") return lanewise<float>(code, nearest_bfloat16);
+  if (code.opcode == "cvt.rn.bf16x2.f32")
+    return lanewise<float, float>(code, [](float high, float low) {
+      return nearest_bfloat16(high) << 16 | nearest_bfloat16(low);
+    });
   if (Action action = bitwise(code)) return action;
   return with_number(code, code.words.back(), [&](auto zero) -> Action {
     using T = decltype(zero);

@@ -38,9 +38,19 @@ Action reduction(const Instruction& code, T first, Join join) {
   };
 }
 
-// Eight lanes each name a row of 16 bytes of a matrix, and each four lanes hold one row.
+// Of 8 x 8 numbers of 16 bits.
+inline void transpose(Register& matrix) {
+  const Register given = matrix;
+  for (int lane = 0; lane < kLanes; ++lane) {
+    const auto at = [&](int row) { return given.lane[4 * row + lane / 8] >> lane / 4 % 2 * 16 & 0xffff; };
+    matrix.lane[lane] = at(lane % 4 * 2) | at(lane % 4 * 2 + 1) << 16;
+  }
+}
+
+// Eight lanes each name a row of 16 bytes of a matrix, and each four lanes hold one row,
+// or else one column.
 inline Action move_matrices(const Instruction& code) {
-  const bool loads = code.words[0] == "ldmatrix";
+  const bool loads = code.words[0] == "ldmatrix", transposes = code.has("trans");
   const std::vector<int> matrices =
       loads ? code.results : std::vector(code.operands.begin() + 1, code.operands.end());
   return [=](const Warp& warp, Mask) {
@@ -57,6 +67,7 @@ inline Action move_matrices(const Instruction& code) {
         else
           warp.shared->store(thread, row + lane % 4 * 4, 4, held);
       }
+      if (transposes) transpose(warp.registers[matrices[matrix]]);
     }
   };
 }
@@ -84,6 +95,36 @@ inline Action multiply_matrices(const Instruction& code) {
   };
 }
 
+// D = A B + C, for A of 16 x 16 and B of 16 x 8 in bfloat16. The pieces of A are 8 x 8, and a
+// register holds two neighbours along k; all else is as above. A tensor core truncates its sum.
+inline Action multiply_short_matrices(const Instruction& code) {
+  return [=](const Warp& warp, Mask) {
+    float a[16][16], b[8][16];
+    for (int k = 0; k < 2 * kLanes; ++k) {
+      const int lane = k / 2, row = lane / 4, column = k % 8;
+      const auto half = [&](int operand) {
+        return value_of<float>(uint32_t(warp[code.operands[operand]][lane]) >> 16 * (k % 2) << 16);
+      };
+      for (int piece = 0; piece < 4; ++piece)
+        a[row + piece % 2 * 8][column + piece / 2 * 8] = half(piece);
+      b[row][column] = half(4), b[row][column + 8] = half(5);
+    }
+    for (int lane = 0; lane < kLanes; ++lane) {
+      double sums[4];  // a result may be an operand too
+      for (int result = 0; result < 4; ++result) {
+        const float *row = a[lane / 4 + result / 2 * 8], *column = b[lane % 4 * 2 + result % 2];
+        sums[result] = value_of<float>(warp[code.operands[6 + result]][lane]);
+        for (int k = 0; k < 16; ++k) sums[result] += double(row[k]) * column[k];
+      }
+      for (int result = 0; result < 4; ++result) {
+        const float nearest = float(sums[result]);
+        const bool is_over = std::fabs(nearest) > std::fabs(sums[result]);
+        warp[code.results[result]][lane] = bits_of(nearest) - is_over;
+      }
+    }
+  };
+}
+
 // Returns nothing for any other kind of instruction.
 inline Action collective(const Instruction& code) {
   const std::string& name = code.words[0];
@@ -91,7 +132,7 @@ inline Action collective(const Instruction& code) {
     return [=](const Warp& warp, Mask) { require_all_lanes(warp, code.operands[0]); };
   if (name == "shfl") return shuffle(code);
   if (name == "ldmatrix" || name == "stmatrix") return move_matrices(code);
-  if (name == "mma") return multiply_matrices(code);
+  if (name == "mma") return code.has("bf16") ? multiply_short_matrices(code) : multiply_matrices(code);
   if (name == "vote")
     return reduction(code, Mask{},
                      [](Mask votes, Mask vote, int lane) { return votes | (vote & 1) << lane; });

@@ -58,7 +58,7 @@ def _program(name: str, mutate: Callable[[str, str], str]) -> Program:
     return Program(decode.Kernel(entry._replace(body=mutate(name, entry.body))))
 
 
-class _Module:
+class Module:
     """Stands in for the module, to know which tensors each call may touch."""
 
     def __init__(self, multiprocessors: int, mutate: Callable[[str, str], str]) -> None:
@@ -74,11 +74,16 @@ class _Module:
         return bind
 
     def run(self, calls: list[Any], device: int, stream: int, allocate: Callable[..., Any]) -> None:
-        for call, tensors in calls:
-            self._run(call, list(tensors), allocate)
+        self.hand_over(calls, Program.launch, allocate)
 
-    def _run(self, call: Any, tensors: list[Tensor], allocate: Callable[[int], Tensor]) -> None:
-        errors = []
+    def hand_over(
+        self,
+        calls: list[Any],
+        execute: Callable[..., None],
+        allocate: Callable[[int], Tensor] = lambda size: torch.empty(size, dtype=torch.uint8),
+    ) -> None:
+        """Make the calls, and give each launch to a function like `Program.launch`."""
+        errors, tensors = [], [tensor for _, own in calls for tensor in own]
 
         def poisoned(size: int) -> Tensor:
             tensors.append(allocate(size).fill_(255))
@@ -89,14 +94,14 @@ class _Module:
                 self.launched[_names()[kernel]] = program = _program(_names()[kernel], self._mutate)
                 sizes = (parameter.size for parameter in program.kernel.parameters)
                 arguments = [ctypes.string_at(places[k], size) for k, size in enumerate(sizes)]
-                program.launch(blocks, threads, 0, arguments, tensors)
+                execute(program, blocks, threads, 0, arguments, tensors)
             except Exception as error:  # it cannot pass through the emulator
                 errors.append(error)
 
         self._controls.emulator_configure(self._multiprocessors, 2**31 - 1)
         self._controls.emulator_hand_over(callback := _Launch(launch))
         try:
-            self._module.run([call], 0, 0, poisoned)
+            self._module.run([call for call, _ in calls], 0, 0, poisoned)
         finally:
             self._controls.emulator_hand_over(None)
             del callback
@@ -111,7 +116,7 @@ def _same(_: str, ptx: str) -> str:
 class ExecutedCuda(CudaBackend):
     def __init__(self, multiprocessors: int = 2, mutate: Callable[[str, str], str] = _same) -> None:
         """mutate gets a kernel's mangled name and its PTX."""
-        super().__init__(cast(ModuleType, module := _Module(multiprocessors, mutate)))
+        super().__init__(cast(ModuleType, module := Module(multiprocessors, mutate)))
         self.launched = module.launched
 
     def place(self, device: torch.device) -> tuple[int, int]:

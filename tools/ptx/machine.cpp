@@ -4,10 +4,12 @@
 // which lets them meet again. All of them must reach the same warp operation, and all warps the
 // same barrier.
 #include <algorithm>
+#include <optional>
 #include <sstream>
 
 #include "arithmetic.hpp"
 #include "collectives.hpp"
+#include "stopwatch.hpp"
 
 namespace ptx {
 namespace {
@@ -18,6 +20,7 @@ struct Step {
   Instruction code;
   Kind kind;
   Action action;
+  Demand demand = demand_of(code);
 };
 
 struct Program {
@@ -82,7 +85,14 @@ class Launch {
       for (const Warp& warp : warps_) places[warp.number] = run_warp(warp, places[warp.number]);
       if (std::count(places.begin(), places.end(), places[0]) < int(places.size()))
         throw Fault("divergence: only part of a block reached a barrier");
+      if (stopwatch_) stopwatch_->pass_barrier();
     } while (places[0] != kEnded);
+  }
+
+  Load time_block(int block) {
+    stopwatch_.emplace(warps_.size(), program_.registers);
+    run_block(block);
+    return stopwatch_->load();
   }
 
   Memory global{"global", clock_, false};
@@ -116,11 +126,12 @@ class Launch {
     for (const Path& other : paths_)
       if (other.place > path.place) next = std::min(next, other.place);
     for (place = path.place; place != next; ++place) {
-      const auto& [code, kind, action] = program_.steps.at(place);
+      const auto& [code, kind, action, demand] = program_.steps.at(place);
       const Mask lanes = path.lanes & guarded(warp, code);
       const bool meets = (kind == Kind::kCollective || kind == Kind::kBarrier) && lanes;
       if (meets && lanes != kAllLanes) return join({place, path.lanes, true}), false;
       ++executed_[place];
+      if (stopwatch_) stopwatch_->issue(warp, code, demand, lanes);
       if (!lanes) continue;
       if (kind == Kind::kBarrier) return true;
       clock_.now += meets;
@@ -162,6 +173,7 @@ class Launch {
   Memory shared_{"shared", clock_, true};
   std::vector<Warp> warps_;
   std::vector<Path> paths_;
+  std::optional<Stopwatch> stopwatch_;
 };
 
 thread_local std::string fault;
@@ -191,15 +203,18 @@ PTX_EXPORT const Program* ptx_load(const char* text) try {
 }
 
 // regions holds the address and the size of each piece of global memory. It adds to `executed` how
-// many warps ran each instruction, and returns the place of a fault, or -1.
+// many warps ran each instruction, and returns the place of a fault, or -1. With a sample, it runs
+// the blocks of those numbers, and fills in their loads.
 PTX_EXPORT int ptx_launch(const Program* program, int blocks, int threads, int shared_bytes,
                           const char* parameters, const uint64_t (*regions)[2], int region_count,
-                          int64_t* executed) {
+                          int64_t* executed, const int* sample, Load* loads, bool writes) {
   Launch launch(*program, threads, shared_bytes, parameters, executed);
+  launch.global.is_written = writes;
   for (int k = 0; k < region_count; ++k)
     launch.global.add(regions[k][0], regions[k][1], reinterpret_cast<char*>(regions[k][0]));
   try {
-    for (int block = 0; block < blocks; ++block) launch.run_block(block);
+    for (int k = 0; k < blocks; ++k)
+      sample ? void(loads[k] = launch.time_block(sample[k])) : launch.run_block(k);
     return -1;
   } catch (const std::exception& error) {
     fault = error.what();

@@ -6,6 +6,7 @@ import functools
 import os
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -25,7 +26,8 @@ class Fault(RuntimeError):
 def _library() -> ctypes.CDLL:
     library, address, number = ctypes.CDLL(str(BUILT)), ctypes.c_void_p, ctypes.c_int
     library.ptx_load.restype, library.ptx_fault.restype = address, ctypes.c_char_p
-    library.ptx_launch.argtypes = address, *[number] * 3, ctypes.c_char_p, address, number, address
+    launch, timing = (address, *[number] * 3, ctypes.c_char_p), (address, address, ctypes.c_bool)
+    library.ptx_launch.argtypes = *launch, address, number, address, *timing
     return library
 
 
@@ -63,6 +65,7 @@ class Program:
         shared_bytes: int,
         arguments: list[bytes],
         tensors: Iterable[Tensor],
+        timing: tuple[int | None, int | None, bool] = (None, None, True),
     ) -> None:
         """Run it. It may touch only these tensors. Parameters without an argument are zero."""
         kernel, last = self.kernel, self.kernel.parameters[-1]
@@ -71,11 +74,19 @@ class Program:
             parameters[offset : offset + size] = argument
         regions = _regions(tensors, kernel.tables)
         shape = blocks, threads, shared_bytes + kernel.shared_bytes
-        memory = bytes(parameters), regions.ctypes.data, len(regions)
-        place = _library().ptx_launch(self._handle, *shape, *memory, self.executed.ctypes.data)
+        memory = bytes(parameters), regions.ctypes.data, len(regions), self.executed.ctypes.data
+        place = _library().ptx_launch(self._handle, *shape, *memory, *timing)
         if place >= 0:
             where = f"{kernel.name}, instruction {place} ({kernel.instructions[place].opcode})"
             raise Fault(f"{_library().ptx_fault().decode()}: {where}")
+
+    def time(self, sample: list[int], *launch: Any, writes: bool = False) -> np.ndarray:
+        """Run only these blocks, and return their loads. The rest is as for `launch`."""
+        blocks, loads = np.array(sample, np.int32), np.empty((len(sample), 5))
+        threads, shared_bytes, arguments, tensors = launch
+        timing = blocks.ctypes.data, loads.ctypes.data, writes
+        self.launch(len(sample), threads, shared_bytes, arguments, tensors, timing)
+        return loads
 
     def take_counts(self) -> collections.Counter[str]:
         """Return how often a warp has run each opcode since the last call."""

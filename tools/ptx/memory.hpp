@@ -56,12 +56,14 @@ class Memory {
       if (!word->written.at || word->written.at == clock_.now) note(word->written, thread);
       word->store = stores_;
     }
-    std::memcpy(data, &bits, size);
+    if (is_written) std::memcpy(data, &bits, size);
   }
 
   void require_aligned(uint64_t address, int size) const {
     if (address & (size - 1)) fail("a misaligned access to");
   }
+
+  bool is_written = true;  // or else stores are only checked
 
  private:
   // Who has made the latest ones: warps since the block's barrier, and lanes since the warp's.

@@ -30,13 +30,17 @@ _FORMS = (
     f"(div|rcp|sqrt|ex2) (rn|approx|full) ftz? {_FLOAT}",
     f"setp (eq|ne|lt|le|gt|ge) ({_BITS}|{_INTEGER})",
     f"setp ((eq|ne|lt|le|gt|ge)u?|num|nan) ftz? {_FLOAT}",
-    f"cvt rn? {_NUMBER} ({_INTEGER}|u8)",
+    f"cvt rn? {_NUMBER} ({_INTEGER}|[su]8)",
     f"cvt (rn|rni|rzi|rmi|rpi)? ftz? sat? {_NUMBER} {_FLOAT}",
     "shfl sync (bfly|idx) b32",
     "vote sync ballot b32",
     "redux sync (add|min|max) s32",
     "(ldmatrix|stmatrix) sync aligned m8n8 x[124] shared b16",
+    "ldmatrix sync aligned m8n8 x[124] trans shared b16",
     "mma sync aligned (m8n8k4|m16n8k16) row col f64 f64 f64 f64",
+    "mma sync aligned m16n8k16 row col f32 bf16 bf16 f32",
+    "cvt rn (bf16|bf16x2) f32",
+    "cvt f32 bf16",
 )
 
 

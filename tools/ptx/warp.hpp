@@ -84,6 +84,7 @@ struct Instruction {
 // Returns make(T{}) for the type of this name.
 template <class Make>
 Action with_integer(const Instruction& code, const std::string& type, Make make) {
+  if (type == "s8") return make(int8_t{});
   if (type == "s16") return make(int16_t{});
   if (type == "s32") return make(int32_t{});
   if (type == "s64") return make(int64_t{});

@@ -8,16 +8,18 @@ import torch
 from torch import Tensor
 from triton import cdiv
 
+from se2cuda.backends import formulas
 from se2cuda.backends.in_logs import between_exp_and_log
 from se2cuda.backends.interface import UNPRUNED, Backend, Lines, Pruning
-from se2cuda.backends.operations import Operation
+from se2cuda.backends.operations import Cellwise, Operation
 from se2cuda.backends.recording import scratch
 from se2cuda.backends.triton import bounds, forms, operations
 from se2cuda.backends.triton.launch import KERNELS, bits
 from se2cuda.backends.triton.pruning import usable_lists
 from se2cuda.backends.triton.shear_plan import shear_pays, sheared
 from se2cuda.backends.triton.stencil_plan import Window, convolve, gibbs_window
-from se2cuda.backends.triton.tables import forms_of, weights_of
+from se2cuda.backends.triton.tables import forms_of, packed_weights_of, weights_of
+from se2cuda.backends.triton.tensor_plan import Patches, rough_log_apply, suits_tensor_cores
 from se2cuda.geometry.half_angle import HalfAngle
 from se2cuda.geometry.table import CostTable
 
@@ -71,8 +73,16 @@ class TritonBackend:
         self, field: Tensor, cost: HalfAngle, depth: float, pruning: Pruning = UNPRUNED
     ) -> Tensor:
         if math.isfinite(depth):
-            return _gibbs(self, field, cost, depth, in_logs=True)
+            patches = Patches(gibbs_window(field, cost, depth))
+            if not (pruning.rough and suits_tensor_cores(field, patches.window)):
+                return _gibbs(self, field, cost, depth, in_logs=True)
+            weights = packed_weights_of(cost, depth, patches, field)
+            return rough_log_apply(field, cost, depth, patches, weights, pruning.resting)
         table, (peaks, parts) = forms_of(cost, field), _peaks(field)
+        if pruning.resting is not None and len(field):  # a field with no peak is not summed
+            flags = pruning.resting.view(-1, 1, 1, 1, 1)
+            own = peaks.view(len(flags), 1, 1, 1, -1)
+            self.perform(Cellwise(formulas.kept, own, (own, -math.inf, flags)))
         _, slices, height, width = field.shape
         sharpest = min(max(cost.along, cost.across), 1e14)
         steepest = min(2 * sharpest**2 * (height + width + 8), 1e28)

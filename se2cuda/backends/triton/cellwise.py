@@ -1,6 +1,6 @@
 """`Cellwise`, with the twins of backends/formulas.py, which says what each formula is for.
 
-A program takes a part of the cells of one plan, or of all members if it reduces them. One kernel
+A program takes a part of the cells of one plan, or of a run of members if it reduces them. One kernel
 holds all formulas: the choice is the same for a whole launch, and memory sets the pace.
 """
 
@@ -9,11 +9,11 @@ import triton.language as tl
 
 from se2cuda.backends.triton.forms import INF, at_least, at_most, constant, exp, from_bits, lowest
 
-SAME, PRODUCT, LOGARITHM, AFFINE, DIFFERENCE, IS_FAULTY, MASSES = map(tl.constexpr, range(7))
+SAME, PRODUCT, LOGARITHM, AFFINE, DIFFERENCE, KEPT, MASSES = map(tl.constexpr, range(7))
 MOMENT, ABSOLUTE_MOMENT, SCALING, PLAIN_STEP, PENALISED_MASSES = map(tl.constexpr, range(7, 12))
 DEFECT, MASS_ERROR, PUSHED, COUNTED, WEIGHTED_EXP, WEIGHTED_EXPM1 = map(tl.constexpr, range(12, 18))
 LOG_MEAN, CAPPED, POROUS, LOWERED_EXP, RAISED_LOG = map(tl.constexpr, range(18, 23))
-LOG_SHARE, FLOORED = map(tl.constexpr, range(23, 25))
+LOG_SHARE, FLOORED, IS_WITHIN = map(tl.constexpr, range(23, 26))
 # How an argument varies. A constant comes as the bits of a double, in place of the first stride.
 CONSTANT, BY_PLAN, BY_CELL = map(tl.constexpr, range(3))
 STORES, REDUCES_MEMBERS, REDUCES_CELLS = map(tl.constexpr, range(3))
@@ -40,6 +40,11 @@ def _least_log(like):
 @triton.jit
 def _bounded_exp(x):
     return tl.where(x > _least_log(x), exp(at_most(x, 60)), 0)
+
+
+@triton.jit
+def scaling(measure, log_factor, logs, power):
+    return finite_or(_log(measure) + log_factor + logs * power, -INF)
 
 
 @triton.jit
@@ -76,8 +81,10 @@ def _evaluate(formula, a, b, c, d, e):
         value = a * b + c * d + e
     if formula == DIFFERENCE:
         value = finite_or((a - b) * c, 0)
-    if formula == IS_FAULTY:
-        value = tl.where(a < INF, tl.zeros_like(a), 1)
+    if formula == KEPT:
+        value = tl.where(c > 0, b, a)
+    if formula == IS_WITHIN:
+        value = tl.where((a > b) | ~(a < INF), tl.zeros_like(a), 1)
     if formula == MASSES:
         value = _bounded_exp(a + b * c) * d
     if formula == MOMENT:
@@ -85,7 +92,7 @@ def _evaluate(formula, a, b, c, d, e):
     if formula == ABSOLUTE_MOMENT:
         value = tl.abs(finite_or(a, 0) * b)
     if formula == SCALING:
-        value = finite_or(_log(a) + b + c * d, -INF)
+        value = scaling(a, b, c, d)
     if formula == PLAIN_STEP:
         value = finite_or(((c - b) * d - a) * e, 0)
     if formula == PENALISED_MASSES:
@@ -134,7 +141,7 @@ def _argument(data, problem_stride, member_stride, kinds, problem, member, cell,
 
 
 def cellwise(
-    output,  # has a cell for each part, if the cells are reduced
+    output,  # has a cell for each part of the cells, or a member for each run, if it reduces those
     a,
     b,
     c,
@@ -146,6 +153,7 @@ def cellwise(
     mode,
     highest,
     members,
+    span,  # the members in a run
     cells: tl.int64,
     problem_stride: tl.int64,
     member_stride: tl.int64,
@@ -162,13 +170,12 @@ def cellwise(
     CELLS: tl.constexpr,
 ):
     program, parts = first_program.to(tl.int64) + tl.program_id(0), tl.cdiv(cells, CELLS)
-    span = tl.where(mode == REDUCES_MEMBERS, members, 1)
-    groups = tl.where(mode == REDUCES_MEMBERS, 1, members)
-    part, first, problem = program % parts, program // parts % groups, program // parts // groups
+    runs = tl.maximum(tl.cdiv(members, span), 1)
+    part, run, problem = program % parts, program // parts % runs, program // parts // runs
     cell = part * CELLS + tl.arange(0, CELLS)
     valid, neutral = cell < cells, tl.where(highest != 0, -INF, 0.0).to(output.dtype.element_ty)
     total = tl.zeros((CELLS,), neutral.dtype) + neutral
-    for member in range(first, first + span):
+    for member in range(run * span, tl.minimum(run * span + span, members)):
         value = _evaluate(
             formula,
             _argument(a, a_problem, a_member, kinds, problem, member, cell, valid),
@@ -178,7 +185,7 @@ def cellwise(
             _argument(e, e_problem, e_member, kinds >> 8, problem, member, cell, valid),
         )
         total = tl.where(highest != 0, tl.where(value > total, value, total), total + value)
-    plan = output + problem * problem_stride + first * member_stride
+    plan = output + problem * problem_stride + run * member_stride
     if mode == REDUCES_CELLS:
         total = tl.where(valid, total, neutral)
         tl.store(plan + part, tl.where(highest != 0, tl.max(total), tl.sum(total)))

@@ -8,14 +8,15 @@ import functools
 import inspect
 import struct
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 import triton
 from torch import Tensor
 
-from se2cuda.backends import recording
+from se2cuda.backends import graphs, recording
+from se2cuda.backends.operations import Operation
 from se2cuda.backends.triton import (
     bank_gradient,
     bounds,
@@ -29,11 +30,14 @@ from se2cuda.backends.triton import (
     sheared,
     stencil,
     table_sum,
+    tensor_stencil,
     transfers,
 )
 
 INTERPRETED = not isinstance(forms.exp, triton.JITFunction)
 MAX_PROGRAMS = 2**31 - 1
+OLDEST_WITH_TENSOR_CORES = 80
+ON_TENSOR_CORES = "pack_weights", "tensor_stencil"  # which serve only float32
 
 
 def bits(number: float) -> int:
@@ -65,8 +69,7 @@ class Kernel:
         return self.constants | self.options | ({"maxnreg": 255} if nvidia else {})
 
     def __call__(self, programs: int, arrays: tuple[Tensor, ...], *sizes: Any) -> None:
-        launch = functools.partial(self._launch, programs, arrays, sizes)
-        recording.submit(_run, launch, (), arrays[0].device)
+        Launch(self, programs, arrays, sizes).submit()
 
     def _launch(self, programs: int, arrays: tuple[Tensor, ...], sizes: tuple[Any, ...]) -> None:
         keywords = self.keywords(torch.version.hip is None)
@@ -75,10 +78,71 @@ class Kernel:
             self.function[grid](*arrays, first, *sizes, **keywords)
 
 
-def _run(launches: list[Callable[[], None]], device: torch.device) -> None:
-    with _launching_on(device):
-        for launch in launches:
-            launch()
+class Launch(NamedTuple):
+    kernel: Kernel
+    programs: int
+    arrays: tuple[Tensor, ...]
+    sizes: tuple[Any, ...]
+    operation: Operation | None = None  # if this launch is all of one
+    # Returns this launch with the operation after it included, if its kernel can do that.
+    joined: Callable[["Launch", Operation | None], "Launch | None"] = lambda *_: None
+
+    def submit(self) -> None:
+        recording.submit(_RUNNER, self, (), self.arrays[0].device)
+
+
+class _Runner:
+    """Makes launches. Each takes Python several times as long as a small one takes the GPU."""
+
+    # A capture costs a little more than making the launches once, and a replay next to nothing.
+    uses_before_a_bundle = 2
+
+    def __call__(self, launches: list[Launch | Callable[[], None]], device: torch.device) -> None:
+        with _launching_on(device):
+            waiting = launches[::-1]
+            while waiting:
+                if not isinstance(launch := waiting.pop(), Launch):
+                    launch()
+                    continue
+                following = waiting[-1] if waiting else None
+                if isinstance(following, Launch) and (
+                    both := launch.joined(launch, following.operation)
+                ):
+                    launch = both
+                    waiting.pop()
+                launch.kernel._launch(launch.programs, launch.arrays, launch.sizes)
+
+    def bundle(self, launches: list[Any], device: torch.device) -> Callable[[], None] | None:
+        """Return one launch that stands for these, as a graph, if it can."""
+        if not graphs.can_capture(device):
+            return None
+        flat = [each for launch in launches for each in getattr(launch, "launches", [launch])]
+        return _Graph(flat, device)
+
+
+class _Graph:
+    """It is captured when it is first due, by when each of its kernels has been loaded."""
+
+    def __init__(self, launches: list[Any], device: torch.device) -> None:
+        self.launches, self._device = launches, device
+        self._replay: Callable[[], None] | None = None
+
+    def __call__(self) -> None:
+        if self._replay is None:
+            launch_all = functools.partial(_RUNNER, self.launches, self._device)
+            self._replay = graphs.captured(launch_all, self._device)
+        self._replay()
+
+
+_RUNNER = _Runner()
+
+
+def has_tensor_cores(like: Tensor) -> bool:
+    """Return whether a product in bfloat16 is quick where this tensor is."""
+    if like.device.type != "cuda":
+        return not INTERPRETED
+    major, minor = torch.cuda.get_device_capability(like.device)
+    return bool(10 * major + minor >= OLDEST_WITH_TENSOR_CORES)
 
 
 @contextlib.contextmanager
@@ -94,11 +158,11 @@ KERNELS = {
     "bank_weights": Kernel(stencil.write_weights, 1, GIBBS=False, TAPS=32),
     "find_peaks": Kernel(forms.find_peaks, 4),
     "pad": Kernel(stencil.pad, 4, CELLS=1024),
-    # A long strip spreads the cost of the weights; a short one fills a GPU from a small batch.
     "gibbs": Kernel(stencil.convolve, 2, GIBBS=True, PIXELS=512),
-    "gibbs_short": Kernel(stencil.convolve, 2, GIBBS=True, PIXELS=64),
     "convolve": Kernel(stencil.convolve, 2, GIBBS=False, PIXELS=512),
-    "convolve_short": Kernel(stencil.convolve, 2, GIBBS=False, PIXELS=64),
+    "add_parts": Kernel(stencil.add_parts, 4, CELLS=128),
+    "pack_weights": Kernel(tensor_stencil.pack_weights, 4),
+    "tensor_stencil": Kernel(tensor_stencil.tensor_stencil, 4),
     "bank_gradient": Kernel(bank_gradient.bank_gradient, 4, PIXELS=16, TAPS=64),
     "min_plus": Kernel(min_plus.min_plus, 4, PIXELS=512),
     "min_plus_input_gradient": Kernel(min_plus.input_gradient, 4, PIXELS=512),

@@ -18,9 +18,10 @@ from se2cuda.backends.operations import (
 from se2cuda.backends.quasi_newton import QuasiNewtonStep
 from se2cuda.backends.recording import scratch
 from se2cuda.backends.triton import cellwise
-from se2cuda.backends.triton.launch import KERNELS, bits
+from se2cuda.backends.triton.launch import KERNELS, Launch, bits
 
 MOST_ARGUMENTS = 5
+MOST_MEMBERS_IN_ONE_RUN = 16
 
 
 @functools.singledispatch
@@ -59,6 +60,10 @@ def _cellwise(step: Cellwise) -> None:
     parts = cdiv(cells, kernel.constants["CELLS"])
     if mode is cellwise.REDUCES_CELLS and parts > 1:
         output = scratch(output, (problems, members, 1, 1, parts))
+    span = max(members, 1) if mode is cellwise.REDUCES_MEMBERS else 1
+    if span > MOST_MEMBERS_IN_ONE_RUN:
+        span = max(math.isqrt(members), MOST_MEMBERS_IN_ONE_RUN)
+        output = scratch(output, (problems, cdiv(members, span), *output.shape[2:]))
 
     kinds, strides = 0, list(_strides(output))
     for k, x in enumerate(arguments):
@@ -67,7 +72,8 @@ def _cellwise(step: Cellwise) -> None:
         strides += _strides(x) if isinstance(x, Tensor) else (bits(x), 0)
     formula = getattr(cellwise, step.formula.__name__.upper()).value
     how = formula, kinds, mode.value, int(step.highest and mode is not cellwise.STORES)
-    kernel(problems * output.shape[1] * parts, (output, *arrays), *how, members, cells, *strides)
+    programs, sizes = problems * output.shape[1] * parts, (*how, members, span, cells, *strides)
+    Launch(kernel, programs, (output, *arrays), sizes, step if output is step.output else None).submit()
     if output is not step.output:
         _cellwise(Cellwise(formulas.same, step.output, (output,), step.highest))
 

@@ -3,7 +3,8 @@
 The field is first padded with zeros, and a slice is then one long line. A tap is a shift along
 that line, so the inner loop has no mask, and one address serves all of a thread's pixels. A program
 keeps a strip of the line for GROUP orientations in registers, and skips the taps that have no
-weight for any of them. It uses no shared memory.
+weight for any of them. It uses no shared memory. If the strips are too few to fill the device,
+several programs share out the input slices and the taps of each, and `add_parts` adds their sums.
 
 The Gibbs kernel has K(d) = K(-d), so half of its taps multiply input(x - d) + input(x + d).
 """
@@ -38,6 +39,26 @@ def _half_room(like):
     return constant(2.0**50 if like.dtype == tl.float32 else 2.0**498, like)
 
 
+@triton.jit
+def out_of_logs(logs, peak):
+    root = exp((logs - at_least(peak, lowest(peak))) / 2) * _half_room(peak)
+    return root * root
+
+
+@triton.jit
+def into_logs(total, peak):
+    faint = total < constant(2.0**-94 if total.dtype == tl.float32 else 2.0**-961, total)
+    return tl.where(faint, -INF, 2 * tl.log(tl.sqrt(total) / _half_room(total)) + peak)
+
+
+@triton.jit
+def gibbs_weight(forms, output, source, orientations, dx, dy, depth):
+    along, across = project(forms + (output + source) % orientations * COLUMNS, dx, dy)
+    turning = tl.load(forms + tl.abs(output - source) * COLUMNS + TURN_COST)
+    weight = exp(-along * along - across * across) * exp(-turning)
+    return tl.where(weight >= exp(-tl.cast(depth, weight.dtype)), weight, 0)
+
+
 def pad(
     field,  # [batch, slices, height, width]
     peaks,  # [batch, parts]; with parts > 0 the field is in logs, and is taken out of them
@@ -66,9 +87,7 @@ def pad(
     inside = (slice_read >= 0) & (slice_read < slices) & (y < height) & (x < width)
     values = tl.load(field + ((item * slices + slice_read) * height + y) * width + x, inside, 0)
     if parts > 0:
-        peak = peak_of(peaks + item * parts, parts, 32)
-        root = exp((values - at_least(peak, lowest(peak))) / 2) * _half_room(peak)
-        values = tl.where(inside, root * root, 0)
+        values = tl.where(inside, out_of_logs(values, peak_of(peaks + item * parts, parts, 32)), 0)
     else:
         values *= scale
     cell = first + tl.arange(0, CELLS)
@@ -109,10 +128,7 @@ def write_weights(
         last = tl.where(output < slices, turns, 0)
         if GIBBS:
             for alias in range(source, last, slices):  # a folded slice stands for several
-                along, across = project(given + (output + alias) % turns * COLUMNS, dx, dy)
-                turning = tl.load(given + tl.abs(output - alias) * COLUMNS + TURN_COST)
-                weight = exp(-along * along - across * across) * exp(-turning)
-                total += tl.where(weight >= exp(-tl.cast(depth, total.dtype)), weight, 0)
+                total += gibbs_weight(given, output, alias, turns, dx, dy, depth)
             total = tl.where(tap == taps - 1, total / 2, total)  # the centre is read twice
         else:
             area = bank_height.to(tl.int64) * bank_width
@@ -126,11 +142,21 @@ def write_weights(
     tl.store(entries + GROUP, live, tap < taps)
 
 
+@triton.jit
+def _result(total, peaks, parts, is_halved):
+    """Return a sum as the caller wants it. With parts > 0, that is as a log."""
+    if parts > 0:
+        total = into_logs(total, peak_of(peaks, parts, 32))
+    elif is_halved:
+        total *= 2
+    return total
+
+
 def convolve(
     weights,  # from `write_weights`
     peaks,  # [batch, parts]; with parts > 0 the output is a log
     padded,  # [batch, cells], from `pad`
-    output,  # [batch, slices, height, width]
+    output,  # [batch, slices, height, width], or if it is shared out, as `add_parts` takes it
     first_program,
     slices,
     height,
@@ -144,24 +170,31 @@ def convolve(
     turn_reach,
     taps,
     channels,
+    source_shares,
+    tap_shares,
     GIBBS: tl.constexpr,
     PIXELS: tl.constexpr,
 ):
     program, pitch = first_program.to(tl.int64) + tl.program_id(0), width + radius_x
     groups, strips = tl.cdiv(slices, GROUP), tl.cdiv(height.to(tl.int64) * pitch, PIXELS)
-    group, item = (program % groups).to(tl.int32), program // groups // strips
-    first = program // groups % strips * PIXELS
+    group, shares = (program % groups).to(tl.int32), source_shares * tap_shares
+    first, item = program // groups % strips * PIXELS, program // groups // strips // shares
+    share = (program // groups // strips % shares).to(tl.int32)
     pixels, members = tl.arange(0, PIXELS)[None, :], tl.arange(0, GROUP)[:, None]
-    entry = weights + (item % channels * groups + group) * sources * taps * ENTRY
+    own_weights = weights + (item % channels * groups + group) * sources * taps * ENTRY
+    first_tap = share // source_shares * tl.cdiv(taps, tap_shares)
+    last_tap = tl.minimum(first_tap + tl.cdiv(taps, tap_shares), taps)
+    first_row, first_column = first_tap // (2 * radius_x + 1), first_tap % (2 * radius_x + 1)
 
     total = tl.zeros((GROUP, PIXELS), padded.dtype.element_ty)
-    for step in range(sources):
+    for step in range(share % source_shares, sources, source_shares):
         source = _source(group * GROUP, step, turn_reach, slices).to(tl.int64)
         strip = padded + (item * cells + start + source * (height + radius_y) * pitch + first)
-        shift, column = start, 0
-        for done in range(0, taps, TAPS_PER_SUM):
+        entry = own_weights + (step * taps.to(tl.int64) + first_tap) * ENTRY
+        shift, column = start - first_row.to(tl.int64) * pitch - first_column, first_column
+        for done in range(first_tap, last_tap, TAPS_PER_SUM):
             partial = tl.zeros_like(total)
-            for _ in range(tl.minimum(taps - done, TAPS_PER_SUM)):
+            for _ in range(tl.minimum(last_tap - done, TAPS_PER_SUM)):
                 if tl.load(entry + GROUP) != 0:
                     samples = tl.load(strip + shift + pixels)
                     if GIBBS:
@@ -173,16 +206,42 @@ def convolve(
                 entry += ENTRY
             total += partial
 
-    if GIBBS and parts > 0:
-        peak = peak_of(peaks + item * parts, parts, 32)
-        faint = total < constant(2.0**-94 if total.dtype == tl.float32 else 2.0**-961, total)
-        total = tl.where(faint, -INF, 2 * tl.log(tl.sqrt(total) / _half_room(total)) + peak)
-    elif GIBBS:
-        total *= 2
-    x = (first % pitch).to(tl.int32) + pixels
-    y, x, outputs = first // pitch + x // pitch, x % pitch, group * GROUP + members
-    tl.store(
-        output + ((item * slices + outputs) * height + y) * width + x,
-        total,
-        (outputs < slices) & (y < height) & (x < width),
-    )
+    outputs = group * GROUP + members
+    if shares > 1:
+        lines = ((item * shares + share) * slices + outputs) * strips * PIXELS
+        tl.store(output + (lines + first) + pixels, total, outputs < slices)
+    else:
+        x = (first % pitch).to(tl.int32) + pixels
+        y, x = first // pitch + x // pitch, x % pitch
+        tl.store(
+            output + ((item * slices + outputs) * height + y) * width + x,
+            _result(total, peaks + item * parts, parts, GIBBS),
+            (outputs < slices) & (y < height) & (x < width),
+        )
+
+
+def add_parts(
+    output,  # [batch, slices, height, width]
+    peaks,
+    sums,  # [batch, shares, slices, line], with the gaps between the rows
+    first_program,
+    slices,
+    height,
+    width,
+    pitch,
+    line,
+    shares,
+    parts,
+    is_halved,
+    CELLS: tl.constexpr,
+):
+    program, strips = first_program + tl.program_id(0), tl.cdiv(height * width, CELLS)
+    item, own = (program // strips // slices).to(tl.int64), program // strips % slices
+    cell = program % strips * CELLS + tl.arange(0, CELLS)
+    valid, total = cell < height * width, tl.zeros((CELLS,), sums.dtype.element_ty)
+    place = sums + (item * shares * slices + own) * line + (cell // width * pitch + cell % width)
+    for _ in range(shares):
+        total += tl.load(place, valid, 0)
+        place += slices * line
+    result = _result(total, peaks + item * parts, parts, is_halved != 0)
+    tl.store(output + (item * slices + own) * height * width + cell, result, valid)

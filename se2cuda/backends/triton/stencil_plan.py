@@ -11,6 +11,8 @@ from se2cuda.backends.triton.launch import KERNELS
 from se2cuda.backends.triton.stencil import ENTRY, GROUP
 from se2cuda.geometry.half_angle import HalfAngle
 
+FEWEST_TAPS = 40  # in a share; with fewer, writing and adding its sums would outweigh them
+
 
 class Window(NamedTuple):
     """The taps and the input slices that an output reads."""
@@ -55,21 +57,29 @@ def convolve(
 ) -> Tensor:
     """Apply a stencil. With parts > 0, the field and the result are in logs."""
     batch, slices, height, width = field.shape
-    name, pitch = "gibbs" if window.gibbs else "convolve", width + window.radius_x
-    for kernel in (KERNELS[name], KERNELS[name + "_short"]):
-        strips = cdiv(height * pitch, kernel.constants["PIXELS"])
-        if (programs := batch * cdiv(slices, GROUP.value) * strips) >= programs_to_fill:
-            break
+    kernel, pitch = KERNELS["gibbs" if window.gibbs else "convolve"], width + window.radius_x
+    strips = cdiv(height * pitch, kernel.constants["PIXELS"])
+    programs, source_shares, tap_shares = batch * cdiv(slices, GROUP.value) * strips, 1, 1
+    if 0 < programs < programs_to_fill:
+        wanted = cdiv(2 * programs_to_fill, programs)
+        source_shares = cdiv(window.sources, cdiv(window.sources, wanted))
+        tap_shares = max(min(wanted // window.sources, window.taps // FEWEST_TAPS), 1)
+    shares, line = source_shares * tap_shares, strips * kernel.constants["PIXELS"]
 
     # Neighbouring rows share the zeros between them, and so do slices. The last strip runs over.
     start = window.radius_y * pitch + window.radius_x
     last_slice = start + (slices - 1) * (height + window.radius_y) * pitch
-    cells = last_slice + strips * kernel.constants["PIXELS"] + start
+    cells = last_slice + line + start
     padded, output = scratch(field, (batch, cells)), scratch(field, field.shape)
     sizes = slices, height, width, window.radius_y, window.radius_x, start, cells, parts
     scale = 0.5 if window.gibbs else 1.0  # so that the sum of two samples cannot overflow
     pad = KERNELS["pad"]
     pad(batch * cdiv(cells, pad.constants["CELLS"]), (field, peaks, padded), *sizes, scale)
-    reads = window.sources, window.turn_reach, window.taps, len(weights)
-    kernel(programs, (weights, peaks, padded, output), *sizes, *reads)
+    reads = window.sources, window.turn_reach, window.taps, len(weights), source_shares, tap_shares
+    sums = scratch(field, (batch, shares, slices, line)) if shares > 1 else output
+    kernel(programs * shares, (weights, peaks, padded, sums), *sizes, *reads)
+    if shares > 1:
+        add, layout = KERNELS["add_parts"], (slices, height, width, pitch, line, shares)
+        programs = batch * slices * cdiv(height * width, add.constants["CELLS"])
+        add(programs, (output, peaks, sums), *layout, parts, int(window.gibbs))
     return output

@@ -10,6 +10,7 @@ from se2cuda.backends.recording import paused
 from se2cuda.backends.triton.forms import COLUMNS
 from se2cuda.backends.triton.launch import KERNELS, bits
 from se2cuda.backends.triton.stencil_plan import Window
+from se2cuda.backends.triton.tensor_plan import Patches
 from se2cuda.geometry.half_angle import HalfAngle
 
 _kept: Resident[Tensor] = Resident(KEPT_TABLES)
@@ -39,3 +40,11 @@ def weights_of(cost: HalfAngle, depth: float, window: Window, like: Tensor) -> T
             return window.write(forms, weights, (cost.orientations, 1, 1), depth)
 
     return _kept.get((cost, depth, window, like.dtype), like.device, make)
+
+
+def packed_weights_of(cost: HalfAngle, depth: float, patches: Patches, like: Tensor) -> Tensor:
+    def make() -> Tensor:
+        with paused():
+            return patches.pack(forms_of(cost, like), depth)
+
+    return _kept.get((cost, depth, patches), like.device, make)

@@ -31,6 +31,10 @@ enum cudaError_t {
 enum cudaDeviceAttr { cudaDevAttrMultiProcessorCount, cudaDevAttrMaxGridDimX };
 using cudaStream_t = struct Stream*;
 
+struct cudaFuncAttributes {
+  int ptxVersion;
+};
+
 struct cudaLaunchConfig_t {
   dim3 gridDim, blockDim;
   cudaStream_t stream;
@@ -41,7 +45,7 @@ namespace emulator {
 enum class Order { kForward, kBackward, kShuffled };
 
 struct Machine {
-  int devices = 2, multiprocessors = 2;
+  int devices = 2, multiprocessors = 2, architecture = 80;
   int max_grid = 37;  // small, so that long grids are launched in several pieces
   Order order = Order::kShuffled;
   int64_t launches = 0, blocks = 0;
@@ -60,6 +64,11 @@ cudaError_t launch(const cudaLaunchConfig_t& config, const std::function<void()>
 // Waits for the whole warp, and returns what each lane gave.
 const uint64_t* exchange(unsigned mask, uint64_t value);
 
+// The twins of the instructions in cuda/tensor_cores.cuh.
+uint32_t to_bfloat16(float first, float second);
+void load_matrix(uint32_t (&a)[4], const uint32_t* row);
+void multiply_add(float (&c)[4], const uint32_t (&a)[4], uint32_t upper, uint32_t lower);
+
 }  // namespace emulator
 
 cudaError_t cudaGetDevice(int* device);
@@ -68,6 +77,12 @@ cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr attribute, int dev
 cudaError_t cudaDriverGetVersion(int* version);
 cudaError_t cudaGetLastError();
 const char* cudaGetErrorString(cudaError_t error);
+
+template <class Kernel>
+cudaError_t cudaFuncGetAttributes(cudaFuncAttributes* attributes, Kernel*) {
+  attributes->ptxVersion = emulator::machine.architecture;
+  return cudaSuccess;
+}
 
 template <class... Parameters, class... Arguments>
 cudaError_t cudaLaunchKernelEx(const cudaLaunchConfig_t* config, void (*kernel)(Parameters...),
@@ -103,6 +118,9 @@ inline unsigned __ballot_sync(unsigned mask, bool vote) {
   for (int lane = 0; lane < 32; ++lane) votes |= unsigned(lanes[lane]) << lane;
   return votes;
 }
+
+inline float __uint_as_float(uint32_t bits) { return __builtin_bit_cast(float, bits); }
+inline uint32_t __float_as_uint(float value) { return __builtin_bit_cast(uint32_t, value); }
 
 inline int __popc(unsigned bits) { return __builtin_popcount(bits); }
 inline int __ffs(unsigned bits) { return __builtin_ffs(int(bits)); }
