@@ -1,6 +1,7 @@
 """What a model of a GPU needs: the cost of a launch, a graph node, a read, and each tiling."""
 
 import functools
+import itertools
 import statistics
 
 import pytest
@@ -55,13 +56,17 @@ def test_the_costs_in_torch(cost, device):
 @pytest.mark.overheads
 def test_the_costs_of_our_launches(cost, device, backend):
     kernel, cell = kernel_on(backend), torch.ones(1, 1, 1, 1, 1, device=device)
-    loaded, product = (
-        backends.load(backend, cell.device),
-        Cellwise(formulas.product, cell.clone(), (cell, cell)),
+    loaded, recorder = backends.load(backend, cell.device), Recorder(cell.device)
+    # Steps of different types cannot share a launch.
+    product, wide = (Cellwise(formulas.product, x.clone(), (x, x)) for x in (cell, cell.double()))
+    in_turn = itertools.cycle([product, wide])
+    launches, links = (
+        repeated(lambda: loaded.perform(next(in_turn))),
+        repeated(lambda: loaded.perform(product)),
     )
-    launches, recorder = repeated(lambda: loaded.perform(product)), Recorder(cell.device)
     cost(f"a launch from Python, backend {backend}", launches)
     cost(f"a launch from a recording, backend {backend}", lambda: recorder.run("key", launches))
+    cost(f"a step of a chain, backend {backend}", lambda: recorder.run("chain", links))
     cost(f"a graph node, backend {backend}", as_graph(launches, device))
     cost(f"`apply` on one cell, backend {backend}", repeated(lambda: kernel.apply(cell)))
 

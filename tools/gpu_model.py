@@ -45,10 +45,10 @@ def _loss(images: list[torch.Tensor]) -> Any:
 
 # By the names that `make gpu-check` gives them.
 SOLVES = {
-    "distance on SE(2): two digits": Solve(2.5, lambda: lifted(digits(2, 2)), _distance),
-    "barycenter on SE(2): 64 digits": Solve(4, lambda: lifted(digits(2, 64)), _barycenter),
-    "barycenter on SE(2): 6,000 digits": Solve(120, lambda: many_digits(6000), _barycenter),
-    "loss on SE(2): 32 pairs of digits": Solve(10, lambda: [digits(3, 32), digits(8, 32)], _loss),
+    "distance: two digits": Solve(2.5, lambda: lifted(digits(2, 2)), _distance),
+    "barycenter: 64 digits": Solve(4, lambda: lifted(digits(2, 64)), _barycenter),
+    "barycenter: 6,000 digits": Solve(120, lambda: many_digits(6000), _barycenter),
+    "loss: 32 pairs of digits": Solve(10, lambda: [digits(3, 32), digits(8, 32)], _loss),
     "barycenter on SE(2): 256 x 256": Solve(25, lambda: doodles(256), _barycenter),
 }
 

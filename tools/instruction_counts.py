@@ -1,10 +1,11 @@
-"""Prints how many instructions the GPU stencils execute, and the share that is useful work.
+"""Prints how many instructions the GPU stencils execute, beside the useful work.
 
 It runs their PTX on the CPU, with the tilings that an H100 takes.
 """
 
+import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import torch
@@ -13,7 +14,7 @@ from ptx.machine import Program
 from ptx.model import ARCHITECTURE, MULTIPROCESSORS
 
 from se2cuda import backends
-from se2cuda.backends.interface import Backend
+from se2cuda.backends.interface import Backend, Pruning
 from se2cuda.geometry.half_angle import HalfAngle
 
 # The assembler turns the first into operands or choices of register, and the second into sequences.
@@ -27,6 +28,7 @@ class Case(NamedTuple):
     depth: float
     in_logs: bool
     batch: int = 2
+    rough: bool = False
 
     def useful(self) -> int:
         """Return a cell's multiply-adds with a kept weight. Each serves the taps d and -d."""
@@ -47,6 +49,8 @@ CASES = {
     "a lifted digit, 8 x 28 x 28": Case((8, 28, 28), 20.0, True),
     "64 lifted digits": Case((8, 28, 28), 20.0, True, 64),
     "300 lifted digits": Case((8, 28, 28), 20.0, True, 300),
+    "a lifted digit on tensor cores": Case((8, 28, 28), 20.0, True, rough=True),
+    "64 of them": Case((8, 28, 28), 20.0, True, 64, rough=True),
 }
 
 
@@ -67,10 +71,9 @@ def per_cell(backend: Backend, programs: Iterable[Program], case: Case) -> float
 
     programs is a view of those that the backend has launched.
     """
-    field, call = (
-        torch.rand(case.batch, *case.shape),
-        backend.log_apply if case.in_logs else backend.apply,
-    )
+    field = torch.rand(case.batch, *case.shape)
+    in_logs = functools.partial(backend.log_apply, pruning=Pruning(rough=case.rough))
+    call: Callable[..., torch.Tensor] = in_logs if case.in_logs else backend.apply
     call(field, COST, case.depth)  # the tables are written once
     _executed(programs)
     call(field, COST, case.depth)
@@ -90,12 +93,10 @@ def in_triton(case: Case) -> float:
 
 
 def main() -> None:
-    print("| float32, for each cell | useful | CUDA | share | Triton | share |")
-    print("| --- " * 6 + "|")
+    print("| float32, for each cell | useful | CUDA | Triton |")
+    print("| --- " * 4 + "|")
     for name, case in CASES.items():
-        counts = in_cuda(case), in_triton(case)
-        cells = (f"{count:.0f} | {case.useful() / count:.0%}" for count in counts)
-        print(f"| {name} | {case.useful()} | {' | '.join(cells)} |")
+        print(f"| {name} | {case.useful()} | {in_cuda(case):,.0f} | {in_triton(case):,.0f} |")
 
 
 if __name__ == "__main__":

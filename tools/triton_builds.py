@@ -20,7 +20,12 @@ from triton.backends.compiler import GPUTarget
 
 from se2cuda.backends import CHECKED_BATCHES, self_check
 from se2cuda.backends.triton import TritonBackend, tables
-from se2cuda.backends.triton.launch import KERNELS, OLDEST_WITH_TENSOR_CORES, ON_TENSOR_CORES, Kernel
+from se2cuda.backends.triton.launch import (
+    KERNELS,
+    OLDEST_WITH_TENSOR_CORES,
+    ON_TENSOR_CORES,
+    Kernel,
+)
 
 TYPES = {torch.float32: "float", torch.float64: "double"}
 AMD = GPUTarget("hip", "gfx942", 64)

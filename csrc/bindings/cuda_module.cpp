@@ -10,7 +10,9 @@ struct Cuda {
   // Makes the call at this place with any that can share its launches, and moves past them.
   static se2cuda_status make_some(Place& place, Place end, const Context& context) {
     const Call<Context>& call = **place++;
-    const auto next = [&] { return place < end && (*place)->chainable ? &*(*place)->chainable : nullptr; };
+    const auto next = [&] {
+      return place < end && (*place)->chainable ? &*(*place)->chainable : nullptr;
+    };
     if (call.chainable) {
       std::vector<const Chainable*> steps{&*call.chainable};
       for (; next() && element_size(*next()) == element_size(*steps[0]); ++place)

@@ -105,8 +105,9 @@ void register_operations(py::module_& module) {
                           double cut, double loosest, int64_t pair_list_words, bool searches,
                           int64_t resting_flags, Address resting, Address log_masses,
                           Address pair_lists, Address tables, Address input, Address output) {
-    const Pruning pruning{cut,      loosest, at(log_masses), at<int32_t>(pair_lists), pair_list_words,
-                          searches, rough,   at(resting),    resting_flags};
+    const Pruning pruning{
+        cut,   loosest,     at(log_masses), at<int32_t>(pair_lists), pair_list_words, searches,
+        rough, at(resting), resting_flags};
     const Smoothing how{unpack(gibbs), depth, in_logs, at(tables), pruning};
     Call<Context> call = bound<Context>([](auto... all) { return smooth(all...); }, grid, how,
                                         at(input), at(output));

@@ -17,7 +17,7 @@ namespace se2cuda {
 // A pruned search may note in a tile's list which input tiles it took. Unless a call `searches`, a
 // tile with a list may sum just those. Lists start as zeros, and serve one grid and one device.
 //
-// A rough stencil may be off by 1e-5 of each sum. The output of a field that rests may be left
+// A rough stencil may be off by 2^-15 of each sum. The output of a field that rests may be left
 // unwritten.
 struct Pruning {
   double cut, loosest;

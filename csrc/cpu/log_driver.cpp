@@ -120,7 +120,8 @@ class Forest {
 
   // sum(job, item_slice, first_tile_row, tile_rows, member)
   template <class Sum>
-  void run(T steepest, Factoring factoring, bool has_lists, Resting<T> resting, const T* input, T* output, Sum sum) {
+  void run(T steepest, Factoring factoring, bool has_lists, Resting<T> resting, const T* input,
+           T* output, Sum sum) {
     const int64_t tile_count = items_ * grid_.slices * tree_.blocks * 16;
     const Scratch<Tile<T>> tiles(tile_count);
     const int64_t factored = factoring == Factoring::kNone
@@ -145,7 +146,8 @@ class Forest {
                            remainders.of(),
                            has_lists ? tilts.of() : nullptr};
       team_.run(slices, [&](int64_t slice, int) {
- if (!resting.covers(first + slice / grid_.slices)) build_(job, slice); });
+        if (!resting.covers(first + slice / grid_.slices)) build_(job, slice);
+      });
       // The slices of one band read the same input, so they follow one another.
       team_.run(slices * bands_, [&](int64_t task, int member) {
         const int64_t item = task / (grid_.slices * bands_), band = task / grid_.slices % bands_;
@@ -185,26 +187,27 @@ void run_log_sum(const se2cuda_grid& grid, const Smoothing& how, const T* input,
   const Scratch<int32_t> spare_words(kBundle * how.pruning.pair_list_words, forest.members());
   const int64_t tiles = ceil_div(grid.height, 4) * ceil_div(grid.width, 4);
   const auto log_sum = kernels<T>(context).log_sum;
-  forest.run(steepest_slope<T>(grid, kernel), plan->factoring, lists, {how.pruning, grid.batch}, input, output,
-             [&](const TreeJob<T>& trees, int64_t slice, int64_t first, int64_t rows, int member) {
-               const int64_t earlier = (trees.input - input) / (grid.height * grid.width) * tiles;
-               const LogJob<T> job{
-                   trees,
-                   kernel.orientations,
-                   plan->links.data(),
-                   flattest_curvature<T>(kernel),
-                   std::isinf(how.pruning.cut) ? plan->most_amplitude : plan->most_pruned_amplitude,
-                   queue_length,
-                   T(how.pruning.cut),
-                   T(how.pruning.loosest),
-                   log_masses ? log_masses + earlier : nullptr,
-                   lists ? lists + earlier * how.pruning.pair_list_words : nullptr,
-                   how.pruning.pair_list_words,
-                   how.pruning.searches};
-               log_sum(job, slice, first, rows,
-                       {queues.of(member), ceilings.of(member), buckets.of(member),
-                        spare_words.of(member)});
-             });
+  forest.run(
+      steepest_slope<T>(grid, kernel), plan->factoring, lists, {how.pruning, grid.batch}, input,
+      output, [&](const TreeJob<T>& trees, int64_t slice, int64_t first, int64_t rows, int member) {
+        const int64_t earlier = (trees.input - input) / (grid.height * grid.width) * tiles;
+        const LogJob<T> job{
+            trees,
+            kernel.orientations,
+            plan->links.data(),
+            flattest_curvature<T>(kernel),
+            std::isinf(how.pruning.cut) ? plan->most_amplitude : plan->most_pruned_amplitude,
+            queue_length,
+            T(how.pruning.cut),
+            T(how.pruning.loosest),
+            log_masses ? log_masses + earlier : nullptr,
+            lists ? lists + earlier * how.pruning.pair_list_words : nullptr,
+            how.pruning.pair_list_words,
+            how.pruning.searches};
+        log_sum(
+            job, slice, first, rows,
+            {queues.of(member), ceilings.of(member), buckets.of(member), spare_words.of(member)});
+      });
 }
 
 template <class T>

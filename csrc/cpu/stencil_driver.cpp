@@ -10,8 +10,9 @@ namespace se2cuda::cpu {
 namespace {
 
 template <class T>
-void run_stencil(const se2cuda_grid& grid, const StencilPlan<T>& plan, StencilMode mode, Resting<T> resting,
-                 const T* input, T* output, const se2cuda_cpu_context& context) {
+void run_stencil(const se2cuda_grid& grid, const StencilPlan<T>& plan, StencilMode mode,
+                 Resting<T> resting, const T* input, T* output,
+                 const se2cuda_cpu_context& context) {
   const Bands& bands = plan.bands;
   const int64_t channels = plan.first_group.size() - 1, tasks = grid.batch * bands.count;
   const StencilJob<T> job{grid,
@@ -49,16 +50,16 @@ void run_gibbs(const se2cuda_grid& grid, const Smoothing& how, const T* input, T
   const auto key = gibbs_key(grid, kernel, depth, group_size, grid.batch == 1);
   const auto plan = recent_plan<StencilPlan<T>>(
       key, [&] { return plan_gibbs<T>(grid, representable<T>(kernel), depth, group_size); });
-  run_stencil(grid, *plan, in_logs ? StencilMode::kGibbsLog : StencilMode::kGibbs, {how.pruning, grid.batch}, input, output,
-              context);
+  run_stencil(grid, *plan, in_logs ? StencilMode::kGibbsLog : StencilMode::kGibbs,
+              {how.pruning, grid.batch}, input, output, context);
 }
 
 template <class T>
 void run_convolve(const se2cuda_grid& grid, const se2cuda_bank& bank, const T* weights,
                   const T* input, T* output, const se2cuda_cpu_context& context) {
   const auto plan = plan_bank(grid, bank, weights, instruction_set(context).group_size);
-  run_stencil(grid, plan, plan.paired ? StencilMode::kEven : StencilMode::kGeneral, {}, input, output,
-              context);
+  run_stencil(grid, plan, plan.paired ? StencilMode::kEven : StencilMode::kGeneral, {}, input,
+              output, context);
 }
 
 template <class T>

@@ -15,10 +15,10 @@ SE2_DEVICE void evaluate(Formula formula, const T (&arguments)[kMostArguments][k
                          T (&values)[kAtOnce<T>]) {
   switch (formula) {
 #define SE2_ARGUMENT(k) arguments[k][j]
-#define SE2_CASE(name, arity)                                            \
-  case Formula::name:                                                    \
-    _Pragma("unroll") for (int j = 0; j < kAtOnce<T>; ++j) values[j] =   \
-        formulas::name<T>(SE2_ARGUMENTS_##arity(SE2_ARGUMENT));          \
+#define SE2_CASE(name, arity)                                          \
+  case Formula::name:                                                  \
+    _Pragma("unroll") for (int j = 0; j < kAtOnce<T>; ++j) values[j] = \
+        formulas::name<T>(SE2_ARGUMENTS_##arity(SE2_ARGUMENT));        \
     break;
     SE2_FORMULAS(SE2_CASE)
 #undef SE2_CASE

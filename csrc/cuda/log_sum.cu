@@ -9,7 +9,8 @@ namespace {
 
 // Launches the two lowest levels of the trees.
 template <class T>
-LogJob<T> start_trees(Launcher& launcher, const se2cuda_grid& grid, T steepest, const Pruning& pruning, const T* input, T* output) {
+LogJob<T> start_trees(Launcher& launcher, const se2cuda_grid& grid, T steepest,
+                      const Pruning& pruning, const T* input, T* output) {
   require(grid.slices * ceil_div(grid.height, 4) * ceil_div(grid.width, 4) < 1 << 30,
           "one field must have fewer than 2^34 cells");
   LogJob<T> job{};
@@ -36,7 +37,8 @@ void run_log_sum(const se2cuda_grid& grid, const Smoothing& how, const T* input,
   Launcher launcher(context);
   const se2cuda_gibbs kernel = representable<T>(how.kernel);
   const Form<T>* forms = find_tables<T>(launcher, kernel, how.tables).forms;
-  LogJob<T> job = start_trees(launcher, grid, steepest_slope<T>(grid, kernel), how.pruning, input, output);
+  LogJob<T> job =
+      start_trees(launcher, grid, steepest_slope<T>(grid, kernel), how.pruning, input, output);
   job.forms = forms, job.orientations = int(kernel.orientations);
   job.safe_cut = T(std::log(Number<T>::epsilon / double(kernel.orientations * job.nodes)));
   job.cell_cut = job.safe_cut - T(std::log(16.0));
@@ -60,7 +62,8 @@ template <class T>
 void run_table_sum(const se2cuda_grid& grid, const se2cuda_table& table, const T* input, T* output,
                    const se2cuda_cuda_context& context) {
   Launcher launcher(context);
-  const LogJob<T> trees = start_trees(launcher, grid, tamed<T>(table.steepest), kUnpruned, input, output);
+  const LogJob<T> trees =
+      start_trees(launcher, grid, tamed<T>(table.steepest), kUnpruned, input, output);
   launcher.launch(table_sum<T>, ceil_div(trees.item_slices * trees.nodes_on(0), kTableWarps),
                   32 * kTableWarps, TableJob<T>{trees, open_table<T>(grid, table)});
 }

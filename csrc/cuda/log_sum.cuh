@@ -64,7 +64,7 @@ class TileWalk {
       next_root_ = pass ? 0 : orientations_;
       if (pass) first_level_ = first_level(peak);
       const bool is_answer = reuses && !pass;  // so that no floor is needed
-      float settled = skipped_ = 0;  // of this lane's cell, as a share of the floor
+      float settled = skipped_ = 0;            // of this lane's cell, as a share of the floor
       for (bool more = true; more;) {
         while (queued_ < 32 && pairs_.has_unread()) enqueue_listed();
         while (queued_ < 32 && (stacked_ || push_roots())) expand(cut);
@@ -206,9 +206,9 @@ class TileWalk {
     T score = -Number<T>::infinity;
     if (lane_ < count) {
       const Node tile = storage_.queue[queued_ + lane_].unpacked();
-      score = storage_.sum.template add<factored>(lane_, job_.tile(trees_, slice_of(tile), tile.x, tile.y),
-                                                  form_of(tile), cost_of(tile),
-                                                  T(4 * (x_ - tile.x)), T(4 * (y_ - tile.y)));
+      score = storage_.sum.template add<factored>(
+          lane_, job_.tile(trees_, slice_of(tile), tile.x, tile.y), form_of(tile), cost_of(tile),
+          T(4 * (x_ - tile.x)), T(4 * (y_ - tile.y)));
     }
     __syncwarp();
     return any_lane(score > floor_.top + 6);
@@ -232,7 +232,7 @@ __global__ void __launch_bounds__(32 * kLogWarps<T>, 3)
   if (item >= job.item_slices * job.nodes_on(0)) return;
   const T log_mass = job.log_masses ? job.log_masses[item] : 0;
   const PairList pairs(job.pair_lists ? job.pair_lists + item * job.pair_list_words : nullptr,
-job.list_layout);
+                       job.list_layout);
   const int tile_x = take_digit(item, job.nodes_x(0)), tile_y = take_digit(item, job.nodes_y(0));
   if (job.resting.covers(item)) return;
   const int output = take_digit(item, job.slices);

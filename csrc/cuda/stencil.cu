@@ -8,7 +8,7 @@
 namespace se2cuda::cuda {
 namespace {
 
-constexpr int kMostColumnParts = 4;  // with more, staging would outweigh the sums
+constexpr int kMostColumnParts = 3;  // with more, staging would outweigh the sums
 
 template <class T, class Taps>
 void launch_stencil(Launcher& launcher, const se2cuda_grid& grid, Taps taps, Radius radius,
@@ -83,7 +83,8 @@ void run_gibbs(const se2cuda_grid& grid, const Smoothing& how, const T* input, T
     input = entered;
   }
   launch_stencil(launcher, grid, taps, {tables.columns - 1, tables.rows / 2},
-                 turns_within(kernel, how.depth) / 2, 1, Resting<T>(how.pruning, grid.batch), input, output);
+                 turns_within(kernel, how.depth) / 2, 1, Resting<T>(how.pruning, grid.batch), input,
+                 output);
 }
 
 template <class T>
@@ -92,7 +93,7 @@ void run_convolve(const se2cuda_grid& grid, const se2cuda_bank& bank, const T* w
   Launcher launcher(context);
   const BankTaps<T> taps{weights, int(bank.turns), int(bank.height), int(bank.width)};
   launch_stencil(launcher, grid, taps, bank_radius(grid, bank), bank.turns / 2, bank.channels,
- Resting<T>(), input, output);
+                 Resting<T>(), input, output);
 }
 
 SE2_INSTANTIATE(run_gibbs)

@@ -158,11 +158,14 @@ __global__ void __launch_bounds__(kStencilThreads, kLeastBlocks<T>)
   const auto own_rows = [&] {
     return left + lane < width ? smaller(not_hoisted(tile_rows) - warp * rows, rows) : 0;
   };
-  const auto own_output = [&](int64_t pitch) { return job.output + storage.first_cell + warp * rows * pitch + lane; };
+  const auto own_output = [&](int64_t pitch) {
+    return job.output + storage.first_cell + warp * rows * pitch + lane;
+  };
 
   if (!threadIdx.x) {
     storage.item = item, storage.channel = kPaired ? 0 : item % job.channels;
-    storage.first_cell = ((item * job.parts() + part) * job.slices + first_output) * area + int64_t(top) * width + left;
+    storage.first_cell = ((item * job.parts() + part) * job.slices + first_output) * area +
+                         int64_t(top) * width + left;
     storage.first_column = part / job.source_parts;
   }
   __syncthreads();
@@ -205,7 +208,7 @@ __global__ void __launch_bounds__(kStencilThreads, kLeastBlocks<T>)
       storage.patches[1].stage(job, slice, top + first_dy, left + first_dx, staged_rows);
 #pragma unroll 1
     for (int column = storage.first_column + warp * job.column_parts; column < columns;
- column += kStencilWarps * job.column_parts) {
+         column += kStencilWarps * job.column_parts) {
       Quad<T> quad = {};
       bool live = false;
 #pragma unroll
@@ -213,7 +216,8 @@ __global__ void __launch_bounds__(kStencilThreads, kLeastBlocks<T>)
         const int g = lane % kMostPairs * 2 + k / 2;
         const int dx = first_dx + column, dy = first_dy + lane / kMostPairs * 2 + k % 2;
         if (g < own_outputs && dx >= -job.radius_x && dy <= job.radius_y)
-          quad.at[k] = job.taps.weight(storage.channel, job.slices, first_output + g, source, dy, dx);
+          quad.at[k] =
+              job.taps.weight(storage.channel, job.slices, first_output + g, source, dy, dx);
         live |= quad.at[k] != 0;
       }
       storage.weights[column][lane] = quad;

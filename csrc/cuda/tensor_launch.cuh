@@ -82,8 +82,8 @@ class TensorPlan {
     const double squared = depth_ / (flattest * flattest) * (1 + 1e-12);
     for (int dx = -int(radius_.x); dx <= radius_.x; dx += 2) {
       const int nearest = dx < 0 ? dx + 1 : dx;
-      const int reach = int(smaller<double>(std::sqrt(larger(squared - nearest * nearest, 0.0)),
-                                            double(radius_.y)));
+      const int reach = int(
+          smaller<double>(std::sqrt(larger(squared - nearest * nearest, 0.0)), double(radius_.y)));
       for (int dy = -reach; dy <= reach; dy += kPatchRows) {
         if (window_.patches == kMostPatches) return false;
         window_.corners[window_.patches++] = {int8_t(dx), int8_t(dy)};
@@ -117,8 +117,8 @@ class TensorPlan {
              (x.problems == 1 || x.problem_stride == x.members * cells);
     };
     const auto overlaps = [&](const Operand& x, const void* start) {
-      const int64_t size = cells_of(x) + (x.problems - 1) * x.problem_stride +
-                           (x.members - 1) * x.member_stride;
+      const int64_t size =
+          cells_of(x) + (x.problems - 1) * x.problem_stride + (x.members - 1) * x.member_stride;
       const int64_t gap = reinterpret_cast<intptr_t>(x.data) - reinterpret_cast<intptr_t>(start);
       return gap < grid_.batch * cells * x.element_size && -gap < size * x.element_size;
     };

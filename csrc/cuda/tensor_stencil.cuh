@@ -223,7 +223,7 @@ class TensorTile {
         load_matrix(tails, &storage_.pixels[1][pixel]);
 #pragma unroll
         for (int row = larger(k - kPatchRows + 1, 0); row <= smaller(k, rows - 1); ++row) {
-          const uint32_t(&weight)[4] = weights[k - row].at;
+          const uint32_t (&weight)[4] = weights[k - row].at;
           multiply_add(small_[row], heads, weight[2], weight[3]);
           multiply_add(sums_[row], heads, weight[0], weight[1]);
           multiply_add(small_[row], tails, weight[0], weight[1]);

@@ -58,7 +58,8 @@ struct TileSum {
 
   SE2_DEVICE T add_factored(int lane, Tile<T> inner, const Form<T>& form, T cost, T u, T v) {
     const Quad<T> axes = quad_at(form.axes);
-    const T g_x = 2 * (u * axes.at[0] + v * axes.at[2]), g_y = 2 * (u * axes.at[1] + v * axes.at[3]);
+    const T g_x = 2 * (u * axes.at[0] + v * axes.at[2]),
+            g_y = 2 * (u * axes.at[1] + v * axes.at[3]);
     T top = -Number<T>::huge;
 #pragma unroll
     for (int q = 0; q < 16; ++q) {

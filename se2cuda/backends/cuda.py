@@ -48,7 +48,9 @@ class CudaBackend(NativeBackend):
         # workspace may be dropped as soon as the launches are enqueued.
         self._in_workspace(calls, device)
 
-    def tables(self, field: Tensor, cost: HalfAngle, depth: float, in_logs: bool, rough: bool) -> Tensor:
+    def tables(
+        self, field: Tensor, cost: HalfAngle, depth: float, in_logs: bool, rough: bool
+    ) -> Tensor:
         sizes, device = (grid_of(field), cost, depth, in_logs, rough), field.device
         return self._tables.get(
             sizes, device, lambda: self._in_workspace([self.module.write_tables(*sizes)], device)[0]

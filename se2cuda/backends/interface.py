@@ -14,8 +14,9 @@ from se2cuda.geometry.half_angle import HalfAngle
 from se2cuda.geometry.table import CostTable
 
 NO_TAP = -1
-ROUGHNESS = 1e-5  # that of two bfloat16 terms on tensor cores
-LEAST_ROUGH_TOL = 3 * ROUGHNESS  # of a solve whose stencils may be rough
+# The most that a product of two pairs of bfloat16 loses, without that of the tails. A sum of many
+# is off by a tenth of it, so a solve to this tol may take such stencils.
+ROUGHNESS = 2.0**-15
 KEPT_TABLES = 256  # on a GPU; a solve meets a few depths and batch sizes on each of its levels
 
 
@@ -49,7 +50,9 @@ class Pruning(NamedTuple):
     pair_lists: Tensor | None = None  # int32, for each of those tiles at least 4 words
     searches: bool = True
     rough: bool = False
-    resting: Tensor | None = None  # dense, with a number for each equal run of fields: 1 if it rests
+    resting: Tensor | None = (
+        None  # dense, with a number for each equal run of fields: 1 if it rests
+    )
 
 
 UNPRUNED = Pruning()

@@ -31,7 +31,9 @@ class NativeBackend(ABC):
     def run(self, calls: list[Any], device: torch.device) -> None:
         """Make calls of the module, adding what it needs to know of the device."""
 
-    def tables(self, field: Tensor, cost: HalfAngle, depth: float, in_logs: bool, rough: bool) -> Tensor | None:
+    def tables(
+        self, field: Tensor, cost: HalfAngle, depth: float, in_logs: bool, rough: bool
+    ) -> Tensor | None:
         """Return the kernel's tables, or None if the native module keeps them itself."""
         return None
 
@@ -83,7 +85,15 @@ class NativeBackend(ABC):
         words = 0 if pruning.pair_lists is None else pruning.pair_lists.shape[-1]
         flags = 0 if pruning.resting is None else pruning.resting.shape[0]
         kernel = cost, depth, in_logs, pruning.rough
-        sizes = grid_of(field), *kernel, pruning.cut, pruning.loosest, words, pruning.searches, flags
+        sizes = (
+            grid_of(field),
+            *kernel,
+            pruning.cut,
+            pruning.loosest,
+            words,
+            pruning.searches,
+            flags,
+        )
         known = pruning.resting, pruning.log_masses, pruning.pair_lists, self.tables(field, *kernel)
         return self._call("smooth", sizes, *known, field, scratch(field, field.shape))
 

@@ -75,7 +75,8 @@ def _reductions(backend: Backend, f: Tensor) -> Tensor:
 
 def _rough_step(backend: Backend, f: Tensor) -> Tensor:
     """Return a rough stencil, and the steps after it that a backend may join in fewer launches."""
-    logs, measures = (20 * f).repeat(1, 3, 1, 1), f.abs().repeat(1, 3, 1, 1)[:, None] + 0.1
+    f = f[:, :, :7].repeat(1, 3, 1, 1)
+    logs, measures = 20 * f, f.abs()[:, None] + 0.1
     scaled, totals = torch.empty_like(measures), f.new_empty(len(f), 1, 1, 1, 1)
     log_factor, recorder = torch.full_like(totals, 0.5), Recorder(f.device)
 

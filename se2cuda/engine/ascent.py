@@ -71,7 +71,7 @@ class Ascent:
     def start(
         self, *, whole: bool = False, in_full: bool = False, unmoved: Tensor | None = None
     ) -> None:
-        """Evaluate x, as the first point of a climb. Unmoved problems may keep their latest sums."""
+        """Evaluate x, as the first point of a climb. Unmoved problems may keep their sums."""
         self._next_is_plain = True
         if unmoved is not None and self._resting is not None:
             self._resting.copy_(unmoved)

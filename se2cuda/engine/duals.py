@@ -94,7 +94,6 @@ class Dual(ABC):
     is_local = False  # whether it has no slow modes as a rule, and so starts on its own cells
     moves_little = False  # whether its mass is sure to stay within a stencil
     level_share = 1.0  # of a level's response, that the level below takes
-    answers_anything = True  # even what a convolver leaves unwritten for a problem that rests
 
     @property
     def own(self) -> Measures:
@@ -109,6 +108,11 @@ class Dual(ABC):
     def is_balanced(self) -> bool:
         """Whether each plan has mass 1, whatever x is."""
         return not self.given.eps_over_rho
+
+    @property
+    def answers_anything(self) -> bool:
+        """Whether `answer` may be given what a convolver leaves unwritten for a resting problem."""
+        return True
 
     @property
     def plain_share(self) -> float:
@@ -136,7 +140,12 @@ class Dual(ABC):
         """Return the other side's best log scaling for a chunk of the members, as scratch."""
 
     def iterate(
-        self, work: Workspace, convolve: Convolver, logs: Tensor, chunk: Chunk, resting: Tensor | None = None
+        self,
+        work: Workspace,
+        convolve: Convolver,
+        logs: Tensor,
+        chunk: Chunk,
+        resting: Tensor | None = None,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Return what arrives from a chunk's log scaling, the answer, and what returns from it."""
         arrived = convolve(logs, 1 - self.side, chunk, resting)
@@ -268,7 +277,12 @@ class SelfTransport(FromMeasures):
         return self.given.answer(work, arrived, chunk)
 
     def iterate(
-        self, work: Workspace, convolve: Convolver, logs: Tensor, chunk: Chunk, resting: Tensor | None = None
+        self,
+        work: Workspace,
+        convolve: Convolver,
+        logs: Tensor,
+        chunk: Chunk,
+        resting: Tensor | None = None,
     ) -> tuple[Tensor, Tensor, Tensor]:
         returned = convolve(logs, SOURCE, chunk, resting)
         return returned, logs, returned

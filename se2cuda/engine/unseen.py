@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import torch
 
-from se2cuda.backends.interface import LEAST_ROUGH_TOL
+from se2cuda.backends.interface import ROUGHNESS
 from se2cuda.engine.ascent import Ascent
 from se2cuda.engine.duals import Dual
 
@@ -36,9 +36,9 @@ def climb_unseen(
     """Return the ascent after this many evaluations, from x or else from a start of its own."""
     is_fresh = x is None and dual.domain.is_made_on_the_device
     if is_fresh and not dual.is_local:
-        ascent = nested(dual, LEAST_ROUGH_TOL)
+        ascent = nested(dual, ROUGHNESS)
     else:
-        ascent = Ascent(dual, dual.first_point() if x is None else x, LEAST_ROUGH_TOL)
+        ascent = Ascent(dual, dual.first_point() if x is None else x, ROUGHNESS)
     on_a_stencil = min(int(ROUGH_SHARE * count), count - 3)
     if is_fresh and on_a_stencil > 1 and (ascent.levels or dual.moves_little):
         _climb_roughly(ascent, on_a_stencil)
@@ -47,7 +47,7 @@ def climb_unseen(
         ascent.start(whole=True, in_full=True)
     if ascent.count < count:
         # Far from the solution, the estimate of the rounding may be wild.
-        ascent.aim.copy_(ascent.gauge.rounding().nan_to_num_(0).clamp_max_(LEAST_ROUGH_TOL))
+        ascent.aim.copy_(ascent.gauge.rounding().nan_to_num_(0).clamp_max_(ROUGHNESS))
         ascent.step(count - ascent.count - 1, whole=True)
         ascent.check()
     return ascent
@@ -55,13 +55,13 @@ def climb_unseen(
 
 def _climb_roughly(ascent: Ascent, count: int) -> None:
     """Climb on a stencil, and check. A problem that is no better for it starts again."""
-    ascent.aim.fill_(LEAST_ROUGH_TOL)
+    ascent.aim.fill_(ROUGHNESS)
     ascent.start()
     first, first_error = ascent.x.clone(), ascent.gauge.error.clone()
     ascent.step(count - 1)
     take_the_whole_kernel(ascent)
     ascent.check()
     # An error over 2 is more than two measures of mass 1 can differ by.
-    is_better = ascent.gauge.error <= first_error.clamp(LEAST_ROUGH_TOL, 2)
+    is_better = ascent.gauge.error <= first_error.clamp(ROUGHNESS, 2)
     ascent.x.copy_(ascent.x.where(is_better, first))
     ascent.start(whole=True, unmoved=is_better)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from se2cuda.backends import formulas
-from se2cuda.backends.interface import LEAST_ROUGH_TOL, UNPRUNED, Backend, Pruning
+from se2cuda.backends.interface import ROUGHNESS, UNPRUNED, Backend, Pruning
 from se2cuda.backends.operations import TILE, Cellwise, Restriction
 from se2cuda.backends.recording import MANY_MEMBERS, Chunk, members, paused, scratch
 from se2cuda.kernels.domain import Holds, Needs
@@ -109,7 +109,7 @@ class Truncated:
         self._apply, self._backend, self._operator, self._needs = apply, backend, operator, needs
         self._cut, self._traits = math.log(min(tol, 1e-2)), operator.traits
         self._depths = [DEPTH_STEP * (k + 1) - self._cut for k in range(STENCILS)]
-        self._rough = tol >= LEAST_ROUGH_TOL
+        self._rough = tol >= ROUGHNESS
         self._whole = STENCILS + self._traits.prunes
         self.truncation = self._taken = 0
         self._usual_depth: float | None = None  # of a stencil that suits most problems, if not all
@@ -157,12 +157,20 @@ class Truncated:
         return self._apply(logs, side, math.inf, Pruning(log_masses=tiles, resting=resting))
 
     def _by_routes(
-        self, logs: Tensor, side: int, chunk: Chunk, resting: Tensor | None, near: Tensor, far: Tensor
+        self,
+        logs: Tensor,
+        side: int,
+        chunk: Chunk,
+        resting: Tensor | None,
+        near: Tensor,
+        far: Tensor,
     ) -> Tensor:
         """Launch both the stencil and the whole kernel. Each problem rests in at least one."""
         off_stencil, off_whole = scratch(near, near.shape), scratch(near, near.shape)
         for flags, routed in (off_stencil, far), (off_whole, near):
-            self._backend.perform(Cellwise(formulas.floored, flags, (routed, 0 if resting is None else resting)))
+            self._backend.perform(
+                Cellwise(formulas.floored, flags, (routed, 0 if resting is None else resting))
+            )
         rough = Pruning(rough=self._rough, resting=off_stencil)
         whole = Pruning(log_masses=self._tile_masses(logs, side, chunk), resting=off_whole)
         sums = self._apply(logs, side, self._depths[self._taken], rough)

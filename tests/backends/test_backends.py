@@ -131,7 +131,7 @@ def test_the_first_use_reaches_every_cuda_kernel(emulated, multiprocessors):
 def test_the_tables_of_a_kernel_are_written_once(emulated):
     kernel, launches = se2cuda.GibbsKernel(2.5, backend="cuda"), []
     for _ in range(3):
-        kernel.apply(torch.ones(2, 3, 4))
+        kernel.apply(torch.ones(4, 2, 3, 4))
         launches.append(emulated.machine.emulator_launches())
     assert launches == [2, 3, 4]
 
@@ -177,7 +177,9 @@ def test_without_a_driver_the_real_module_raises():
     if torch.cuda.is_available() or shutil.which("nvidia-smi"):
         pytest.skip("needs a machine without a GPU")
     with pytest.raises(RuntimeError, match="CUDA error"):
-        module.run([module.write_tables((4, 1, 1, 1, 1), (1, 1, 1, 1), 1.0, False)], 0, 0, int)
+        module.run(
+            [module.write_tables((4, 1, 1, 1, 1), (1, 1, 1, 1), 1.0, False, False)], 0, 0, int
+        )
 
 
 def test_a_launch_error_becomes_an_exception(emulated, monkeypatch):
@@ -228,7 +230,7 @@ def test_a_captured_step_is_a_fixed_list_of_launches_and_reads_nothing(
     getattr(se2cuda, solver)(*inputs, kernel, max_iter=1, tol=9)  # which writes the tables
     monkeypatch.setattr("se2cuda._inputs.capturing_on", lambda _: True)
     monkeypatch.setattr(torch.Tensor, "tolist", None)
-    for iterations in (40, 41, 42):
+    for iterations in (40, 44, 48):
         emulated.machine.emulator_configure(2, 1000)
         with Computations() as seen:
             result = getattr(se2cuda, solver)(*inputs, kernel, tol=0, max_iter=iterations)
@@ -239,7 +241,7 @@ def test_a_captured_step_is_a_fixed_list_of_launches_and_reads_nothing(
             for word in ("scalar_dense", "equal", "nonzero", "lift_fresh")
         )
     first, second = np.diff(tallies, axis=0).tolist()
-    assert first == second and first[0] <= 20 and first[1] == 0
+    assert first == second and first[0] <= 4 * 24 and first[1] == 0
     output = "measure" if solver == "barycenter" else "value"
     assert l1(getattr(result, output), getattr(expected, output)) < 1e-3
 
@@ -247,7 +249,7 @@ def test_a_captured_step_is_a_fixed_list_of_launches_and_reads_nothing(
 @pytest.mark.parametrize(
     ("wanted", "built"),
     [
-        ("", "75-real;90-real;120-real;75-virtual;120-virtual"),
+        ("", "75-real;90-real;120-real;80-virtual;120-virtual"),
         ("7.5;9.0a 12.0+PTX", "75-real;90a-real;120-real;120-virtual"),
         ("Hopper", "90-real;90-virtual"),
         ("8.0", "cannot"),

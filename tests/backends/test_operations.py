@@ -22,7 +22,8 @@ ARGUMENTS = {
     "logarithm": [[*MASSES, INF, NAN]],
     "affine": [WILD, [0.5], LOGS, [-2], [0, 3]],
     "difference": [WILD, LOGS, [0.5]],
-    "is_faulty": [WILD],
+    "kept": [WILD, [-INF, 2, NAN], [0, 1]],
+    "is_within": [WILD, [0, 0.2]],
     "masses": [WILD, [-INF, -2, 5], [1, -0.25], [0.5]],
     "moment": [WILD, MASSES],
     "absolute_moment": [WILD, MASSES],
@@ -69,7 +70,10 @@ def test_each_formula_on_ordinary_and_extreme_values(target, dtype):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize(("members", "cells"), [(3, 1), (0, 5), (1, 37), (3, 9001)])
+@pytest.mark.parametrize(
+    ("members", "cells"),
+    [(3, 1), (0, 5), (1, 37), (3, 9001), (70, 1), (41, 500), (1300, 14), (1, 17000)],
+)
 def test_arguments_broadcast_and_outputs_reduce(target, dtype, members, cells):
     every_other = torch.randn(2, 2 * members, 1, 1, cells, dtype=dtype)[:, ::2]
     shared, each = (

@@ -25,7 +25,7 @@ pytestmark = pytest.mark.skipif(BUILT is None, reason="`make test` builds the PT
 triton = pytest.importorskip("triton", "3.6")
 for_triton = importlib.import_module("ptx.for_triton")
 instruction_counts = importlib.import_module("instruction_counts")
-KERNELS = importlib.import_module("se2cuda.backends.triton.launch").KERNELS
+launch = importlib.import_module("se2cuda.backends.triton.launch")
 CPU = torch.device("cpu")
 
 
@@ -43,7 +43,8 @@ def test_every_triton_kernel_is_executed_and_right(architecture, dtype, monkeypa
     monkeypatch.setattr(tables, "_kept", type(tables._kept)(8))
     with for_triton.executed(architecture) as launched:
         assert self_check.worst_error(backends.load("triton", CPU), CPU, (1, 2), (dtype,)) < 16
-    assert {name for name, _ in launched} == set(KERNELS)
+    unused = launch.ON_TENSOR_CORES if dtype == torch.float64 else ()
+    assert {name for name, _ in launched} == set(launch.KERNELS) - {*unused}
 
 
 def assert_rescales(backend, dtype):
@@ -57,12 +58,13 @@ def assert_rescales(backend, dtype):
 @pytest.mark.parametrize("dtype", self_check.DTYPES)
 def test_every_cuda_kernel_is_executed_and_right(dtype):
     needs_nvcc()
-    backend = for_cuda.ExecutedCuda(multiprocessors=2)
+    backend, idle = (for_cuda.ExecutedCuda(multiprocessors) for multiprocessors in (2, 132))
     assert self_check.worst_error(backend, CPU, (1, 5), (dtype,)) < 16
+    assert self_check.worst_error(idle, CPU, (1,), (dtype,)) < 16
     assert_rescales(backend, dtype)
     letter = "f" if dtype == torch.float32 else "d"
     built = {name for name in for_cuda.entries() if re.search("[a-z]I([fd])", name)[1] == letter}
-    assert set(backend.launched) == built and 2 * len(built) == len(for_cuda.entries())
+    assert {*backend.launched, *idle.launched} == built
 
 
 def test_the_executor_leaves_triton_its_own_driver():
@@ -160,9 +162,9 @@ MUTANTS = {
 
 
 @contextlib.contextmanager
-def mutated(compiler, change):
+def mutated(compiler, change, kernel=None):
     """Gives a backend, and an operation whose kernel uses shared memory and has been changed."""
-    kernel = "bank_gradient" if compiler == "triton" else "7stencil"
+    kernel = kernel or ("bank_gradient" if compiler == "triton" else "7stencil")
 
     def mutate(name, ptx):
         return change(ptx) if kernel in name else ptx
@@ -180,7 +182,7 @@ def mutated(compiler, change):
 def test_a_mutant_is_caught(compiler, name):
     change, complaint = MUTANTS[name]
     with mutated(compiler, change) as backend, pytest.raises(Fault, match=complaint):
-        self_check.worst_error(backend, CPU, (1,), (torch.float32,))
+        self_check.worst_error(backend, CPU, (4,), (torch.float32,))
 
 
 @pytest.mark.parametrize("compiler", ["triton", "nvcc"])
@@ -190,11 +192,38 @@ def test_wrong_arithmetic_gives_wrong_values(compiler):
         self_check.worst_error(backend, CPU, (1,), (torch.float32,))
 
 
-@pytest.mark.parametrize(("compiler", "most"), [("cuda", 40), ("triton", 25)])
-def test_a_small_stencil_takes_no_more_instructions_than_this_for_a_useful_one(compiler, most):
+MATRIX_MUTANTS = {
+    "no barrier": (each(BARRIER, ""), "race|unwritten"),
+    "two pieces of a matrix swapped": (
+        each(r"(ldmatrix\S*x4\S*\s+\{)\s*(%\w+), (%\w+)", r"\1\3, \2"),
+        "rough stencil .* off by",
+    ),
+    "a row half a row on": (each(r"(ldmatrix[^;]*\[%\w+)\]", r"\1+8]"), "misaligned"),
+    "two operands of a product swapped": (
+        each(r"(mma\.sync\S*\s+\{[^}]*\},\s*\{[^}]*\},\s*\{)\s*(%\w+), (%\w+)", r"\1\3, \2"),
+        "rough stencil .* off by",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", MATRIX_MUTANTS)
+@pytest.mark.parametrize("compiler", ["triton", "nvcc"])
+def test_a_mutant_on_tensor_cores_is_caught(compiler, name, monkeypatch):
+    change, complaint = MATRIX_MUTANTS[name]
+    rough = {"rough stencil": self_check.OPERATIONS["rough stencil"]}
+    monkeypatch.setattr(self_check, "OPERATIONS", rough)
+    with (
+        mutated(compiler, change, "tensor_stencil") as backend,
+        pytest.raises(RuntimeError, match=complaint),
+    ):
+        self_check.worst_error(backend, CPU, (1,), (torch.float32,))
+
+
+@pytest.mark.parametrize("compiler", ["cuda", "triton"])
+def test_a_small_stencil_takes_under_2000_instructions_for_each_cell(compiler):
     needs_nvcc()
     case = next(iter(instruction_counts.CASES.values()))
-    assert getattr(instruction_counts, f"in_{compiler}")(case) < most * case.useful()
+    assert getattr(instruction_counts, f"in_{compiler}")(case) < 2000
 
 
 @pytest.mark.skipif(

@@ -42,9 +42,9 @@ foreach(order forward backward shuffled)
   add_test(NAME cuda_${order} COMMAND check_cuda ${order})
 endforeach()
 
-# Shows that the emulator has teeth: a copy of the stencil with one fault must be caught.
-function(add_mutant name right wrong complaint)
-  set(original ${PROJECT_SOURCE_DIR}/csrc/cuda/stencil.cuh)
+# Shows that the emulator has teeth: a copy of a stencil with one fault must be caught.
+function(add_mutant name header right wrong complaint)
+  set(original ${PROJECT_SOURCE_DIR}/csrc/cuda/${header})
   set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${original})
   file(READ ${original} source)
   string(REPLACE "${right}" "${wrong}" mutated "${source}")
@@ -52,7 +52,7 @@ function(add_mutant name right wrong complaint)
     message(FATAL_ERROR "The text that the mutant ${name} changes is gone: ${right}")
   endif()
   set(folder ${CMAKE_CURRENT_BINARY_DIR}/${name}_source)
-  file(GENERATE OUTPUT ${folder}/cuda/stencil.cuh CONTENT "${mutated}")
+  file(GENERATE OUTPUT ${folder}/cuda/${header} CONTENT "${mutated}")
   add_emulated(${name}_stencil ${stencil})
   target_include_directories(${name}_stencil BEFORE PRIVATE ${folder})
   add_executable(${name})
@@ -63,8 +63,10 @@ endfunction()
 
 if(SE2CUDA_SANITIZE)
   # Unstaged weights give a wrong sum, and unstaged bits of live slots a wild address.
-  add_mutant(removed_barrier "__syncthreads();  // this chunk has been staged" ""
+  add_mutant(removed_barrier stencil.cuh "__syncthreads();  // this chunk has been staged" ""
              "FAILED|AddressSanitizer")
-  add_mutant(index_out_of_range "&& row < inside)" "&& row <= inside)"
+  add_mutant(index_out_of_range stencil.cuh "&& row < inside)" "&& row <= inside)"
              "heap-buffer-overflow")
+  add_mutant(dropped_product tensor_stencil.cuh
+             "multiply_add(small_[row], tails, weight[0], weight[1]);" "" "FAILED rough stencil")
 endif()

@@ -34,6 +34,8 @@ inline int summary() {
   return failed || !passed;
 }
 
+constexpr auto smooth = [](auto... arguments) { return se2cuda::smooth(arguments...); };
+
 // Device: the C functions, each without the context.
 template <class T, class Device>
 class Checker {
@@ -63,6 +65,11 @@ class Checker {
     const auto status = device_.apply(&grid_, &kernel, depth, masses.data(), output.data());
     for (T& sum : output) sum = std::log(sum);
     compare("apply", status, output, flat_sum);
+
+    se2cuda::Smoothing how{kernel, depth, true, nullptr};
+    how.pruning.rough = true;
+    compare("rough stencil", device_.run(smooth, &grid_, &how, flat.data(), output.data()), output,
+            flat_sum, sizeof(T) == 4 ? 0x1p-15 : 0);
   }
 
   // The lists are written, summed in place of a search, and then seed the next one.
@@ -76,7 +83,6 @@ class Checker {
       const se2cuda::Smoothing how{
           kernel, INFINITY, true, nullptr, {kCut, 0, nullptr, lists.data(), words, searches}};
       std::vector<T> output(size());
-      const auto smooth = [](auto... arguments) { return se2cuda::smooth(arguments...); };
       compare("kept pairs", device_.run(smooth, &grid_, &how, input.data(), output.data()), output,
               exact, kMostLost);
     }

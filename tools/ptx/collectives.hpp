@@ -42,7 +42,9 @@ Action reduction(const Instruction& code, T first, Join join) {
 inline void transpose(Register& matrix) {
   const Register given = matrix;
   for (int lane = 0; lane < kLanes; ++lane) {
-    const auto at = [&](int row) { return given.lane[4 * row + lane / 8] >> lane / 4 % 2 * 16 & 0xffff; };
+    const auto at = [&](int row) {
+      return given.lane[4 * row + lane / 8] >> lane / 4 % 2 * 16 & 0xffff;
+    };
     matrix.lane[lane] = at(lane % 4 * 2) | at(lane % 4 * 2 + 1) << 16;
   }
 }
@@ -132,7 +134,8 @@ inline Action collective(const Instruction& code) {
     return [=](const Warp& warp, Mask) { require_all_lanes(warp, code.operands[0]); };
   if (name == "shfl") return shuffle(code);
   if (name == "ldmatrix" || name == "stmatrix") return move_matrices(code);
-  if (name == "mma") return code.has("bf16") ? multiply_short_matrices(code) : multiply_matrices(code);
+  if (name == "mma")
+    return code.has("bf16") ? multiply_short_matrices(code) : multiply_matrices(code);
   if (name == "vote")
     return reduction(code, Mask{},
                      [](Mask votes, Mask vote, int lane) { return votes | (vote & 1) << lane; });

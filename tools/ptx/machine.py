@@ -26,8 +26,16 @@ class Fault(RuntimeError):
 def _library() -> ctypes.CDLL:
     library, address, number = ctypes.CDLL(str(BUILT)), ctypes.c_void_p, ctypes.c_int
     library.ptx_load.restype, library.ptx_fault.restype = address, ctypes.c_char_p
-    launch, timing = (address, *[number] * 3, ctypes.c_char_p), (address, address, ctypes.c_bool)
-    library.ptx_launch.argtypes = *launch, address, number, address, *timing
+    text, flag = ctypes.c_char_p, ctypes.c_bool
+    library.ptx_launch.argtypes = (
+        address,
+        *[number] * 3,
+        text,
+        address,
+        number,
+        *[address] * 3,
+        flag,
+    )
     return library
 
 

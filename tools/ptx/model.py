@@ -6,6 +6,7 @@ times, trust it to a factor of 2.
 
 import json
 import math
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,7 +19,16 @@ INSTRUCTIONS_PER_CYCLE = 4 * 0.85  # four schedulers, which are seldom all busy
 L2_BYTES_PER_CYCLE = 24  # for each multiprocessor
 LAUNCH_SECONDS = 2.6e-6  # that any launch takes, whatever it does
 INSIDE_SECONDS = 0.5e-6  # the part of them that a profiler counts as the kernel's own
-LAUNCH_COST = "a launch from a recording, backend cuda"  # as `make gpu-check` names it
+LAUNCH_COST = "a launch from a recording, backend auto"  # as `make gpu-check` names it
+
+
+def kernel_name(name: str) -> str:
+    """Return a kernel's name with its tiling, in one spelling for all tools that demangle it."""
+    return (
+        re.sub(r"se2cuda::cuda::|Taps<\w+>|\(\w+\)| ", "", name)
+        .replace("true", "1")
+        .replace("false", "0")
+    )
 
 
 class Launch(NamedTuple):
@@ -35,7 +45,9 @@ class Launch(NamedTuple):
         busiest_unit = max(
             instructions / INSTRUCTIONS_PER_CYCLE, load_store, special, from_l2 / L2_BYTES_PER_CYCLE
         )
-        return math.hypot(latency, busiest_unit * (math.ceil(share) if share < 4 else share)) / HERTZ
+        return (
+            math.hypot(latency, busiest_unit * (math.ceil(share) if share < 4 else share)) / HERTZ
+        )
 
 
 class Model(NamedTuple):
@@ -53,8 +65,8 @@ def calibrated(results: Path, solves: Mapping[str, Sequence[Launch]]) -> Model:
     costs = [row["gpu_seconds"] for row in rows if row.get("name") == LAUNCH_COST]
     measured: dict[tuple[str, str], list[dict[str, Any]]] = {}
     for row in rows:
-        if row["kind"] == "launch" and row["case"] in solves and row["contender"] == "se2cuda cuda":
-            measured.setdefault((row["kernel"], row["case"]), []).append(row)
+        if row["kind"] == "launch" and row["case"] in solves and row["contender"] == "se2cuda":
+            measured.setdefault((kernel_name(row["kernel"]), row["case"]), []).append(row)
     if not costs or not measured:
         raise ValueError(f"{results} lacks the stages `solves` and `launches` of the CUDA backend")
 

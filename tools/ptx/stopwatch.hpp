@@ -25,9 +25,9 @@ enum class Space { kNone, kShared, kGlobal };
 // What the assembler will have made of one instruction.
 struct Demand {
   int latency = latency::kArithmetic, instructions = 1;
-  double stall = 0;        // further cycles before the warp may issue again
-  double special = 0;      // cycles of the special function units and the tensor cores
-  double load_store = 0;   // cycles of that unit, if they do not depend on the addresses
+  double stall = 0;       // further cycles before the warp may issue again
+  double special = 0;     // cycles of the special function units and the tensor cores
+  double load_store = 0;  // cycles of that unit, if they do not depend on the addresses
   Space space = Space::kNone;
   int bytes = 0;  // for each lane
 };
@@ -43,7 +43,12 @@ inline Demand demand_of(const Instruction& code) {
   if (among("mov cvta") || code.has("param")) return {0, 0};  // they become operands
   if (among("ld st")) {
     const int count = int(name == "ld" ? code.results.size() : code.operands.size() - 1);
-    return {kShared, 1, 0, 0, 0, code.has("shared") ? Space::kShared : Space::kGlobal,
+    return {kShared,
+            1,
+            0,
+            0,
+            0,
+            code.has("shared") ? Space::kShared : Space::kGlobal,
             count * std::stoi(code.words.back().substr(1)) / 8};
   }
   if (among("div rem") && code.has("f32")) return {kQuotient, is_rounded ? 10 : 3, 0, 2};

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ptx import for_cuda
 from ptx.machine import Program
-from ptx.model import ARCHITECTURE, MULTIPROCESSORS, Launch
+from ptx.model import ARCHITECTURE, MULTIPROCESSORS, Launch, kernel_name
 from se2cuda.backends.cpu import CpuBackend
 
 # The work of the tile search depends on its input, so it takes more samples, and whole trees.
@@ -98,7 +98,9 @@ class Timed(CpuBackend):
             count = SEARCHED_BLOCKS if "log_sum" in build.name else SAMPLED_BLOCKS
             sample = random.Random(blocks).sample(range(blocks), min(count, blocks))
             loads = program.time(sample, threads, *others, writes=searches)
-            self.launches.append(Launch(build.name, round(scale * blocks), build.resident(), loads))
+            self.launches.append(
+                Launch(kernel_name(build.name), round(scale * blocks), build.resident(), loads)
+            )
             if searches and "log_sum" not in build.name:
                 program.launch(blocks, threads, *others)
 

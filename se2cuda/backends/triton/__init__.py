@@ -16,7 +16,7 @@ from se2cuda.backends.recording import scratch
 from se2cuda.backends.triton import bounds, forms, operations
 from se2cuda.backends.triton.launch import KERNELS, bits
 from se2cuda.backends.triton.pruning import usable_lists
-from se2cuda.backends.triton.shear_plan import shear_pays, sheared
+from se2cuda.backends.triton.shear_plan import shear_pays, sheared_sum
 from se2cuda.backends.triton.stencil_plan import Window, convolve, gibbs_window
 from se2cuda.backends.triton.tables import forms_of, packed_weights_of, weights_of
 from se2cuda.backends.triton.tensor_plan import Patches, rough_log_apply, suits_tensor_cores
@@ -38,7 +38,7 @@ def _peaks(field: Tensor) -> tuple[Tensor, int]:
 def _gibbs(backend: Backend, field: Tensor, cost: HalfAngle, depth: float, in_logs: bool) -> Tensor:
     table, window = forms_of(cost, field), gibbs_window(field, cost, depth)
     if shear_pays(field, window, cost, depth, PROGRAMS_TO_FILL):
-        smooth = functools.partial(sheared, forms=table, cost=cost, depth=depth)
+        smooth = functools.partial(sheared_sum, forms=table, cost=cost, depth=depth)
         return between_exp_and_log(backend, smooth, field) if in_logs else smooth(field)
     peaks, parts = _peaks(field) if in_logs else (table, 0)
     weights = weights_of(cost, depth, window, field)

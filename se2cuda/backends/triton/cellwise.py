@@ -1,7 +1,7 @@
 """`Cellwise`, with the twins of backends/formulas.py, which says what each formula is for.
 
-A program takes a part of the cells of one plan, or of a run of members if it reduces them. One kernel
-holds all formulas: the choice is the same for a whole launch, and memory sets the pace.
+A program takes a part of the cells of one plan, or of a run of members if it reduces them. One
+kernel holds all formulas: the choice is the same for a whole launch, and memory sets the pace.
 """
 
 import triton

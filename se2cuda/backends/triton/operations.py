@@ -73,7 +73,9 @@ def _cellwise(step: Cellwise) -> None:
     formula = getattr(cellwise, step.formula.__name__.upper()).value
     how = formula, kinds, mode.value, int(step.highest and mode is not cellwise.STORES)
     programs, sizes = problems * output.shape[1] * parts, (*how, members, span, cells, *strides)
-    Launch(kernel, programs, (output, *arrays), sizes, step if output is step.output else None).submit()
+    Launch(
+        kernel, programs, (output, *arrays), sizes, step if output is step.output else None
+    ).submit()
     if output is not step.output:
         _cellwise(Cellwise(formulas.same, step.output, (output,), step.highest))
 

@@ -72,7 +72,7 @@ def shear_pays(
     return bool((stencil - WORK_OF_A_SHEARED_TAP * taps) * cells > launches)
 
 
-def sheared(field: Tensor, forms: Tensor, cost: HalfAngle, depth: float) -> Tensor:
+def sheared_sum(field: Tensor, forms: Tensor, cost: HalfAngle, depth: float) -> Tensor:
     batch, slices, height, width = field.shape
     kernel, output = KERNELS["shear_pass"], scratch(field, field.shape)
     perform(Cellwise(formulas.same, output[:, None], (0.0,)))

@@ -141,7 +141,9 @@ def tensor_stencil(
                 inside = is_in_box & (read_y >= box_top - rows) & (read_y < bottom - rows)
                 given = tl.load(logs + (first + rows * width + 2 * pair) + cells, inside, -INF)
                 heads, tails = _split(out_of_logs(given, peak))
-                packed = tl.multiple_of(weights + (column + patch) * (2 * WIDTH * DEPTH), 16) + entries
+                packed = (
+                    tl.multiple_of(weights + (column + patch) * (2 * WIDTH * DEPTH), 16) + entries
+                )
                 upper, lower = tl.load(packed), tl.load(packed + WIDTH * DEPTH)
                 total = tl.dot(heads, upper, total)
                 small = tl.dot(tails, upper, tl.dot(heads, lower, small))

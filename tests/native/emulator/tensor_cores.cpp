@@ -22,7 +22,8 @@ uint32_t to_bfloat16(float first, float second) {
 void load_matrix(uint32_t (&a)[4], const uint32_t* row) {
   const uint64_t* rows = exchange(0xffffffff, reinterpret_cast<uintptr_t>(row));
   const int lane = threadIdx.x % 32;
-  for (int k = 0; k < 4; ++k) a[k] = reinterpret_cast<const uint32_t*>(rows[8 * k + lane / 4])[lane % 4];
+  for (int k = 0; k < 4; ++k)
+    a[k] = reinterpret_cast<const uint32_t*>(rows[8 * k + lane / 4])[lane % 4];
 }
 
 void multiply_add(float (&c)[4], const uint32_t (&a)[4], uint32_t upper, uint32_t lower) {
