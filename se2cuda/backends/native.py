@@ -82,20 +82,14 @@ class NativeBackend(ABC):
     def _smooth(
         self, field: Tensor, cost: HalfAngle, depth: float, in_logs: bool, pruning: Pruning
     ) -> Tensor:
-        words = 0 if pruning.pair_lists is None else pruning.pair_lists.shape[-1]
-        flags = 0 if pruning.resting is None else pruning.resting.shape[0]
-        kernel = cost, depth, in_logs, pruning.rough
-        sizes = (
-            grid_of(field),
-            *kernel,
-            pruning.cut,
-            pruning.loosest,
-            words,
-            pruning.searches,
-            flags,
-        )
-        known = pruning.resting, pruning.log_masses, pruning.pair_lists, self.tables(field, *kernel)
-        return self._call("smooth", sizes, *known, field, scratch(field, field.shape))
+        cut, loosest, log_masses, lists, searches, rough, resting = pruning
+        words = 0 if lists is None else lists.shape[-1]
+        flags = 0 if resting is None else resting.shape[0]
+        kernel, output = (cost, depth, in_logs, rough), scratch(field, field.shape)
+        arrays = resting, log_masses, lists, self.tables(field, *kernel), field, output
+        sizes = grid_of(field), *kernel, cut, loosest, words, searches, flags
+        submit(self.run, self.module.smooth(*sizes, *arrays), arrays, output.device)
+        return output
 
     def _bank(
         self, operation: str, shape: Sequence[int], first: Tensor, field: Tensor, output: Tensor

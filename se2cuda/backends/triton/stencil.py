@@ -41,7 +41,7 @@ def _half_room(like):
 
 @triton.jit
 def out_of_logs(logs, peak):
-    root = exp((logs - at_least(peak, lowest(peak))) / 2) * _half_room(peak)
+    root = exp((logs - at_least(peak, lowest(peak))) * 0.5) * _half_room(peak)
     return root * root
 
 
