@@ -17,6 +17,7 @@ from se2cuda.kernels.gibbs import GibbsKernel
 from se2cuda.kernels.heat import HeatKernel
 from se2cuda.kernels.morphology import group_dilation, group_erosion
 from se2cuda.kernels.motion import motion_update
+from se2cuda.kernels.pose_set import PoseSet
 from se2cuda.lifting.ink import lift_ink
 from se2cuda.lifting.inverse import invert_score, score_stability
 from se2cuda.lifting.poses import lift_poses, sample_poses
@@ -37,6 +38,7 @@ from se2cuda.solvers.energies import (
 from se2cuda.solvers.flow import FlowResult, FlowStep, flow_steps, gradient_flow, jko_step
 from se2cuda.solvers.job import ConvergenceWarning
 from se2cuda.solvers.results import SinkhornResult
+from se2cuda.solvers.set_results import PoseSetResult
 from se2cuda.solvers.sinkhorn import sinkhorn, sinkhorn_divergence
 from se2cuda.solvers.transport_cost import TransportCostResult, transport_cost
 
@@ -60,6 +62,8 @@ __all__ = [
     "Kernel",
     "PathKernel",
     "PorousMedium",
+    "PoseSet",
+    "PoseSetResult",
     "Potential",
     "ProximalMap",
     "SinkhornLoss",

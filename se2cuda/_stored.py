@@ -189,7 +189,7 @@ MOVED = {
     },
 }
 # What else a checkpoint can name. These hold only numbers and tensors.
-TRUSTED = "_stored.energy_sum", "solvers.results.PlanOperator"
+TRUSTED = "_stored.energy_sum", "solvers.results.PlanOperator", "solvers.set_results.SetPlan"
 TRUSTED_FOR_VERSION_3 = (
     "geometry.hops.HopCost",
     "kernels.fused.Fused",

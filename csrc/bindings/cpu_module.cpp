@@ -66,6 +66,9 @@ struct Cpu {
 
 PYBIND11_MODULE(_cpu, module) {
   register_operations<Cpu>(module);
+  module.def("best_pairs", [](const py::tuple& given) {
+    return call_of<Cpu::Context>(read_operation<BestPairs>(given));
+  });
   module.def("instruction_sets", [] {
     std::vector<std::string> names;
     while (const char* name = se2cuda_cpu_instruction_set(int(names.size()))) names.push_back(name);

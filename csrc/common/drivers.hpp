@@ -58,6 +58,6 @@ void run_min_plus_bank_gradient(const se2cuda_grid&, const se2cuda_bank&, const 
 #define SE2_DECLARE_PERFORM(Operation) \
   template <class T>                   \
   void perform(const Operation&, const Context&);
-SE2_OPERATIONS(SE2_DECLARE_PERFORM)
+SE2_CPU_OPERATIONS(SE2_DECLARE_PERFORM)
 
 }  // namespace se2cuda::SE2_BACKEND

@@ -4,8 +4,10 @@
 
 #ifdef __CUDACC__
 #define SE2_ANYWHERE __host__ __device__
+#define SE2_UNROLLED _Pragma("unroll")
 #else
 #define SE2_ANYWHERE
+#define SE2_UNROLLED
 #endif
 
 // Static, so that the linker never swaps in a copy built for another instruction set.

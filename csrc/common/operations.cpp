@@ -29,6 +29,27 @@ void require_coarser(const Operand& coarse, const Operand& fine, int64_t step) {
       "the coarse grid does not suit the fine one");
 }
 
+// Whether an operand is so many rows of this width for each plan of the output, or is shared.
+bool has_rows(const Operand& x, const Operand& output, int64_t height, int64_t width,
+              bool may_be_shared) {
+  const auto suits = [&](int64_t size, int64_t own) { return size == own || (may_be_shared && size == 1); };
+  return x.element_size == output.element_size && suits(x.problems, output.problems) &&
+         suits(x.members, output.members) && x.slices == 1 && x.height == height && x.width == width;
+}
+
+template <class Step>
+void require_pose_sets(const Step& step) {
+  const Operand& output = step.output;
+  require(output.width > 0 && step.logs.width > 0, "a set must have poses");
+  require(larger(output.width, step.logs.width) < 1 << 30, "a set must have under 2^30 poses");
+  require(output.slices == 1 && has_rows(step.poses, output, output.width, 3, true) &&
+              has_rows(step.logs, output, 1, step.logs.width, true) &&
+              has_rows(step.others, output, step.logs.width, 3, true),
+          "the poses do not fit their fields");
+  require(step.along.constant >= 0 && step.across.constant >= 0 && step.turn.constant >= 0,
+          "along, across and turn must not be negative or NaN");
+}
+
 }  // namespace
 
 Extent extent_of(const Cellwise& step) {
@@ -127,6 +148,27 @@ void validate(const Hop& step) {
               is(step.gains, size, taps, n, groups * kHopGroup) &&
               is(step.weights, size, taps, n, groups * kHopGroup),
           "the tables do not fit the fields");
+}
+
+void validate(const PoseSum& step) {
+  require_pose_sets(step);
+  const Operand& output = step.output;
+  const auto may_have = [&](const Operand& x, int64_t height, int64_t width, bool may_be_shared) {
+    return !x.element_size || has_rows(x, output, height, width, may_be_shared);
+  };
+  require(output.height == 1 && may_have(step.wanted, 1, output.width, true) &&
+              may_have(step.resting, 1, 1, true) &&
+              may_have(step.means, SE2CUDA_POSE_MEANS, output.width, false),
+          "the flags or the means do not fit the output");
+  require(step.depth.constant > 0, "depth must be positive");
+}
+
+void validate(const BestPairs& step) {
+  require_pose_sets(step);
+  const Operand& output = step.output;
+  require(output.element_size == 8 && output.height > 0 && output.height <= kMostBestPairs &&
+              has_rows(step.places, output, output.height, output.width, false),
+          "the terms and their places must be float64, with 1 to 16 rows");
 }
 
 }  // namespace se2cuda

@@ -131,15 +131,34 @@ struct Hop {
   }
 };
 
+struct PoseSum {
+  Operand output, poses, logs, others, along, across, turn, depth, wanted, resting, means;
+
+  auto operands() {
+    return std::tie(output, poses, logs, others, along, across, turn, depth, wanted, resting, means);
+  }
+};
+
 #define SE2_OPERATIONS(X) \
-  X(Cellwise) X(Rescaling) X(Restriction) X(Prolongation) X(QuasiNewtonStep) X(Hop)
+  X(Cellwise) X(Rescaling) X(Restriction) X(Prolongation) X(QuasiNewtonStep) X(Hop) X(PoseSum)
+
+constexpr int kMostBestPairs = 16;
+
+// It serves an exact solver on the host, so only the CPU has it.
+struct BestPairs {
+  Operand output, poses, logs, others, along, across, turn, places;
+
+  auto operands() { return std::tie(output, poses, logs, others, along, across, turn, places); }
+};
+
+#define SE2_CPU_OPERATIONS(X) SE2_OPERATIONS(X) X(BestPairs)
 
 // `validate` throws if the operands do not fit one another, and `run` calls it first.
 #define SE2_DECLARE_OPERATION(Operation)                            \
   void validate(const Operation&);                                  \
   se2cuda_status run(const Operation*, const se2cuda_cpu_context*); \
   se2cuda_status run(const Operation*, const se2cuda_cuda_context*);
-SE2_OPERATIONS(SE2_DECLARE_OPERATION)
+SE2_CPU_OPERATIONS(SE2_DECLARE_OPERATION)
 #undef SE2_DECLARE_OPERATION
 
 // The shape that the output and the arguments of a `Cellwise` broadcast to.

@@ -4,12 +4,6 @@
 
 #include "common/operations.hpp"
 
-#ifdef __CUDACC__
-#define SE2_UNROLLED _Pragma("unroll")
-#else
-#define SE2_UNROLLED
-#endif
-
 namespace se2cuda {
 
 constexpr int kLongestHistory = 4;
@@ -133,5 +127,3 @@ SE2_ANYWHERE static void steer(const QuasiNewtonStep& step, int64_t problem) {
 }
 
 }  // namespace se2cuda
-
-#undef SE2_UNROLLED

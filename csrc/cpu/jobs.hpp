@@ -277,7 +277,7 @@ struct Kernels {
   // The declared operations plan their own tasks.
 #define SE2_SLOT(Operation) \
   void (*perform_##Operation)(const Operation&, const se2cuda_cpu_context&);
-  SE2_OPERATIONS(SE2_SLOT)
+  SE2_CPU_OPERATIONS(SE2_SLOT)
 #undef SE2_SLOT
 };
 

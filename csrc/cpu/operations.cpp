@@ -1,5 +1,6 @@
 // Hands each declared operation to the build for the chosen instruction set.
 #include "common/drivers.hpp"
+#include "common/status.hpp"
 #include "cpu/dispatch.hpp"
 #include "cpu/pages.hpp"
 
@@ -21,6 +22,10 @@ int64_t span_in_bytes(const Operand& x) {
     kernels<T>(context).perform_##Operation(step, context);          \
   }                                                                  \
   SE2_INSTANTIATE_PERFORM(Operation)
-SE2_OPERATIONS(SE2_DISPATCH)
+SE2_CPU_OPERATIONS(SE2_DISPATCH)
 
 }  // namespace se2cuda::cpu
+
+se2cuda_status se2cuda::run(const BestPairs* step, const se2cuda_cpu_context* context) {
+  return guarded(SE2CUDA_FLOAT64, [&](auto) { validate(*step), cpu::perform<double>(*step, *context); });
+}

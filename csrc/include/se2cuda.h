@@ -79,6 +79,28 @@ typedef struct {
   int in_logs; /* whether input and output hold logarithms; depth is then as for log_apply */
 } se2cuda_lines;
 
+#define SE2CUDA_POSE_MEANS 9
+
+/* The kernel of se2cuda_gibbs between two lists of poses (x, y, heading), with no grid:
+ *
+ *   output[i] = log of the sum over j of exp(logs[j] - cost(poses[i], others[j])).
+ *
+ * A term that lies more than depth under an output's largest may be left out; at INFINITY none is.
+ * That saves time only if each run of 16 poses lies close together, as along a k-d tree. Poses must
+ * be finite, unless their log is -inf, and no log may be NaN or +inf.
+ *
+ * The means are over the terms of each output: of the move to the other pose (x, y, and the turn
+ * the short way round), of the cost's gradient by the output's own pose, and of b1^2, b2^2, b3^2. */
+typedef struct {
+  se2cuda_dtype dtype;
+  int64_t batch, count, other_count;
+  double along, across, turn, depth;
+  const void *poses, *others; /* [batch, count, 3] and [batch, other_count, 3] */
+  const void* logs;           /* [batch, other_count] */
+  void* output;               /* [batch, count] */
+  void* means;                /* [batch, SE2CUDA_POSE_MEANS, count], or NULL */
+} se2cuda_pose_sets;
+
 #define SE2CUDA_CELLS_PER_ERROR 128
 
 /* The pointwise half of a scaling iteration, on arrays [problems, members, cells]:
@@ -172,6 +194,8 @@ se2cuda_status se2cuda_cpu_min_plus_bank_gradient(const se2cuda_grid* grid,
                                                   const void* cotangent, void* gradient,
                                                   const se2cuda_cpu_context* context);
 
+se2cuda_status se2cuda_cpu_pose_sum(const se2cuda_pose_sets* sets, const se2cuda_cpu_context* context);
+
 se2cuda_status se2cuda_cpu_rescale(const se2cuda_rescaling* step,
                                    const se2cuda_cpu_context* context);
 
@@ -224,6 +248,8 @@ se2cuda_status se2cuda_cuda_min_plus_bank_gradient(const se2cuda_grid* grid,
                                                    const se2cuda_bank* bank, const int32_t* winners,
                                                    const void* cotangent, void* gradient,
                                                    const se2cuda_cuda_context* context);
+
+se2cuda_status se2cuda_cuda_pose_sum(const se2cuda_pose_sets* sets, const se2cuda_cuda_context* context);
 
 se2cuda_status se2cuda_cuda_rescale(const se2cuda_rescaling* step,
                                     const se2cuda_cuda_context* context);

@@ -5,7 +5,7 @@ gradients follow from the plan alone (the envelope theorem).
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -76,7 +76,7 @@ class Transport:
     potentials: Pair
     marginals: Pair
     log_scalings: Pair
-    defect: Tensor  # the second marginal's excess less the first's
+    defects: Pair  # what each marginal has too much of
 
 
 class _Side(NamedTuple):
@@ -170,8 +170,13 @@ def _terms(ends: Ends, sides: list[_Side], wanted: Wanted) -> list[tuple[Tensor,
     return found
 
 
-def read_transport(ends: Ends, plan: Plan, wanted: Wanted) -> Transport:
-    """Return all that follows from any two scalings. The residual is measured anew."""
+def read_transport(
+    ends: Ends, plan: Plan, wanted: Wanted, by_weights: Callable[[Tensor, Tensor], Tensor] | None = None
+) -> Transport:
+    """Return all that follows from any two scalings. The residual is measured anew.
+
+    by_weights stands in for the operator's `weight_gradients`, if the measures are not on its grid.
+    """
     operator, eps, (log_u, log_v) = ends.operator, ends.operator.eps, plan.logs
     each = zip((ends.a, ends.b), plan.logs, plan.seen, ends.penalties, strict=True)
     a, b = sides = [_side(operator, *own) for own in each]
@@ -192,13 +197,13 @@ def read_transport(ends: Ends, plan: Plan, wanted: Wanted) -> Transport:
     elif wanted.by_geometry:
         by_eps = lost + (_dot(asked[0], a.potential) + _dot(asked[1], b.potential)) / eps
         geometry = ends.copies * by_geometry(
-            -eps * operator.weight_gradients(log_v, a.marginal), by_eps
+            -eps * (by_weights or operator.weight_gradients)(log_v, a.marginal), by_eps
         )
 
     sent, received = a.marginal - asked[0], b.marginal - asked[1]
     error = 2 * (total(sent.abs()) + total(received.abs())) / (a.mass + b.mass)
     residual = torch.maximum(error, plan.rounding)
-    fields = (a.potential, b.potential), (a.marginal, b.marginal), plan.logs, received.sub_(sent)
+    fields = (a.potential, b.potential), (a.marginal, b.marginal), plan.logs, (sent, received)
     return Transport(value, haar, (gradients[0], gradients[1]), geometry, residual, *fields)
 
 

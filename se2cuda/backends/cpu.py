@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from se2cuda.backends.native import NativeBackend
+from se2cuda.backends.pose_operations import BestPairs
 
 
 class CpuBackend(NativeBackend):
@@ -17,6 +18,9 @@ class CpuBackend(NativeBackend):
     @property
     def instruction_set(self) -> str:
         return os.environ.get("SE2CUDA_ISA") or self.instruction_sets[0]
+
+    def find_best_pairs(self, step: BestPairs) -> None:
+        self.run([self.module.best_pairs(step)], step.output.device)
 
     def run(self, calls: list[Any], device: torch.device) -> None:
         self.module.run(calls, torch.get_num_threads())  # it reads SE2CUDA_ISA itself

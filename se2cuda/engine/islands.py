@@ -61,7 +61,8 @@ def shift_islands(ascent: Ascent, aims: np.ndarray, most_pairs: int) -> float:
         return largest
     for problem, aim in enumerate(aims):
         own, other = dual.own.masses[problem, 0], dual.other.masses[problem, 0]
-        logs, islands = point.logs[problem, 0], dual.domain.islands((own, other), dual.side)
+        logs, domain = point.logs[problem, 0], dual.domain.alone(problem)
+        islands = domain.islands((own, other), dual.side)
         given, numbers = _host(own / own.sum()), islands.flatten().cpu().numpy()
         found = _host((logs + point.returned[problem, 0]).exp())
         masses, sent = (np.bincount(numbers, x / x.sum()) for x in (given, found))
@@ -72,7 +73,7 @@ def shift_islands(ascent: Ascent, aims: np.ndarray, most_pairs: int) -> float:
         is_wanted, convolutions = other > 0, convolutions + len(held)
         each = (logs.where(islands == k, -math.inf)[None, None] for k in held.tolist())
         arrivals = np.stack(
-            [_host(dual.domain.apply(x, 1 - dual.side)[0, 0][is_wanted]) for x in each]
+            [_host(domain.apply(x, 1 - dual.side)[0, 0][is_wanted]) for x in each]
         )
         wanted, shifts = _host(other[is_wanted]), np.zeros(len(masses))
         if np.isfinite(arrivals.max(0)).all():

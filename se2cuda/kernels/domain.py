@@ -109,9 +109,6 @@ class Domain(Protocol):
     def eps(self) -> float: ...
 
     @property
-    def cell_volume(self) -> float: ...
-
-    @property
     def has_gaps(self) -> bool:
         """Whether the kernel may be 0 between two cells."""
 
@@ -125,16 +122,26 @@ class Domain(Protocol):
         With a depth, moves over so many eps may be left out, and the sums may be rough.
         """
 
-    def smooth(self, fields: Tensor, depth: float = ...) -> Tensor:
-        """Return K fields, for fields of any sign on a domain whose two sides are alike."""
-
     def convolver(self, tol: float, needs: Sequence[Needs]) -> Convolver:
         """Return a convolver that leaves out under tol of the mass of plans with these needs."""
 
     def coarsened(self) -> Coarsening | None: ...
 
+    def alone(self, problem: int) -> "Domain":
+        """Return the domain of one of its problems, which need not all have the same cells."""
+
     def islands(self, masses: Sequence[Tensor], side: int) -> Tensor:
         """Return for each cell of a side the number, from 0, of the nearest lump of one plan."""
+
+
+class Lattice(Domain, Protocol):
+    """A domain whose two sides have the same cells, all of one volume."""
+
+    @property
+    def cell_volume(self) -> float: ...
+
+    def smooth(self, fields: Tensor, depth: float = ...) -> Tensor:
+        """Return K fields, for fields of any sign."""
 
 
 def reached(domain: Domain, cells: Tensor, side: int) -> Tensor:

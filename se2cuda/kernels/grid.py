@@ -104,6 +104,9 @@ class Grid:
         gain = eps_ratio / (1 + SPLITTING * step_cost)
         return Coarsening(coarse, (transfer, transfer), eps_ratio, gain)
 
+    def alone(self, problem: int) -> "Grid":
+        return self
+
     def islands(self, masses: Sequence[Tensor], side: int) -> Tensor:
         from scipy import ndimage
 

@@ -74,12 +74,20 @@ def draw_targets(
         return operator.walled.draw_targets(sources, log_v, operator.backend, generator)
     targets = (log_v.flatten() > -math.inf).nonzero()[:, 0]
     gains, terms = _gains_to(operator, targets, log_v)
+    logs = log_v.flatten()[targets]
+    return targets[draw_from_rows(lambda cells: gains(cells) + logs, terms, sources, generator)]
+
+
+def draw_from_rows(
+    log_rows: Callable[[Tensor], Tensor], terms: int, sources: Tensor, generator: Generator
+) -> Tensor:
+    """Return a place in each source's row of logs. A row takes this many terms to make."""
     cells, which = sources.unique(return_inverse=True)
     found, at_once = torch.empty_like(sources), max(TERMS_AT_ONCE // terms, 1)
     order, ends = which.argsort(stable=True), which.bincount().cumsum(0).tolist()
     for first in range(0, len(cells), at_once):
-        rows = (gains(cells[first : first + at_once]) + log_v.flatten()[targets]).softmax(1)
+        rows = log_rows(cells[first : first + at_once]).softmax(1)
         for k, row in enumerate(rows, first):
             theirs = order[ends[k - 1] if k else 0 : ends[k]]
-            found[theirs] = targets[draw(row, len(theirs), generator)]
+            found[theirs] = draw(row, len(theirs), generator)
     return found

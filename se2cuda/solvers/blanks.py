@@ -63,7 +63,7 @@ class Blanks(NamedTuple):
             gradient.masked_fill(self.cells(1 - k), prices[k]) if gradient.dim() else gradient
             for k, gradient in enumerate(near.gradients)
         )
-        first, second, defect = (x.masked_fill(nowhere, 0) for x in (*near.marginals, near.defect))
+        first, second, sent, received = (x.masked_fill(nowhere, 0) for x in (*near.marginals, *near.defects))
         return replace(
             near,
             value=paid.where(either, near.value),
@@ -75,5 +75,5 @@ class Blanks(NamedTuple):
                 near.log_scalings[0].masked_fill(nowhere, -math.inf),
                 near.log_scalings[1],
             ),
-            defect=defect,
+            defects=(sent, received),
         )

@@ -15,7 +15,7 @@ from se2cuda.engine.duals import Measures
 from se2cuda.engine.ranks import Ranks
 from se2cuda.engine.solve import Solution, Start
 from se2cuda.kernels.box import Box
-from se2cuda.kernels.domain import SOURCE, TARGET
+from se2cuda.kernels.domain import SOURCE, TARGET, Domain
 from se2cuda.kernels.grid import Grid
 from se2cuda.solvers.blanks import Blanks
 from se2cuda.solvers.job import Effort, Job, groups, rows
@@ -35,10 +35,9 @@ def _moved_mass(a: Tensor, b: Tensor, ratio_a: float, ratio_b: float) -> Tensor:
     return free.clamp(LEAST_MOVED_SHARE * (a + b) / 2, (a + b) / 2).nan_to_num(1)
 
 
-def _dual(ends: Ends, everywhere: Sequence[bool], is_warm: bool) -> duals.FromMeasures:
-    """Return the dual for a group of measures [problems, 1, slices, H, W]."""
+def _dual(ends: Ends, domain: Domain, everywhere: Sequence[bool], is_warm: bool) -> duals.FromMeasures:
     operator, a, b, penalties = ends
-    domain, ratios = Grid(operator, a.shape, a.device), [operator.eps / rho for rho in penalties]
+    ratios = [operator.eps / rho for rho in penalties]
     if ends.is_balanced:
         given, goal = (Measures.at_mass_one(domain, x) for x in (a, b))
         weights = torch.ones_like(given.log_factor)
@@ -82,6 +81,21 @@ def _fields(solution: Solution, ends: Ends) -> list[Tensor]:
     return [log_u, log_v, seen_by_a, seen_by_b, solution.rounding]
 
 
+def solve_group(
+    job: Job,
+    ends: Ends,
+    domain: Domain,
+    everywhere: Sequence[bool],
+    tols: Sequence[float] | None,
+    log_v: Tensor | None,
+) -> tuple[list[Tensor], Effort]:
+    """Return the fields of a `Plan` for measures [problems, 1, *cells], and then its rounding."""
+    dual = _dual(ends, domain, everywhere, log_v is not None)
+    start = None if log_v is None else _start(dual, log_v.to(ends.a.dtype))
+    solution = job.solve(dual, start, tols)
+    return _fields(solution, ends), Effort.of(solution)
+
+
 def solve_plan(
     job: Job,
     ends: Ends,
@@ -101,18 +115,16 @@ def solve_plan(
     found, effort = list[list[Tensor]](), Effort()
     for group in groups(batch, a, fields_at_once((), a.device) if one_by_one else 1):
         given = [rows(x, 3, batch, group)[:, None].contiguous() for x in (a, b)[: 2 - is_self]]
-        own = ends._replace(a=given[0], b=given[-1])
-        dual = _dual(own, (False, False) if box else everywhere, log_v is not None)
-        start = (
-            None
-            if log_v is None
-            else _start(dual, rows(log_v, 3, batch, group)[:, None].to(a.dtype))
+        own, its_effort = solve_group(
+            job,
+            ends._replace(a=given[0], b=given[-1]),
+            Grid(operator, a.shape, a.device),
+            (False, False) if box else everywhere,
+            None if tols is None else tols.expand(batch).flatten()[group].tolist(),
+            None if log_v is None else rows(log_v, 3, batch, group)[:, None],
         )
-        solution = job.solve(
-            dual, start, None if tols is None else tols.expand(batch).flatten()[group].tolist()
-        )
-        found.append(_fields(solution, own))
-        effort = effort.beside(Effort.of(solution))
+        found.append(own)
+        effort = effort.beside(its_effort)
     found = found or [[*[a.new_empty(0, 1, *a.shape[-3:])] * 4, a.new_empty(0)]]
     *fields, rounding = found[0] if len(found) == 1 else map(torch.cat, zip(*found, strict=True))
     fields = [field.view(*batch, *a.shape[-3:]) for field in fields]

@@ -14,9 +14,11 @@ from se2cuda.kernels.base import Kernel, check_kernel
 from se2cuda.kernels.box import Box
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.solvers import transport_ops
-from se2cuda.solvers.job import MAX_ITER
+from se2cuda.solvers.job import MAX_ITER, Job
 from se2cuda.solvers.request import as_ends, as_penalties
 from se2cuda.solvers.results import PlanOperator, SinkhornResult, on_the_map
+from se2cuda.solvers.set_request import are_sets
+from se2cuda.solvers.set_transport import divergence_of_sets, transport_of_sets
 
 
 def _arguments(
@@ -78,8 +80,8 @@ def sinkhorn(
     """Solve the entropic optimal transport from a to b.
 
     Args:
-        a, b: [..., N, H, W], masses per cell. Their batch axes broadcast.
-        kernel: the geometry and eps.
+        a, b: [..., N, H, W], masses per cell; or each a `PoseSet`. Their batch axes broadcast.
+        kernel: the geometry and eps. Sets take a `GibbsKernel` with its default distance and p.
         marginal_penalty: rho, or one for each side. That side's marginal is then free, at the price
             rho KL(marginal | measure). None or infinity holds it fixed. If both are fixed, the
             total masses must be equal. A measure may be blank if the other has a penalty.
@@ -87,9 +89,13 @@ def sinkhorn(
         tol, max_iter, progress: as for `barycenter`.
 
     Returns:
-        A `SinkhornResult`.
+        A `SinkhornResult`. For sets it is a `PoseSetResult`.
     """
     penalties = as_penalties(marginal_penalty)
+    if are_sets(a, b):
+        start = init.potential_b if isinstance(init, SinkhornResult) else init
+        job = Job.checked("sinkhorn", tol, max_iter, progress)
+        return transport_of_sets(job, a, b, kernel, penalties, start)
     a, b, geometry, *settings = _arguments(a, b, kernel, penalties, tol, max_iter, progress)
     potential = None if init is None else _starting_potential(init, a, b)
     if box := _box(a, b, kernel):
@@ -143,6 +149,9 @@ def sinkhorn_divergence(
         raise ValueError(
             f"marginal_penalty must be one number for a divergence, not {marginal_penalty}"
         )
+    if are_sets(a, b):
+        job = Job.checked("sinkhorn_divergence", tol, max_iter, progress)
+        return divergence_of_sets(job, a, b, kernel, penalties)
     a, b, *settings = _arguments(a, b, kernel, penalties, tol, max_iter, progress)
     if box := _box(a, b, kernel):
         a, b = box.crop(a), box.crop(b)

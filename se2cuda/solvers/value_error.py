@@ -42,6 +42,11 @@ def allowed_error(job: Job, eps: float, answers: Tensor, masses: Tensor) -> Tens
     return share * answers.abs().maximum(SMALLEST_ANSWER * eps * masses)
 
 
+def finer_aims(aims: Tensor, residuals: Tensor, excess: Tensor) -> Tensor:
+    """Return the residuals that should cure errors of this many times what is allowed."""
+    return aims.minimum(residuals.to(aims)) * MARGIN / excess
+
+
 def mean_mass(ends: Ends) -> Tensor:
     return (total(ends.a) + total(ends.b)) * ends.copies / 2
 
@@ -65,7 +70,7 @@ def solve_to_value(
     operator, (a, b) = ends.operator, torch.broadcast_tensors(ends.a, ends.b)
     masses, finest = mean_mass(ends), max(torch.finfo(a.dtype).eps, FINEST_TOL)
     aims = found.value.new_full(masses.shape, job.tol) if tols is None else tols.to(found.value)
-    errors = carrying_cost(operator, found.defect, b, most := 2 * min(ends.penalties))
+    errors = carrying_cost(operator, found.defects[1] - found.defects[0], b, most := 2 * min(ends.penalties))
     while True:
         excess = errors / allowed_error(job, operator.eps, found.value - offset, masses)
         # A problem that has missed its tol is reported as that.
@@ -74,10 +79,9 @@ def solve_to_value(
             return found, effort, doubtful
         if effort.n_iter >= job.max_iter:
             return found, effort._replace(unmet=UNCERTAIN), doubtful
-        reached = aims.minimum(found.residual.to(aims))
-        aims = (reached * MARGIN / excess).clamp_min(finest).where(doubtful, aims)
+        aims = finer_aims(aims, found.residual, excess).clamp_min(finest).where(doubtful, aims)
         further = dataclasses.replace(job, max_iter=job.max_iter - effort.n_iter, progress=False)
         some, start = ends._replace(a=a[doubtful], b=b[doubtful]), found.log_scalings[1][doubtful]
         part, more = solve_transport(further, some, wanted, aims[doubtful].cpu(), start)
-        errors[doubtful] = carrying_cost(operator, part.defect, some.b, most)
+        errors[doubtful] = carrying_cost(operator, part.defects[1] - part.defects[0], some.b, most)
         found, effort = _merged(found, part, doubtful), effort.then(more)

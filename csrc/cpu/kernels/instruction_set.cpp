@@ -6,6 +6,7 @@
 #include "cpu/kernels/lines.hpp"
 #include "cpu/kernels/log_sum.hpp"
 #include "cpu/kernels/min_plus.hpp"
+#include "cpu/kernels/pose_sum.hpp"
 #include "cpu/kernels/quasi_newton.hpp"
 #include "cpu/kernels/rescale.hpp"
 #include "cpu/kernels/sheared.hpp"
@@ -32,7 +33,7 @@ constexpr Kernels<T> kKernels{stencil<T>,
                               find_peak<T>,
                               pad_slice<T>,
                               sheared_sum<T>,
-                              SE2_OPERATIONS(SE2_PERFORM)};
+                              SE2_CPU_OPERATIONS(SE2_PERFORM)};
 
 extern const InstructionSet kInstructionSet{SE2_NAME(SE2_ISA), kGroup, kKernels<float>,
                                             kKernels<double>};
