@@ -37,6 +37,13 @@ def solved(a, kernel=GIBBS, **options):
 CORNER = torch.arange(FIELD[0].numel()).view_as(FIELD[0]) == 0
 
 
+OTHERS = se2cuda.PoseSet(random(4, 3))
+
+
+def sets(poses):
+    return se2cuda.PoseSet(poses, poses[:, 0] / poses[:, 0].sum()), OTHERS
+
+
 def seeded():
     return torch.Generator().manual_seed(0)
 
@@ -107,6 +114,7 @@ LIETORCH = {
     "sum_project_m2": (STACKED, lietorch.sum_project_m2),
 }
 PLAN = solved(FIELD).plan_operator
+SET_PLAN = se2cuda.sinkhorn(*sets(POSES), GIBBS, **TIGHT).plan_operator
 # Each name in the table, with its inputs and a function of each.
 CASES = {
     "`apply`": [(FIELD, GIBBS.apply)],
@@ -136,6 +144,12 @@ CASES = {
     "`distance`": [(POSES, lambda g: geometry.distance(g, -POSES, METRIC, kind="logarithmic"))],
     "`left_translate`": [(FIELD, lambda f: geometry.left_translate(f, POSES[0]))],
     "`right_translate`": [(FIELD, lambda f: geometry.right_translate(f, POSES[0]))],
+    "`sinkhorn` of sets": [(POSES, lambda p: se2cuda.sinkhorn(*sets(p), GIBBS, **TIGHT).value)],
+    "`sinkhorn_divergence` of sets": [
+        (POSES, lambda p: se2cuda.sinkhorn_divergence(*sets(p), GIBBS, **TIGHT)),
+        (GEOMETRY, lambda g: se2cuda.sinkhorn_divergence(*sets(POSES), learned(g), **TIGHT)),
+    ],
+    "`plan_operator @ f` of sets": [(POSES[:4, 0], lambda f: SET_PLAN @ f)],
     "`invert_score`": [(FIELD, se2cuda.invert_score)],
     "`plan_operator @ f`": [(FIELD, lambda f: PLAN @ f)],
     "`apply` by table": [(FIELD, lambda f: se2cuda.HeatKernel(2.0).apply(f))],

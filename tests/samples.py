@@ -9,6 +9,7 @@ import torch
 from basics import normalised
 
 import se2cuda
+from se2cuda import geometry
 
 DTYPES = [torch.float32, torch.float64]
 
@@ -86,6 +87,13 @@ def assert_logs_agree(found, exact, given):
     scale = exact.abs().maximum(given.amax().abs()).nan_to_num(posinf=0)
     error = (found - exact).masked_fill(exact == -math.inf, 0).abs()
     assert (error <= eps * (96 + 24 * scale)).all(), (error / (eps * (96 + 24 * scale))).max()
+
+
+def pose_costs(poses, others, metric):
+    """Return the squared distances [m, n] in float64, by way of the group's own product."""
+    relative = geometry.product(geometry.inverse(poses.double())[:, None], others.double())
+    weights = torch.as_tensor(metric, dtype=torch.float64)
+    return (weights * geometry.half_angle_coordinates(relative)).square().sum(2)
 
 
 def quarter_turn(field):

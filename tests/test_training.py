@@ -99,6 +99,13 @@ KERNELS = {
 }
 
 
+def test_allowing_the_public_classes_opens_a_checkpoint_of_sets():
+    a, b = se2cuda.PoseSet(torch.rand(2, 5, 3)), se2cuda.PoseSet(torch.rand(7, 3))
+    result = se2cuda.sinkhorn(a, b, KERNELS["learned"]())
+    own, twin = reloaded([a, result])
+    assert own.poses.equal(a.poses) and twin.displacement.equal(result.displacement)
+
+
 @pytest.mark.parametrize("name", KERNELS)
 def test_allowing_the_public_classes_opens_a_checkpoint(name):
     kernel, a = KERNELS[name](), normalised(FIELD)

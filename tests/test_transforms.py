@@ -54,7 +54,8 @@ SUPPORT = {
     (1, False, False, False): (
         "`barycenter`, `image_barycenter(differentiable=True)`, `convolutional_barycenter2d`, "
         "`convolutional_barycenter2d_debiased`, `apply` with a learned kernel, `log_apply` with a"
-        " learned kernel, `bridge`, `apply` along paths, `log_apply` along paths"
+        " learned kernel, `bridge`, `apply` along paths, `log_apply` along paths, "
+        "`sinkhorn` of sets, `sinkhorn_divergence` of sets, `plan_operator @ f` of sets"
     ),
     (0, False, False, False): (
         "`image_barycenter`, `pairwise_divergences`, `transport_cost`, `complete_lines`, "

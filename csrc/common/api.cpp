@@ -138,20 +138,32 @@ se2cuda_status SE2_C_NAME(pose_sum)(const se2cuda_pose_sets* sets, const Context
     require(sets->batch >= 0, "batch must not be negative");
     require(is_whole || !sets->batch || only_asks(*context), "an array is NULL");
     const auto rows = [&](const void* data, int64_t height, int64_t width) {
-      return Operand{const_cast<void*>(data), sizeof zero, sets->batch, 1, 1, height, width, height * width, 0, 0};
+      return Operand{const_cast<void*>(data),
+                     sizeof zero,
+                     sets->batch,
+                     1,
+                     1,
+                     height,
+                     width,
+                     height * width,
+                     0,
+                     0};
     };
-    const auto number = [](double value) { return Operand{nullptr, 0, 1, 1, 1, 1, 1, 0, 0, value}; };
-    const PoseSum step{rows(sets->output, 1, sets->count),
-                       rows(sets->poses, sets->count, 3),
-                       rows(sets->logs, 1, sets->other_count),
-                       rows(sets->others, sets->other_count, 3),
-                       number(sets->along),
-                       number(sets->across),
-                       number(sets->turn),
-                       number(sets->depth),
-                       number(0),
-                       number(0),
-                       sets->means ? rows(sets->means, SE2CUDA_POSE_MEANS, sets->count) : number(0)};
+    const auto number = [](double value) {
+      return Operand{nullptr, 0, 1, 1, 1, 1, 1, 0, 0, value};
+    };
+    const PoseSum step{
+        rows(sets->output, 1, sets->count),
+        rows(sets->poses, sets->count, 3),
+        rows(sets->logs, 1, sets->other_count),
+        rows(sets->others, sets->other_count, 3),
+        number(sets->along),
+        number(sets->across),
+        number(sets->turn),
+        number(sets->depth),
+        number(0),
+        number(0),
+        sets->means ? rows(sets->means, SE2CUDA_POSE_MEANS, sets->count) : number(0)};
     validate(step);
     perform<decltype(zero)>(step, *context);
   });

@@ -32,9 +32,12 @@ void require_coarser(const Operand& coarse, const Operand& fine, int64_t step) {
 // Whether an operand is so many rows of this width for each plan of the output, or is shared.
 bool has_rows(const Operand& x, const Operand& output, int64_t height, int64_t width,
               bool may_be_shared) {
-  const auto suits = [&](int64_t size, int64_t own) { return size == own || (may_be_shared && size == 1); };
+  const auto suits = [&](int64_t size, int64_t own) {
+    return size == own || (may_be_shared && size == 1);
+  };
   return x.element_size == output.element_size && suits(x.problems, output.problems) &&
-         suits(x.members, output.members) && x.slices == 1 && x.height == height && x.width == width;
+         suits(x.members, output.members) && x.slices == 1 && x.height == height &&
+         x.width == width;
 }
 
 template <class Step>

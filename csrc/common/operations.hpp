@@ -135,7 +135,8 @@ struct PoseSum {
   Operand output, poses, logs, others, along, across, turn, depth, wanted, resting, means;
 
   auto operands() {
-    return std::tie(output, poses, logs, others, along, across, turn, depth, wanted, resting, means);
+    return std::tie(output, poses, logs, others, along, across, turn, depth, wanted, resting,
+                    means);
   }
 };
 

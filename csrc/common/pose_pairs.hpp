@@ -1,8 +1,9 @@
 // The cost of a pair of poses, and a bound on that of two boxes, for SIMD vectors and CUDA threads.
 // It is included after formulas.hpp, whose rules it follows.
 //
-// The axes of a pair lie at its mean heading, whose cosine and sine follow from those of each pose's
-// half heading. The wrong one of the two means only flips both axes, so nothing is wrapped for that.
+// The axes of a pair lie at its mean heading, whose cosine and sine follow from those of each
+// pose's half heading. The wrong one of the two means only flips both axes, so nothing is wrapped
+// for that.
 #pragma once
 
 #include "common/formulas.hpp"
@@ -111,17 +112,17 @@ struct Move {
     const V turn = if_below(abs(turned), half_turn, forwards,
                             if_below(half_turn, abs(turned), none - forwards, none));
     const V pull_along = along * V(metric.along), pull_across = across * V(metric.across);
-    const V moments[] = {
-        x,
-        y,
-        turn,
-        (pull_across * sine - pull_along * cosine) * V(T(2)),
-        (pull_along * sine + pull_across * cosine) * V(T(-2)),
-        pull_along * across - pull_across * along - turn * V(2 * metric.turn),
-        along * along,
-        across * across,
-        angle * angle};
-    SE2_UNROLLED for (int k = 0; k < SE2CUDA_POSE_MEANS; ++k) sums[k] = sums[k] + moments[k] * share;
+    const V moments[] = {x,
+                         y,
+                         turn,
+                         (pull_across * sine - pull_along * cosine) * V(T(2)),
+                         (pull_along * sine + pull_across * cosine) * V(T(-2)),
+                         pull_along * across - pull_across * along - turn * V(2 * metric.turn),
+                         along * along,
+                         across * across,
+                         angle * angle};
+    SE2_UNROLLED for (int k = 0; k < SE2CUDA_POSE_MEANS; ++k) sums[k] =
+        sums[k] + moments[k] * share;
   }
 };
 

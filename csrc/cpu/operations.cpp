@@ -27,5 +27,6 @@ SE2_CPU_OPERATIONS(SE2_DISPATCH)
 }  // namespace se2cuda::cpu
 
 se2cuda_status se2cuda::run(const BestPairs* step, const se2cuda_cpu_context* context) {
-  return guarded(SE2CUDA_FLOAT64, [&](auto) { validate(*step), cpu::perform<double>(*step, *context); });
+  return guarded(SE2CUDA_FLOAT64,
+                 [&](auto) { validate(*step), cpu::perform<double>(*step, *context); });
 }

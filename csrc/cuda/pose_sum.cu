@@ -1,9 +1,9 @@
 // `PoseSum`. One launch cuts the inputs into tiles of 16 poses, each with a box and a peak.
 //
 // In the second, a block owns 16 outputs, and each of its warps takes every fourth input tile, half
-// of it to each half of the lanes. A warp first puts a floor under its sums from the tile that seems
-// best. It then tests 32 boxes at a time against the lowest floor, and each that passes against
-// every lane's own.
+// of it to each half of the lanes. A warp first puts a floor under its sums from the tile that
+// seems best. It then tests 32 boxes at a time against the lowest floor, and each that passes
+// against every lane's own.
 #include "common/drivers.hpp"
 #include "cuda/formulas.cuh"
 #include "cuda/launcher.cuh"
@@ -52,7 +52,8 @@ SE2_DEVICE PoseBox<T> box_of(const Pose<T>& pose, bool is_present) {
   PoseBox<T> box;
   const auto span = [&](T value, T& middle, T& half) {
     const T low = -warp_max<16>(is_present ? -value : -Number<T>::infinity);
-    formulas::set_interval(low, warp_max<16>(is_present ? value : -Number<T>::infinity), middle, half);
+    formulas::set_interval(low, warp_max<16>(is_present ? value : -Number<T>::infinity), middle,
+                           half);
   };
   span(pose.x, box.x, box.half_x), span(pose.y, box.y, box.half_y);
   span(pose.heading, box.heading, box.half_heading);
@@ -113,7 +114,8 @@ class PoseWalk {
     for (int first = warp; first < job_.tiles; first += kPoseThreads) {
       const int own = first + kPoseWarps * lane;
       const T lowest = -warp_max<16>(-floor_);
-      unsigned left = __ballot_sync(kWholeWarp, own < job_.tiles && own != seed && bound(own, whole) > lowest);
+      unsigned left =
+          __ballot_sync(kWholeWarp, own < job_.tiles && own != seed && bound(own, whole) > lowest);
 #pragma unroll 1
       for (; left; left &= left - 1) {
         const int tile = first + kPoseWarps * (__ffs(left) - 1);
@@ -141,7 +143,8 @@ class PoseWalk {
       const T likely = input.peak - job_.metric.least_cost(middle, input.box);
       if (likely > best) best = likely, found = tile;
     }
-    return warp_reduce(best == warp_max(best) ? found : 0, [](int a, int b) { return larger(a, b); });
+    return warp_reduce(best == warp_max(best) ? found : 0,
+                       [](int a, int b) { return larger(a, b); });
   }
 
   // Returns the largest.
@@ -162,19 +165,24 @@ class PoseWalk {
   }
 
   SE2_DEVICE void add(int tile, const T (&terms)[kOwnInputs], T highest) {
-    sums_.raise(fmax(highest, sums_.top));
-    T total = 0;
-#pragma unroll
-    for (int k = 0; k < kOwnInputs; ++k) {
-      const T share = fast_exp(terms[k] - sums_.top);
-      total += share;
-      if constexpr (means) {
-        const Pose<T> other = inputs_[int64_t(tile) * kPosesInATile + k].pose;
-        Move<T, T>(pose_, other)
-            .add_moments(job_.metric, other.heading - pose_.heading, share, sums_.moments);
+    if constexpr (means) {  // which leave no registers to keep the terms in
+#pragma unroll 1
+      for (int k = 0; k < kOwnInputs; ++k) {
+        const Input<T> input = inputs_[int64_t(tile) * kPosesInATile + k];
+        const Move<T, T> move(pose_, input.pose);
+        const T term = input.log - move.cost(job_.metric);
+        sums_.raise(fmax(term, sums_.top));
+        const T share = fast_exp(term - sums_.top);
+        sums_.scaled += share;
+        move.add_moments(job_.metric, input.pose.heading - pose_.heading, share, sums_.moments);
       }
+    } else {
+      sums_.raise(fmax(highest, sums_.top));
+      T total = 0;
+#pragma unroll
+      for (const T term : terms) total += fast_exp(term - sums_.top);
+      sums_.scaled += total;
     }
-    sums_.scaled += total;
   }
 
   const PoseJob<T>& job_;

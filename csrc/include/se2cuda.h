@@ -90,7 +90,8 @@ typedef struct {
  * be finite, unless their log is -inf, and no log may be NaN or +inf.
  *
  * The means are over the terms of each output: of the move to the other pose (x, y, and the turn
- * the short way round), of the cost's gradient by the output's own pose, and of b1^2, b2^2, b3^2. */
+ * the short way round), of the cost's gradient by the output's own pose, and of b1^2, b2^2, b3^2.
+ */
 typedef struct {
   se2cuda_dtype dtype;
   int64_t batch, count, other_count;
@@ -194,7 +195,8 @@ se2cuda_status se2cuda_cpu_min_plus_bank_gradient(const se2cuda_grid* grid,
                                                   const void* cotangent, void* gradient,
                                                   const se2cuda_cpu_context* context);
 
-se2cuda_status se2cuda_cpu_pose_sum(const se2cuda_pose_sets* sets, const se2cuda_cpu_context* context);
+se2cuda_status se2cuda_cpu_pose_sum(const se2cuda_pose_sets* sets,
+                                    const se2cuda_cpu_context* context);
 
 se2cuda_status se2cuda_cpu_rescale(const se2cuda_rescaling* step,
                                    const se2cuda_cpu_context* context);
@@ -249,7 +251,8 @@ se2cuda_status se2cuda_cuda_min_plus_bank_gradient(const se2cuda_grid* grid,
                                                    const void* cotangent, void* gradient,
                                                    const se2cuda_cuda_context* context);
 
-se2cuda_status se2cuda_cuda_pose_sum(const se2cuda_pose_sets* sets, const se2cuda_cuda_context* context);
+se2cuda_status se2cuda_cuda_pose_sum(const se2cuda_pose_sets* sets,
+                                     const se2cuda_cuda_context* context);
 
 se2cuda_status se2cuda_cuda_rescale(const se2cuda_rescaling* step,
                                     const se2cuda_cuda_context* context);

@@ -7,10 +7,12 @@ Bramble, Pasciak and Xu; the level's kernel takes the mean, since only it knows 
 mix.
 """
 
+from typing import cast
+
 import torch
 from torch import Tensor
 
-from se2cuda.kernels.domain import TARGET, Coarsening, Domain
+from se2cuda.kernels.domain import TARGET, Coarsening, Domain, Lattice
 
 DEPTH = 8.0  # of its stencils, which need only be symmetric
 FAINTEST_MASS = 1e-25  # keeps its weights finite in float32
@@ -26,8 +28,9 @@ class Preconditioner:
             marginal = coarsening.transfers[TARGET].restrict(
                 marginal.contiguous(), Tensor.new_empty
             )
-            taps = domain.smooth(torch.ones_like(marginal[:1]), DEPTH).max()
-            blurred = domain.smooth(marginal, DEPTH).clamp_min_(FAINTEST_MASS)
+            smooth = cast(Lattice, domain).smooth
+            taps = smooth(torch.ones_like(marginal[:1]), DEPTH).max()
+            blurred = smooth(marginal, DEPTH).clamp_min_(FAINTEST_MASS)
             weights = gain * (ratio - 1) / (taps * blurred)
             self._levels.append((coarsening, weights.nan_to_num_(0, 0, 0)))
             gain *= ratio
@@ -36,7 +39,8 @@ class Preconditioner:
         masses, means = (residual * self._marginal).contiguous(), [torch.zeros_like(residual)]
         for (domain, transfers, *_), weights in self._levels:
             masses = transfers[TARGET].restrict(masses, Tensor.new_empty)
-            means.append(domain.smooth(domain.smooth(masses, DEPTH).mul_(weights), DEPTH))
+            smooth = cast(Lattice, domain).smooth
+            means.append(smooth(smooth(masses, DEPTH).mul_(weights), DEPTH))
         for coarsening, _ in reversed(self._levels):
             coarsening.transfers[TARGET].prolong(means.pop(), means[-1], adds=True)
         return means[0]

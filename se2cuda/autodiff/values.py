@@ -171,7 +171,10 @@ def _terms(ends: Ends, sides: list[_Side], wanted: Wanted) -> list[tuple[Tensor,
 
 
 def read_transport(
-    ends: Ends, plan: Plan, wanted: Wanted, by_weights: Callable[[Tensor, Tensor], Tensor] | None = None
+    ends: Ends,
+    plan: Plan,
+    wanted: Wanted,
+    by_weights: Callable[[Tensor, Tensor], Tensor] | None = None,
 ) -> Transport:
     """Return all that follows from any two scalings. The residual is measured anew.
 

@@ -19,7 +19,7 @@ PAIRS_AT_ONCE = 1 << 18
 
 
 def _terms(step: "PoseSum") -> Iterator[tuple[slice, Move, Tensor]]:
-    """Yield runs of the outputs, each with its moves and terms [problems, members, 1, run, others]."""
+    """Yield runs of outputs, with their moves and terms [problems, members, 1, run, others]."""
     is_absent = (step.logs == -math.inf).mT
     others, plans = step.others.where(~is_absent, 0)[:, :, :, None], step.output.shape[:2].numel()
     run = max(PAIRS_AT_ONCE // max(plans * others.shape[4], 1), 1)

@@ -20,6 +20,7 @@ from se2cuda.backends.operations import (
     Prolongation,
     Restriction,
 )
+from se2cuda.backends.pose_operations import MEANS, PoseSum
 from se2cuda.backends.quasi_newton import LONGEST_HISTORY, STATE_PARTS, QuasiNewtonStep, Rows
 from se2cuda.backends.recording import Recorder
 from se2cuda.backends.reference import ReferenceBackend
@@ -115,6 +116,19 @@ def _hop(backend: Backend, f: Tensor, by_pose: bool = False) -> Tensor:
     return output
 
 
+def _pose_sums(backend: Backend, f: Tensor) -> Tensor:
+    """Return the sums between two rows of poses, some of whose tiles are skipped, with means."""
+    steps = torch.arange(45).to(f)[:, None] * torch.arange(1, 4).to(f) / 4  # these add exactly
+    scatter = (64 * f).round().view(len(f), 1, 1, -1, 3) / 64
+    poses, others = (scatter[:, :, :, k : k + 45] + steps for k in (0, 45))
+    logs, weights = 3 * f.view(len(f), 1, 1, 1, -1)[..., :45], (0.7, 1.1, 0.8)
+    logs[..., 5], found = -math.inf, f.new_empty(len(f), 2, 1, 1, 45)
+    means = f.new_empty(len(f), 1, 1, MEANS, 45)
+    backend.perform(PoseSum(found[:, :1], poses, logs, others, *weights, 40.0))
+    backend.perform(PoseSum(found[:, 1:], others, logs, poses, *weights, means=means))
+    return torch.cat([found.flatten(1), means.flatten(1)], 1)
+
+
 def _where_wanted(backend: Backend, f: Tensor) -> Tensor:
     """Return a log-domain convolution in which the first row of tiles is not wanted."""
     tiles = f[..., ::TILE, ::TILE].contiguous()
@@ -187,6 +201,7 @@ OPERATIONS: dict[str, Callable[[Backend, Tensor], Tensor]] = {
     "formulas": _formulas,
     "reductions": _reductions,
     "transfers": _transfers,
+    "sums over poses": _pose_sums,
     "hop": _hop,
     "surcharged hop": lambda backend, f: _hop(backend, f, by_pose=True),
 }

@@ -23,7 +23,7 @@ from se2cuda.engine.ascent import Ascent
 from se2cuda.engine.duals import Barycenter, Dual
 from se2cuda.engine.solve import COARSE_TOL, Solution, climb, nested_start
 from se2cuda.engine.watch import Goal, Report, Status, tell
-from se2cuda.kernels.domain import Domain
+from se2cuda.kernels.domain import Lattice
 
 EVALUATIONS, DECONVOLUTION_STEPS = 5, 30  # in a round
 ERROR_A_TOL = 10  # the L1 error of the barycenter that counts as a residual of 1
@@ -38,7 +38,7 @@ def surviving(log_d: Tensor) -> Tensor:
 class _Deconvolution:
     """Projected gradient steps with Nesterov's momentum on d K d / 2 - target d, for d >= 0."""
 
-    def __init__(self, domain: Domain, centre: Tensor) -> None:
+    def __init__(self, domain: Lattice, centre: Tensor) -> None:
         self._smooth = domain.smooth
         self._norm = domain.smooth(torch.ones_like(centre[:1])).max()  # bounds the eigenvalues
         self.d = self._before = (centre / self._norm).sqrt()
@@ -65,11 +65,12 @@ class _Rehearsal(_Deconvolution):
     """
 
     def __init__(self, dual: Barycenter) -> None:
-        smooth, given = dual.domain.smooth, dual.given
+        domain, given = cast(Lattice, dual.domain), dual.given
+        smooth = domain.smooth
         shares = dual.shares.to(given.masses.dtype) * given.log_factor.exp()
         mean = dual.ranks.sum((given.masses * shares).sum(1, keepdim=True))
         blurred = smooth(mean).clamp_min_(torch.finfo(mean.dtype).tiny)
-        super().__init__(dual.domain, blurred / field_sums(blurred))
+        super().__init__(domain, blurred / field_sums(blurred))
         self._right = mean / blurred.sqrt()
         self._seen = smooth(self._right).clamp_min_(0)
         self.error = torch.full_like(self._age.flatten(), 2)
@@ -122,7 +123,7 @@ def solve_debiased(
         ascent.start(whole=True, in_full=True)
     else:
         _settle(ascent := nested_start(dual, fine_tol), max_iter)
-    deconvolution = _Deconvolution(dual.domain, ascent.point.target.shared)
+    deconvolution = _Deconvolution(cast(Lattice, dual.domain), ascent.point.target.shared)
     rehearsal, is_resolved = _Rehearsal(dual), False
     residual, status = ascent.gauge.error.flatten() + 2 / ERROR_A_TOL, Status.MAX_ITER
     earlier, rounds = list[Tensor](), 0  # the barycenters at the last two checks

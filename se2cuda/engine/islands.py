@@ -72,9 +72,7 @@ def shift_islands(ascent: Ascent, aims: np.ndarray, most_pairs: int) -> float:
             continue
         is_wanted, convolutions = other > 0, convolutions + len(held)
         each = (logs.where(islands == k, -math.inf)[None, None] for k in held.tolist())
-        arrivals = np.stack(
-            [_host(domain.apply(x, 1 - dual.side)[0, 0][is_wanted]) for x in each]
-        )
+        arrivals = np.stack([_host(domain.apply(x, 1 - dual.side)[0, 0][is_wanted]) for x in each])
         wanted, shifts = _host(other[is_wanted]), np.zeros(len(masses))
         if np.isfinite(arrivals.max(0)).all():
             shifts[held] = best_shifts(arrivals, masses[held], wanted / wanted.sum())

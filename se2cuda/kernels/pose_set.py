@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from se2cuda._inputs import as_tensor, broadcast, check_devices, check_values, widest
 from se2cuda._stored import Stored
+from se2cuda._transforms import constant
 from se2cuda.geometry.pose_pairs import wrapped
 from se2cuda.kernels.fused import Fused
 
@@ -46,7 +47,18 @@ class PoseSet(Stored):
                 f"{list(self.weights.shape)}"
             )
         check_devices(poses=self.poses, weights=self.weights)
-        self.batch_shape = broadcast(poses=shape[:-2], weights=self.weights.shape[:-1])
+        broadcast(poses=shape[:-2], weights=self.weights.shape[:-1])
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """The batch axes of the poses and the weights together."""
+        return broadcast(poses=self.poses.shape[:-2], weights=self.weights.shape[:-1])
+
+    def _tensors(self) -> dict[str, Tensor]:
+        return {"poses": self.poses, "weights": self.weights}
+
+    def _fixed(self, name: str) -> "PoseSet":
+        return PoseSet(constant(self.poses, name), constant(self.weights, name))
 
     def __repr__(self) -> str:
         batch = f"{list(self.batch_shape)} sets of " if self.batch_shape else ""
@@ -76,10 +88,12 @@ def tree_order(places: Tensor, is_held: Tensor) -> Tensor:
     Each run of 2^k of them that starts at a multiple of that is then a box of the tree.
     """
     (problems, count), size = is_held.shape, 1 << (is_held.shape[1] - 1).bit_length()
-    places = pad(places.float().where(is_held[..., None], math.nan).mT, (0, size - count), value=math.nan)
+    places = pad(
+        places.float().where(is_held[..., None], math.nan).mT, (0, size - count), value=math.nan
+    )
     order = torch.arange(size, device=places.device).expand(problems, size)
     while size > GROUP or size == order.shape[1]:
-        boxes = places.view(problems, 3, -1, size)
+        boxes = places.unflatten(2, (-1, size))
         extents = boxes.nan_to_num(-math.inf).amax(3) - boxes.nan_to_num(math.inf).amin(3)
         widest_axis = extents.max(1, keepdim=True).indices[..., None].expand(-1, -1, -1, size)
         ranks = boxes.gather(1, widest_axis).argsort(dim=3, stable=True)  # with NaN last
@@ -111,14 +125,14 @@ class Sorted(NamedTuple):
         poses = torch.cat([positions, headings], 2).gather(1, order[..., None].expand_as(poses))
         return cls(poses, masses.gather(1, order), order[:, : weights.shape[1]], is_finite)
 
-    def sorted(self, values: Tensor, filler: float = 0.0) -> Tensor:
+    def sorted(self, values: Tensor) -> Tensor:
         """Return values [problems, m] of the given rows in this order."""
         room = self.masses.shape[1] - values.shape[1]
-        return pad(values.gather(1, self.order), (0, room), value=filler)
+        return pad(values.gather(1, self.order), (0, room))
 
-    def as_given(self, fields: Tensor, filler: float = 0.0) -> Tensor:
-        """Return fields [problems, ..., count] in the given order. Rows that held no pose get the filler."""
+    def as_given(self, fields: Tensor) -> Tensor:
+        """Return fields [problems, ..., count] by the given rows, with 0 where one held no pose."""
         axes = (slice(None), *[None] * (fields.dim() - 2))
         own = fields[..., : self.order.shape[1]]
         given = torch.empty_like(own).scatter_(-1, self.order[axes].expand_as(own), own)
-        return given.where(self.is_finite[axes], filler)
+        return given.where(self.is_finite[axes], 0)

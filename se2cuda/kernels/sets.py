@@ -4,9 +4,10 @@ Fields are [problems, 1, 1, 1, count], in the order of `Sorted`. A coarser level
 centre of each run of four.
 """
 
+import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -25,10 +26,9 @@ from se2cuda.kernels.operator import KernelOperator
 from se2cuda.kernels.pose_set import FEWEST_GROUPS, GROUP
 from se2cuda.kernels.spanning_tree import SpanningTree
 
-import os
-WIDTH = float(os.environ.get("WIDTH", 4))  # a level's eps over the mean cost from a pose to the centre of its run
-GAIN = float(os.environ.get("GAIN", 1))
-STEP = float(os.environ.get("STEP", 4))  # of eps, between levels that have too few poses to be joined
+WIDTH = 6.0  # a level's eps over the mean cost from a pose to the centre of its run
+# The most that a level's iteration is worth, and the step of eps where poses are too few to join.
+STEP = 4.0
 GAP = 10.0  # in eps, the cost of a move between two islands
 MOST_ISLANDS = 64
 
@@ -39,13 +39,20 @@ def as_fields(values: Tensor) -> Tensor:
 
 
 def _centres(poses: Tensor, masses: Tensor, form: Fused) -> tuple[Tensor, Tensor]:
-    """Return the centre of each run [problems, runs, size, 3], and each problem's mean cost to those."""
+    """Return the centres of runs [problems, runs, size, 3], and a problem's mean cost to them."""
     shares = (masses / masses.sum(2, keepdim=True)).nan_to_num_(0).to(poses)
     x, y, heading = poses.unbind(3)
     x, y, sine, cosine = (torch.stack([x, y, heading.sin(), heading.cos()]) * shares).sum(3)
     centres = torch.stack([x, y, sine.atan2(cosine)], 2)
     costs = Move.between(poses, centres[:, :, None]).cost(form).where(masses > 0, 0)
     return centres, (costs * masses).sum((1, 2)) / masses.sum((1, 2))
+
+
+def cost_of_a_step(poses: Tensor, masses: Tensor, form: Fused) -> float:
+    """Return the usual cost between neighbours in one sorted set, or infinity if none differ."""
+    held = poses[masses > 0]
+    costs = Move.between(held[:-1], held[1:]).cost(form)
+    return float(costs[costs > 0].median().nan_to_num(math.inf, math.inf))
 
 
 class Sets:
@@ -69,9 +76,7 @@ class Sets:
             for dtype in {masses[SOURCE].dtype, self.poses[SOURCE].dtype}
         }
 
-    def sum(
-        self, logs: Tensor, side: int, tol: float, output: Tensor, **others: Tensor | None
-    ) -> Tensor:
+    def sum(self, logs: Tensor, side: int, tol: float, output: Tensor, **others: Any) -> Tensor:
         """Write log K exp of the other side's fields, leaving out under a tenth of tol."""
         poses, depth = self._in_type[logs.dtype], math.log(10 * logs.shape[4] / tol)
         step = PoseSum(output, poses[side], logs, poses[1 - side], *self.form, depth, **others)
@@ -97,16 +102,20 @@ class Sets:
 
     def alone(self, problem: int) -> "Sets":
         poses, masses = ([x[problem, None] for x in both] for both in (self.poses, self.masses))
-        return Sets(self.operator, poses, masses)
+        return self if len(self.masses[SOURCE]) == 1 else Sets(self.operator, poses, masses)
 
     def coarsened(self) -> Coarsening | None:
         """Return the sets with a quarter of the poses, unless the kernel spans them already."""
-        together = (torch.cat(list(both), 1)[:, None] for both in (self.poses, self.masses))
-        if not _centres(*together, self.form)[1].max() > 1:
+        all_poses, all_masses = (torch.cat(list(x), 1)[:, None] for x in (self.poses, self.masses))
+        if not _centres(all_poses, all_masses, self.form)[1].max() > 1:
             return None
         poses, masses, spreads = [], [], [STEP / WIDTH]
         for own, mass in zip(self.poses, self.masses, strict=True):
-            size = GROUP if mass.shape[1] % GROUP == 0 and mass.shape[1] >= GROUP * FEWEST_GROUPS else 1
+            size = (
+                GROUP
+                if mass.shape[1] % GROUP == 0 and mass.shape[1] >= GROUP * FEWEST_GROUPS
+                else 1
+            )
             runs = mass.unflatten(1, (-1, size))
             centres, spread = _centres(own.unflatten(1, (-1, size)), runs, self.form)
             poses.append(centres)
@@ -115,17 +124,18 @@ class Sets:
         eps_ratio = max(WIDTH * max(spreads[len(spreads) > 1 :]), 1)
         coarse = Sets(self.operator.at_eps(eps_ratio), poses, masses)
         transfers = Runs(self, coarse, SOURCE), Runs(self, coarse, TARGET)
-        return Coarsening(coarse, transfers, eps_ratio, GAIN * min(eps_ratio, float(os.environ.get("MOST", 4))))
+        return Coarsening(coarse, transfers, eps_ratio, min(eps_ratio, STEP))
 
-    def spanning_tree(self) -> tuple[SpanningTree, Tensor, np.ndarray]:
-        """Return the tree on all poses with mass, which of both sides' those are, and their problems."""
+    @functools.cached_property
+    def _tree(self) -> tuple[SpanningTree, Tensor, np.ndarray]:
+        """The tree on both sides' poses with mass, which those are, and their problems."""
         is_held = (torch.cat(list(self.masses), 1) > 0).cpu()
         problems = is_held.nonzero()[:, 0].numpy()
         poses = torch.cat(self.poses, 1).cpu().double()[is_held]
         return SpanningTree.of(poses, problems, self.form), is_held, problems
 
     def islands(self, masses: Sequence[Tensor], side: int) -> Tensor:
-        tree, is_held, _ = self.spanning_tree()
+        tree, is_held, _ = self._tree
         numbers = torch.zeros(is_held.shape, dtype=torch.int64, device="cpu")
         numbers[is_held] = torch.from_numpy(tree.lumps(GAP, MOST_ISLANDS))
         own = numbers.split([mass.shape[1] for mass in self.masses], 1)[side]
@@ -137,7 +147,7 @@ class Sets:
         The defects [problems, count] flow along a spanning tree. A flow of several poses' mass
         pushes as many of them on, and so costs that much more. No mass pays more than `most`.
         """
-        tree, is_held, problems = self.spanning_tree()
+        tree, is_held, problems = self._tree
         signed = torch.cat([defects[SOURCE], -defects[TARGET]], 1).cpu().double()
         masses = torch.cat(list(self.masses), 1).cpu().double()
         totals = masses.sum(1, keepdim=True)
@@ -145,7 +155,7 @@ class Sets:
         flows = np.abs(tree.flows(signed[is_held].numpy()))
         typical = (masses.square().sum(1) / totals[:, 0]).numpy()[problems]
         costs = self.eps * np.bincount(problems, tree.costs * flows * (1 + flows / typical))
-        return upload(np.fmin(costs, most * signed.abs().sum(1).numpy()), defects[0].device)
+        return upload(torch.from_numpy(costs).fmin(most * signed.abs().sum(1)), defects[0].device)
 
 
 class Runs(NamedTuple):
@@ -166,7 +176,9 @@ class Runs(NamedTuple):
         if not adds:
             output.copy_(self._extended(values))
             return
-        runs, each = (x[:, 0, 0, 0].unflatten(1, (values.shape[4], 1, 1, -1)) for x in (output, values))
+        runs, each = (
+            x[:, 0, 0, 0].unflatten(1, (values.shape[4], 1, 1, -1)) for x in (output, values)
+        )
         self.fine.backend.perform(Cellwise(formulas.affine, runs, (runs, 1.0, each, 1.0, 0.0)))
 
     def _extended(self, x: Tensor) -> Tensor:
@@ -183,12 +195,14 @@ class Runs(NamedTuple):
             [fine[k] if k == side else rough[k] for k in (SOURCE, TARGET)]
             for fine, rough in ((self.fine.poses, coarse.poses), (self.fine.masses, coarse.masses))
         )
-        rest = (x + coarse.apply(answer, side)).repeat_interleave(poses[side].shape[1] // x.shape[4], 4)
+        rest = (x + coarse.apply(answer, side)).repeat_interleave(
+            poses[side].shape[1] // x.shape[4], 4
+        )
         return rest - Sets(coarse.operator, poses, masses).apply(answer, side)
 
 
 class Pruned:
-    """The `Convolver` of two sets. What it leaves out is bounded, so it never needs to take more."""
+    """The `Convolver` of two sets. What it leaves out is bounded, so it need never take more."""
 
     truncation, is_truncated, leaves_holes = 0, False, False
 

@@ -63,7 +63,9 @@ class Blanks(NamedTuple):
             gradient.masked_fill(self.cells(1 - k), prices[k]) if gradient.dim() else gradient
             for k, gradient in enumerate(near.gradients)
         )
-        first, second, sent, received = (x.masked_fill(nowhere, 0) for x in (*near.marginals, *near.defects))
+        first, second, sent, received = (
+            x.masked_fill(nowhere, 0) for x in (*near.marginals, *near.defects)
+        )
         return replace(
             near,
             value=paid.where(either, near.value),

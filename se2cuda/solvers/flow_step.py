@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ from se2cuda.backends import formulas, recording
 from se2cuda.backends.operations import Cellwise
 from se2cuda.backends.recording import Chunk, Workspace, scratch
 from se2cuda.engine.duals import Dual, FromMeasures
-from se2cuda.kernels.domain import SOURCE, TARGET, Coarsening, Needs
+from se2cuda.kernels.domain import SOURCE, TARGET, Coarsening, Lattice, Needs
 from se2cuda.solvers.energies import Energy, capped_positions
 
 
@@ -38,6 +38,7 @@ class ProximalStep(FromMeasures):
     the plan's. The proximal point is then that of the squared arrivals, at twice the strength.
     """
 
+    domain: Lattice
     energy: Energy
     strength: float  # 2 tau / eps
     log_level: Tensor | None = None  # if it is debiased, the kernel's levelling [1, 1, *cells]
@@ -132,7 +133,7 @@ class ProximalStep(FromMeasures):
             return None
         return replace(
             self,
-            domain=coarsening.domain,
+            domain=cast(Lattice, coarsening.domain),
             given=self.given.coarsened(coarsening, SOURCE),
             energy=energy,
             strength=self.strength / coarsening.eps_ratio,

@@ -35,7 +35,9 @@ def _moved_mass(a: Tensor, b: Tensor, ratio_a: float, ratio_b: float) -> Tensor:
     return free.clamp(LEAST_MOVED_SHARE * (a + b) / 2, (a + b) / 2).nan_to_num(1)
 
 
-def _dual(ends: Ends, domain: Domain, everywhere: Sequence[bool], is_warm: bool) -> duals.FromMeasures:
+def _dual(
+    ends: Ends, domain: Domain, everywhere: Sequence[bool], is_warm: bool
+) -> duals.FromMeasures:
     operator, a, b, penalties = ends
     ratios = [operator.eps / rho for rho in penalties]
     if ends.is_balanced:

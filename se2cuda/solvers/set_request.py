@@ -1,4 +1,4 @@
-"""Checks a transport between two `PoseSet`s, and puts them in the order in which they are solved."""
+"""Checks a transport between two `PoseSet`s, and sorts them for the solve."""
 
 import math
 from collections.abc import Sequence
@@ -82,12 +82,21 @@ class SetRequest(NamedTuple):
             check_balance(torch.stack(masses, -1), "a and b", slack)
         assert isinstance(bound.form, Fused)
         a, b = (
-            Sorted.of(poses.reshape(-1, *poses.shape[-2:]), weights.reshape(-1, weights.shape[-1]), bound.form, bound.spacing)
+            Sorted.of(
+                poses.reshape(-1, *poses.shape[-2:]),
+                weights.reshape(-1, weights.shape[-1]),
+                bound.form,
+                bound.spacing,
+            )
             for poses, weights in pairs.values()
         )
         return cls(bound._replace(spacing=1.0), bound.spacing, batch, (a, b), penalties)
 
-    def as_given(self, side: int, fields: Tensor, filler: float = 0.0) -> Tensor:
+    def alone(self, problem: int) -> "SetRequest":
+        a, b = (Sorted._make(x[problem, None] for x in own) for own in self.sets)
+        return self._replace(batch=torch.Size(), sets=(a, b))
+
+    def as_given(self, side: int, fields: Tensor) -> Tensor:
         """Return a side's fields [problems, ..., count] by its given rows, with the given batch."""
-        given = self.sets[side].as_given(fields, filler)
+        given = self.sets[side].as_given(fields)
         return given.view((*self.batch, *given.shape[1:]))

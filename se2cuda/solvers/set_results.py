@@ -35,7 +35,13 @@ class SetPlan(PlanOperator):
 
     def _to_store(self) -> State:
         operator, spacing, batch, sets, penalties = self._request
-        request = described([operator])[0], spacing, tuple(batch), [*map(tuple, sets)], list(penalties)
+        request = (
+            described([operator])[0],
+            spacing,
+            tuple(batch),
+            [*map(tuple, sets)],
+            list(penalties),
+        )
         return {"request": request, "logs": self._logs}
 
     def _restore(self, state: State) -> None:
@@ -62,7 +68,9 @@ class SetPlan(PlanOperator):
         batch = broadcast(field=values.shape[:-1], plan=self._request.batch)
 
         def product(given: Tensor) -> tuple[Tensor, Gradient]:
-            return self._moved(given.detach()), lambda cotangent: [self.T._moved(cotangent).to(given)]
+            return self._moved(given.detach()), lambda cotangent: [
+                self.T._moved(cotangent).to(given)
+            ]
 
         return with_gradient(NAME, product, values.expand((*batch, count)))
 
@@ -76,7 +84,9 @@ class SetPlan(PlanOperator):
         parts = torch.stack([flat, -flat], 1).clamp_min_(0).log_().add_(log_v[taken, None])
         parts = parts.where(b.masses[:, None] > 0, -math.inf)  # padding may hold anything
         domain = Sets(self._request.operator, (a.poses, b.poses), (a.masses, b.masses))
-        sums = domain.apply(parts.nan_to_num(-math.inf, -math.inf, -math.inf)[:, :, None, None], SOURCE)
+        sums = domain.apply(
+            parts.nan_to_num(-math.inf, -math.inf, -math.inf)[:, :, None, None], SOURCE
+        )
         rises, falls = (sums[:, :, 0, 0] + log_u[taken, None]).exp_().unbind(1)
         moved = (rises - falls).where((parts < math.inf).all(2).all(1, keepdim=True), math.nan)
         found = a.as_given(moved).view((*batch, a.order.shape[1]))
@@ -96,9 +106,15 @@ class SetPlan(PlanOperator):
         pairs = a.poses.new_empty(len(a.poses), count, 2, 3)
         masses = a.sorted(marginal.reshape(a.order.shape))
         for k, own in enumerate(pairs):
-            sources, others, logs = draw(masses[k], count, generator), b.poses[k], self._logs[TARGET][k]
+            sources, others, logs = (
+                draw(masses[k], count, generator),
+                b.poses[k],
+                self._logs[TARGET][k],
+            )
 
-            def log_rows(rows: Tensor, k: int = k, others: Tensor = others, logs: Tensor = logs) -> Tensor:
+            def log_rows(
+                rows: Tensor, k: int = k, others: Tensor = others, logs: Tensor = logs
+            ) -> Tensor:
                 return logs - Move.between(a.poses[k, rows, None], others).cost(form)
 
             targets = draw_from_rows(log_rows, len(others), sources, generator)

@@ -11,28 +11,31 @@ from torch import Tensor
 
 from se2cuda._inputs import as_tensor, broadcast, check_devices, check_values
 from se2cuda._transforms import Gradient, untraced, with_gradient_and_report
-from se2cuda.autodiff.values import Wanted, with_mass_product
+from se2cuda.autodiff.values import Transport, Wanted, with_mass_product
 from se2cuda.kernels.base import Kernel
 from se2cuda.kernels.domain import SOURCE, TARGET
 from se2cuda.kernels.pose_set import PoseSet
 from se2cuda.solvers.divergence import warn_if_negative
 from se2cuda.solvers.job import Job
-from se2cuda.solvers.set_plans import Solved, are_equal, solve_sets_to_value
+from se2cuda.solvers.set_plans import SetTransport, are_equal, solve_sets_to_value
 from se2cuda.solvers.set_request import SetRequest, operator_for_sets, slack_of, tensors_of
 from se2cuda.solvers.set_results import PoseSetResult, SetPlan
 from se2cuda.solvers.value_error import mean_mass
 
 NAME = "a transport between sets"
+SIDES = (SOURCE, TARGET), (SOURCE, SOURCE), (TARGET, TARGET)  # of the transports of a divergence
 
 
 class _Report(NamedTuple):
     request: SetRequest
-    between: Solved
+    found: Transport
     n_iter: int
     converged: Tensor
 
 
-def _gradient(request: SetRequest, solved: Sequence[Solved], tensors: Sequence[Any]) -> Gradient:
+def _gradient(
+    request: SetRequest, solved: Sequence[SetTransport], tensors: Sequence[Any]
+) -> Gradient:
     """Return that of the first value, less half of any others, which are of each set to itself."""
     is_wanted = [x is not None and x.requires_grad for x in tensors]
     is_least = are_equal(request) & (len(solved) > 1)  # which terms solved differently may miss
@@ -83,13 +86,15 @@ def _solve(
     wanted = Wanted((True, True), is_learned, value_haar=not is_divergence)
 
     def solve(*tensors: Any) -> tuple[Tensor, Gradient, _Report]:
-        *measures, geometry = (None if x is None else x.detach() for x in tensors)
+        measures = [x.detach() for x in tensors[:4]]
+        geometry = None if tensors[4] is None else tensors[4].detach()
         request = SetRequest.checked(
             job.name, operator._replace(geometry=geometry), measures, penalties, slack
         )
         log_v = None if init is None else _log_start(request, init, measures[3])
-        with job.solving(request.batch.numel() * (3 if is_divergence else 1)) as running:
-            solved, effort, doubtful = solve_sets_to_value(running, request, wanted, is_divergence, log_v)
+        solved = [SetTransport(request, own, wanted) for own in SIDES[: 3 if is_divergence else 1]]
+        with job.solving(request.batch.numel() * len(solved)) as running:
+            effort, doubtful = solve_sets_to_value(running, request, solved, log_v)
         (between, *selves), dtype = solved, measures[0].dtype
         residual = torch.stack([own.found.residual for own in solved]).amax(0)
         converged = job.verdict(residual.to(dtype).view(request.batch), effort)
@@ -100,11 +105,13 @@ def _solve(
                 masses = mean_mass(between.ends)
                 warn_if_negative(job, request.operator, value, offset, masses, between.ends.a)
         else:
-            between = between._replace(found=with_mass_product(between.found, between.ends, wanted))
+            between.found = with_mass_product(between.found, between.ends, wanted)
             value = between.found.value
-        report = _Report(request, between, effort.n_iter, converged & ~doubtful.view(request.batch))
+        report = _Report(
+            request, between.found, effort.n_iter, converged & ~doubtful.view(request.batch)
+        )
         value = value.to(dtype, copy=True).view(request.batch)
-        return value, _gradient(request, [between, *selves], given), report
+        return value, _gradient(request, solved, given), report
 
     return with_gradient_and_report(NAME, solve, *given)
 
@@ -120,13 +127,17 @@ def divergence_of_sets(
 def transport_of_sets(
     job: Job, a: PoseSet, b: PoseSet, kernel: Kernel, penalties: list[float], init: Any
 ) -> PoseSetResult:
-    value, (request, (_, _, found), n_iter, converged) = _solve(job, (a, b), kernel, penalties, False, init)
+    value, (request, found, n_iter, converged) = _solve(job, (a, b), kernel, penalties, False, init)
 
     def by_row(fields: Sequence[Tensor]) -> list[Tensor]:
         return [request.as_given(side, x[:, 0, 0]).to(value.dtype) for side, x in enumerate(fields)]
 
-    haar, residual = (x.to(value.dtype).view(request.batch) for x in (found.value_haar, found.residual))
+    haar, residual = (
+        x.to(value.dtype).view(request.batch) for x in (found.value_haar, found.residual)
+    )
     log_u, log_v = (logs[:, 0, 0] for logs in found.log_scalings)
     plan = SetPlan(request, (log_u, log_v))
     (f, g), (marginal_a, marginal_b) = by_row(found.potentials), by_row(found.marginals)
-    return PoseSetResult(value, haar, f, g, marginal_a, marginal_b, plan, residual, n_iter, converged)
+    return PoseSetResult(
+        value, haar, f, g, marginal_a, marginal_b, plan, residual, n_iter, converged
+    )

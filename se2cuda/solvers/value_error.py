@@ -70,7 +70,9 @@ def solve_to_value(
     operator, (a, b) = ends.operator, torch.broadcast_tensors(ends.a, ends.b)
     masses, finest = mean_mass(ends), max(torch.finfo(a.dtype).eps, FINEST_TOL)
     aims = found.value.new_full(masses.shape, job.tol) if tols is None else tols.to(found.value)
-    errors = carrying_cost(operator, found.defects[1] - found.defects[0], b, most := 2 * min(ends.penalties))
+    errors = carrying_cost(
+        operator, found.defects[1] - found.defects[0], b, most := 2 * min(ends.penalties)
+    )
     while True:
         excess = errors / allowed_error(job, operator.eps, found.value - offset, masses)
         # A problem that has missed its tol is reported as that.

@@ -202,6 +202,19 @@ def test_a_solve_that_takes_the_multigrid(gpu, name):
         assert found.value.item() == pytest.approx(right.value.item(), 1e-3)
 
 
+def test_sets_of_poses_and_their_gradient(gpu):
+    def step(x, y):
+        sets = (
+            se2cuda.PoseSet(x := leaf(x), 1 + 0 * y[..., 0]),
+            se2cuda.PoseSet(y, 1 + 0 * y[..., 0]),
+        )
+        found = with_gradients(se2cuda.sinkhorn_divergence(*sets, KERNEL, tol=1e-5), x)
+        return *found, se2cuda.transport_cost(*sets).value
+
+    given = torch.randn(2, 2, gpu.size(5000, 40), 3) * torch.tensor([gpu.size(9, 2), 2, 1])
+    assert_close([x.double() for x in gpu.run(step, *given)], step(*given.double()), 5e-3)
+
+
 def test_the_gradient_of_a_barycenter(gpu):
     def step(given):
         centre = se2cuda.barycenter(normalised(given := leaf(given)), KERNEL, tol=1e-5).measure

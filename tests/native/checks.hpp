@@ -110,6 +110,23 @@ class Checker {
             log_sum({1, 1, 0, grid_.slices}, rough));
   }
 
+  // The cells of the grid are the poses, so the sum is that of `log_apply`.
+  void pose_sum(const se2cuda_gibbs& kernel) {
+    std::vector<T> poses, logs = random(size(), 5), output(size());
+    for (int64_t k = 0; k < size(); ++k) {
+      const auto [i, y, x] = place(k % cells_);
+      poses.insert(poses.end(), {T(x), T(y), T(2 * M_PI * double(i) / double(grid_.slices))});
+      if (k % 3 == 1) logs[k] = -INFINITY;
+    }
+    std::vector<T> means(size() * SE2CUDA_POSE_MEANS);
+    for (T* wanted : {static_cast<T*>(nullptr), means.data()}) {
+      const se2cuda_pose_sets sets{grid_.dtype,   grid_.batch,   cells_, cells_,       kernel.along,
+                                   kernel.across, kernel.turn,   45,     poses.data(), poses.data(),
+                                   logs.data(),   output.data(), wanted};
+      compare("pose_sum", device_.pose_sum(&sets), output, log_sum(kernel, logs));
+    }
+  }
+
   void lines(int64_t outputs, bool in_logs, double depth) {
     const se2cuda_lines pass{outputs, 0.3, 0.2, -0.5, in_logs};
     const std::vector<T> input = random(size(), 1);
@@ -297,6 +314,7 @@ void check_type(Device device) {
     Checker<T, Device> checker(device, 2, slices, height, width);
     checker.gibbs({0.7, 1.1, 1.3, slices});
     checker.table();
+    checker.pose_sum({0.7, 1.1, 1.3, slices});
     checker.lines(35, false, 45);
     checker.lines(3, true, 45);
     checker.lines(18, true, INFINITY);
@@ -350,4 +368,5 @@ void check_device(Device device) {
   SE2_FORWARD(device, min_plus)                \
   SE2_FORWARD(device, min_plus_input_gradient) \
   SE2_FORWARD(device, min_plus_bank_gradient)  \
+  SE2_FORWARD(device, pose_sum)                \
   SE2_FORWARD(device, rescale)

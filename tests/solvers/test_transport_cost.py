@@ -60,6 +60,22 @@ def test_they_hold_however_early_it_stops(seed):
     assert holds(found, simplex(pair, metric)) and found.upper.isfinite()
 
 
+SHORT_MOVES = {
+    "a blend": lambda: normalised(torch.stack([digits(3, 1), digits(3, 1) + 0.1 * digits(8, 1)])),
+    "noise": lambda: normalised(torch.rand(2, 1, 30, 27).double()),
+    "poses": lambda: normalised(torch.rand(2, 5, 9, 11).double() + 3),
+    "folded": lambda: normalised(torch.rand(2, 3, 9, 11).double().repeat(1, 2, 1, 1) + 3),
+}
+
+
+@pytest.mark.parametrize("name", SHORT_MOVES)
+def test_short_moves_are_finished_exactly(name):
+    pair, geometry = SHORT_MOVES[name]().double(), {"metric": (1, 2, 0.7), "spacing": 0.5}
+    found = transport_cost(*normalised(pair), **geometry, rtol=1e-7)
+    assert found.converged and holds(found, simplex(normalised(pair), **geometry))
+    assert found.n_iter < 400
+
+
 def test_mass_that_splits_between_cheap_and_dear_goals():
     """Steps cost a thousandth of a turn, so eps ends far under the costs that compete."""
     pair = measures(2, 4, 11, 5)

@@ -21,7 +21,8 @@ struct PoseSummer {
   SE2_INLINE void add(int64_t tile) {
     V terms[kPosesInATile], highest = -kInfinity<T>;
     for (int k = 0; k < kPosesInATile; ++k) {
-      terms[k] = V(inputs.log(tile, k)) - Move<T, V>(outputs.poses, inputs.pose(tile, k)).cost(metric);
+      terms[k] =
+          V(inputs.log(tile, k)) - Move<T, V>(outputs.poses, inputs.pose(tile, k)).cost(metric);
       highest = max(terms[k], highest);
     }
     if (!lanes_below(floor(), highest)) return;
@@ -53,7 +54,8 @@ void sum_pose_tile(const PoseSum& step, int64_t problem, int64_t member, int64_t
   const PoseTile<T> outputs(field_of<T>(step.poses, problem, member), first, count,
                             [&](int64_t k) { return !wanted || wanted[k] ? T(0) : -kInfinity<T>; });
   PoseSummer<T, has_means> summer{inputs, outputs, PoseMetric<T>(step), T(step.depth.constant)};
-  if (lanes_below(V(-kInfinity<T>), outputs.keys)) inputs.walk(outputs, summer.metric, bounds, summer);
+  if (lanes_below(V(-kInfinity<T>), outputs.keys))
+    inputs.walk(outputs, summer.metric, bounds, summer);
   (summer.top + log(summer.scaled) + outputs.keys)
       .store(field_of<T>(step.output, problem, member) + first, count - first);
   for (int k = 0; has_means && k < SE2CUDA_POSE_MEANS; ++k)
@@ -86,7 +88,8 @@ struct PoseRanker {
 
   SE2_INLINE void add(int64_t tile) {
     for (int k = 0; k < kPosesInATile; ++k) {
-      V term = V(inputs.log(tile, k)) - Move<T, V>(outputs.poses, inputs.pose(tile, k)).cost(metric);
+      V term =
+          V(inputs.log(tile, k)) - Move<T, V>(outputs.poses, inputs.pose(tile, k)).cost(metric);
       V place = T(tile * kPosesInATile + k);
       if (!lanes_below(floor(), term)) continue;
       for (int rank = 0; rank < count; ++rank) {

@@ -61,22 +61,25 @@ class InputTiles {
   static constexpr int kRows = 6, kBoxRows = 7;  // a pose and its log; a box and its peak
 
  public:
-  static int64_t size(int64_t count) {
-    return room(count) * (kRows * kPosesInATile + kBoxRows);
-  }
+  static int64_t size(int64_t count) { return room(count) * (kRows * kPosesInATile + kBoxRows); }
   static int64_t room(int64_t count) { return round_up(ceil_div(count, kPosesInATile), 16); }
 
   InputTiles(T* memory, int64_t count)
       : count_(count), room_(room(count)), boxes_(memory), tiles_(memory + kBoxRows * room_) {}
 
   void prepare(const T* list, const T* logs, int64_t number) {
-    const PoseTile<T> tile(list, number * kPosesInATile, count_, [&](int64_t k) { return logs[k]; });
+    const PoseTile<T> tile(list, number * kPosesInATile, count_,
+                           [&](int64_t k) { return logs[k]; });
     const auto& [x, y, heading, half_cosine, half_sine] = tile.poses;
     const V rows[] = {x, y, heading, half_cosine, half_sine, tile.keys};
     for (int k = 0; k < kRows; ++k) rows[k].store(tiles_ + (number * kRows + k) * kPosesInATile);
     const PoseBox<T> box = tile.box();
-    const T numbers[] = {box.x,      box.y,            box.heading,
-                         box.half_x, box.half_y,       box.half_heading,
+    const T numbers[] = {box.x,
+                         box.y,
+                         box.heading,
+                         box.half_x,
+                         box.half_y,
+                         box.half_heading,
                          tile.keys.highest().first()};
     for (int k = 0; k < kBoxRows; ++k) boxes_[k * room_ + number] = numbers[k];
   }
@@ -87,7 +90,8 @@ class InputTiles {
   }
   SE2_INLINE T log(int64_t tile, int k) const { return own(tile, 5)[k]; }
 
-  // Gives taker.add(tile) each tile with a term that may lie over taker.floor(). `bounds` is scratch.
+  // Gives taker.add(tile) each tile with a term that may lie over taker.floor(). `bounds` is
+  // scratch.
   template <class Taker>
   SE2_INLINE void walk(const PoseTile<T>& outputs, const PoseMetric<T>& metric, T* bounds,
                        Taker& taker) const {
@@ -109,7 +113,8 @@ class InputTiles {
     taker.add(likeliest);
     bounds[likeliest] = -kInfinity<T>;
 
-    const PoseBox<V> each{outputs.poses.x, outputs.poses.y, outputs.poses.heading, none, none, none};
+    const PoseBox<V> each{
+        outputs.poses.x, outputs.poses.y, outputs.poses.heading, none, none, none};
     V floor = outputs.where_keyed(taker.floor(), kInfinity<T>), lowest = floor.lowest();
     for (int64_t first = 0; first < room_; first += 16) {
       for (unsigned left = lanes_below(lowest, V::load(bounds + first)); left; left &= left - 1) {

@@ -67,8 +67,8 @@ def project(form, x, y):
 
 
 @triton.jit
-def _sin_pi(x):
-    """Return sin(pi x) for x in [0, 1/2].
+def sin_pi(x):
+    """Return sin(pi x) for x in [-1/2, 1/2].
 
     The library's sine needs local memory for its long arguments.
     """
@@ -104,8 +104,8 @@ def _write_forms(forms, m, n, along, across, turn):
     # Both come from one sine, so mirrors and quarter turns permute them exactly.
     folded = tl.where(valid, tl.minimum(m, n - m), 0)
     step = folded.to(tl.float64) / n
-    sin = _sin_pi(step)
-    cos = _sin_pi((n - 2 * folded).to(tl.float64) / (2 * n)) * tl.where(m > folded, -1, 1)
+    sin = sin_pi(step)
+    cos = sin_pi((n - 2 * folded).to(tl.float64) / (2 * n)) * tl.where(m > folded, -1, 1)
     ax, ay, bx, by = along * cos, along * sin, -across * sin, across * cos
     _store_axis(row, 0, ax, valid)
     _store_axis(row, 1, ay, valid)

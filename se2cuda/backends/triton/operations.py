@@ -15,9 +15,10 @@ from se2cuda.backends.operations import (
     Prolongation,
     Restriction,
 )
+from se2cuda.backends.pose_operations import PoseSum
 from se2cuda.backends.quasi_newton import QuasiNewtonStep
 from se2cuda.backends.recording import scratch
-from se2cuda.backends.triton import cellwise
+from se2cuda.backends.triton import cellwise, pose_sum
 from se2cuda.backends.triton.launch import KERNELS, Launch, bits
 
 MOST_ARGUMENTS = 5
@@ -104,6 +105,37 @@ def _quasi_newton_step(step: QuasiNewtonStep) -> None:
     KERNELS["steer_searches"](problems, numbers, slots, *strides, int(step.closes), *limits)
     fields = step.output, step.history, step.state
     _on_strips("move_to_trials", problems, fields, slots, _cells(step.output))
+
+
+@perform.register
+def _pose_sum(step: PoseSum) -> None:
+    output, tile = step.output, pose_sum.TILE.value
+    (problems, members, *_, count), tiles = output.shape, cdiv(step.logs.shape[4], tile)
+    plans, given = problems * members, (step.logs, step.others)
+    inputs = scratch(output, (plans, tiles, pose_sum.ROWS.value, tile))
+    boxes = scratch(output, (plans, pose_sum.BOX_ROWS.value, tiles))
+    strides = (stride for x in given for stride in _strides(x))
+    KERNELS["tile_poses"](
+        plans * tiles, (inputs, boxes, *given), members, step.logs.shape[4], *strides
+    )
+    # What is absent is not read, but a launch needs an array of its type.
+    arrays = [
+        output if x is None else x
+        for x in (output, step.means, step.poses, step.wanted, step.resting)
+    ]
+    most = 1e15 if output.dtype == torch.float32 else 1e145  # so that no 0 * inf arises
+    KERNELS["pose_sum" if step.means is None else "pose_means"](
+        plans * cdiv(count, tile),
+        (*arrays, inputs, boxes),
+        members,
+        count,
+        tiles,
+        *(bits(min(weight, most) ** 2) for weight in (step.along, step.across, step.turn)),
+        float(step.depth),
+        int(step.wanted is not None),
+        int(step.resting is not None),
+        *[stride for x in arrays for stride in _strides(x)][:-1],
+    )
 
 
 @perform.register
