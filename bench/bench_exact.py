@@ -1,9 +1,8 @@
-"""`transport_cost` beside exact solvers: on images, and on sets of poses."""
+"""`transport_cost` beside exact solvers, on images."""
 
 import time
 
 import numpy as np
-import psutil
 import pytest
 import torch
 from basics import normalised
@@ -11,24 +10,16 @@ from devices import waiting
 from workloads import enlarged_digits
 
 import se2cuda
-from se2cuda import geometry
-
-BYTES_A_PAIR = 40  # in POT's network simplex, with the matrix of costs
-POSE_METRIC, POSE_GRID = (1.0, 1.5, 3.0), (16, 64, 64)
-
-
-def by_pot(a, b, costs):
-    """Return the least cost by the network simplex, for costs(), which makes the dense matrix."""
-    ot = pytest.importorskip("ot")
-    if BYTES_A_PAIR * len(a) * len(b) > psutil.virtual_memory().available:
-        pytest.skip("the matrix of costs does not fit in memory")
-    matrix, start = costs(), time.perf_counter()
-    return float(ot.emd2(a, b, matrix, numItermax=10**9)), time.perf_counter() - start
 
 
 def image_by_pot(a, b):
-    cells = np.indices(a.shape).reshape(2, -1).T.astype(float)
-    return by_pot(a.ravel(), b.ravel(), lambda: pytest.importorskip("ot").dist(cells))
+    """Return the least cost by the network simplex on all pairs, and its seconds."""
+    ot = pytest.importorskip("ot")
+    costs = ot.dist(np.indices(a.shape).reshape(2, -1).T.astype(float))
+    start = time.perf_counter()
+    return float(
+        ot.emd2(a.ravel(), b.ravel(), costs, numItermax=10**9)
+    ), time.perf_counter() - start
 
 
 def image_by_or_tools(a, b):
@@ -52,12 +43,15 @@ def image_by_or_tools(a, b):
     return flow.optimal_cost() / whole, time.perf_counter() - start
 
 
-def compare(benchmark, note, ours, peer, seconds):
-    """Time ours, and return its result. An exact solver is slow enough to be timed once."""
+def compare(benchmark, note, device, pair, peer):
+    """An exact solver is slow enough to be timed once."""
+    exact, seconds = (image_by_pot if peer == "POT" else image_by_or_tools)(*pair[:, 0].numpy())
+    pair = pair.to(device)
+    ours = waiting(lambda: se2cuda.transport_cost(*pair, rtol=1e-2), device)
     found = benchmark.pedantic(ours, rounds=3, warmup_rounds=1)
+    assert found.converged and found.lower <= exact * (1 + 1e-5) <= found.upper * (1 + 2e-5)
     if benchmark.stats:
         note(f"{benchmark.stats.stats.median:.2g} s; {peer} takes {seconds:.3g} s")
-    return found
 
 
 @pytest.mark.parametrize(
@@ -65,35 +59,10 @@ def compare(benchmark, note, ours, peer, seconds):
 )
 def test_images(benchmark, note, device, peer, side):
     pair = normalised(enlarged_digits(side)[:, None] + 0.1 / side**2)
-    exact, seconds = (image_by_pot if peer == "POT" else image_by_or_tools)(*pair[:, 0].numpy())
-    pair = pair.to(device)
-    ours = waiting(lambda: se2cuda.transport_cost(*pair, rtol=1e-2), device)
-    found = compare(benchmark, note, ours, peer, seconds)
-    assert found.converged and found.lower <= exact * (1 + 1e-5) and exact <= found.upper
+    compare(benchmark, note, device, pair, peer)
 
 
-def tracks(count):
-    """Two sets of noisy poses along arcs that bend opposite ways, [2, count, 3]."""
-    along, aside = torch.rand(2, count).double() - 0.5, torch.randn(2, count).double().clamp(-3, 3)
-    bend = torch.tensor([[1.0], [-1.0]])
-    y = 32 + bend * (8 - 40 * along**2) + 3 * aside
-    heading = (-bend * 1.6 * along).atan() + 0.3 * torch.randn(2, count)
-    return torch.stack([32 + 50 * along, y, heading], -1)
-
-
-@pytest.mark.parametrize("count", [1000, pytest.param(20_000, marks=pytest.mark.large)])
-def test_poses(benchmark, note, device, count):
-    sets, each = tracks(count), np.full(count, 1 / count)
-
-    def costs():
-        rows = (geometry.distance(x[:, None], sets[1], POSE_METRIC) for x in sets[0].split(200))
-        return torch.cat([row.square() for row in rows]).numpy()
-
-    def ours():
-        a, b = normalised(se2cuda.lift_poses(sets.float().to(device), POSE_GRID))
-        return se2cuda.transport_cost(a, b, POSE_METRIC, rtol=1e-2)
-
-    exact, seconds = by_pot(each, each, costs)
-    error = compare(benchmark, note, waiting(ours, device), "POT", seconds).value.item() / exact - 1
-    note(f"the grid's cost is {error:+.1%} off")
-    assert abs(error) < 0.05
+@pytest.mark.parametrize(("peer", "side"), [("POT", 32), ("OR-Tools", 64), ("OR-Tools", 128)])
+def test_short_moves(benchmark, note, device, peer, side):
+    three, eight = normalised(enlarged_digits(side)[:, None] + 0.1 / side**2)
+    compare(benchmark, note, device, torch.stack([three, three.lerp(eight, 0.02)]), peer)

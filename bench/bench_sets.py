@@ -3,6 +3,7 @@
 import math
 import time
 
+import psutil
 import pytest
 import torch
 from devices import waiting
@@ -12,6 +13,7 @@ import se2cuda
 from se2cuda import PoseSet, geometry
 
 METRIC, EPS = (1.0, 2.0, 1.0), 0.25
+BYTES_A_PAIR = 40  # in POT's network simplex, with the matrix of costs
 COUNTS = [1500, pytest.param(15_000, marks=pytest.mark.large)]
 
 
@@ -34,7 +36,17 @@ def walkers(count):
     return torch.stack([guessed, true]).flatten(1, 2)[:, :count]
 
 
+def arcs(count):
+    """Return noisy poses along two arcs that bend opposite ways, so that most have far to go."""
+    along, aside = torch.rand(2, count) - 0.5, torch.randn(2, count).clamp(-3, 3)
+    bend = torch.tensor([[1.0], [-1.0]])
+    heading = (-bend * 1.6 * along).atan() + 0.3 * torch.randn(2, count)
+    return torch.stack([25 * along, bend * (4 - 20 * along**2) + 1.5 * aside, heading], -1)
+
+
 def dense_costs(pair):
+    if BYTES_A_PAIR * pair.shape[1] ** 2 > psutil.virtual_memory().available:
+        pytest.skip("the matrix of costs does not fit in memory")
     rows = (geometry.distance(x[:, None], pair[1], METRIC) for x in pair[0].split(200))
     return torch.cat([row.square() for row in rows]).numpy()
 
@@ -87,10 +99,10 @@ def by_geomloss(pair, scaling):
     ("count", "scaling"),
     [(1500, 0.5), (1500, 0.95), pytest.param(15_000, 0.5, marks=pytest.mark.large)],
 )
-def test_geomloss(note, device, count, scaling):
+def test_geomloss(benchmark, note, device, count, scaling):
     pair, kernel = walkers(count).to(device), se2cuda.GibbsKernel(EPS, METRIC)
     by_geomloss(pair[:, :9], scaling)()  # which compiles
-    found, seconds = timed(by_geomloss(pair, scaling))
+    found, seconds = benchmark.pedantic(timed, [by_geomloss(pair, scaling)])
     right = se2cuda.sinkhorn_divergence(*map(PoseSet, pair.double()), kernel, tol=1e-6).item()
     assert 0 < found < 2 * right
     note(f"{seconds:.2g} s, {found / right - 1:+.1%} off")
@@ -103,22 +115,25 @@ def test_divergence(in_units, benchmark, note, device, backend, count):
     row = {"case": f"divergence of sets: {count:,} poses"}
     found = in_units(lambda: se2cuda.sinkhorn_divergence(*map(PoseSet, pair), kernel), 3, **row)
     right = se2cuda.sinkhorn_divergence(*map(PoseSet, pair.double()), kernel, tol=1e-6)
-    assert (error := abs(found.item() / right.item() - 1)) < 0.01
+    error = abs(found.item() / right.item() - 1)
+    assert error < 0.01
     if benchmark.stats:
         note(f"{benchmark.stats.stats.median:.2g} s, {error:.0e} off")
 
 
-@pytest.mark.parametrize(("spacing", "orientations"), [(0.5, 16), (0.25, 32)])
-def test_the_bias_of_a_grid(note, spacing, orientations):
-    pair = walkers(1500)
-    origin, side = (
-        pair[..., :2].min().item() - 1,
-        round((pair[..., :2].max() - pair[..., :2].min() + 2).item() / spacing),
-    )
-    grids = se2cuda.lift_poses(
-        pair, (orientations, side, side), spacing=spacing, origin=(origin, origin)
-    )
-    found = se2cuda.transport_cost(*grids / grids[0].sum(), METRIC, spacing=spacing, rtol=2e-2)
-    bias = found.value / se2cuda.transport_cost(*map(PoseSet, pair), METRIC).value - 1
-    assert found.converged
-    note(f"{bias:+.0%}")
+@pytest.mark.parametrize(("make", "count"), [(walkers, 1500), (arcs, 20_000)])
+def test_a_grid_in_their_place(benchmark, note, make, count, spacing=0.5):
+    pair = make(count)
+    low, high = pair[..., :2].aminmax()
+    shape = (16, *[round((high - low).item() / spacing) + 4] * 2)
+
+    def on_a_grid():
+        a, b = se2cuda.lift_poses(pair, shape, spacing=spacing, origin=[low.item() - spacing] * 2)
+        return se2cuda.transport_cost(a, b, METRIC, spacing=spacing, rtol=1e-2)
+
+    found, seconds = benchmark.pedantic(timed, [on_a_grid])
+    right, its_seconds = timed(lambda: se2cuda.transport_cost(*map(PoseSet, pair), METRIC))
+    assert found.converged and right.converged
+    bias = found.value / right.value - 1
+    assert abs(bias) < 0.5
+    note(f"{seconds:.2g} s, {bias:+.1%} off; as sets, {its_seconds:.2g} s")

@@ -31,6 +31,11 @@ EXPECTED = {
     "eps.grad": lambda n: (
         n["loss"].kernel.eps > 2 and n["eps"].grad != 0 and (n["metric"].grad > 0).all()
     ),
+    "PoseSet(guess)": lambda n: (
+        (n["guess"].grad[:, 1] < 0).all()
+        and (n["goals"].mean(0) - n["sets"][1, :, :2].mean(0)).abs().max() < 0.01
+        and n["score"] > 1.6**2
+    ),
     "who goes where": lambda n: (
         n["apart"] > 1.6
         and n["middle"][:, :2].mean(0).tolist() == pytest.approx([2, 1.9], abs=0.15)
