@@ -55,7 +55,6 @@ bench-quick: install
 	$(BENCH) -m quick $(ARGS)
 
 $(VENV)/.bench: $(VENV)/.tools
-	$(BIN)/pip install -q pykeops geomloss || echo "KeOps and GeomLoss will be skipped"
 	$(BIN)/pip install -q ortools || echo "OR-Tools will be skipped"
 	PATH=/usr/bin:/bin CMAKE_POLICY_VERSION_MINIMUM=3.5 $(BIN)/pip install -q MultiScaleOT || \
 	  echo "MultiScaleOT will be skipped; it needs the system's CMake and Eigen"

@@ -18,6 +18,7 @@ from se2cuda.kernels.heat import HeatKernel
 from se2cuda.kernels.morphology import group_dilation, group_erosion
 from se2cuda.kernels.motion import motion_update
 from se2cuda.kernels.pose_set import PoseSet
+from se2cuda.kernels.volume import VolumeKernel
 from se2cuda.lifting.ink import lift_ink
 from se2cuda.lifting.inverse import invert_score, score_stability
 from se2cuda.lifting.poses import lift_poses, sample_poses
@@ -69,6 +70,7 @@ __all__ = [
     "SinkhornLoss",
     "SinkhornResult",
     "TransportCostResult",
+    "VolumeKernel",
     "barycenter",
     "bridge",
     "complete_lines",

@@ -63,7 +63,7 @@ def described(kernels: list[Any]) -> list[State]:
 
     def form_of(form: Any) -> State:
         if isinstance(form, tuple):
-            return {"half_angle": tuple(form)}
+            return {"half_angle" if hasattr(form, "turn") else "volume": tuple(form)}
         if hasattr(form, "kernel"):
             return {"kernel": form.kernel, "is_tabulated": hasattr(form, "planes")}
         walls = None if form.hops.walls is None else torch.from_numpy(form.hops.walls)

@@ -21,6 +21,8 @@ GEOMETRY = torch.tensor([2.0, *METRIC], dtype=torch.float64)
 OTHER, TAPS, STACKED = normalised(PAIR[0]), random(3, 3, 3), PAIR[None]
 GIBBS, TABLE = se2cuda.GibbsKernel(2.0, METRIC), se2cuda.GibbsKernel(2.0, METRIC, p=1)
 LOSS = se2cuda.SinkhornLoss(orientations=4, **TIGHT)
+VOLUME = se2cuda.VolumeKernel(2.0, spacing=(1.5, 1, 0.7))
+VOLUME_LOSS = se2cuda.SinkhornLoss(VOLUME, inputs="volumes", **TIGHT)
 INK_LOSS = se2cuda.SinkhornLoss(lift="ink", orientations=4, marginal_penalty=3.0, **TIGHT)
 LAYER = lietorch.LinearConvolutionM2(2, (3, 3, 3)).double().requires_grad_(False)
 FLOW = {"kernel": GIBBS, "energy": se2cuda.Entropy(), "tau": 0.1}
@@ -114,11 +116,12 @@ LIETORCH = {
     "sum_project_m2": (STACKED, lietorch.sum_project_m2),
 }
 PLAN = solved(FIELD).plan_operator
+VOLUME_PLAN = solved(FIELD, VOLUME).plan_operator
 SET_PLAN = se2cuda.sinkhorn(*sets(POSES), GIBBS, **TIGHT).plan_operator
 # Each name in the table, with its inputs and a function of each.
 CASES = {
-    "`apply`": [(FIELD, GIBBS.apply)],
-    "`log_apply`": [(FIELD, GIBBS.log_apply)],
+    "`apply`": [(FIELD, GIBBS.apply), (FIELD, VOLUME.apply)],
+    "`log_apply`": [(FIELD, GIBBS.log_apply), (FIELD, VOLUME.log_apply)],
     "`group_convolution`": [
         (FIELD, lambda f: se2cuda.group_convolution(f, TAPS)),
         (TAPS, lambda taps: se2cuda.group_convolution(FIELD * taps[0, 0, 0], taps, adjoint=True)),
@@ -151,7 +154,7 @@ CASES = {
     ],
     "`plan_operator @ f` of sets": [(POSES[:4, 0], lambda f: SET_PLAN @ f)],
     "`invert_score`": [(FIELD, se2cuda.invert_score)],
-    "`plan_operator @ f`": [(FIELD, lambda f: PLAN @ f)],
+    "`plan_operator @ f`": [(FIELD, lambda f: PLAN @ f), (FIELD, lambda f: VOLUME_PLAN @ f)],
     "`apply` by table": [(FIELD, lambda f: se2cuda.HeatKernel(2.0).apply(f))],
     "`log_apply` by table": [(FIELD, TABLE.log_apply)],
     "`sinkhorn`": [
@@ -170,6 +173,7 @@ CASES = {
     "`SinkhornLoss`": [
         (IMAGES, lambda x: LOSS(x, IMAGES.flip(0))),
         (IMAGES, lambda x: INK_LOSS(x, IMAGES.flip(0))),
+        (PAIR, lambda x: VOLUME_LOSS(x, PAIR.flip(0))),
     ],
     "also with a learned kernel": [
         (GEOMETRY, lambda g: solved(FIELD, learned(g), marginal_penalty=3.0).value),
@@ -179,6 +183,7 @@ CASES = {
         ),
     ],
     "`barycenter`": [
+        (PAIR, lambda m: se2cuda.barycenter(normalised(m), VOLUME, **TIGHT).measure),
         (PAIR, lambda m: se2cuda.barycenter(normalised(m), GIBBS, m[:, 0, 0, 0], **TIGHT).measure),
         (POSES[0, :2], lambda w: se2cuda.barycenter(normalised(PAIR), GIBBS, w, **TIGHT).measure),
         (

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 PAGE = Path(__file__).parents[1] / "docs/api.md"
-ADAPTERS = ("lietorch", "pot", "ott", "scipy")
+ADAPTERS = ("lietorch", "pot", "geomloss", "ott", "scipy")
 MODULES = (
     "se2cuda",
     "se2cuda.geometry",

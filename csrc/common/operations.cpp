@@ -24,9 +24,11 @@ void require_same_plans(const Operand& a, const Operand& b) {
 
 void require_coarser(const Operand& coarse, const Operand& fine, int64_t step) {
   require_same_plans(coarse, fine);
-  require(
-      coarse.height == ceil_div(fine.height, step) && coarse.width == ceil_div(fine.width, step),
-      "the coarse grid does not suit the fine one");
+  const auto suits = [step](int64_t few, int64_t many) {
+    return few == ceil_div(many, step) || (step == 2 && few == many);
+  };
+  require(suits(coarse.height, fine.height) && suits(coarse.width, fine.width),
+          "the coarse grid does not suit the fine one");
 }
 
 // Whether an operand is so many rows of this width for each plan of the output, or is shared.

@@ -9,18 +9,21 @@ namespace se2cuda::cuda {
 template <class T>
 SE2_DEVICE T restricted(const TransferShape& shape, const T* fine, int y, int x) {
   const auto [height, width] = shape.input;
-  const int top = first_gathered(y, shape.pools), left = first_gathered(x, shape.pools);
+  const int rows = cells_joined(height, shape.output.height, shape.pools),
+            top = first_gathered(y, rows);
+  const int cells = cells_joined(width, shape.output.width, shape.pools),
+            left = first_gathered(x, cells);
   // A cell off the grid is read at the border, so that no load waits for a branch.
   T shares[4], total = 0;
   int columns[4];
 #pragma unroll
   for (int k = 0; k < 4; ++k) {
-    shares[k] = gathered_share<T>(left + k, k, width, shape.pools);
+    shares[k] = gathered_share<T>(left + k, k, width, cells);
     columns[k] = smaller(larger(left + k, 0), width - 1);
   }
 #pragma unroll
   for (int down = 0; down < 4; ++down) {
-    const T share = gathered_share<T>(top + down, down, height, shape.pools);
+    const T share = gathered_share<T>(top + down, down, height, rows);
     const T* row = fine + int64_t(smaller(larger(top + down, 0), height - 1)) * width;
     T sum = 0;
 #pragma unroll
@@ -44,8 +47,8 @@ SE2_DEVICE T blend(T own, T other, T pull, bool is_odd) {
 template <class T>
 SE2_DEVICE T prolonged(const TransferShape& shape, const T* coarse, int y, int x) {
   const int height = shape.output.height, width = shape.output.width;
-  const auto down = between<T>(y, height, shape.extrapolates);
-  const auto across = between<T>(x, width, shape.extrapolates);
+  const auto down = between<T>(y, height, shape.input.height, shape.extrapolates);
+  const auto across = between<T>(x, width, shape.input.width, shape.extrapolates);
   const auto widened = [&](int number) {
     const T* row = coarse + int64_t(number) * shape.input.width;
     return blend(row[across.own], row[across.other], across.pull, width & 1);

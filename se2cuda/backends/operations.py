@@ -57,7 +57,8 @@ class Restriction(NamedTuple):
     """Shares each mass between the cells around it on the grid of twice the spacing.
 
     The two grids are concentric, so it commutes with mirrors and quarter turns. Along an even axis
-    a coarse cell lies between two fine ones, and along an odd axis on every other one.
+    a coarse cell lies between two fine ones, and along an odd axis on every other one. An axis
+    that has one size on both grids is kept as it is.
     """
 
     output: Tensor
@@ -65,10 +66,12 @@ class Restriction(NamedTuple):
     pools: bool = False  # sum each tile instead, counted from the corner
 
     def reference(self) -> None:
-        self.output.copy_(self._of_rows(self._of_rows(self.fine).mT).mT)
+        height, width = self.output.shape[-2:]
+        self.output.copy_(self._of_rows(self._of_rows(self.fine, width).mT, height).mT)
 
-    def _of_rows(self, rows: Tensor) -> Tensor:
-        size = rows.shape[-1]
+    def _of_rows(self, rows: Tensor, coarse_size: int) -> Tensor:
+        if (size := rows.shape[-1]) == coarse_size:
+            return rows
         if self.pools:
             return (
                 torch.nn.functional.pad(rows, (0, -size % TILE)).unflatten(-1, (-1, TILE)).sum(-1)
@@ -98,6 +101,8 @@ class Prolongation(NamedTuple):
         self.output.copy_(self.output + fine if self.adds else fine)
 
     def _of_rows(self, rows: Tensor, size: int) -> Tensor:
+        if rows.shape[-1] == size:
+            return rows
         doubled = torch.stack([rows, rows], -1).flatten(-2)
         if size % 2 or size == 2:
             return (doubled[..., :-1] + doubled[..., 1:]) / 2 if size % 2 else doubled

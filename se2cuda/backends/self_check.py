@@ -101,6 +101,8 @@ def _transfers(backend: Backend, f: Tensor) -> Tensor:
     backend.perform(Restriction(coarse, fine))
     backend.perform(Restriction(tiles, fine, pools=True))
     backend.perform(Prolongation(fine, coarse, adds=True))
+    backend.perform(Restriction(rows := fine.new_empty(fine[..., ::2, :].shape), fine))
+    backend.perform(Prolongation(fine, rows))
     return torch.cat([fine.flatten(1), tiles.flatten(1)], 1)
 
 

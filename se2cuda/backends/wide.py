@@ -5,12 +5,13 @@ of them may be taken on a coarse lattice. The error is relative, and the same at
 all weights are positive, so this is as good for the far tails in the log domain as for the peak.
 
 On SE(2), a round Gaussian takes each slice down to the lattice, the half-angle kernel of what
-variance remains acts there, and the round one goes back up. The plane is separable, and needs no
-middle step.
+variance remains acts there, and the round one goes back up. The plane and volumes are separable,
+and need no middle step.
 """
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -26,10 +27,11 @@ ROUND_SHARE = 1 / 3
 PASS_WORK = 40  # of a pass for each cell, in taps of the stencil
 SHEAR_WORK = 27  # likewise of sheared passes, for each pair of slices and unit of depth
 WIDEST_PRUNED = 0.3  # the least weight on the plane at which pruned tiles beat lines, on DOTmark
+SHARPEST_IN_VOLUMES = 1e8  # of their weights, which leaves room within the range of a line pass
 
 
 class _Route(NamedTuple):
-    """The passes of a wide kernel, along rows and columns in turn. None only swaps the two."""
+    """The passes of a wide kernel, along each axis in turn. None only moves its axis last."""
 
     down: tuple[Lines | None, ...]
     middle: HalfAngle | None = None
@@ -61,7 +63,7 @@ def _there_and_back(
     return Lines(points, step, spacing, gain), Lines(size, spacing, step, 0.0)
 
 
-def _plane_axis(size: int, weight: float, accuracy: float) -> tuple[Lines, Lines | None]:
+def _separable_axis(size: int, weight: float, accuracy: float) -> tuple[Lines, Lines | None]:
     spacing = lattice_spacing(accuracy)
     if min(2 * math.sqrt(accuracy) / max(weight, 1e-100), size) < 3 * PASS_WORK:
         return Lines(size, weight, weight, 0.0), None
@@ -83,10 +85,10 @@ def prunes(cost: HalfAngle) -> bool:
     return not takes_only_lines(cost) or min(cost.along, cost.across) > WIDEST_PRUNED
 
 
-def _plane_route(cost: HalfAngle, height: int, width: int, accuracy: float) -> _Route:
+@functools.lru_cache(maxsize=256)
+def _separable_route(sizes: Sequence[int], weights: Sequence[float], accuracy: float) -> _Route:
     down, up = zip(
-        _plane_axis(height, cost.across, accuracy),
-        _plane_axis(width, cost.along, accuracy),
+        *(_separable_axis(*axis, accuracy) for axis in zip(sizes, weights, strict=True)),
         strict=True,
     )
     return _Route(down, None, up if any(up) else ())
@@ -149,7 +151,8 @@ def _route(
 ) -> _Route | None:
     accuracy = alias_accuracy(depth, dtype)
     if cost.orientations == 1:
-        return _plane_route(cost, height, width, accuracy) if takes_only_lines(cost) else None
+        route = _separable_route((height, width), (cost.across, cost.along), accuracy)
+        return route if takes_only_lines(cost) else None
     return _lattice_route(cost, height, width, accuracy, depth)
 
 
@@ -163,6 +166,23 @@ def _on_lattice(pruning: Pruning, lattice: Tensor) -> Pruning:
         lists = lists.flatten(0, -2)[: tiles.numel()]
         lists = lists.view(*tiles, -1) if len(lists) == tiles.numel() > 0 else None
     return pruning._replace(log_masses=None, pair_lists=lists)
+
+
+def _passed(
+    backend: Backend, field: Tensor, passes: Sequence[Lines | None], depth: float, in_logs: bool
+) -> Tensor:
+    """Take a pass along each of the last axes. Each puts its axis last, and so they all return."""
+    kept = field.shape[: 4 - len(passes)]
+    for lines in passes:
+        size, *others = field.shape[len(kept) :]
+        rows = field.view(kept.numel(), 1, size, math.prod(others))
+        if lines:
+            field = backend.line_pass(rows, lines, depth, in_logs)
+        else:
+            flush()
+            field = rows.mT.contiguous()
+        field = field.view(*kept, *others, field.shape[3])
+    return field
 
 
 def gibbs(
@@ -180,18 +200,27 @@ def gibbs(
             return backend.log_apply(field, cost, depth, pruning)
         return backend.apply(field, cost, depth)
 
-    def run(field: Tensor, passes: tuple[Lines | None, ...]) -> Tensor:
-        for lines in passes:
-            if lines:
-                field = backend.line_pass(field, lines, depth, in_logs)
-            else:
-                flush()
-                field = field.mT.contiguous()
-        return field
-
-    coarse = run(field, route.down)
+    coarse = _passed(backend, field, route.down, depth, in_logs)
     if route.middle and in_logs:
         coarse = backend.log_apply(coarse, route.middle, depth, _on_lattice(pruning, coarse))
     elif route.middle:
         coarse = backend.apply(coarse, route.middle, depth)
-    return run(coarse, route.up)
+    return _passed(backend, coarse, route.up, depth, in_logs)
+
+
+def volume(
+    backend: Backend,
+    field: Tensor,
+    weights: Sequence[float],
+    depth: float,
+    in_logs: bool,
+    pruning: Pruning = UNPRUNED,
+) -> Tensor:
+    """Return the like of `gibbs` for volumes [batch, D, H, W], with a weight for each axis."""
+    if field.shape[1] == 1:
+        return gibbs(
+            backend, field, HalfAngle(weights[2], weights[1], 0, 1), depth, in_logs, pruning
+        )
+    route = _separable_route(field.shape[1:], tuple(weights), alias_accuracy(depth, field.dtype))
+    coarse = _passed(backend, field, route.down, depth, in_logs)
+    return _passed(backend, coarse, route.up, depth, in_logs)

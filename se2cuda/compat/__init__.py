@@ -1,1 +1,1 @@
-"""Adapters for other libraries, a module for each: lietorch, ott, pot and scipy."""
+"""Adapters for other libraries, a module for each: geomloss, lietorch, ott, pot and scipy."""

@@ -1,4 +1,4 @@
-"""A geometry for OTT-JAX, whose kernel is applied by se2cuda through a JAX callback."""
+"""Our solver for OTT-JAX's problems, and a geometry on SE(2), both through JAX callbacks."""
 
 import functools
 import math
@@ -10,14 +10,30 @@ import jax.numpy as jnp
 import numpy as np
 import torch
 from ott.geometry.geometry import Geometry
+from ott.geometry.grid import Grid
+from ott.problems.linear.linear_problem import LinearProblem
+from ott.solvers.linear.sinkhorn import Sinkhorn
 
 from se2cuda._inputs import as_grid_shape
+from se2cuda.compat._ott_solver import Cells, cells_of, solved
 from se2cuda.kernels.base import Kernel, check_kernel
 
-__all__ = ["SE2Geometry"]
+__all__ = ["SE2Geometry", "solve"]
 
 Array = jax.Array
 EPS_STEP = 1e-6  # of a central difference in float64, as a share of eps
+HEEDED = "threshold", "max_iterations", "implicit_diff"  # of the options of OTT's `Sinkhorn`
+# These only choose its way to the answer.
+UNUSED = (
+    "anderson",
+    "initializer",
+    "inner_iterations",
+    "lse_mode",
+    "min_iterations",
+    "momentum",
+    "parallel_dual_updates",
+    "recenter_potentials",
+)
 
 
 class _Host:
@@ -152,7 +168,9 @@ class SE2Geometry(Geometry):
         check_kernel(kernel)
         kernel = kernel._fixed("SE2Geometry")
         if not kernel._operator().form.traits(1).symmetric:
-            raise TypeError("an SE2Geometry takes only a GibbsKernel or a HeatKernel")
+            raise TypeError(
+                "an SE2Geometry takes only a GibbsKernel, a HeatKernel or a VolumeKernel"
+            )
         super().__init__(epsilon=kernel.eps)
         self._host = _Host(
             kernel, as_grid_shape(grid), jnp.result_type(dtype), torch.device(device)
@@ -273,3 +291,43 @@ class SE2Geometry(Geometry):
         geometry = cls(host.kernel, host.grid)
         geometry._host = host
         return geometry
+
+
+def _cells_in(geometry: Geometry) -> Cells:
+    if isinstance(geometry, Grid):
+        return cells_of(geometry)
+    if not isinstance(geometry, SE2Geometry):
+        raise TypeError(f"geom must be a Grid or an SE2Geometry, not {type(geometry).__name__}")
+    host = geometry._host
+    return Cells(lambda: host.kernel, (), host.grid, host.device)
+
+
+def solve(
+    geom: Geometry,
+    a: Array | None = None,
+    b: Array | None = None,
+    tau_a: float = 1.0,
+    tau_b: float = 1.0,
+    rank: int = -1,
+    **options: Any,
+) -> Any:
+    """Return the `SinkhornOutput` of `ott.solvers.linear.solve`, but found by our solver.
+
+    It works under `jit` and `vmap`, and has OTT's gradients.
+
+    Args:
+        geom: an evenly spaced `Grid` of up to three dimensions with its default cost, or an
+            `SE2Geometry`.
+        a, b: masses, laid flat; uniform by default.
+        tau_a, tau_b: as in OTT; under 1, that marginal is free at a price.
+        rank: only a full rank is supported.
+        options: `threshold`, `max_iterations` and `implicit_diff` are heeded. Those that only steer
+            OTT's loop, such as `momentum`, are unused, and any other is refused.
+    """
+    refused = [name for name in options if name not in HEEDED + UNUSED] + ["rank"] * (rank > 0)
+    if refused:
+        raise NotImplementedError(f"{refused[0]} is not supported")
+    if not (0 < tau_a <= 1 and 0 < tau_b <= 1):
+        raise ValueError(f"tau_a and tau_b must be in (0, 1], not {tau_a} and {tau_b}")
+    solver = Sinkhorn(**{name: options[name] for name in HEEDED if name in options})
+    return solved(LinearProblem(geom, a, b, tau_a, tau_b), _cells_in(geom), solver)

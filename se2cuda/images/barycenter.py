@@ -21,6 +21,7 @@ from se2cuda.images.parts import at_unit_peak, check_lift, signed_part
 from se2cuda.kernels.base import Kernel, operator_for
 from se2cuda.kernels.grid import unfolded
 from se2cuda.kernels.operator import KernelOperator
+from se2cuda.kernels.volume import check_lifts
 from se2cuda.lifting.ink import distinct_ink
 from se2cuda.lifting.scores import distinct_scores, distinct_slices
 from se2cuda.solvers.barycenter import as_weights, footprint, solve_barycenter
@@ -82,6 +83,7 @@ class ImageProblems:
             self.job = Job.checked("image_barycenter", tol, max_iter, progress)
             self.images = _as_images(images, ranks)
             self.orientations = count(orientations, "orientations")
+            check_lifts(kernel, self.orientations)
             self.grid = None if grid is None else count(grid, "grid")
             self.weights = as_weights(weights, self.images.shape[-3], self.images, "images")
             self.batch = broadcast(images=self.images.shape[:-3], weights=self.weights.shape[:-1])

@@ -11,6 +11,7 @@ from se2cuda._transforms import undifferentiated
 from se2cuda.images.grid import default_kernel
 from se2cuda.kernels.base import Kernel, operator_for
 from se2cuda.kernels.gibbs import GibbsKernel
+from se2cuda.kernels.volume import check_lifts
 from se2cuda.lifting.scores import lift_image, project, require_room_to_lift
 from se2cuda.solvers.energies import Entropy, PorousMedium
 from se2cuda.solvers.flow import gradient_flow
@@ -81,6 +82,7 @@ def complete_lines(
         raise ValueError(f"exponent must be finite and at least 1, not {exponent}")
     require_room_to_lift("complete_lines", image, orientations)
     total_mass(image.unsqueeze(-3), "image")
+    check_lifts(kernel, orientations)
     if kernel is None:
         kernel = completion_kernel(orientations)
     score = _without_haze(image, orientations)

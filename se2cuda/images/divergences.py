@@ -17,6 +17,7 @@ from se2cuda.kernels.base import Kernel, operator_for
 from se2cuda.kernels.grid import unfolded
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.kernels.probes import is_symmetric
+from se2cuda.kernels.volume import check_lifts
 from se2cuda.lifting.scores import LIFT_COPIES
 from se2cuda.solvers.divergence import check_two_way, divergence_tols, warn_if_negative, with_needs
 from se2cuda.solvers.job import MAX_ITER, Effort, Job
@@ -115,6 +116,7 @@ def pairwise_divergences(
     check_lift(lift)
     like, orientations = stacks["images"], count(orientations, "orientations")
     job, n = Job.checked("pairwise_divergences", tol, max_iter, progress), len(like)
+    check_lifts(kernel, orientations)
     if kernel is None:
         kernel = default_kernel(max(like.shape[1:]), orientations, lift)
     operator, m = operator_for(kernel, orientations), len(stacks.get("gallery", like))

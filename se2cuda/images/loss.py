@@ -1,4 +1,4 @@
-"""The Sinkhorn divergence as a loss between images, or between measures on SE(2)."""
+"""The Sinkhorn divergence as a loss between images, volumes, or measures on SE(2)."""
 
 import math
 from typing import Any
@@ -17,10 +17,12 @@ from se2cuda.images.parts import at_unit_peak, check_lift, lifted_parts
 from se2cuda.kernels.base import Kernel
 from se2cuda.kernels.gibbs import GibbsKernel
 from se2cuda.kernels.grid import unfolded
+from se2cuda.kernels.volume import VolumeKernel, check_lifts
 from se2cuda.solvers.job import MAX_ITER
 from se2cuda.solvers.request import BLANK_REMEDY, total_mass
 from se2cuda.solvers.sinkhorn import sinkhorn_divergence
 
+DEFAULT_FOR_VOLUMES = VolumeKernel(2.0)
 MEASURE_COPIES = 4  # that are alive at once while measures are scaled to mass 1
 MOST_COLOURS = 4  # with opacity
 
@@ -30,18 +32,30 @@ def _leaves(kernel: Any) -> dict[str, Any]:
     return {name: tensor for name, tensor in tensors.items() if tensor.is_leaf}
 
 
+def _volumes(batch: Tensor, name: str) -> Tensor:
+    shape = batch.shape
+    if len(shape) not in (4, 5):
+        raise ValueError(f"{name} must be [B, D, H, W] or [B, C, D, H, W], not {list(shape)}")
+    if len(shape) == 5 and shape[4] <= MOST_COLOURS and min(shape[1:4]) >= 2 * MOST_COLOURS:
+        raise ValueError(
+            f"{name} {list(shape)} seems to have its channels last. Pass {name}.movedim(-1, 1)"
+        )
+    return batch
+
+
 class SinkhornLoss(torch.nn.Module):
     """A loss whose value for two batches is the Sinkhorn divergence of each pair, [B].
 
-    Images [B, H, W] are lifted first. Measures [B, N, H, W] are compared as they are. It is
-    differentiable once, by both batches.
+    Images [B, H, W] are lifted first. Measures [B, N, H, W] and volumes [B, D, H, W] are
+    compared as they are. It is differentiable once, by both batches.
 
     Args:
         kernel: by default `GibbsKernel(2, (1, 1, 6))`. For the score lift it is
             `GibbsKernel(2, (1, 1.5, 3))`, widened by sqrt(side / 28) above 28. If its eps or metric
-            are learned, they are parameters of this module.
-        inputs: "images", "measures", or "auto". Images may be [B, C, H, W], which gives the mean
-            over the channels. "auto" takes [B, H, W] and [B, 1, H, W] for images, and
+            are learned, they are parameters of this module. For volumes it is `VolumeKernel(2)`.
+        inputs: "images", "volumes", "measures", or "auto". Images may be [B, C, H, W], and volumes
+            [B, C, D, H, W], which gives the mean over the channels. With a `VolumeKernel`, "auto"
+            means volumes. Otherwise it takes [B, H, W] and [B, 1, H, W] for images, and
             [B, orientations, H, W] for measures. It refuses other shapes, which could be either.
         lift: by default the `lift_ink` of images that are not negative, which is the one to train
             with. "ink" is the same, and also says that the inputs are images. "score" gives the
@@ -65,8 +79,12 @@ class SinkhornLoss(torch.nn.Module):
         max_iter: int = MAX_ITER,
     ) -> None:
         super().__init__()
-        if inputs not in ("auto", "images", "measures"):
-            raise ValueError(f"inputs must be 'auto', 'images' or 'measures', not {inputs!r}")
+        if inputs not in ("auto", "images", "volumes", "measures"):
+            raise ValueError(
+                f"inputs must be 'auto', 'images', 'volumes' or 'measures', not {inputs!r}"
+            )
+        if inputs == "volumes" and lift is not None:
+            raise ValueError(f"volumes are compared as they are, and take no lift={lift!r}")
         self.inputs = "images" if (inputs, lift) == ("auto", "ink") else inputs
         self.kernel, self.lift = kernel, "ink" if lift is None else lift
         check_lift(self.lift)
@@ -103,10 +121,20 @@ class SinkhornLoss(torch.nn.Module):
         parameters_of(self).update(_leaves(kernel))
 
     def forward(self, x: Any, y: Any) -> Tensor:
-        a, b = self._measures(x, "x"), self._measures(y, "y")
+        kernel = self.kernel or (DEFAULT_FOR_VOLUMES if self.inputs == "volumes" else None)
+        has_depth = isinstance(kernel, VolumeKernel)
+        if self.inputs == "volumes" and not has_depth and not getattr(kernel, "_is_supplied", True):
+            raise TypeError(
+                f"volumes need a VolumeKernel; a {type(kernel).__name__} wraps depth round"
+            )
+        if self.inputs == "images":
+            check_lifts(kernel, self.orientations)
+        are_volumes = self.inputs == "volumes" or (self.inputs == "auto" and has_depth)
+        a, b = self._measures(x, "x", are_volumes), self._measures(y, "y", are_volumes)
         if a.shape[1:] != b.shape[1:]:
-            raise ValueError("x and y must both be images or both be measures, of one size")
-        kernel = self.kernel or default_kernel(max(a.shape[-2:]), a.shape[-3], self.lift)
+            kinds = "volumes" if are_volumes else "images or both be measures"
+            raise ValueError(f"x and y must both be {kinds}, of one size")
+        kernel = kernel or default_kernel(max(a.shape[-2:]), a.shape[-3], self.lift)
         return sinkhorn_divergence(
             a,
             b,
@@ -141,16 +169,16 @@ class SinkhornLoss(torch.nn.Module):
             )
         return False
 
-    def _measures(self, given: Any, name: str) -> Tensor:
+    def _measures(self, given: Any, name: str, are_volumes: bool) -> Tensor:
         """Return what is compared of an input: measures [B, parts, N, H, W]."""
         batch = as_tensor(given, name)
         balanced = self.marginal_penalty is None or self.marginal_penalty == math.inf
-        if self._holds_images(batch.shape, name):
+        if not are_volumes and self._holds_images(batch.shape, name):
             images = as_grid(batch, name, ("H", "W"))
             parts = lifted_parts(images, name, self.orientations, self.lift, any_scale=balanced)
             parts = unfolded(parts, self.orientations)
         else:
-            parts = batch[:, None]
+            parts = _volumes(batch, name).unsqueeze(-4) if are_volumes else batch[:, None]
             if not is_traced():
                 size = MEASURE_COPIES * batch.numel() * batch.element_size()
                 require_memory(f"scaling {name}", size, batch.device)

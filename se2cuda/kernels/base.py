@@ -155,8 +155,8 @@ class Kernel(Stored):
 def check_kernel(kernel: Any) -> None:
     if not isinstance(kernel, Kernel) or not (kernel._is_supplied or hasattr(kernel, "_form")):
         raise TypeError(
-            "kernel must be a GibbsKernel, a HeatKernel, a PathKernel, or a subclass of Kernel "
-            f"with its own log_apply, not {type(kernel).__name__}"
+            "kernel must be a GibbsKernel, a HeatKernel, a PathKernel, a VolumeKernel, or a "
+            f"subclass of Kernel with its own log_apply, not {type(kernel).__name__}"
         )
     if not hasattr(kernel, "_eps"):
         raise TypeError(f"{type(kernel).__name__}.__init__ must call super().__init__(eps)")

@@ -1,6 +1,7 @@
 """Estimates what it costs to carry a defect away, by cancelling it within ever larger blocks."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -8,8 +9,10 @@ from torch.nn.functional import pad
 
 from se2cuda._inputs import widest
 from se2cuda._traffic import upload
+from se2cuda.kernels.box import Box
 from se2cuda.kernels.fused import Fused
 from se2cuda.kernels.operator import KernelOperator
+from se2cuda.kernels.separable import Separable
 
 MOST_ON_THE_HOST = 1 << 14  # positions; the many small steps of so few cost less than launches
 
@@ -33,13 +36,14 @@ def _step_costs(operator: KernelOperator, like: Tensor) -> list[float]:
     return list(torch.stack([costs[:, y, x].max() / 4, *near]).tolist())
 
 
-def _blocks(cells: Tensor) -> Tensor:
-    """Return each 2 x 2 of the cells [..., H, W] along a new first axis, padded with zeros."""
-    *batch, height, width = cells.shape
-    even = pad(cells, (0, width % 2, 0, height % 2)) if (height | width) % 2 else cells
-    rows, columns = (height + 1) // 2, (width + 1) // 2
-    corners = even.reshape(-1, rows, 2, columns, 2).permute(2, 4, 0, 1, 3)
-    return corners.reshape(4, *batch, rows, columns)
+def _blocks(cells: Tensor, axes: int) -> Tensor:
+    """Return each block of 2 along the last axes on a new first axis, padded with zeros."""
+    batch, sizes = cells.shape[:-axes], cells.shape[-axes:]
+    room = [amount for size in sizes[::-1] for amount in (0, size % 2)]
+    even, halves = pad(cells, room) if any(room) else cells, [(size + 1) // 2 for size in sizes]
+    split = even.reshape(-1, *[size for half in halves for size in (half, 2)])
+    corners = split.permute(*range(2, 2 * axes + 1, 2), 0, *range(1, 2 * axes, 2))
+    return corners.reshape(2**axes, *batch, *halves)
 
 
 def _lumps(parts: Tensor, places: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -55,7 +59,7 @@ def _lumps(parts: Tensor, places: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return masses[:, 0], centres, variances + centres.diff(dim=0).square_().sum((0, 1))
 
 
-def _share_paid(carried: Tensor, sparseness: Tensor) -> Tensor:
+def _share_paid(carried: Tensor, sparseness: Tensor, axes: int) -> Tensor:
     """Return the share of a jump's cost that mass pays to cross a block by a chain of short moves.
 
     sparseness is 1 over the least mass of any part of the block, for parts of 1, 2, 4, ... cells a
@@ -65,8 +69,37 @@ def _share_paid(carried: Tensor, sparseness: Tensor) -> Tensor:
     levels = len(sparseness)
     sides = torch.logspace(1 - levels, 0, levels, 2, dtype=carried.dtype, device=carried.device)
     sides = sides.view(-1, *[1] * carried.dim())  # as shares of the largest
-    crowding = (carried * sparseness).mul_(sides * sides).nan_to_num_(1)
+    crowding = (carried * sparseness).mul_(sides**axes).nan_to_num_(1)
     return crowding.add_(sides - 2.0 ** (1 - levels)).amin(0).clamp_max_(1)
+
+
+def _across_blocks(
+    rest: Tensor, masses: Tensor, lengths: Sequence[float], steps: Sequence[float], most: float
+) -> Tensor:
+    """Return what it costs to cancel signed masses between cells whose sides have these lengths.
+
+    steps are the costs of 1, 2, 4, ... units of length.
+    """
+    device, axes = rest.device, len(lengths)
+    both = torch.stack(torch.broadcast_tensors(rest, masses.to(rest)))
+    rest, masses = both.cpu() if rest.numel() <= MOST_ON_THE_HOST else both
+    paid = rest.new_zeros(rest.shape[:-axes])
+    lines = (
+        length * torch.arange(size, device=rest.device, dtype=rest.dtype)
+        for length, size in zip(lengths, rest.shape[-axes:], strict=True)
+    )
+    places = torch.stack([axis.expand_as(rest) for axis in torch.meshgrid(*lines, indexing="ij")])
+    sparseness = 1 / masses[None]
+    for level, step in enumerate(steps):
+        blocks = _blocks(torch.cat([rest[None], masses[None], places, sparseness]), axes)
+        masses, sparseness = blocks[:, 1].sum(0), blocks[:, 2 + axes :].amax(0)
+        (over, under), centres, squared = _lumps(blocks[:, 0], blocks[:, 2 : 2 + axes])
+        carried, rest = over.minimum(under), over - under
+        price = squared.mul_(step / 4**level).mul_(_share_paid(carried, sparseness, axes))
+        paid += price.clamp_max_(most).mul_(carried).flatten(-axes).sum(-1)
+        places = centres[0].where(rest > 0, centres[1])
+        sparseness = torch.cat([sparseness, 1 / masses[None]])
+    return paid if paid.device == device else upload(paid, device)
 
 
 def carrying_cost(operator: KernelOperator, defect: Tensor, b: Tensor, most: float) -> Tensor:
@@ -74,25 +107,17 @@ def carrying_cost(operator: KernelOperator, defect: Tensor, b: Tensor, most: flo
 
     They cancel within ever larger blocks, and no mass pays more than `most` for its way.
     """
+    most = min(most, torch.finfo(defect.dtype).max)
+    if isinstance(form := operator.form, Separable):
+        if box := Box.around(defect.abs() + b, b, operator.traits):
+            defect, b = box.crop(defect), box.crop(b)
+        levels = range((max(defect.shape[-3:]) - 1).bit_length())
+        steps, flat = [operator.eps * 4**level for level in levels], int(defect.shape[-3] == 1)
+        defect, b = (x.squeeze(-3) if flat else x for x in (defect, b))
+        return _across_blocks(defect, b, form[flat:], steps, most).to(widest(defect))
     copies = operator.orientations // defect.shape[-3]  # of a folded slice
     turn, *steps = _step_costs(operator, defect)
-    most = min(most, torch.finfo(defect.dtype).max)
     rest, masses = copies * defect.sum(-3), b.sum(-3) * (operator.orientations // b.shape[-3])
     turned = copies * defect.abs().sum(-3) - rest.abs()
     cost = min(turn, most) * turned.sum((-2, -1), dtype=widest(rest)) / 2
-    both = torch.stack(torch.broadcast_tensors(rest, masses.to(rest)))
-    rest, masses = both.cpu() if rest.numel() <= MOST_ON_THE_HOST else both
-    paid = rest.new_zeros(rest.shape[:-2])
-    axes = (torch.arange(size, device=rest.device, dtype=rest.dtype) for size in rest.shape[-2:])
-    places = torch.stack([axis.expand_as(rest) for axis in torch.meshgrid(*axes, indexing="ij")])
-    sparseness = 1 / masses[None]
-    for level, step in enumerate(steps):
-        blocks = _blocks(torch.cat([rest[None], masses[None], places, sparseness]))
-        masses, sparseness = blocks[:, 1].sum(0), blocks[:, 4:].amax(0)
-        (over, under), centres, squared = _lumps(blocks[:, 0], blocks[:, 2:4])
-        carried, rest = over.minimum(under), over - under
-        price = squared.mul_(step / 4**level).mul_(_share_paid(carried, sparseness))
-        paid += price.clamp_max_(most).mul_(carried).sum((-2, -1))
-        places = centres[0].where(rest > 0, centres[1])
-        sparseness = torch.cat([sparseness, 1 / masses[None]])
-    return cost + (paid if paid.device == cost.device else upload(paid, cost.device))
+    return cost + _across_blocks(rest, masses, (1, 1), steps, most)

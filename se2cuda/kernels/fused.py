@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from se2cuda.backends.interface import Backend, Pruning
 from se2cuda.geometry.half_angle import HalfAngle
 from se2cuda.kernels.protocol import Traits, matrix_of
 
+F = TypeVar("F", bound=Any)  # a form that is three weights
 LARGEST_WEIGHT = 1e200  # beyond it, a single step costs more than a float64 can hold
 
 
@@ -80,33 +81,7 @@ class Fused(NamedTuple):
         def convolve(form: Fused) -> Tensor:
             return form.log_apply(logs, backend)
 
-        return self.mean_part(convolve, (0, 1, 2), logs).clamp_min(0)
-
-    def mean_part(
-        self, convolve: Callable[["Fused"], Tensor], parts: Sequence[int], logs: Tensor
-    ) -> Tensor:
-        """Return the mean of those terms of the cost under the weights K exp(logs), in float64.
-
-        It is minus the derivative of log K exp(logs) by their scale, as a central difference, which
-        is right to about 1e-8.
-        """
-        spread = 1 - logs.nan_to_num(neginf=0).amin().item()
-        alone = Fused._make(w * (k in parts) for k, w in enumerate(self))
-        # This balances the rounding of the logs against the spread of the costs that compete.
-        competing = max(min(spread, alone.largest_cost(*logs.shape[-3:])), 1e-100)
-        return self.finite_difference(
-            convolve, parts, min(2e-5 * spread ** (1 / 3) / competing, 0.5)
-        )
-
-    def finite_difference(
-        self, function: Callable[["Fused"], Tensor], parts: Sequence[int], step: float
-    ) -> Tensor:
-        """Return the rate at which the function falls as those terms of the cost are scaled up."""
-        soft, stiff = (
-            function(Fused._make(w * math.sqrt(s) if k in parts else w for k, w in enumerate(self)))
-            for s in (1 - step, 1 + step)
-        )
-        return (soft - stiff) / (2 * step)
+        return mean_part(self, convolve, (0, 1, 2), logs).clamp_min(0)
 
     def largest_cost(self, orientations: int, height: int, width: int) -> float:
         farthest = max(self.along, self.across) * math.hypot(height, width)
@@ -124,3 +99,29 @@ class Fused(NamedTuple):
     def stretched(self, factor: float) -> "Fused":
         """Return the form of the same cost on a grid whose spacing is this many times as large."""
         return Fused(factor * self.along, factor * self.across, self.turn)
+
+
+def mean_part(
+    form: F, convolve: Callable[[F], Tensor], parts: Sequence[int], logs: Tensor
+) -> Tensor:
+    """Return the mean of those terms of the cost under the weights K exp(logs), in float64.
+
+    It is minus the derivative of log K exp(logs) by their scale, as a central difference, which
+    is right to about 1e-8.
+    """
+    spread = 1 - logs.nan_to_num(neginf=0).amin().item()
+    alone = form._make(w * (k in parts) for k, w in enumerate(form))
+    # This balances the rounding of the logs against the spread of the costs that compete.
+    competing = max(min(spread, alone.largest_cost(*logs.shape[-3:])), 1e-100)
+    return finite_difference(form, convolve, parts, min(2e-5 * spread ** (1 / 3) / competing, 0.5))
+
+
+def finite_difference(
+    form: F, function: Callable[[F], Tensor], parts: Sequence[int], step: float
+) -> Tensor:
+    """Return the rate at which the function falls as those terms of the cost are scaled up."""
+    soft, stiff = (
+        function(form._make(w * math.sqrt(s) if k in parts else w for k, w in enumerate(form)))
+        for s in (1 - step, 1 + step)
+    )
+    return (soft - stiff) / (2 * step)

@@ -1,8 +1,8 @@
 """The `Domain` of a kernel on a grid [slices, H, W], with its fold and its coarser grids."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 import torch
@@ -11,13 +11,12 @@ from torch import Tensor
 from se2cuda import backends
 from se2cuda._inputs import capturing
 from se2cuda._traffic import upload
-from se2cuda.backends import formulas
-from se2cuda.backends.interface import Backend, Pruning
-from se2cuda.backends.operations import Cellwise, Prolongation, Restriction
-from se2cuda.backends.recording import scratch
+from se2cuda.backends.interface import Pruning
 from se2cuda.kernels.domain import SOURCE, Coarsening, Convolver, Needs
+from se2cuda.kernels.halving import Halving, VolumeHalving
 from se2cuda.kernels.operator import KernelOperator
-from se2cuda.kernels.truncation import Truncated, Untruncated, coarse_shape
+from se2cuda.kernels.separable import Separable
+from se2cuda.kernels.truncation import Truncated, Untruncated
 
 COARSEST_SIDE = 4  # a coarser grid would cost more in calls than its few modes cost in steps
 COARSE_STEP_COST = 0.7  # in eps, of a move by one coarse cell; that kernel is cheap, and yet smooth
@@ -90,6 +89,8 @@ class Grid:
         It has half of the orientations too, if they are many and the kernel stays smooth in them.
         """
         slices, height, width = self.shape
+        if self.traits.has_depth:
+            return self._coarsened_volume()
         if not self.traits.scales or max(height, width) <= COARSEST_SIDE:
             return None
         step_cost = self.operator.stride_cost(height, width) / 4
@@ -104,53 +105,32 @@ class Grid:
         gain = eps_ratio / (1 + SPLITTING * step_cost)
         return Coarsening(coarse, (transfer, transfer), eps_ratio, gain)
 
+    def _coarsened_volume(self) -> Coarsening | None:
+        """Halve the axes with the shortest steps, so that voxels become ever more like cubes."""
+        axes = list(zip(cast(Separable, self.operator.form), self.shape, strict=True))
+        if not (steps := [weight for weight, size in axes if size > COARSEST_SIDE]):
+            return None
+        step_cost = min(steps) ** 2
+        eps_ratio = max(4 * step_cost / COARSE_STEP_COST, 1)
+        halved = [
+            (2 * w, (n + 1) // 2) if n > 1 and w * w <= 2 * step_cost else (w, n) for w, n in axes
+        ]
+        weights, shape = zip(*halved, strict=True)
+        kernel = self.operator._replace(form=Separable(*weights), orientations=shape[0])
+        coarse = Grid(kernel.at_eps(eps_ratio), shape, self.device)
+        transfer = VolumeHalving(self.backend, shape)
+        gain = eps_ratio / (1 + SPLITTING * step_cost)
+        return Coarsening(coarse, (transfer, transfer), eps_ratio, gain)
+
     def alone(self, problem: int) -> "Grid":
         return self
 
     def islands(self, masses: Sequence[Tensor], side: int) -> Tensor:
         from scipy import ndimage
 
-        held = np.sum([(x / x.sum()).sum(0).cpu().double().numpy() for x in masses], 0)
+        places = masses if self.traits.has_depth else [x.sum(0) for x in masses]
+        held = np.sum([(x / x.sum()).cpu().double().numpy() for x in places], 0)
         land = ndimage.binary_dilation(held > SHORE * (held**2).sum() / held.sum(), iterations=2)
         nearest = ndimage.distance_transform_edt(~land, return_distances=False, return_indices=True)
         numbers = ndimage.label(land)[0][tuple(nearest)] - 1
         return upload(numbers, self.device, torch.int64).expand(self.shape)
-
-
-class Halving(NamedTuple):
-    """The `Transfer` to the concentric grid of twice the spacing."""
-
-    backend: Backend
-    halves_orientations: bool
-
-    def restrict(self, masses: Tensor, make: Callable[[Tensor, Sequence[int]], Tensor]) -> Tensor:
-        self.backend.perform(Restriction(coarse := make(masses, coarse_shape(masses)), masses))
-        if not self.halves_orientations:
-            return coarse
-        output = make(masses, (*coarse.shape[:2], coarse.shape[2] // 2, *coarse.shape[3:]))
-        many, few = _by_slice(coarse), _by_slice(output)
-        self.backend.perform(Cellwise(formulas.same, few, (many[:, ::2],)))
-        self._add_halves(few, many[:, 1::2], 1)
-        return output
-
-    def prolong(self, values: Tensor, output: Tensor, *, adds: bool) -> None:
-        if self.halves_orientations:
-            few, values = _by_slice(values), scratch(values, coarse_shape(output))
-            many = _by_slice(values)
-            self.backend.perform(Cellwise(formulas.same, many[:, ::2], (few,)))
-            self.backend.perform(Cellwise(formulas.same, many[:, 1::2], (0.0,)))
-            self._add_halves(many[:, 1::2], few, -1)
-        self.backend.perform(Prolongation(output, values, not adds, adds))
-
-    def _add_halves(self, sums: Tensor, terms: Tensor, step: int) -> None:
-        """Add half of each term to the sum at its own slice, and half to that a step on."""
-        for shift in (0, step % terms.shape[1]):
-            cut = terms.shape[1] - shift
-            for to, given in (sums[:, shift:], terms[:, :cut]), (sums[:, :shift], terms[:, cut:]):
-                if to.numel():
-                    self.backend.perform(Cellwise(formulas.affine, to, (to, 1.0, given, 0.5, 0.0)))
-
-
-def _by_slice(fields: Tensor) -> Tensor:
-    """Return contiguous fields with their slices as members, which a formula may stride over."""
-    return fields.view(-1, fields.shape[2], 1, *fields.shape[3:])

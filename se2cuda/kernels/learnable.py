@@ -9,7 +9,7 @@ from torch import Tensor
 from se2cuda._inputs import as_grid, positive
 from se2cuda._transforms import Gradient, constant, is_transformed, untraced, with_gradient
 from se2cuda.geometry.metric import as_metric
-from se2cuda.kernels.fused import Fused
+from se2cuda.kernels.fused import Fused, finite_difference
 from se2cuda.kernels.operator import KernelOperator
 
 LINEAR_STEP = 1e-5  # of a central difference of `apply`; its two errors are then about 1e-10 each
@@ -114,7 +114,7 @@ def _apply_gradients(
     form, wide = operator.form, field.double()
     assert isinstance(form, Fused)
     falls = (
-        form.finite_difference(lambda k: k.apply(wide, backend), (k,), LINEAR_STEP)
+        finite_difference(form, lambda k: k.apply(wide, backend), (k,), LINEAR_STEP)
         for k in range(3)
     )
     return torch.stack([-2 * (cotangent * d).sum() / w for d, w in zip(falls, form, strict=True)])

@@ -10,14 +10,16 @@ from torch import Tensor
 from se2cuda import backends, ops
 from se2cuda._stored import State, named
 from se2cuda.backends.interface import UNPRUNED, Pruning
-from se2cuda.kernels.fused import LARGEST_WEIGHT, Fused
+from se2cuda.kernels.fused import LARGEST_WEIGHT, Fused, mean_part
 from se2cuda.kernels.protocol import Form, ScalableForm, Traits, WalledForm, Walls
+from se2cuda.kernels.separable import Separable
 from se2cuda.kernels.supplied import Supplied
 from se2cuda.kernels.tabulated import BY_TOKEN, Tabulated
 from se2cuda.kernels.window import Window
 
 # How it passes through a torch operator, which takes no objects.
 SCHEMA = "Tensor? geometry, float[] numbers, str table, str backend"
+VOLUME = "volume"  # in the place of a table's token
 REMEDY = "give it a parametrization, or learn its logarithm"
 
 
@@ -38,6 +40,8 @@ class KernelOperator(NamedTuple):
         form, numbers = self.form, [self.eps, self.spacing]
         if isinstance(form, Fused):
             return self.geometry, [*numbers, form.along, form.across, form.turn], "", self.backend
+        if isinstance(form, Separable):
+            return None, [*numbers, form.deep, form.down, form.across], VOLUME, self.backend
         return self.geometry, numbers, cast(Any, form).token, self.backend
 
     @classmethod
@@ -45,6 +49,8 @@ class KernelOperator(NamedTuple):
         cls, geometry: Tensor | None, numbers: list[float], table: str, backend: str
     ) -> "KernelOperator":
         """Return the operator that gave these `arguments`."""
+        if table == VOLUME:
+            return cls(Separable(*numbers[2:]), numbers[0], numbers[1], backend)
         if table and table not in BY_TOKEN:
             raise NotImplementedError(
                 "running a traced solve without its tabulated kernel is not supported; keep that "
@@ -61,6 +67,8 @@ class KernelOperator(NamedTuple):
         def form_of(form: State) -> Form:
             if "half_angle" in form:
                 return Fused(*form["half_angle"])
+            if VOLUME in form:
+                return Separable(*form[VOLUME])
             if "hop" in form:
                 return cast(Form, named("paths.form.Paths").restored(form, hops))
             if not form["is_tabulated"]:
@@ -102,7 +110,16 @@ class KernelOperator(NamedTuple):
         return self.form.traits(self.orientations)
 
     @property
+    def lengths(self) -> tuple[float, ...]:
+        """The sides of a cell, along the last two axes, or the three of a volume."""
+        if isinstance(self.form, Separable):
+            return tuple(weight * math.sqrt(self.eps) for weight in self.form)
+        return self.spacing, self.spacing
+
+    @property
     def cell_volume(self) -> float:
+        if isinstance(self.form, Separable):
+            return math.prod(self.lengths[self.orientations == 1 :])
         return self.spacing**2 * (2 * math.pi / self.orientations if self.orientations > 1 else 1)
 
     def __call__(
@@ -153,7 +170,7 @@ class KernelOperator(NamedTuple):
             return self._replace(form=other)(logs).clamp_min(torch.finfo(logs.dtype).min)
 
         means = (
-            (cotangent * form.mean_part(convolve, (k,), logs)).sum((-3, -2, -1)) for k in range(3)
+            (cotangent * mean_part(form, convolve, (k,), logs)).sum((-3, -2, -1)) for k in range(3)
         )
         return torch.stack([-2 * mean / w for mean, w in zip(means, form, strict=True)], -1)
 

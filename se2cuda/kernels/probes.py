@@ -7,6 +7,7 @@ from torch import Tensor
 
 from se2cuda.kernels.fused import Fused
 from se2cuda.kernels.operator import KernelOperator
+from se2cuda.kernels.separable import Separable
 
 # Of a move by one cell, over eps. Past it a kernel spreads by under half of a cell, and the grid no
 # longer passes for a plane.
@@ -57,7 +58,9 @@ def dearest_step(operator: KernelOperator, grid: torch.Size) -> tuple[float, str
 
     It is 0 for a kernel that is not made from a metric.
     """
-    if not isinstance(form := operator.form, Fused):
+    if isinstance(form := operator.form, Separable):
+        return max((w * w * (n > 1), f"in {x}") for w, n, x in zip(form, grid, "zyx", strict=True))
+    if not isinstance(form, Fused):
         return 0.0, ""
     orientations, height, width = grid
     turns = orientations > 1

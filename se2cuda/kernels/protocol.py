@@ -26,6 +26,7 @@ class Traits(NamedTuple):
     scales: bool = False  # it is a `ScalableForm`
     walled: bool = False  # it is a `WalledForm`, and 0 between the cells that no path joins
     separates: bool = False  # all of it is line passes, so that pruning saves little
+    has_depth: bool = False  # it is a `Separable`, whose slices are depths and not orientations
 
 
 class Form(Protocol):

@@ -1,7 +1,7 @@
 """Draws cells from measures and plans, and names them as poses."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from se2cuda.geometry.half_angle import HalfAngle
 from se2cuda.kernels.columns import log_columns
 from se2cuda.kernels.fused import Fused
 from se2cuda.kernels.operator import KernelOperator
+from se2cuda.kernels.separable import Separable
 
 TERMS_AT_ONCE = 1 << 21
 BYTES_A_POSE = 96  # while it is drawn: its cell, and its three numbers in their stages
@@ -43,10 +44,26 @@ def poses_of(cells: Tensor, frame: Frame) -> Tensor:
     return frame.poses(column, row, k)
 
 
+def places_of(cells: Tensor, frame: Frame, lengths: Sequence[float]) -> Tensor:
+    """Return the places (x, y, z) of a volume's cells. The frame's yaw stands for its first z."""
+    steps = torch.stack(_parts(cells, frame.height, frame.width)[::-1], -1).to(widest(cells))
+    return steps.new_tensor([frame.x, frame.y, frame.yaw]) + steps * steps.new_tensor(lengths[::-1])
+
+
 def _gains_to(
     operator: KernelOperator, targets: Tensor, like: Tensor
 ) -> tuple[Callable[[Tensor], Tensor], int]:
     """Return a function from some cells to log K [cells, targets], and its terms for each cell."""
+    if isinstance(form := operator.form, Separable):
+        goals = torch.stack(_parts(targets, *like.shape[1:])).to(widest(like))[:, None]
+        return (
+            lambda cells: (
+                -form.costs_of(
+                    (goals - torch.stack(_parts(cells[:, None], *like.shape[1:]))).unbind()
+                )
+            ),
+            len(targets),
+        )
     if not isinstance(operator.form, Fused):
         return lambda cells: log_columns(operator.__call__, cells, like)[:, targets], like.numel()
     cost, n = HalfAngle(*operator.form, len(like)), len(like)

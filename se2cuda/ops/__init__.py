@@ -21,6 +21,9 @@ from se2cuda.ops.smoothing import (
     signed_transport,
     table_log_apply,
     table_transport,
+    volume_apply,
+    volume_log_apply,
+    volume_transport,
 )
 
 __all__ = [
@@ -37,4 +40,7 @@ __all__ = [
     "signed_transport",
     "table_log_apply",
     "table_transport",
+    "volume_apply",
+    "volume_log_apply",
+    "volume_transport",
 ]

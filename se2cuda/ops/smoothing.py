@@ -1,4 +1,4 @@
-"""The Gibbs kernel, fused or tabulated, on fields and on their logarithms."""
+"""The Gibbs kernel, fused, tabulated or of a volume, on fields and on their logarithms."""
 
 import functools
 import math
@@ -16,6 +16,9 @@ from se2cuda.geometry.half_angle import HalfAngle
 from se2cuda.geometry.table import CostTable, offsets
 from se2cuda.ops.operands import as_batch, check, is_watched, like_field
 
+Kernel = Callable[[Tensor, Sequence[float], str, float, bool], Tensor]
+BY_WEIGHTS = "float[] weights, str backend"
+
 
 def _gibbs(
     field: Tensor, weights: Sequence[float], backend: str, depth: float, in_logs: bool
@@ -28,17 +31,32 @@ def _gibbs(
     ).view(field.shape)
 
 
-def _apply(field: Tensor, weights: Sequence[float], backend: str) -> Tensor:
+def _volume(
+    field: Tensor, weights: Sequence[float], backend: str, depth: float, in_logs: bool
+) -> Tensor:
+    if len(weights) != 3 or not all(0 <= w <= 2 * wide.SHARPEST_IN_VOLUMES for w in weights):
+        raise ValueError(
+            f"weights must be three numbers from 0 to {wide.SHARPEST_IN_VOLUMES:g}, not {weights}"
+        )
+    batch, loaded = as_batch(field), backends.load(backend, field.device)
+    return wide.volume(loaded, batch, weights, depth, in_logs).view(field.shape)
+
+
+def _apply(
+    field: Tensor, weights: Sequence[float], backend: str, kernel: Kernel = _gibbs
+) -> Tensor:
     """Return K field, without the taps that are under the rounding of the largest."""
     check(field=field)
     depth = -math.log(torch.finfo(field.dtype).eps / 2)
-    return _gibbs(field, weights, backend, depth, in_logs=False)
+    return kernel(field, weights, backend, depth, False)
 
 
-def _log_apply(field: Tensor, weights: Sequence[float], backend: str) -> Tensor:
+def _log_apply(
+    field: Tensor, weights: Sequence[float], backend: str, kernel: Kernel = _gibbs
+) -> Tensor:
     """Return log(K exp field), for the whole kernel."""
     check(field=field)
-    return _gibbs(field, weights, backend, math.inf, in_logs=True)
+    return kernel(field, weights, backend, math.inf, True)
 
 
 def _table_log_apply(
@@ -123,15 +141,24 @@ def _log_domain(
     return log_apply, transport
 
 
-gibbs_apply: Operator = Operator(
-    "gibbs_apply(Tensor field, float[] weights, str backend) -> Tensor",
-    _apply,
-    fake=like_field,
-    fields=(0,),
-    backward=lambda saved, grad: [gibbs_apply(grad, *saved.inputs[1:])],  # K is symmetric
-    jvp=lambda saved, tangent, *_: gibbs_apply(tangent, *saved.inputs[1:]),
+def _linear(name: str, kernel: Callable[..., Tensor]) -> Operator:
+    apply: Operator = Operator(
+        f"{name}_apply(Tensor field, {BY_WEIGHTS}) -> Tensor",
+        kernel,
+        fake=like_field,
+        fields=(0,),
+        backward=lambda saved, grad: [apply(grad, *saved.inputs[1:])],  # K is symmetric
+        jvp=lambda saved, tangent, *_: apply(tangent, *saved.inputs[1:]),
+    )
+    return apply
+
+
+gibbs_apply = _linear("gibbs", _apply)
+gibbs_log_apply, gibbs_transport = _log_domain("gibbs", BY_WEIGHTS, _log_apply)
+volume_apply = _linear("volume", functools.partial(_apply, kernel=_volume))
+volume_log_apply, volume_transport = _log_domain(
+    "volume", BY_WEIGHTS, functools.partial(_log_apply, kernel=_volume)
 )
-gibbs_log_apply, gibbs_transport = _log_domain("gibbs", "float[] weights, str backend", _log_apply)
 table_log_apply, table_transport = _log_domain(
     "table", "Tensor costs, Tensor floors, float steepest, str backend", _table_log_apply, (0, 1)
 )

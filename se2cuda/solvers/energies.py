@@ -60,6 +60,10 @@ class Energy(ABC):
         """
         return None
 
+    def _in_a_volume(self) -> "Energy":
+        """Return it for a grid on which each cell is a position of its own."""
+        return self
+
     def _check(self, measure: Tensor, cell_volume: float) -> None:
         """Raise if there is no flow from this measure."""
         return None
@@ -190,6 +194,9 @@ class DensityCap(_Isotropic):
     def _same_for_all_orientations(self) -> bool:
         return self.per == "pose"
 
+    def _in_a_volume(self) -> Energy:
+        return self if self.per == "pose" else DensityCap(self.density)
+
     def _capacity(self, cells: Tensor, cell_volume: float) -> Tensor | None:
         places = cells if self.per == "pose" else cells.any(-3, keepdim=True)
         return places.to(widest(cells)) * self._most(cells.shape[-3], cell_volume)
@@ -258,6 +265,9 @@ class _Sum(Energy):
     def _mapped(self, carry: Callable[[Tensor], Tensor]) -> Energy | None:
         terms = [part for term in self.terms if (part := term._mapped(carry))]
         return _Sum(*terms) if len(terms) == len(self.terms) else None
+
+    def _in_a_volume(self) -> Energy:
+        return _Sum(*(term._in_a_volume() for term in self.terms))
 
     def _check(self, measure: Tensor, cell_volume: float) -> None:
         for term in self.terms:

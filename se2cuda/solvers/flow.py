@@ -88,6 +88,7 @@ class _Flow:
                 f"energy must be an Energy, such as ProximalMap(f), not {type(energy).__name__}"
             )
         operator, batch = operator_for(kernel, mu.shape[-3]), mu.shape[:-3]
+        energy = energy._in_a_volume() if operator.traits.has_depth else energy
         footprint = Footprint(batch.numel(), 1, SCALINGS, MEASURES, others=kept * mu.nbytes)
         folds, crops = energy._same_for_all_orientations(), bool(energy._mapped(torch.detach))
         request = Request.of(job, operator, {"mu": mu}, footprint, folds=folds, crops=crops)

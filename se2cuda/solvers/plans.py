@@ -113,6 +113,7 @@ def solve_plan(
     is_self = penalties[0] == penalties[1] and (a is b or (not capturing(a) and a.equal(b)))
     if box := None if keeps_its_shape(job, operator, a) else Box.around(a, b, operator.traits):
         a, b, log_v = box.crop(a), box.crop(b), None if log_v is None else box.crop(log_v)
+    inside = operator.bound(a.shape[-3]) if operator.traits.has_depth else operator
     one_by_one = operator.traits.walled and operator.walled.keeps_corridors(a)
     found, effort = list[list[Tensor]](), Effort()
     for group in groups(batch, a, fields_at_once((), a.device) if one_by_one else 1):
@@ -120,7 +121,7 @@ def solve_plan(
         own, its_effort = solve_group(
             job,
             ends._replace(a=given[0], b=given[-1]),
-            Grid(operator, a.shape, a.device),
+            Grid(inside, a.shape, a.device),
             (False, False) if box else everywhere,
             None if tols is None else tols.expand(batch).flatten()[group].tolist(),
             None if log_v is None else rows(log_v, 3, batch, group)[:, None],

@@ -17,7 +17,7 @@ from se2cuda._transforms import undifferentiated
 from se2cuda.geometry.frame import Frame
 from se2cuda.kernels.box import Box
 from se2cuda.kernels.operator import KernelOperator
-from se2cuda.kernels.sampling import draw, draw_targets, poses_of, require_room_to_sample
+from se2cuda.kernels.sampling import draw, draw_targets, places_of, poses_of, require_room_to_sample
 from se2cuda.solvers.request import total_mass
 
 ON_THE_MAP = "potential_a", "potential_b", "marginal_a", "marginal_b", "plan_operator"
@@ -125,8 +125,8 @@ class SinkhornResult(Stored):
     def displacement(self) -> Tensor:
         """The mean move (x, y) of the mass in each cell of a, [..., 2, N, H, W].
 
-        It is along the grid's own axes. An empty cell has the move that a trace of mass would make.
-        Not differentiable.
+        In a volume it is (x, y, z). It is along the grid's own axes. An empty cell has the move
+        that a trace of mass would make. Not differentiable.
         """
         return self._from_plan(_displacement)
 
@@ -134,7 +134,8 @@ class SinkhornResult(Stored):
     def turn(self) -> Tensor:
         """The mean turn of the mass in each cell of a, in radians the short way round.
 
-        A half turn, which has no sign, counts as none. Not differentiable.
+        A half turn, which has no sign, counts as none, and in a volume nothing turns.
+        Not differentiable.
         """
         return self._from_plan(_turn)
 
@@ -146,6 +147,8 @@ class SinkhornResult(Stored):
         generator: torch.Generator | None = None,
     ) -> Tensor:
         """Return independent draws from the plan, [..., count, 2, 3]: a pose of a, and its goal.
+
+        In a volume they are places (x, y, z), and so is the origin.
 
         Args:
             count: how many to draw for each problem.
@@ -181,9 +184,10 @@ def _extended(
     Outside the box there is no mass, and each potential is the best answer to the other.
     """
     f, g, marginal_a, marginal_b, plan = fields
-    size = FIELDS_ON_THE_MAP * plan._log_u[..., 0, 0].nbytes * math.prod(box.map_size)
+    shape = *f.shape[: -len(box.map_size)], *box.map_size
+    size = FIELDS_ON_THE_MAP * plan._log_u.element_size() * math.prod(shape)
     require_memory("the fields of this transport", size, f.device)
-    kernel = plan._kernel.bound(f.shape[-3])
+    kernel = plan._kernel.bound(shape[-3])
     potentials = []
     for own, other, measure, rho in zip((f, g), (g, f), measures[::-1], penalties, strict=True):
         log_scaling = box.paste(measure.log() + other / kernel.eps, -math.inf)
@@ -203,18 +207,21 @@ def _linear_cost(kernel: KernelOperator, log_v: Tensor, marginal: Tensor) -> Ten
 def _displacement(kernel: KernelOperator, log_v: Tensor) -> Tensor:
     log_v = log_v.double()
     average = kernel.bound(log_v.shape[-3]).averager(log_v, adjoint=True)
-    rows, columns = (torch.arange(size).to(log_v) for size in log_v.shape[-2:])
-    moves = [average(place.expand_as(log_v)) - place for place in (columns, rows[:, None])]
+    moves = []
+    for axis, length in enumerate(kernel.lengths[::-1]):
+        place = torch.arange(log_v.shape[-1 - axis]).to(log_v).view(-1, *[1] * axis)
+        moves.append(length * (average(place.expand_as(log_v)) - place))
     if not kernel.traits.translates:  # where no path leads on, there is no move
         leads_on = average(torch.ones_like(log_v)) > 0
         moves = [move.where(leads_on, 0) for move in moves]
-    return kernel.spacing * torch.stack(moves, -4)
+    return torch.stack(moves, -4)
 
 
 @undifferentiated("turn")
 def _turn(kernel: KernelOperator, log_v: Tensor) -> Tensor:
     n = log_v.shape[-3]
-    operator = kernel.bound(n)
+    if (operator := kernel.bound(n)).traits.has_depth:
+        return torch.zeros_like(log_v)
     steps = (torch.arange(n, device=log_v.device) + n // 2) % n - n // 2
     angles = steps.where(2 * steps != -n, 0).to(log_v.dtype) * (2 * math.pi / n)
     mean, log_total = torch.zeros_like(log_v), operator(log_v, adjoint=True)
@@ -249,5 +256,9 @@ def _pairs(
     for own, masses, logs in zip(*each, strict=True):
         sources = draw(masses.flatten(), count, generator)
         cells = torch.stack([sources, draw_targets(operator, sources, logs, generator)], 1)
-        own.copy_(poses_of(cells, frame))
+        own.copy_(
+            places_of(cells, frame, kernel.lengths)
+            if operator.traits.has_depth
+            else poses_of(cells, frame)
+        )
     return pairs

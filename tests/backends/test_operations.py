@@ -146,6 +146,17 @@ def test_prolongation_keeps_a_ramp_up_to_the_border(target, size):
 
 
 @pytest.mark.parametrize("size", SIZES)
+@pytest.mark.parametrize("kept", [0, 1])
+def test_transfers_keep_an_axis_that_has_one_size(target, size, kept):
+    down, across = (torch.eye(n) if k == kept else hats(n).float() for k, n in enumerate(size))
+    fine, coarse = torch.rand(2, 1, 3, *size), torch.randn(2, 1, 3, down.shape[1], across.shape[1])
+    restricted = performed(target, Restriction, torch.full_like(coarse, NAN), fine)
+    torch.testing.assert_close(restricted, down.T @ fine @ across)
+    added = performed(target, Prolongation, fine.clone(), coarse, False, True)
+    torch.testing.assert_close(added, fine + down @ coarse @ across.T)
+
+
+@pytest.mark.parametrize("size", SIZES)
 def test_prolongation_with_holes_commutes_with_turns_and_mirrors(target, size):
     def prolonged(coarse, like):
         return performed(target, Prolongation, like.new_empty(like.shape), coarse.contiguous())
@@ -176,7 +187,7 @@ FIELDS = torch.zeros(2, 3, 2, 4, 6)
         (Cellwise(formulas.same, FIELDS[0], (1.0,)), "must be .problems"),
         (Cellwise(formulas.product, FIELDS, (FIELDS,)), "number of arguments"),
         (Cellwise(math.sin, FIELDS, (FIELDS,)), "no native formula named sin"),
-        (Restriction(FIELDS, FIELDS), "does not suit"),
+        (Restriction(FIELDS, FIELDS, pools=True), "does not suit"),
         (Prolongation(FIELDS, FIELDS[:1]), "same problems"),
     ],
 )

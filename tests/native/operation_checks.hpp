@@ -58,6 +58,11 @@ void check_operations_on(Device device, int64_t height, int64_t width) {
   Fields<T> tiles(3, (height + 3) / 4, (width + 3) / 4);
   record(performs(Restriction{restricted, fine, false}) && restricted.sum() == fine.sum(),
          "the mass of a restriction", grid);
+  Fields<T> rows(3, (height + 1) / 2, width);
+  record(performs(Restriction{rows, fine, false}) && rows.sum() == fine.sum() &&
+             performs(Prolongation{result, rows, false, false}) &&
+             result.dot(fine) == rows.dot(rows),
+         "transfers of the rows alone", grid);
   record(performs(Restriction{tiles, fine, true}) && tiles.sum() == fine.sum(), "tiles", grid);
   record(performs(Prolongation{result, coarse, false, false}) &&
              result.dot(fine) == coarse.dot(restricted),

@@ -34,18 +34,20 @@ void perform(const Restriction& step, const se2cuda_cpu_context& context) {
   const Operand &fine = step.fine, &coarse = step.output;
   const int64_t slices = fine.problems * fine.members * fine.slices, width = fine.width;
   const int64_t length = width + 4 * kLanes<T> + 8;  // with room for the last vectors
+  const int rows = cells_joined(fine.height, coarse.height, step.pools);
+  const bool keeps_columns = cells_joined(width, coarse.width, step.pools) == 1;
   const auto task = [&](int64_t number, T* padded) {
     const T* slice = slice_of<T>(fine, number);
     T* output = slice_of<T>(coarse, number);
-    T *row = padded + 1, *halved = padded + length;
+    T *row = padded + 1, *halved = keeps_columns ? row : padded + length;
     fill_zero(padded, 2 * length);
     for (int64_t y = 0; y < coarse.height; ++y) {
       const T* from[4];
       T shares[4];
       int taps = 0;
       for (int tap = 0; tap < 4; ++tap) {
-        const int64_t cell = first_gathered(y, step.pools) + tap;
-        shares[taps] = gathered_share<T>(cell, tap, fine.height, step.pools);
+        const int64_t cell = first_gathered(y, rows) + tap;
+        shares[taps] = gathered_share<T>(cell, tap, fine.height, rows);
         if (shares[taps] != 0) from[taps++] = slice + cell * width;
       }
       for (int64_t x = 0; x < width; x += kLanes<T>) {
@@ -56,9 +58,9 @@ void perform(const Restriction& step, const se2cuda_cpu_context& context) {
       if (step.pools) {
         halve<T>(row, halved, 2 * coarse.width, {1, 1, 0, 0});
         halve<T>(halved, halved, coarse.width, {1, 1, 0, 0});
-      } else if (width % 2) {
+      } else if (!keeps_columns && width % 2) {
         halve<T>(padded, halved, coarse.width, {0.5, 1, 0.5, 0});
-      } else {  // what would leave over the border is mirrored back
+      } else if (!keeps_columns) {  // what would leave over the border is mirrored back
         row[-1] = row[0], row[width] = row[width - 1];
         halve<T>(padded, halved, coarse.width, {0.25, 0.75, 0.75, 0.25});
       }
@@ -73,11 +75,11 @@ SE2_INLINE Vector<T> blend(Vector<T> own, Vector<T> other, T pull, bool is_odd) 
   return is_odd ? (own + other) * pull : own + formulas::difference<T>(other, own, Vector<T>(pull));
 }
 
-// Interpolates one coarse row onto `width` cells. `to` has room for two more vectors.
+// Interpolates a row of `count` onto `width` cells. `to` has room for two more vectors.
 template <class T>
-void widen_row(const T* from, T* to, int64_t width, bool extrapolates) {
+void widen_row(const T* from, T* to, int64_t count, int64_t width, bool extrapolates) {
   using V = Vector<T>;
-  const int64_t count = ceil_div(width, 2);
+  if (count == width) return void(__builtin_memcpy(to, from, width * sizeof(T)));
   const bool is_odd = width % 2;
   for (int64_t k = 0; k + 1 < count; k += kLanes<T>) {  // the two cells after each coarse one
     const V left = V::load(from + k, count - k, 0), right = V::load(from + k + 1, count - k - 1, 0);
@@ -85,7 +87,7 @@ void widen_row(const T* from, T* to, int64_t width, bool extrapolates) {
                          is_odd ? right : blend<T>(right, left, 0.25, false), to + 2 * k + 1);
   }
   for (int end = 0; end < 2; ++end) {
-    const Between<T> at = between<T>(end * (width - 1), width, extrapolates);
+    const Between<T> at = between<T>(end * (width - 1), width, count, extrapolates);
     to[end * (width - 1)] = blend<T>(from[at.own], from[at.other], at.pull, is_odd).first();
   }
 }
@@ -103,7 +105,8 @@ void perform(const Prolongation& step, const se2cuda_cpu_context& context) {
     int64_t held[3] = {-1, -1, -1};  // the coarse row that each of the widened ones is
     const auto widened = [&](int64_t y) {
       T* row = rows + y % 3 * pitch;
-      if (held[y % 3] != y) widen_row(slice + y * coarse.width, row, width, step.extrapolates);
+      if (held[y % 3] != y)
+        widen_row(slice + y * coarse.width, row, coarse.width, width, step.extrapolates);
       held[y % 3] = y;
       return row;
     };
@@ -111,7 +114,7 @@ void perform(const Prolongation& step, const se2cuda_cpu_context& context) {
     for (int64_t top = 0; top < fine.height; top += band) {
       const int64_t count = smaller(band, fine.height - top) * width;
       for (int64_t y = top; y < smaller(top + band, fine.height); ++y) {
-        const Between<T> at = between<T>(y, fine.height, step.extrapolates);
+        const Between<T> at = between<T>(y, fine.height, coarse.height, step.extrapolates);
         const T *own = widened(at.own), *other = widened(at.other);
         for (int64_t x = 0; x < width; x += kLanes<T>)
           blend(V::load(own + x), V::load(other + x), at.pull, fine.height % 2)

@@ -93,8 +93,10 @@ def _restriction(step: Restriction) -> None:
 def _prolongation(step: Prolongation) -> None:
     output, coarse, extrapolates, adds = step
     problems, members, *grid = output.shape
-    sizes = members, *_strides(output), *_strides(coarse), *grid, int(extrapolates), int(adds)
-    _on_strips("prolongation", problems * members, (output, coarse), *sizes)
+    sizes = members, *_strides(output), *_strides(coarse), *grid, *coarse.shape[3:]
+    _on_strips(
+        "prolongation", problems * members, (output, coarse), *sizes, int(extrapolates), int(adds)
+    )
 
 
 @perform.register

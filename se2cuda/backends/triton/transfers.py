@@ -19,12 +19,14 @@ def _field(fields, plan, members, problem_stride, member_stride):
 
 
 @triton.jit
-def _gathered(coarse, tap, size, pools):
+def _gathered(coarse, tap, size, coarse_size, pools):
     """Return one of the four fine cells that a coarse one gathers, and its share."""
-    cell = tl.where(pools != 0, 4 * coarse, 2 * coarse - 1) + tap
+    joined = tl.where(pools != 0, 4, tl.where(size == coarse_size, 1, 2))
+    cell = joined * coarse + tl.where(joined == 2, tap - 1, tap)
     if_odd = tl.where(tap == 1, 1.0, tl.where(tap == 3, 0.0, 0.5))
     if_even = tl.where(tap % 3 == 0, 0.25, tl.where((cell == 0) | (cell == size - 1), 1.0, 0.75))
-    share = tl.where(pools != 0, 1.0, tl.where(size % 2 == 1, if_odd, if_even))
+    if_halved = tl.where(size % 2 == 1, if_odd, if_even)
+    share = tl.where(joined == 2, if_halved, tl.where(tap < joined, 1.0, 0.0))
     return cell, tl.where((cell >= 0) & (cell < size), share, 0.0)
 
 
@@ -52,9 +54,9 @@ def restriction(
     source += cell // width // height * fine_height * fine_width
     total = tl.zeros((CELLS,), output.dtype.element_ty)
     for down in range(4):
-        row, row_share = _gathered(y, down, fine_height, pools)
+        row, row_share = _gathered(y, down, fine_height, height, pools)
         for across in range(4):
-            column, share = _gathered(x, across, fine_width, pools)
+            column, share = _gathered(x, across, fine_width, width, pools)
             share *= row_share
             place = source + row.to(tl.int64) * fine_width + column
             total += share * tl.load(place, (cell < cells) & (share != 0), 0)
@@ -64,13 +66,18 @@ def restriction(
 
 
 @triton.jit
-def _between(fine, size, extrapolates):
+def _between(fine, size, coarse_size, extrapolates):
     """Return the two coarse cells of a fine one, and the pull of the second."""
     own, last, side = fine // 2, (size - 1) // 2, 2 * (fine % 2) - 1
     inside = (own + side >= 0) & (own + side <= last)
     other = tl.where(inside, own + side, tl.where(last > 0, own - side, own))
     pull = tl.where(inside, 0.25, tl.where(extrapolates != 0, -0.25, 0.0))
-    return own, tl.where(size % 2 == 1, (fine + 1) // 2, other), pull
+    other = tl.where(size % 2 == 1, (fine + 1) // 2, other)
+    return (
+        tl.where(size == coarse_size, fine, own),
+        tl.where(size == coarse_size, fine, other),
+        pull,
+    )
 
 
 @triton.jit
@@ -90,14 +97,16 @@ def prolongation(
     slices,
     height,
     width,
+    rows,
+    pitch,
     extrapolates,
     adds,
     CELLS: tl.constexpr,
 ):
-    cells, rows, pitch = slices.to(tl.int64) * height * width, (height + 1) // 2, (width + 1) // 2
+    cells = slices.to(tl.int64) * height * width
     plan, cell = _strip(first_program, cells, CELLS)
-    y, other_y, pull_y = _between((cell // width % height).to(tl.int32), height, extrapolates)
-    x, other_x, pull_x = _between((cell % width).to(tl.int32), width, extrapolates)
+    y, other_y, pull_y = _between((cell // width % height).to(tl.int32), height, rows, extrapolates)
+    x, other_x, pull_x = _between((cell % width).to(tl.int32), width, pitch, extrapolates)
     source, valid = _field(coarse, plan, members, coarse_problem, coarse_member), cell < cells
     row = source + (cell // width // height * rows + y) * pitch
     own = _blend(tl.load(row + x, valid, 0), tl.load(row + other_x, valid, 0), pull_x, width)
