@@ -24,7 +24,7 @@ docs: install
 	$(BIN)/python tools/api_reference.py
 
 gallery: install
-	for name in geodesic_paths class_averages four_corners orientation_fields line_completion learned_metric pde_network eps_and_metric parking evacuation counterflow line_tracking retrieval segmentation; do \
+	for name in geodesic_paths class_averages four_corners shapes_in_3d orientation_fields line_completion learned_metric pde_network eps_and_metric parking evacuation counterflow line_tracking retrieval segmentation; do \
 	  $(BIN)/python examples/$$name.py || exit; done
 
 # Test processes share the cores, so each takes one thread, and any more sleep rather than spin.

@@ -66,7 +66,14 @@ def version_4():
     walls[4:7, 2:6], a[:, 4:7, 2:6] = 0, A
     paths = se2cuda.PathKernel(7.0, steps=2, reach=3, walls=walls, drift=1.0, **OPTIONS)
     learned = se2cuda.PathKernel(7.0, steps=2, running_cost=A.clone().requires_grad_())
+    volume = se2cuda.VolumeKernel(2.0, spacing=(2, 1, 0.5), **OPTIONS)
+    sets = se2cuda.PoseSet(9 * A.view(8, 3)), se2cuda.PoseSet(9 * B.view(8, 3)[:4], A[0, 0] * 30)
     return version_3() | {
+        "volume": volume,
+        "transport in a volume": se2cuda.sinkhorn(A, B, volume, tol=1e-10),
+        "loss on volumes": se2cuda.SinkhornLoss(inputs="volumes", tol=1e-10),
+        "set": sets[1],
+        "transport of sets": se2cuda.sinkhorn(*sets, se2cuda.GibbsKernel(2.0), tol=1e-10),
         "bridge in a margin": se2cuda.bridge(a, 2 * a, paths, marginal_penalty=9.0, tol=1e-8),
         "transport by learned paths": se2cuda.sinkhorn(A, B, learned, tol=1e-10),
         "belief": se2cuda.Belief(a, origin=(1, 2, 3), walls=walls).moved(B[0, :, :3] * 9),

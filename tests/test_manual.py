@@ -36,6 +36,14 @@ EXPECTED = {
         and (n["goals"].mean(0) - n["sets"][1, :, :2].mean(0)).abs().max() < 0.01
         and n["score"] > 1.6**2
     ),
+    "VolumeKernel(4.0": lambda n: (
+        [n["squared"], *n["loss"]] == pytest.approx([144] * 3, 1e-3)
+        and n["middle"].sum((1, 2)).argmax() == 5
+    ),
+    "ImagesBarycenter": lambda n: n["apart"] > 0 and n["mean"].shape == (1, 1, 14, 14),
+    "Grid(grid_size": lambda n: bool(n["output"].converged) and n["slope"].shape == (196,),
+    "observed": lambda n: n["error"].item() == pytest.approx(3, 0.1),
+    "traced": lambda n: n["offset"].item() == pytest.approx(3, 0.01),
     "who goes where": lambda n: (
         n["apart"] > 1.6
         and n["middle"][:, :2].mean(0).tolist() == pytest.approx([2, 1.9], abs=0.15)

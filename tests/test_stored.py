@@ -35,9 +35,13 @@ def behaviour(thing):
     if isinstance(thing, se2cuda.Energy):
         return thing.prox(A[None].log(), 0.7, 0.2)
     if isinstance(thing, se2cuda.SinkhornLoss):
-        return thing(A[None], B[None]) if thing.inputs == "measures" else thing(A, B)
+        return thing(A[None], B[None]) if thing.inputs in ("measures", "volumes") else thing(A, B)
     if isinstance(thing, torch.nn.Module):
         return thing(A[None, :, None])
+    if isinstance(thing, se2cuda.PoseSet):
+        return thing.poses, thing.weights
+    if isinstance(thing, se2cuda.PoseSetResult):
+        return thing.value, thing.value_linear, thing.displacement, thing.plan_operator @ A[0, 0]
     if isinstance(thing, se2cuda.SinkhornResult):
         plan = thing.plan_operator
         return thing.value, thing.value_linear, thing.displacement, plan @ A, plan.T @ A

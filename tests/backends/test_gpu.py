@@ -202,6 +202,17 @@ def test_a_solve_that_takes_the_multigrid(gpu, name):
         assert found.value.item() == pytest.approx(right.value.item(), 1e-3)
 
 
+def test_the_loss_on_volumes_and_its_gradient(gpu):
+    loss = se2cuda.SinkhornLoss(se2cuda.VolumeKernel(4.0, spacing=(2, 1, 1)), tol=1e-5)
+
+    def step(x, y):
+        return with_gradients(loss(x := leaf(x), y).sum(), x)
+
+    given = torch.rand(2, 2, *gpu.size((40, 70, 65), (5, 9, 7))) ** 4
+    given[0, :, :2] = 0
+    assert_close([x.double() for x in gpu.run(step, *given)], step(*given.double()), 5e-3)
+
+
 def test_sets_of_poses_and_their_gradient(gpu):
     def step(x, y):
         sets = (

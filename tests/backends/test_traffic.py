@@ -88,6 +88,17 @@ def test_the_recipe_for_a_capture_uploads_and_reads_nothing(name, options):
     assert l1(found, right) < 2e-3
 
 
+@pytest.mark.parametrize("name", SOLVES)
+@isolated
+def test_a_volume_can_be_captured(name):
+    given, kernel = measures(2, 7, 5, 6), se2cuda.VolumeKernel(6.0, spacing=(2, 1, 1))
+    right, there = SOLVES[name](given, kernel, tol=1e-4), given.to(device())
+    assert l1(SOLVES[name](there, kernel, tol=0, max_iter=60), right) < 2e-3
+    with pretend_gpu.capture():
+        found = SOLVES[name](there, kernel, tol=0, max_iter=60)
+    assert l1(found, right) < 2e-3
+
+
 @isolated
 def test_a_long_warm_up_keeps_the_weights_that_its_capture_needs():
     def solve(given):

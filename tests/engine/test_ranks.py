@@ -62,6 +62,12 @@ def stalling(shard, group=None):
     return se2cuda.barycenter(given[shard], KERNEL, tol=1e-6, group=group).measure
 
 
+def of_volumes(shard, group=None):
+    torch.manual_seed(4)
+    kernel = se2cuda.VolumeKernel(2.0, spacing=(2, 1, 1))
+    return se2cuda.barycenter(measures(3, 7, 9, 6)[shard], kernel, tol=1e-8, group=group).measure
+
+
 def work(rank, folder):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     torch.set_num_threads(1)
@@ -106,6 +112,7 @@ def work(rank, folder):
         with tracing() as trace:
             seen["stalling", cut] = stalling(shard, dist.group.WORLD)
         assert {entry.dtype for entry in trace} == {torch.float32, torch.float64}
+    seen["volumes"] = of_volumes(slice(1, None) if rank else slice(1), dist.group.WORLD)
     torch.save(seen, folder / f"{rank}.pt")
     gc.collect()  # pytest keeps its own errors in cycles
     dist.destroy_process_group()
@@ -117,6 +124,7 @@ def test_shards(tmp_path):
     torch.multiprocessing.spawn(work, (tmp_path,), nprocs=2)
     ranks = [torch.load(tmp_path / f"{rank}.pt") for rank in range(2)]
     assert all(message in seen[message] for seen in ranks for message in SPOILERS)
+    assert all(l1(seen["volumes"], of_volumes(slice(None))) < 1e-6 for seen in ranks)
     for cut in (0, 1):
         assert torch.equal(ranks[0]["images", cut], ranks[1]["images", cut])
         assert l1(ranks[0]["images", cut], average(slice(None))) < 1e-6

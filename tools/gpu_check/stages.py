@@ -26,7 +26,7 @@ def _first_checks(name: str) -> Session:
 
 def _bench(marks: str, *options: str) -> Session:
     # In order of worth. The paper's untuned loop would take minutes, and the tuned one beats it.
-    files = ("contenders", "paths", "layers", "sets", "sizes", "launches")
+    files = ("contenders", "paths", "layers", "sets", "volumes", "sizes", "launches")
     paths = (str(ROOT / f"bench/bench_{name}.py") for name in files)
     plain = "-p", "pytest_benchmark.plugin", "--benchmark-quiet", "--no-report"
     return Session((*paths, "-m", marks, "-k", "not paper", *plain, *options))
