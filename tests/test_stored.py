@@ -111,7 +111,7 @@ def test_the_present_format_has_a_fixture_and_names_no_private_class():
     stored = pickle.dumps(fresh(VERSIONS[-1]), protocol=2)
     named = {name for code, name, _ in pickletools.genops(stored) if code.name == "GLOBAL"}
     ours = {name.split()[1] for name in named if name.startswith("se2cuda")}
-    assert ours - set(se2cuda.__all__) == {"PlanOperator", "LinearM2", "energy_sum"}
+    assert ours - set(se2cuda.__all__) == {"PlanOperator", "SetPlan", "LinearM2", "energy_sum"}
     assert se2cuda.Entropy().__getstate__()["_format"] == VERSIONS[-1]
 
 

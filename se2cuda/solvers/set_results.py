@@ -127,8 +127,13 @@ class SetPlan(PlanOperator):
 class PoseSetResult(SinkhornResult):
     """A `SinkhornResult` between two `PoseSet`s, whose fields are by pose: [..., m] or [..., n].
 
-    They are 0 in a row of padding that held NaN. `plan_operator` multiplies values [..., n], and
-    `value_haar` takes each pose for a cell of volume 1.
+    They are 0 in a row of padding that held NaN.
+
+    Attributes:
+        value, potential_a, potential_b, marginal_a, marginal_b: as for grids.
+        residual, n_iter, converged: likewise.
+        value_haar: takes each pose for a cell of volume 1.
+        plan_operator: multiplies values [..., n].
     """
 
     plan_operator: SetPlan

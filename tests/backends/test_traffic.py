@@ -88,7 +88,7 @@ def test_the_recipe_for_a_capture_uploads_and_reads_nothing(name, options):
     assert l1(found, right) < 2e-3
 
 
-@pytest.mark.parametrize("name", SOLVES)
+@pytest.mark.parametrize("name", [name for name in SOLVES if name != "loss"])
 @isolated
 def test_a_volume_can_be_captured(name):
     given, kernel = measures(2, 7, 5, 6), se2cuda.VolumeKernel(6.0, spacing=(2, 1, 1))

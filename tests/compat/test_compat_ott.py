@@ -120,7 +120,7 @@ def test_a_geometry_can_be_copied(duplicate):
 
 
 def test_a_kernel_of_paths_is_refused():
-    with pytest.raises(TypeError, match="takes only a GibbsKernel or a HeatKernel"):
+    with pytest.raises(TypeError, match="takes only a GibbsKernel, a HeatKernel"):
         SE2Geometry(se2cuda.PathKernel(4.0, steps=2), (2, 3, 3))
 
 
