@@ -6,16 +6,11 @@ operators. So `--help`, and a mistake in the arguments, are answered at once.
 
 import argparse
 import math
-import re
 import sys
 from collections.abc import Callable
 from typing import Any, NoReturn
 
 REFUSED, STOPPED_SHORT, INTERRUPTED = 2, 3, 130
-LISTS, NUMBERS = (
-    ("--weights", "--metric"),
-    re.compile(r"([-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?(,|$))+"),
-)
 
 FILES = """\
 A FILE is a picture (PNG, JPEG, TIFF, or any other that Pillow reads), an array (NPY, NPZ, a saved
@@ -57,19 +52,6 @@ def _numbers(each: Callable[[str], float]) -> Callable[[str], list[float]]:
 
 
 COUNT, POSITIVE = _number(int, 1), _number(float, 0, above=True)
-
-
-def _with_lists_joined(arguments: list[str]) -> list[str]:
-    """Join the numbers of a list into one argument, so that spaces may part them and files may
-    follow.
-    """
-    joined: list[str] = []
-    for word in arguments:
-        if joined and joined[-1].startswith(LISTS) and NUMBERS.fullmatch(word):
-            joined[-1] += ("," if "=" in joined[-1] else "=") + word.strip(",")
-        else:
-            joined.append(word)
-    return joined
 
 
 def _add_common(command: argparse.ArgumentParser, metric: str, grid: str) -> None:
@@ -222,7 +204,7 @@ def parse(arguments: list[str]) -> argparse.Namespace:
     summary = "show versions and backends; check and time each backend that loads"
     doctor = commands.add_parser("doctor", help=summary, description=summary)
     doctor.add_argument("--json", action="store_true", help="print the report as JSON, to send in")
-    return parser.parse_args(_with_lists_joined(arguments))
+    return parser.parse_args(arguments)
 
 
 def main(arguments: list[str] | None = None) -> int:

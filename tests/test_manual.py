@@ -129,7 +129,7 @@ def test_each_expectation_has_its_example():
 
 
 def test_each_link_leads_somewhere():
-    for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+    for path in (*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")):
         for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", path.read_text()):
             there = path.parent / target if target else path
             assert there.exists(), (path, target)

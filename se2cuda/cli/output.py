@@ -9,7 +9,7 @@ import sys
 import uuid
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from PIL import Image
@@ -124,9 +124,9 @@ def print_what_can_be_shown(text: str) -> None:
 
     A failed write is a ReadError.
     """
-    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    cast(io.TextIOWrapper, sys.stdout).reconfigure(errors="backslashreplace")
     try:
-        print(text.encode(encoding, "backslashreplace").decode(encoding), end="", flush=True)
+        print(text, end="", flush=True)
     except OSError as error:
         with contextlib.suppress(OSError):  # or Python would try again as it exits
             sys.stdout.close()

@@ -3,19 +3,18 @@
 import math
 import struct
 from pathlib import Path
-from typing import IO
 
 import numpy as np
-from numpy.lib import format as npy
+from numpy.lib.format import open_memmap
 
 from se2cuda.io.files import (
     MOST_PIXELS,
     PathLike,
-    check_bytes,
     check_count,
     check_size,
+    decoding,
     opened,
-    read_exactly,
+    opened_for_seeking,
     refusal,
     shown,
 )
@@ -25,32 +24,19 @@ from se2cuda.io.raster import Raster
 IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
 
 
-def _values(file: IO[bytes], dtype: np.dtype, count: int) -> np.ndarray:
-    return np.frombuffer(read_exactly(file, count * dtype.itemsize), dtype)
+def array_raster(path: PathLike, values: np.ndarray, axes: str | None, limit: int | None) -> Raster:
+    """Return the images of an array, which may be mapped, and so is checked before it is copied."""
+    if values.dtype.kind not in "biuf":
+        raise refusal(path, f"it holds {values.dtype}, not real numbers")
+    layout = Layout.of(path, values.shape, axes)
+    layout.cut_to(limit).check_size(path)
+    return layout.raster(values, limit)
 
 
-def _native(values: np.ndarray) -> np.ndarray:
-    return values.astype(values.dtype.newbyteorder("="), order="C")
-
-
-def npy_raster(path: PathLike, file: IO[bytes], axes: str | None, limit: int | None) -> Raster:
-    try:
-        old = npy.read_magic(file) == (1, 0)
-        shape, fortran, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
-            file
-        )
-    except Exception:  # the parser of the header raises many kinds
-        raise refusal(path, "it is not NPY, or its header is truncated or damaged") from None
-    if dtype.kind not in "biuf":
-        kind = "Python objects, which are never unpickled" if dtype.hasobject else dtype
-        raise refusal(path, f"it holds {kind}, not real numbers")
-    layout = Layout.of(path, shape, axes)
-    if layout.axes[0] == "n" and not fortran:  # the other images then need not be read
-        layout = layout.cut_to(limit)
-    layout.check_size(path)
-    check_bytes(path, math.prod(layout.shape) * dtype.itemsize)
-    values = _values(file, dtype, math.prod(layout.shape))
-    return layout.raster(values.reshape(shape[::-1]).T if fortran else values, limit)
+def npy_raster(path: PathLike, axes: str | None, limit: int | None) -> Raster:
+    with opened_for_seeking(path) as file, decoding(path, "NPY file"):
+        values = open_memmap(file.name, "r")
+    return array_raster(path, values, axes, limit)
 
 
 def read_npy(path: PathLike, *, limit: int | None = None, axes: str | None = None) -> np.ndarray:
@@ -64,28 +50,28 @@ def read_npy(path: PathLike, *, limit: int | None = None, axes: str | None = Non
         axes: as for `read_images`.
     """
     check_count(limit, "limit")
-    with opened(path) as file:
-        return npy_raster(path, file, axes, limit).brightness()
+    return npy_raster(path, axes, limit).brightness()
 
 
 def _idx_array(path: PathLike, axes: int, holding: str) -> np.ndarray:
-    with opened(path) as file:
-        zero, code, found = struct.unpack(">HBB", read_exactly(file, 4))
+    with opened(path) as file, decoding(path, "IDX file"):
+        zero, code, found = struct.unpack(">HBB", file.read(4))
         if zero or code not in IDX_TYPES:
             raise refusal(path, "it is not an IDX file")
         if found != axes:
             raise refusal(
                 path, f"it holds {'labels' if found == 1 else f'{found} axes'}, not {holding}"
             )
-        shape = struct.unpack(f">{axes}I", read_exactly(file, 4 * axes))
+        shape = struct.unpack(f">{axes}I", file.read(4 * axes))
         if math.prod(shape) > MOST_PIXELS:
             raise refusal(
                 path, f"its {math.prod(shape):,} values are over the size limit of {MOST_PIXELS:,}"
             )
-        values = _values(file, np.dtype(IDX_TYPES[code]), math.prod(shape))
+        dtype = np.dtype(IDX_TYPES[code])
+        values = np.frombuffer(file.read(math.prod(shape) * dtype.itemsize), dtype).reshape(shape)
         if file.read(1):  # which also has gzip verify its checksum
             raise refusal(path, "it holds more data than its header says")
-    return values.reshape(shape)
+    return values
 
 
 def _labels_beside(path: Path) -> Path:
@@ -130,4 +116,4 @@ def read_idx(
                 path,
                 f"no image has the label {label}; they run from {given.min()} to {given.max()}",
             )
-    return _native(images[:limit])
+    return images[:limit].astype(images.dtype.newbyteorder("="))

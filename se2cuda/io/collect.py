@@ -10,18 +10,16 @@ from se2cuda.io.archives import archive_raster
 from se2cuda.io.arrays import npy_raster, read_idx
 from se2cuda.io.files import (
     PathLike,
-    ReadError,
     check_count,
     check_size,
     log,
     note,
-    opened,
     refusal,
     shown,
 )
 from se2cuda.io.fits import fits_raster
 from se2cuda.io.folders import files_in
-from se2cuda.io.formats import Format, format_of, refuse_dicom
+from se2cuda.io.formats import Format, format_of
 from se2cuda.io.ink import GROUNDS, INKS, Inked, as_ink
 from se2cuda.io.layout import check_axes
 from se2cuda.io.pictures import picture_pages
@@ -32,6 +30,7 @@ from se2cuda.io.subject import Subject
 from se2cuda.io.tables import table_raster
 
 STROKES = (Format.STROKES, Format.OTHER_JSON)
+OF_NUMBERS = {Format.NPY: npy_raster, Format.ARCHIVE: archive_raster, Format.TABLE: table_raster}
 BLANKS_NAMED = 8
 FEW_IMAGES = 4  # of a photograph's size, that the budget of a grid can hold at over 512 pixels
 
@@ -88,23 +87,15 @@ def _rasters(path: PathLike, kind: Format, reading: Reading) -> list[Raster]:
     if kind in (Format.IDX, Format.IDX_LABELS):
         images = read_idx(path, label=reading.label, labels=reading.labels, limit=limit)
         return [Raster(images[..., None], None)]
-    if kind is Format.NPY:
-        with opened(path) as file:
-            return [_of_numbers(npy_raster(path, file, axes, limit))]
-    if kind in (Format.ARCHIVE, Format.TABLE):
-        read = archive_raster if kind is Format.ARCHIVE else table_raster
-        return [_of_numbers(read(path, axes, limit))]
+    if kind in OF_NUMBERS:
+        return [_of_numbers(OF_NUMBERS[kind](path, axes, limit))]
     if kind is Format.FITS:
         return [fits_raster(path, limit)]
     if kind is not Format.TIFF:
         return joined(picture_pages(path, limit))
     from se2cuda.io.tiff import tiff_pages  # tifffile takes long to load
 
-    try:
-        return joined(tiff_pages(path, axes, limit))
-    except ReadError:
-        refuse_dicom(path)
-        raise
+    return joined(tiff_pages(path, axes, limit))
 
 
 def read_picture(path: PathLike, *, limit: int | None = None) -> np.ndarray:
@@ -197,7 +188,7 @@ def read_stacks(
     kinds = [format_of(path) for path in paths]
     if reading.label is not None and not {Format.IDX, Format.IDX_LABELS} & set(kinds):
         raise refusal(paths[0], "only an IDX file has labels to choose by")
-    if reading.axes and not {Format.NPY, Format.ARCHIVE, Format.TABLE, Format.TIFF} & set(kinds):
+    if reading.axes and not {*OF_NUMBERS, Format.TIFF} & set(kinds):
         raise refusal(paths[0], "only an array has axes for --axes to name")
 
     stacks: list[Stack] = []

@@ -3,7 +3,6 @@
 import contextlib
 import gzip
 import io
-import json
 import logging
 import numbers
 import os
@@ -84,25 +83,21 @@ def check_count(value: int | None, name: str) -> None:
         raise ValueError(f"{name} must be a positive integer, not {value!r}")
 
 
+def _is_gzipped(path: PathLike) -> bool:
+    return os.fspath(path).lower().endswith(".gz")
+
+
 @contextlib.contextmanager
 def opened(path: PathLike) -> Iterator[IO[bytes]]:
-    """Open a file's bytes, unpacked if it is gzipped.
-
-    Any fault in reading them becomes a ReadError.
-    """
+    """Open a file's bytes, unpacked if its name ends in .gz. Any fault becomes a ReadError."""
     try:
         status = os.stat(path)
         if not stat.S_ISREG(status.st_mode):
             raise refusal(path, "it is not a regular file")
         if not status.st_size:
             raise refusal(path, "the file is empty")
-        with open(path, "rb") as file:
-            zipped = file.peek(2)[:2] == b"\x1f\x8b"
-            yield (
-                io.BufferedReader(cast(io.RawIOBase, gzip.GzipFile(fileobj=file)))
-                if zipped
-                else file
-            )
+        with (gzip.open if _is_gzipped(path) else open)(path, "rb") as file:
+            yield cast(IO[bytes], file)
     except EOFError:
         raise refusal(path, "the file is truncated") from None
     except (gzip.BadGzipFile, zlib.error) as error:
@@ -113,20 +108,17 @@ def opened(path: PathLike) -> Iterator[IO[bytes]]:
 
 @contextlib.contextmanager
 def opened_for_seeking(path: PathLike) -> Iterator[IO[bytes]]:
-    """Open a file as `opened` does.
-
-    Gzip data goes to a scratch file first, since a step back in it starts it anew.
-    """
+    """Open a file as `opened` does. Gzip data goes to a scratch file first, within the limit."""
     with opened(path) as file:
-        if not isinstance(getattr(file, "raw", None), gzip.GzipFile):
+        if not _is_gzipped(path):
             yield file
             return
-        with tempfile.TemporaryFile() as scratch:
+        with tempfile.NamedTemporaryFile() as scratch:
             while chunk := file.read(BYTES_AT_ONCE):
                 check_bytes(path, scratch.tell() + len(chunk))
                 scratch.write(chunk)
             scratch.seek(0)
-            yield scratch
+            yield scratch.file
 
 
 @contextlib.contextmanager
@@ -144,20 +136,11 @@ def decoding(path: PathLike, what: str) -> Iterator[None]:
             raise refusal(path, f"the {what} is truncated or damaged ({error})") from None
 
 
-def read_exactly(file: IO[bytes], count: int) -> bytes:
-    data = file.read(count)
-    if len(data) < count:
-        raise EOFError
-    return data
-
-
 def numbered_lines(path: PathLike) -> Iterator[tuple[int, str]]:
-    """Yield each line that is not blank with its number, from text in UTF-8, -16 or -32."""
+    """Yield each line that is not blank with its number."""
     with opened(path) as file:
-        encoding = json.detect_encoding(file.read(4))
-        file.seek(0)
         # Only numbers are read, so a name in some legacy code page does no harm.
-        text = io.TextIOWrapper(file, encoding, errors="replace")
+        text = io.TextIOWrapper(file, "utf-8-sig", errors="replace")
         for number, line in enumerate(iter(lambda: text.readline(LONGEST_LINE), ""), 1):
             if len(line) == LONGEST_LINE:
                 raise refusal(

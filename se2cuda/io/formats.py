@@ -1,14 +1,14 @@
 """Tells a file's format by its content, and names those that are not read."""
 
 import enum
-import json
 import re
 
+import filetype
 from PIL import Image, features
 
 from se2cuda.io.arrays import IDX_TYPES
 from se2cuda.io.files import PathLike, ReadError, opened, refusal
-from se2cuda.io.pictures import formats, picture_in
+from se2cuda.io.pictures import extensions, formats, picture_in
 from se2cuda.io.tables import separator_of
 
 HEAD = 4096
@@ -40,44 +40,10 @@ SIGNATURES = {
     Format.NPY: _pattern(rb"\x93NUMPY"),
     Format.ARCHIVE: _pattern(rb"PK(\x03\x04|\x05\x06)"),
 }
-AS_PICTURE, AS_ARRAY = "export it as PNG or TIFF", "save its images as NPY or TIFF"
-DICOM = rb".{128}DICM"
-NOT_READ = [
-    (_pattern(signature), name, remedy)
-    for signature, name, remedy in (
-        (rb"%PDF", "PDF", AS_PICTURE),
-        (rb"%!PS|\xc5\xd0\xd3\xc6", "PostScript or EPS", AS_PICTURE),
-        (rb"(\xef\xbb\xbf)?\s*(<[?!].*)?<svg", "SVG", AS_PICTURE),
-        (rb"\xd7\xcd\xc6\x9a|\x01\0\0\0.{36} EMF", "WMF or EMF", AS_PICTURE),
-        (rb"\xff\x0a|....JXL ", "JPEG XL", AS_PICTURE),
-        (rb"v/1\x01", "OpenEXR", AS_PICTURE),
-        (rb"#\?(RADIANCE|RGBE)", "Radiance HDR", AS_PICTURE),
-        (rb"gimp xcf", "GIMP's XCF", AS_PICTURE),
-        (rb"AT&TFORM", "DjVu", AS_PICTURE),
-        (rb"II\*\0....CR|IIRO|IIU\0|FUJIFILM|....ftypcrx", "a camera's raw format", AS_PICTURE),
-        (DICOM, "DICOM", AS_ARRAY),
-        (rb".{344}n[+i]1\0|....n\+2\0", "NIfTI", AS_ARRAY),
-        (rb"NRRD0", "NRRD", AS_ARRAY),
-        (rb"MATLAB \d", "MATLAB's MAT", AS_ARRAY),
-        (rb"\x89HDF|CDF[\x01\x02\x05]", "HDF5 or NetCDF", AS_ARRAY),
-        (rb"PAR1", "Parquet", AS_ARRAY),
-        (rb'...\0{5}\{"', "safetensors", AS_ARRAY),
-        (rb"\x80[\x02-\x05]", "pickle", "save one array as NPY, or with today's torch.save"),
-        (rb"\xd0\xcf\x11\xe0", "Office's binary format", "export it as CSV or PNG"),
-        (
-            rb"....(ftyp|moov)|RIFF....AVI |\x1aE\xdf\xa3|\0\0\x01[\xb3\xba]",
-            "video",
-            "save its frames as PNG or GIF",
-        ),
-        (
-            rb"BZh\d|\xfd7zXZ|\(\xb5/\xfd|7z\xbc\xaf|Rar!|.{257}ustar",
-            "tar, bzip2, xz, zstd, 7z or RAR",
-            "unpack it",
-        ),
-    )
-]
+AS_ANOTHER = "unpack it, or export it as PNG, TIFF, NPY or CSV"
 READ = (
-    "PNG, JPEG, TIFF or another picture, NPY, NPZ, a saved tensor, a grid of numbers, IDX or ndjson"
+    "PNG, JPEG, TIFF or another picture, NPY, NPZ, a saved tensor, IDX, or a grid of numbers or "
+    "ndjson in UTF-8"
 )
 
 
@@ -87,13 +53,6 @@ class UnreadFormatError(ReadError):
 
 def _unread(path: PathLike, name: str, remedy: str) -> UnreadFormatError:
     return UnreadFormatError(*refusal(path, f"its format, {name}, is not read; {remedy}").args)
-
-
-def refuse_dicom(path: PathLike) -> None:
-    """Raise if it is DICOM, whose first 128 bytes are free, and often look like a TIFF header."""
-    with opened(path) as file:
-        if _pattern(DICOM).match(file.read(HEAD)):
-            raise _unread(path, "DICOM", AS_ARRAY) from None
 
 
 def _load_codec(path: PathLike, head: bytes) -> bool:
@@ -143,17 +102,17 @@ def format_of(path: PathLike) -> Format:
         return Format.PICTURE
     if len(head) > 3 and head[:2] == b"\0\0" and head[2] in IDX_TYPES and head[3]:
         return Format.IDX_LABELS if head[3] == 1 else Format.IDX
-    for signature, name, remedy in NOT_READ:
-        if signature.match(head):
-            raise _unread(path, name, remedy)
-    text = head.decode(json.detect_encoding(head), "replace").strip()
-    if text.startswith("{") or not text:
+    if (known := filetype.guess(head)) and f".{known.extension}" not in extensions():
+        remedy = "end its name in .gz" if known.extension == "gz" else AS_ANOTHER
+        raise _unread(path, known.extension.upper(), remedy)
+    text = head.decode("utf-8-sig", "replace").strip()
+    if (text.startswith("{") and "\0" not in text) or not text:
         return Format.STROKES if '"drawing"' in text else Format.OTHER_JSON
     if re.search(r'\{.*"drawing"', text):  # whose reader names the line that is not JSON
         return Format.OTHER_JSON
     if _pillow_knows(path):
         return Format.PICTURE
-    if "\0" not in text and separator_of(path):
+    if "\0" not in text and not text.startswith("<") and separator_of(path):
         return Format.TABLE
     if "\0" in text and _has_picture_signature(head):
         return Format.PICTURE  # whose reader says that it is damaged

@@ -99,5 +99,5 @@ class Layout:
     def raster(self, values: np.ndarray, limit: int | None) -> Raster:
         axes = self.axes + "".join(axis for axis in ORDER if axis not in self.axes)
         samples = values.reshape(*map(self.size, axes)).transpose(*map(axes.index, ORDER))[:limit]
-        samples = samples.astype(samples.dtype.newbyteorder("="), order="C")
+        samples = np.array(samples, samples.dtype.newbyteorder("="), order="C")
         return Raster(samples, None if self.size("c") == 1 else _white_of(samples))

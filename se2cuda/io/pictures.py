@@ -28,6 +28,11 @@ def formats() -> list[str]:
     return [name for name in Image.ID if name not in NOT_DECODED]
 
 
+def extensions() -> list[str]:
+    known = formats()
+    return [ending for ending, name in Image.registered_extensions().items() if name in known]
+
+
 @contextlib.contextmanager
 def picture_in(
     path: PathLike, file: IO[bytes], most: int = MOST_PIXELS_AN_IMAGE

@@ -146,9 +146,10 @@ def _is_ruler(rows: list[list[str]]) -> bool:
         return False
     if rows[0][0]:
         return _counts(rows[0]) and rows[1] != rows[0]
-    return all(
-        len(set(labels)) == len(labels) > 3 for labels in (rows[0], [row[0] for row in rows])
-    )
+    steps = np.diff([float(x.replace(",", ".")) for x in rows[0] if NUMBER.fullmatch(x)])
+    names = [row[0] for row in rows]
+    is_ordered = len(steps) > 1 and ((steps > 0).all() or (steps < 0).all())
+    return bool(is_ordered) and len(set(names)) == len(names) > 3
 
 
 def table_raster(path: PathLike, axes: str | None, limit: int | None) -> Raster:

@@ -34,7 +34,7 @@ def run(line):
 
 
 def test_barycenter(pair, capsys):
-    assert run("barycenter --weights 1 3 a.png b.png -o out.npy") == 0
+    assert run("barycenter --weights 1,3 a.png b.png -o out.npy") == 0
     note, warning = capsys.readouterr().err.splitlines()
     assert note == "se2cuda: b.png: dark ink on a light ground, so it is inverted"
     assert "b.png is inverted, unlike a.png" in warning and "--ink dark" in warning
@@ -211,7 +211,7 @@ def test_a_solve_that_stops_short_warns_and_still_writes(capsys):
         ("barycenter a.png b.png -o a.png", "would overwrite an input"),
         ("barycenter cut.tif -o out.png", "cut.tif: "),
         ("barycenter a.png b.png --weights 1 -o out.png", "1 numbers for 2 images"),
-        ("barycenter a.png b.png --weights 1 -1 -o out.png", "'-1' is not a number >= 0"),
+        ("barycenter a.png b.png --weights 1,-1 -o out.png", "'-1' is not a number >= 0"),
         ("barycenter a.png --metric 1,2 -o out.png", "3 numbers"),
         ("barycenter b.png --device cuda:99 -o out.png", "--device cuda:99 cannot be used"),
         ("barycenter a.png --label 3 -o out.png", "only an IDX file"),

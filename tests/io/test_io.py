@@ -84,7 +84,7 @@ SAVED = {
 @pytest.mark.parametrize("how", SAVED)
 def test_a_drawing_is_the_same_however_it_was_saved(tmp_path, how):
     skip_without_codecs(how)
-    SAVED[how](path := tmp_path / "ein Bild, 日本語 [1].JPG")
+    SAVED[how](path := tmp_path / ("ein Bild, 日本語 [1].JPG" + ".GZ" * (how == "gzipped")))
     found = read_images(path)
     assert found.dtype == np.float32 and np.abs(found - INK[None] / 255).max() < 1e-6
 
@@ -172,11 +172,9 @@ def test_flat_bitmaps_and_labels(tmp_path):
         read_idx(images, label=0, labels=tmp_path / "few")
 
 
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"]
-)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n\r\n", "\r"])
-def test_strokes_raw_or_simplified_in_any_encoding(tmp_path, encoding, newline):
+def test_strokes_raw_or_simplified(tmp_path, encoding, newline):
     raw = [[[3.5 * v + 11 for v in x], [3.5 * v - 7 for v in y], x] for x, y in STROKES]
     lines = [json.dumps({"word": "café", "drawing": d}, ensure_ascii=False) for d in (STROKES, raw)]
     (tmp_path / "a").write_bytes((newline + newline.join(lines)).encode(encoding))
@@ -203,13 +201,17 @@ def png_header(width, height):
         ("not PNG", b"hello"),
         ("archive is truncated", b"PK\x03\x04"),
         ("size limit", b"P5 9000 9000 255\n"),
-        ("PDF, is not read; export", b"%PDF-1.7\n"),
-        ("SVG, is not read", b'<?xml version="1.0"?>\n<svg/>'),
-        ("EPS, is not read", b"%!PS-Adobe-3.0 EPSF-3.0\n%%BoundingBox: 0 0 9 9\n"),
-        ("DICOM, is not read", bytes(128) + b"DICM"),
-        ("JPEG XL, is not read", b"\0\0\0\x0cJXL \r\n\x87\n"),
-        ("HDF5 or NetCDF, is not read", b"\x89HDF\r\n\x1a\n"),
-        ("video, is not read", b"\0\0\0\x18ftypmp42"),
+        ("PDF, is not read; unpack it, or export", b"%PDF-1.7\n"),
+        ("not PNG", b'<svg><path d="M\n1 2 3\n4 5 6\n"/></svg>'),
+        ("in UTF-8", "1,2\n3,4\n".encode("utf-16")),
+        ("in UTF-8", json.dumps({"drawing": STROKES}).encode("utf-16-le")),
+        ("end its name in .gz", gzip.compress(idx(INK[None]))),
+        ("CR2, is not read", b"II*\0\x10\0\0\0CR\x02\0"),
+        ("PS, is not read", b"%!PS-Adobe-3.0 EPSF-3.0\n%%BoundingBox: 0 0 9 9\n"),
+        ("DCM, is not read", bytes(128) + b"DICM" + bytes(9)),
+        ("not PNG", b"\0\0\0\x0cJXL \r\n\x87\n"),
+        ("not PNG", b"\x89HDF\r\n\x1a\n"),
+        ("MP4, is not read", b"\0\0\0\x18ftypmp42" + bytes(20)),
         ("size limit", png_header(9000, 9000)),
         ("size limit", png_header(90000, 90000)),
         ("size limit", struct.pack(">HBB3I", 0, 8, 3, 10**9, 28, 28)),
@@ -220,7 +222,7 @@ def png_header(width, height):
         ("line 1 has no", b'{"drawing": [[[NaN], [3]]]}'),
         ("line 1 is blank", b'{"drawing": []}'),
         ("no image", b"\n\n"),
-        ("never unpickled", npy(np.array([{}]))),
+        ("Python objects", npy(np.array([{}]))),
         ("NaN", npy(INK * np.nan)),
         ("is blank", npy(np.stack([0 * INK] * 2))),
         ("the shape is", npy(INK[0])),
@@ -241,7 +243,7 @@ def test_a_bad_file_is_named_with_its_cause(tmp_path, cause, content):
 
 @pytest.mark.parametrize("how", ["png", "lzw", "bmp", "12 bit", "npy", "idx", "gzipped"])
 def test_a_file_cut_anywhere_is_refused_or_read_right(tmp_path, how):
-    SAVED[how](path := tmp_path / "cut")
+    SAVED[how](path := tmp_path / ("cut" + ".gz" * (how == "gzipped")))
     whole, refused = path.read_bytes(), 0
     for length in range(0, len(whole), 3):
         path.write_bytes(whole[:length])

@@ -2,6 +2,7 @@
 
 import io
 import logging
+import sys
 
 import numpy as np
 import pytest
@@ -121,6 +122,7 @@ def fits(*units):
 @pytest.mark.parametrize(("bits", "dtype"), [(8, "u1"), (16, ">i2"), (32, ">i4"), (-64, ">f8")])
 @pytest.mark.parametrize("as_extension", [False, True])
 def test_fits(path, bits, dtype, as_extension):
+    pytest.importorskip("astropy")
     scale, zero = (300, 32768) if bits == 16 else (1, 0)  # as it stores unsigned numbers
     cards = {"BITPIX": bits, "NAXIS": 3, "NAXIS1": 20, "NAXIS2": 24, "NAXIS3": 5, "BZERO": zero}
     data = (STACK[:, ::-1].astype(int) * scale - zero).astype(dtype).tobytes()
@@ -138,15 +140,16 @@ def test_fits(path, bits, dtype, as_extension):
         read_images(path)
 
 
-def test_dicom_is_named_whatever_its_preamble(path):
-    path.write_bytes(b"II*\0\0\x10\0\0".ljust(128, b"\0") + b"DICM" + bytes(200))
-    with pytest.raises(ReadError, match="DICOM, is not read"):
+def test_fits_without_astropy_says_what_to_install(path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "astropy.io", None)
+    path.write_bytes(fits(({"SIMPLE": "T", "BITPIX": 8, "NAXIS": 0},)))
+    with pytest.raises(ReadError, match="pip install astropy"):
         read_images(path)
 
 
 def test_a_newer_pickle_protocol_is_named(path):
     torch.save(torch.from_numpy(INK), path, pickle_protocol=4)
-    with pytest.raises(ReadError, match=r"pickle protocol 4.*without pickle_protocol"):
+    with pytest.raises(ReadError, match="default pickle_protocol"):
         read_images(path)
 
 

@@ -66,6 +66,7 @@ WAYS = {
 def test_every_way_to_store_them(path, how, pack):
     skip_without_codecs(how)
     tifffile.imwrite(file := io.BytesIO(), WAYS[how][0], **WAYS[how][1])
+    path = path if pack is bytes else path.with_suffix(".gz")
     path.write_bytes(pack(file.getvalue()))
     assert np.allclose(read_images(path), INK[None], atol=1e-6)
 
@@ -177,6 +178,6 @@ def test_it_is_refused_by_its_directory(path, cause, tags):
 
 def test_gzip_stops_at_the_limit(path, monkeypatch):
     monkeypatch.setattr("se2cuda.io.files.MOST_BYTES", 10_000)
-    path.write_bytes(gzip.compress(b"II*\0" + bytes(20_000)))
+    (path := path.with_suffix(".gz")).write_bytes(gzip.compress(b"II*\0" + bytes(20_000)))
     with pytest.raises(ReadError, match="unpacks to over the size limit"):
         read_images(path)
