@@ -24,6 +24,9 @@ from se2cuda.solvers.sinkhorn import sinkhorn
 
 Array = jax.Array
 UNEVENNESS = 1e-4  # of a step, by which a grid's point may miss its place beyond rounding
+# OTT's Grid sums wrongly beside a potential of -inf. So an empty cell gets the potential that
+# leaves it this log of a share of the fullest cell's mass.
+LOG_TRACE = -60.0
 
 
 class Cells(NamedTuple):
@@ -64,7 +67,8 @@ def cells_of(grid: Grid) -> Cells:
 def _side(mass: Tensor, potential: Tensor, tau: float, eps: float) -> tuple[Tensor, Tensor, Tensor]:
     """Return OTT's potential, that side's term of its cost, and the term's gradient by the mass."""
     potential, log_mass = potential.double(), mass.double().log()
-    own = potential + tau * eps * log_mass
+    trace = potential / tau + eps * (log_mass.max() + LOG_TRACE)
+    own = (potential + tau * eps * log_mass).where(mass > 0, trace)
     if tau == 1:
         return own, (mass * potential).sum(), potential - eps
     rho = eps * tau / (1 - tau)

@@ -81,6 +81,17 @@ def test_empty_cells_uniform_defaults_and_vmap():
     assert jnp.isfinite(slopes).all()
 
 
+@pytest.mark.parametrize("tau", [1.0, 0.3])
+def test_otts_methods_are_right_beside_empty_cells(tau):
+    geometry, (a, b) = GEOMETRIES["plane"](), measures()
+    a, b = (x / x.sum() for x in (a.at[::3].set(0), b.at[5:14].set(0)))
+    places = jnp.stack(jnp.meshgrid(*geometry.x, indexing="ij"), 2).reshape(24, 2)
+    ours = solve(geometry, a, b, tau, tau, threshold=1e-5)
+    right = linear.solve(PointCloud(places, epsilon=0.3), a, b, tau, tau, threshold=1e-5)
+    for read in (lambda x: x.marginal(0), lambda x: x.apply(a), lambda x: x.primal_cost):
+        np.testing.assert_allclose(read(ours), read(right), rtol=1e-3, atol=1e-5)
+
+
 def test_it_says_when_it_stops_short():
     with pytest.warns(se2cuda.ConvergenceWarning):
         output = solve(GEOMETRIES["line"](), *measures(), max_iterations=2, threshold=1e-6)
