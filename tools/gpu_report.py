@@ -29,7 +29,7 @@ def print_table(title: str, builds: list[Build]) -> None:
             f"`{name}`",
             _span([build.registers for build in own.values()]),
             _span([-(-build.shared // 1024) for build in own.values()]),
-            ", ".join(f"{own[a].occupancy():.0%}" for a in shown),
+            ", ".join(f"{own[a].occupancy():.0%}" if a in own else "-" for a in shown),
             f"{share:.0%}" if share else "",
         ]
         print(f"| {' | '.join(cells)} |")
