@@ -4,10 +4,13 @@ Each round solves on the pairs so far, which gives a plan and so an upper bound.
 its potential over all pairs gives a lower bound, and names the pairs that are missing.
 """
 
+import contextlib
+import functools
 import math
+import sys
 import warnings
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple, cast
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -60,9 +63,15 @@ def _in_order(a: Atoms, b: Atoms) -> Tensor:
     return torch.cat([steps.new_zeros(1), steps.cumsum(0)])
 
 
+@functools.cache
+def _network_simplex() -> Callable[..., Any]:
+    with contextlib.redirect_stdout(sys.stderr):  # POT loads any KeOps, which prints as it starts
+        from ot import emd
+    return cast(Callable[..., Any], emd)
+
+
 def _solve(a: Atoms, b: Atoms, form: Fused, pairs: Tensor) -> tuple[float, Tensor, Tensor]:
     """Return a bound on the least cost on these pairs, and the two potentials."""
-    import ot
     from scipy.sparse import coo_matrix
 
     def costs(rows: Tensor, columns: Tensor) -> Tensor:
@@ -77,7 +86,7 @@ def _solve(a: Atoms, b: Atoms, form: Fused, pairs: Tensor) -> tuple[float, Tenso
     matrix = coo_matrix(((allowed / unit).numpy(), [x.numpy() for x in places]), shape)
     with warnings.catch_warnings():  # whatever it returns is judged below
         warnings.simplefilter("ignore")
-        plan, log = ot.emd(
+        plan, log = _network_simplex()(
             *(x.numpy() for x in masses), matrix, 2**62, log=True, check_marginals=False
         )
     rows, columns = (torch.from_numpy(x).long() for x in (plan.row, plan.col))

@@ -3,6 +3,8 @@
 import copy
 import math
 import pickle
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -230,6 +232,11 @@ def test_the_bounds_hold_however_early_it_stops_and_close_by_default(seed):
         found = transport_cost(PoseSet(x, 5 * a), PoseSet(y, 5 * b), METRIC, **options)
         assert found.lower <= 5 * right * (1 + 1e-12) and 5 * right <= found.upper * (1 + 1e-12)
     assert found.converged
+
+
+def test_the_exact_solver_prints_nothing_as_it_loads():
+    code = "import se2cuda as s; s.transport_cost(s.PoseSet([[0, 0, 0]]), s.PoseSet([[1, 0, 0]]))"
+    assert subprocess.check_output([sys.executable, "-c", code]) == b""
 
 
 def test_the_same_poses_in_another_order_cost_nothing():
