@@ -9,6 +9,7 @@ unexport PYTHONDONTWRITEBYTECODE
 unexport MAKEFLAGS
 
 BIN := $(VENV)/bin
+KEOPS := $(abspath $(VENV))/keops
 NATIVE := $(shell find csrc -type f) CMakeLists.txt setup.py pyproject.toml
 CXX_SOURCES := $(shell find csrc tests tools examples bench -name '*.[ch]pp' -o -name '*.[ch]' -o -name '*.cu' -o -name '*.cuh')
 
@@ -28,9 +29,9 @@ gallery: install
 	  $(BIN)/python examples/$$name.py || exit; done
 
 # Test processes share the cores, so each takes one thread, and any more sleep rather than spin.
-test: install
+test: install $(KEOPS)
 	$(BIN)/cmake --build build/editable --target emulated_module
-	OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n auto --maxprocesses 4
+	PYTHONPATH=$(KEOPS) OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n auto --maxprocesses 4
 
 # The native modules link no torch, so the same build serves both environments.
 test-oldest: install $(OLDEST)/.tools
@@ -46,13 +47,17 @@ $(OLDEST)/.tools: requirements-dev.txt Makefile
 	  torch==2.6.0 pillow==10.1.0 ott-jax==0.5.0 jax==0.4.35
 	touch $@
 
-BENCH = $(BIN)/pytest bench -q --benchmark-quiet
+BENCH = PYTHONPATH=$(KEOPS) $(BIN)/pytest bench -q --benchmark-quiet
 
-bench: install $(VENV)/.bench
+bench: install $(KEOPS) $(VENV)/.bench
 	$(BENCH) $(ARGS)
 
 bench-quick: install
 	$(BENCH) -m quick $(ARGS)
+
+# GeomLoss needs it. It lies apart, or every program that imports POT would load it and its banner.
+$(KEOPS): | $(VENV)/.tools
+	$(BIN)/pip install -q --no-deps --target $@ pykeops keopscore
 
 $(VENV)/.bench: $(VENV)/.tools
 	$(BIN)/pip install -q ortools || echo "OR-Tools will be skipped"
