@@ -1,12 +1,11 @@
 """Transports between sets of poses, beside POT, SciPy and GeomLoss on KeOps with the same cost."""
 
 import math
-import time
 
 import psutil
 import pytest
 import torch
-from devices import waiting
+from devices import timed, waiting
 from scipy.optimize import linear_sum_assignment
 
 import se2cuda
@@ -57,11 +56,6 @@ def by_scipy(costs):
 
 def by_pot(costs):
     return pytest.importorskip("ot").emd2([], [], costs, numItermax=10**9)
-
-
-def timed(work):
-    start = time.perf_counter()
-    return work(), time.perf_counter() - start
 
 
 @pytest.mark.parametrize("peer", [by_scipy, by_pot], ids=["SciPy", "POT"])

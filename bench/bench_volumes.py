@@ -1,11 +1,9 @@
 """Transport in volumes and the drop-ins, beside GeomLoss and OTT-JAX."""
 
-import time
-
 import pytest
 import torch
 from basics import normalised
-from devices import waiting
+from devices import timed, waiting
 
 import se2cuda
 from se2cuda.compat import geomloss as drop_in
@@ -20,11 +18,6 @@ def fibres(side, axes=3):
         squares = sum((place - way).square() for place, way in zip(others, ways, strict=False))
         bundles.append((1 - squares / width**2 - (x / 0.85) ** 8).clamp_min(0))
     return normalised(torch.stack(bundles).view(2, -1, side, side))
-
-
-def once(work):
-    start = time.perf_counter()
-    return float(work()), time.perf_counter() - start
 
 
 @pytest.mark.solves
@@ -43,7 +36,7 @@ def test_geomloss(benchmark, note, device, scaling):
     geomloss, _ = map(pytest.importorskip, ("geomloss", "pykeops"))
     a, b = fibres(64).to(device)[:, None, None]
     geomloss.sinkhorn_divergence(a, b)  # which compiles
-    theirs, seconds = once(lambda: geomloss.sinkhorn_divergence(a, b, scaling=scaling))
+    theirs, seconds = timed(lambda: geomloss.sinkhorn_divergence(a, b, scaling=scaling).item())
     ours = waiting(lambda: drop_in.sinkhorn_divergence(a, b), device)
     found = benchmark.pedantic(ours, rounds=3, warmup_rounds=1).item()
     right = drop_in.sinkhorn_divergence(*normalised(torch.stack([a, b]).double()), tol=1e-5).item()
@@ -69,7 +62,7 @@ def test_ott(benchmark, note, side, axes):
         jax.jit(lambda a, s=s: s(grid, a, b).reg_ot_cost) for s in (linear.solve, solve)
     )
     theirs(a).block_until_ready()  # which compiles
-    right, seconds = once(lambda: theirs(a))
+    right, seconds = timed(lambda: float(theirs(a)))
     found = benchmark.pedantic(lambda: float(ours(a)), rounds=3, warmup_rounds=1)
     assert found == pytest.approx(right, 1e-3)
     if benchmark.stats:

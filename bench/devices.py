@@ -1,6 +1,9 @@
 """What a benchmark must do otherwise on a GPU: wait, outgrow the cache, and replay graphs."""
 
 import math
+import time
+from collections.abc import Callable
+from typing import Any
 
 import torch
 
@@ -63,3 +66,9 @@ def as_graph(work, device):
     # The graph holds only the addresses of what the work uses.
     replay.work = work
     return replay
+
+
+def timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    """Return the result and the seconds of one call, for work that is too slow to repeat."""
+    start = time.perf_counter()
+    return work(), time.perf_counter() - start

@@ -150,10 +150,9 @@ def _route(
     cost: HalfAngle, height: int, width: int, dtype: torch.dtype, depth: float
 ) -> _Route | None:
     accuracy = alias_accuracy(depth, dtype)
-    if cost.orientations == 1:
-        route = _separable_route((height, width), (cost.across, cost.along), accuracy)
-        return route if takes_only_lines(cost) else None
-    return _lattice_route(cost, height, width, accuracy, depth)
+    if takes_only_lines(cost):
+        return _separable_route((height, width), (cost.across, cost.along), accuracy)
+    return None if cost.orientations == 1 else _lattice_route(cost, height, width, accuracy, depth)
 
 
 def _on_lattice(pruning: Pruning, lattice: Tensor) -> Pruning:

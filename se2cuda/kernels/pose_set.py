@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from se2cuda._inputs import as_tensor, broadcast, check_devices, check_values, widest
 from se2cuda._stored import Stored
 from se2cuda._transforms import constant
+from se2cuda.geometry.frame import as_poses
 from se2cuda.geometry.pose_pairs import wrapped
 from se2cuda.kernels.fused import Fused
 
@@ -32,10 +33,8 @@ class PoseSet(Stored):
     """
 
     def __init__(self, poses: Any, weights: Any = None) -> None:
-        self.poses = as_tensor(poses, "poses", exactly=True)
+        self.poses = as_poses(poses, "poses")
         shape = self.poses.shape
-        if len(shape) < 2 or shape[-1] != 3:
-            raise ValueError(f"poses must have the shape [..., m, 3], not {list(shape)}")
         if not shape[-2]:
             raise ValueError("a PoseSet must hold at least one pose")
         if weights is None:
