@@ -21,7 +21,10 @@ from se2cuda.engine.history import History, first_length
 from se2cuda.engine.multigrid import Level, v_cycle
 from se2cuda.kernels.domain import Coarsening
 
-OVERSHOOT = 0.5  # of a step with levels and no history, which falls short by about that much
+OVERSHOOT = 0.25  # of a step with levels and no history, which falls short by about that much
+# A potential errs in step with eps, or with the area of a cell. So from one level to the next it
+# changes by this share of its change before.
+EXTRAPOLATION = 0.25
 
 
 class Point(NamedTuple):
@@ -45,7 +48,7 @@ class Ascent:
         self.convolve = dual.domain.convolver(tol, dual.needs())
         self.work = Workspace(dual.domain.backend, x)
         self.gauge = Gauge(self.work, dual)
-        self.damping = 1.0  # of the overshoot and the levels' response, if there is no history
+        self.damping = 1.0  # of each level's response, and of the overshoot
         self.aim = torch.zeros_like(self.gauge.error)  # the error at which each problem rests
         problems, plans, *cells = x.shape
         # From a move to its evaluation, 1 for each problem that has met its aim and stays put.
@@ -72,21 +75,19 @@ class Ascent:
         self, *, whole: bool = False, in_full: bool = False, unmoved: Tensor | None = None
     ) -> None:
         """Evaluate x, as the first point of a climb. Unmoved problems may keep their sums."""
-        self._next_is_plain = True
         if unmoved is not None and self._resting is not None:
             self._resting.copy_(unmoved)
         with self.work.queue:
             if self.history:
-                self.history.restart()
+                self.history.restart(bool(self.levels))
             self.evaluate(self.convolve.choose(whole=whole), in_full)
 
     def step(self, count: int, *, whole: bool = False) -> None:
         """Take some steps in one call. Each is the plain step and a V-cycle, bent by L-BFGS."""
         with self.work.queue:
             for _ in range(count):
-                levels, self._next_is_plain = () if self._next_is_plain else self.levels, False
-                key = "move", len(levels), self.history_length, self.damping
-                self.work.recorded(key, self._move, levels, False)
+                key = "move", len(self.levels), self.history_length, self.damping
+                self.work.recorded(key, self._move, self.levels, False)
                 choice = self.convolve.choose(whole=whole)
                 if self._resting is not None and choice != self._choice:
                     self.work.compute(formulas.same, self._resting, 0.0)
@@ -94,7 +95,6 @@ class Ascent:
 
     def check(self, *, whole: bool = True, in_full: bool = True) -> None:
         """Take a plain step from the best point so far, and evaluate that."""
-        self._next_is_plain = False
         with self.work.queue:
             self.work.recorded(("close", self.history_length), self._move, (), True)
             self._centre(self.x)
@@ -176,7 +176,7 @@ class Ascent:
                 work.compute(formulas.is_within, self._resting, error, self.aim)
             if levels:
                 fields = history.gradient, error, history.step
-                v_cycle(work, levels, *fields, history.corrects, None, self._resting)
+                v_cycle(work, levels, *fields, self.damping, history.corrects, None, self._resting)
             key = "advance", closes, self.history_length
             work.recorded(key, history.advance, error, self.aim, closes)
             return
@@ -185,7 +185,7 @@ class Ascent:
             x, returned = members(chunk, self.x, point.returned)
             step = work.compute(formulas.plain_step, scratch(x, x.shape), x, returned, *how)
             if levels:
-                v_cycle(work, levels, self._defect(point, chunk), error, step, self.damping, chunk)
+                v_cycle(work, levels, self._defect(point, chunk), error, step, self.damping, 1.0, chunk)
             work.compute(formulas.affine, x, x, 1.0, step, length, 0.0)
 
     def _centre(self, x: Tensor) -> None:
@@ -194,10 +194,11 @@ class Ascent:
             mean = self.work.compute(formulas.moment, self.gauge.gaps, x, self.point.target.masses)
             self.work.compute(formulas.affine, x, x, 1.0, mean, -1.0, 0.0)
 
-    def as_level(self, coarsening: Coarsening) -> tuple[Level, Tensor]:
+    def as_level(self, coarsening: Coarsening, first: Tensor | None) -> tuple[Level, Tensor]:
         """End the climb. Return its solution, under a kernel that stays the same from now on.
 
-        Beside it is the x that a plain step leads to, with NaN in the cells that are always empty.
+        Beside it is a guess at the finer level's x, with NaN in the cells that are always empty.
+        first is the x that the coarser level gave to this one, if any; it is overwritten.
         """
         compute, answer = self.work.compute, torch.empty_like(self.x)
         with self.work.queue:
@@ -207,6 +208,9 @@ class Ascent:
             how = target.mean, 1 / (1 + self.dual.eps_over_rho), 1.0
             compute(formulas.plain_step, answer, self.x, returned, *how)
             compute(formulas.affine, answer, answer, 1.0, self.x, 1.0, 0.0)
+            if first is not None:
+                compute(formulas.difference, first, answer, first, EXTRAPOLATION)
+                compute(formulas.affine, answer, answer, 1.0, first, 1.0, 0.0)
             self._centre(compute(formulas.affine, answer, answer, 1.0, logs, 0.0, 0.0))
         solution = logs, returned, target.masses, self.chunks
         return Level(self.dual, coarsening, self.convolve, *solution), answer

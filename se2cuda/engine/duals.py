@@ -93,7 +93,6 @@ class Dual(ABC):
     demand = "balance"  # what its masses must do, in words
     is_local = False  # whether it has no slow modes as a rule, and so starts on its own cells
     moves_little = False  # whether its mass is sure to stay within a stencil
-    level_share = 1.0  # of a level's response, that the level below takes
 
     @property
     def own(self) -> Measures:
@@ -202,8 +201,6 @@ class Transport(FromMeasures):
     goal: Measures  # of the target
     side: int = SOURCE
     is_read_everywhere: Sequence[bool] = (True, True)  # by side, and not only where there is mass
-    # Coarse cells overrate the response where a plan stretches much, and the levels compound that.
-    level_share = 0.8
 
     @property
     def own(self) -> Measures:

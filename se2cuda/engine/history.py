@@ -22,7 +22,7 @@ from se2cuda.engine.ranks import Ranks
 FLATNESS = 0.8  # a trial is accepted if the slope there is within this share of the first
 STRETCH, MOST_TRIALS = 4, 12  # of a line search; between far marks it must stretch a millionfold
 PATIENCE = 100  # step k may lose (PATIENCE / k)^2 of the dual, and a plain one comes this often
-SMALL = 1 << 16  # cells, up to which a long history costs next to nothing
+SMALL = 1 << 14  # cells, up to which a long history costs next to nothing
 TEMPORARIES = 20  # for each plan of a chunk, with a short history and the kernels' own scratch
 
 
@@ -75,9 +75,11 @@ class History:
         # For each problem, 0 if its step must be the plain one, and otherwise 1.
         self.corrects = self._state.narrow(4, Search._fields.index("corrects"), 1)
 
-    def restart(self) -> None:
-        """Start anew from x, with a plain step."""
+    def restart(self, has_levels: bool) -> None:
+        """Start anew from x. Only a step that is not plain needs a line search."""
         self._work.compute(formulas.same, self._state, 0.0)
+        if has_levels:
+            self._work.compute(formulas.same, self.corrects, 1.0)
 
     def advance(self, error: Tensor, aim: Tensor, closes: bool) -> None:
         """Take a `QuasiNewtonStep`. The members of all ranks are one long vector."""

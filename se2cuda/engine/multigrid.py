@@ -19,6 +19,10 @@ from se2cuda.backends.recording import Chunk, Workspace, members, scratch
 from se2cuda.engine.duals import Dual
 from se2cuda.kernels.domain import Coarsening, Convolver
 
+# The transfers blur a response. Making up for that on each level would compound, so only the finest
+# does. The coarsest also stands in for those that would follow it.
+FINEST_BOOST, COARSEST_BOOST = 1.3, 2.0
+
 
 class Level(NamedTuple):
     """A coarser problem at its solution."""
@@ -97,6 +101,7 @@ def v_cycle(
     defect: Tensor,
     error: Tensor,
     step: Tensor,
+    damping: float,
     share: Value,
     chunk: Chunk,
     resting: Tensor | None = None,
@@ -123,7 +128,8 @@ def v_cycle(
         if chunk is None and level is not levels[-1]:
             dual.constrain(work, push)
         *_, returned = dual.iterate(work, level.convolve, push, chunk, resting)
-        gain = level.coarsening.gain * dual.level_share / (1 + dual.eps_over_rho)
+        gain = level.coarsening.gain * damping / (1 + dual.eps_over_rho)
+        gain *= FINEST_BOOST ** (level is levels[0]) * COARSEST_BOOST ** (level is levels[-1])
         factor = scale if level is levels[0] else 1.0
         response = work.compute(formulas.plain_step, push, 0.0, returned, solved, gain, factor)
         level.coarsening.transfers[dual.side].prolong(response, pushes[-1], adds=True)

@@ -25,6 +25,7 @@ from se2cuda.engine.unseen import climb_a_level, climb_unseen
 from se2cuda.engine.watch import Goal, Report, Status, Stretch, leaks, tell, unreached
 
 COARSE_TOL = 1e-2  # of a level; interpolating its solution leaves about ten times this error
+STALL_DAMPING = 0.6  # coarse cells overrate a response where a plan stretches much
 
 
 class Start(NamedTuple):
@@ -106,6 +107,7 @@ def _regroup(
             ascent.x.copy_(fallback.where(_by_problem(is_worse, fallback), ascent.x))
             has_moved = True
     if stretch.is_stalled and spare >= 0:
+        ascent.damping = min(ascent.damping, STALL_DAMPING)
         if not has_moved and (size := shift_islands(ascent, stretch.aims, spare)):
             ascent.levels, has_moved = ascent.levels[: useful_levels(size)], True
         if (length := longest_that_fits(ascent.x, ascent.dual.ranks)) > ascent.history_length:
@@ -137,11 +139,12 @@ def nested_start(dual: Dual, tol: float) -> Ascent:
         ascent = started(coarse, COARSE_TOL)
         if not coarse.is_balanced:  # no leak would show the mass that falls into a stencil's holes
             ascent.convolve.lengthen(math.inf)
+        first = ascent.x.clone() if levels else None
         if is_unseen:
             climb_a_level(ascent, COARSE_TOL)
         else:
             climb(ascent, goal)
-        level, answer = ascent.as_level(coarsening)
+        level, answer = ascent.as_level(coarsening, first)
         levels = level, *levels
         del ascent  # its history makes room for the next
     return started(dual, tol)
@@ -209,7 +212,7 @@ def _in_float64(ascent: Ascent, tol: float) -> Ascent:
     ascent.dual.ranks.together(lambda: require_memory("a solve in float64", size, device))
     levels = [level.widened() for level in ascent.levels]
     wide = Ascent(ascent.dual.widened(), ascent.x.double(), tol, levels)
-    wide.count, wide.convolve = ascent.count, ascent.convolve
+    wide.count, wide.convolve, wide.damping = ascent.count, ascent.convolve, ascent.damping
     return wide
 
 
