@@ -51,6 +51,10 @@ SE2_FORMULA scaling(V measure, V log_factor, V logs, V power) {
   return finite_or<T>(logarithm<T>(measure) + log_factor + logs * power, V(-kEndless<T>));
 }
 
+SE2_FORMULA potential(V logs, V measure, V eps, V otherwise) {
+  return if_below(logs, V(-Number<T>::huge), otherwise, (logs - logarithm<T>(measure)) * eps);
+}
+
 SE2_FORMULA plain_step(V x, V returned, V mean, V power, V share) {
   return difference<T>((mean - returned) * power, x, share);
 }

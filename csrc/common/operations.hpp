@@ -62,7 +62,8 @@ SE2_ANYWHERE static T number_of(const Operand& x, int64_t problem, int64_t membe
   X(lowered_exp, 4)      \
   X(raised_log, 4)       \
   X(log_share, 3)        \
-  X(floored, 2)
+  X(floored, 2)          \
+  X(potential, 4)
 
 #define SE2_NAME_OF_FORMULA(name, arity) name,
 enum class Formula { SE2_FORMULAS(SE2_NAME_OF_FORMULA) };

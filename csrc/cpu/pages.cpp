@@ -9,7 +9,7 @@ namespace se2cuda::cpu {
 void prefer_huge_pages([[maybe_unused]] void* memory, [[maybe_unused]] std::size_t bytes) {
 #ifdef MADV_HUGEPAGE
   constexpr std::uintptr_t kHugePage = 1 << 21;
-  if (bytes < 4 * kHugePage) return;  // the allocator mostly reuses smaller blocks
+  if (bytes < 2 * kHugePage) return;  // a smaller block need not hold one
   const auto start = reinterpret_cast<std::uintptr_t>(memory);
   const std::uintptr_t first = (start + kHugePage - 1) / kHugePage * kHugePage;
   const std::uintptr_t last = (start + bytes) / kHugePage * kHugePage;

@@ -12,12 +12,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from se2cuda import backends
 from se2cuda._inputs import GRID, broadcast, widest
-from se2cuda.backends.formulas import LARGEST_LOG_MASS
+from se2cuda.backends import formulas
+from se2cuda.backends.operations import Cellwise
 from se2cuda.kernels.learnable import by_geometry
 from se2cuda.kernels.operator import KernelOperator
 
 Pair = tuple[Tensor, Tensor]
+LOG2_E = 1 / math.log(2)
 # As a log, beyond that of the whole measure. It is what a thousandth of the wanted mass would get.
 LARGEST_EMPTY_GROWTH = math.log(1000) / 2
 
@@ -81,7 +84,6 @@ class Transport:
 
 class _Side(NamedTuple):
     measure: Tensor
-    log_measure: Tensor
     mass: Tensor
     potential: Tensor  # that of the plan on the support, and elsewhere the answer
     answer: Tensor  # the best one to the other side, which holds in the faintest cells too
@@ -107,16 +109,23 @@ def _side(
     operator: KernelOperator, measure: Tensor, logs: Tensor, seen: Tensor, rho: float
 ) -> _Side:
     measure = measure.to(logs.dtype)
-    is_empty = measure == 0
-    # torch takes several times as long for the logarithm of 0 as for any other.
-    log_measure = measure.masked_fill(is_empty, 1).log_()
     # Mass that no path joins to the other side pays its whole penalty. Without one, there is no
     # such mass, and no finite potential would be right for a trace of it.
-    unjoined = LARGEST_LOG_MASS * rho if rho < math.inf else 0
+    unjoined = formulas.LARGEST_LOG_MASS * rho if rho < math.inf else 0
     answer = (seen * (-operator.eps / (1 + operator.eps / rho))).nan_to_num_(posinf=unjoined)
-    potential = answer.where(logs == -math.inf, (logs - log_measure).mul_(operator.eps))
-    marginal = (logs + seen).exp_()
-    return _Side(measure, log_measure, total(measure), potential, answer, marginal, rho)
+    potential = torch.empty_like(logs, memory_format=torch.contiguous_format)
+    output, *fields, otherwise = (
+        x.expand_as(logs).contiguous().view(-1, 1, *logs.shape[-3:]) for x in (potential, logs, measure, answer)
+    )
+    step = Cellwise(formulas.potential, output, (*fields, operator.eps, otherwise))
+    backends.load(operator.backend, logs.device).perform(step)
+    marginal = (logs + seen).mul_(LOG2_E).exp2_()  # exp takes several times as long at -inf
+    return _Side(measure, total(measure), potential, answer, marginal, rho)
+
+
+def _log_or_zero(masses: Tensor) -> Tensor:
+    """Return the logs, but 0 in empty cells. That of 0 takes torch several times as long."""
+    return (masses + masses.logical_not()).log_()
 
 
 def _bounded_where_empty(log_ratio: Tensor, is_empty: Tensor, mean_ratio: Tensor) -> Tensor:
@@ -134,7 +143,7 @@ def _bounded_where_empty(log_ratio: Tensor, is_empty: Tensor, mean_ratio: Tensor
 def _with_penalty(side: _Side, eps: float, has_gradient: bool) -> tuple[Tensor, Tensor, Tensor]:
     """Return the marginal that a side asks for, its term of the dual, and that term's gradient."""
     log_ratio, is_empty = side.potential / -side.rho, side.measure == 0
-    asked = (side.log_measure + log_ratio).exp_().masked_fill_(is_empty, 0)
+    asked = (_log_or_zero(side.measure) + log_ratio).exp_().masked_fill_(is_empty, 0)
     excess = torch.where(log_ratio < 1, side.measure * log_ratio.expm1(), asked - side.measure)
     gradient = asked.new_zeros(())
     if has_gradient:
@@ -190,7 +199,7 @@ def read_transport(
     if wanted.value_haar:
         log_volume = math.log(operator.cell_volume)
         entropy = sum(
-            _dot(x, side.log_measure - log_volume) for x, side in zip(asked, sides, strict=True)
+            _dot(x, _log_or_zero(side.measure) - log_volume) for x, side in zip(asked, sides, strict=True)
         )
         haar = value + ends.copies * eps * (entropy + held * (not ends.is_balanced))
 

@@ -203,3 +203,9 @@ def log_share(mass: Tensor, total: Tensor, log_count: Value) -> Tensor:
 @_formula
 def floored(x: Tensor, least: Value) -> Tensor:
     return x.where(~(x < least), least)
+
+
+@_formula
+def potential(logs: Tensor, measure: Tensor, eps: Value, otherwise: Value) -> Tensor:
+    """Return the potential of a log scaling, where that has any mass."""
+    return ((logs - measure.log()) * eps).where(logs != -math.inf, otherwise)

@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from se2cuda.backends import formulas
 from se2cuda.backends.formulas import Formula, Value
 from se2cuda.backends.interface import Backend
 from se2cuda.backends.operations import Cellwise
@@ -77,6 +78,14 @@ def scratch(like: Tensor, shape: Sequence[int]) -> Tensor:
     if key not in lender.buffers:
         lender.buffers[key] = like.new_empty(shape)
     return lender.buffers[key]
+
+
+def zeros(backend: Backend, like: Tensor, shape: Sequence[int]) -> Tensor:
+    """Return new fields of zeros. Unlike those of torch, large ones get huge pages on a CPU."""
+    fields = like.new_empty(shape)
+    with paused():
+        backend.perform(Cellwise(formulas.same, fields.view(1, 1, 1, 1, fields.numel()), (0.0,)))
+    return fields
 
 
 def _bundled(launches: list[Any], device: torch.device) -> list[Any]:
@@ -180,3 +189,10 @@ class Workspace:
         if (key := (name, *shape)) not in self._buffers:
             self._buffers[key] = self._empty(shape)
         return self._buffers[key]
+
+    def constant(self, name: str, shape: Sequence[int], formula: Formula, *arguments: Value) -> Tensor:
+        """Return such a tensor with a formula's values, which are computed only the first time."""
+        if (name, *shape) not in self._buffers:
+            with paused():
+                self.compute(formula, self.buffer(name, shape), *arguments)
+        return self.buffer(name, shape)

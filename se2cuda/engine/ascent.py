@@ -67,6 +67,9 @@ class Ascent:
             self.history = History(self.work, self.x, self.dual.ranks, length)
         self.history_length = length
 
+    def copy_of_x(self) -> Tensor:
+        return self.work.compute(formulas.same, torch.empty_like(self.x), self.x)
+
     def aim_at(self, errors: np.ndarray) -> None:
         """Let each problem rest once its error is this small."""
         self.aim.copy_(resident(errors, self.x.device).view(self.aim.shape))

@@ -21,7 +21,7 @@ from torch import Tensor
 from se2cuda.backends import formulas
 from se2cuda.backends.formulas import Value
 from se2cuda.backends.operations import Cellwise
-from se2cuda.backends.recording import Chunk, Workspace, members, scratch
+from se2cuda.backends.recording import Chunk, Workspace, members, scratch, zeros
 from se2cuda.engine.ranks import Ranks
 from se2cuda.kernels.domain import SOURCE, TARGET, Coarsening, Convolver, Domain, Needs, reached
 
@@ -120,7 +120,7 @@ class Dual(ABC):
 
     def first_point(self) -> Tensor:
         """Return an x to start from, if there is no better."""
-        return self.given.masses.new_zeros(self.given.masses.shape)
+        return zeros(self.domain.backend, self.own.masses, self.own.masses.shape)
 
     @abstractmethod
     def needs(self) -> Sequence[Needs]:
@@ -176,22 +176,18 @@ class Dual(ABC):
 class FromMeasures(Dual):
     """A problem whose climbing side has given measures. x is their potential over eps."""
 
-    def first_point(self) -> Tensor:
-        return self.own.masses.new_zeros(self.own.masses.shape)
-
     def log_scaling(self, work: Workspace, x: Tensor) -> Tensor:
         return work.compute(formulas.scaling, work.buffer("logs", x.shape), *self.own[:2], x, 1.0)
 
     def target(self, work: Workspace, x: Tensor, logs: Tensor, returned: Tensor) -> Target:
-        wanted, own = work.buffer("wanted", x.shape), self.own
-        if own.eps_over_rho:
-            power = -1 - own.eps_over_rho
+        if (own := self.own).eps_over_rho:
+            wanted, power = work.buffer("wanted", x.shape), -1 - own.eps_over_rho
             joined = returned if self.domain.has_gaps else 0.0  # mass with no way out is given up
             work.compute(formulas.penalised_masses, wanted, logs, x, power, joined)
             return Target(wanted, wanted)
-        factor = work.buffer("factor", own.log_factor.shape)
-        work.compute(formulas.masses, factor, own.log_factor, 0.0, 0.0, 1.0)
-        return Target(work.compute(formulas.product, wanted, own.masses, factor), wanted)
+        factor = work.constant("factor", own.log_factor.shape, formulas.masses, own.log_factor, 0, 0, 1)
+        wanted = work.constant("wanted", x.shape, formulas.product, own.masses, factor)
+        return Target(wanted, wanted)
 
 
 @dataclass(frozen=True, kw_only=True)

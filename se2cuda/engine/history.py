@@ -16,7 +16,7 @@ from se2cuda.backends.quasi_newton import (
     Rows,
     Search,
 )
-from se2cuda.backends.recording import Workspace, are_many, fields_at_once
+from se2cuda.backends.recording import Workspace, are_many, fields_at_once, zeros
 from se2cuda.engine.ranks import Ranks
 
 FLATNESS = 0.8  # a trial is accepted if the slope there is within this share of the first
@@ -62,7 +62,7 @@ class History:
         self._work, self._ranks = work, ranks
         problems, rows = x.shape[0], Rows.of(slots)
         self._x = x.view(problems, 1, 1, 1, x.shape[1:].numel())
-        self._rows = x.new_empty(problems, rows.base + 1, *self._x.shape[2:])
+        self._rows = zeros(work.backend, x, (problems, rows.base + 1, *self._x.shape[2:]))
         step, gradient = self._rows[:, rows.gradients - 1, None], self._rows[:, rows.base - 1, None]
         self.step, self.gradient = step.view(x.shape), gradient.view(x.shape)
         self._products = x.new_zeros(problems, rows.base - 1, 1, 1, 1)

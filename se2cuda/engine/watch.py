@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from se2cuda.backends import formulas
 from se2cuda.engine.ascent import Ascent
 from se2cuda.engine.gauge import Reading
 from se2cuda.engine.history import PATIENCE
@@ -172,5 +173,7 @@ class Stretch:
 def unreached(ascent: Ascent) -> np.ndarray:
     """Return each problem's share of mass that is wanted in cells to which none can return."""
     point, dual = ascent.point, ascent.dual
-    lost = point.target.masses.where(point.returned == -math.inf, 0).sum((2, 3, 4), keepdim=True)
+    compute, returned = ascent.work.compute, point.returned
+    is_cut_off = compute(formulas.is_within, torch.empty_like(returned), returned, -math.inf)
+    lost = compute(formulas.product, torch.empty_like(dual.weights), point.target.masses, is_cut_off)
     return dual.ranks.sum((lost * dual.weights).sum(1)).flatten().cpu().numpy()

@@ -10,10 +10,11 @@ from collections.abc import Callable, Hashable, Sequence
 import torch
 from torch import Tensor
 
+from se2cuda._traffic import upload
 from se2cuda.backends import formulas
 from se2cuda.backends.interface import ROUGHNESS, UNPRUNED, Backend, Pruning
 from se2cuda.backends.operations import TILE, Cellwise, Restriction
-from se2cuda.backends.recording import MANY_MEMBERS, Chunk, members, paused, scratch
+from se2cuda.backends.recording import MANY_MEMBERS, Chunk, members, paused, scratch, zeros
 from se2cuda.kernels.domain import Holds, Needs
 from se2cuda.kernels.operator import KernelOperator
 
@@ -22,12 +23,13 @@ Apply = Callable[..., Tensor]  # as `Grid.apply`
 # The stencils lie this far apart, from -log(tol) on. At the first, a plan that moves mass by a
 # kernel width or two loses a small part of tol. Past the last, pruning is no dearer.
 DEPTH_STEP, STENCILS = 13.0, 4
-# Of pruning in a faint tile, whose sums move most while its pairs are kept. The levels magnify what
-# is left out there: with -7, a solve at 1,024 pixels drifts away from its solution.
+# Pruning cuts at tol, and in a faint tile higher, up to this. Its sums move most while its pairs are kept.
 LOOSEST_CUT = -9.0
+# The levels magnify what is left out in step with the positions, so beyond this many the cut falls.
+# Otherwise a solve at 1,024 pixels drifts away from its solution.
+SAFE_POSITIONS = 1 << 17
 LIST_WORDS = 4  # of a tile's pair list, for each orientation; images fill about a third of them
 MOST_LIST_BYTES = 1 << 29  # enough for two lifted images of 1,024 pixels
-SMALLEST_TAILS = 1 << 15  # cells; on fewer, the calls of `whole_from_stencil` outweigh its gain
 
 
 def coarse_shape(fine: Tensor, step: int = 2) -> tuple[int, ...]:
@@ -81,6 +83,7 @@ def whole_from_stencil(
 
     # A folded field stands for twice its cells, and the tail may add 16 roundings.
     margin = math.log(logs.shape[2:].numel() / (8 * torch.finfo(logs.dtype).eps))
+    spread = min(spread, math.floor(-math.log(torch.finfo(logs.dtype).tiny)) - margin)  # or taps underflow
     near = apply(logs, side, math.ceil(spread + margin), UNPRUNED)
     peaks, short = scratch(logs, (*logs.shape[:2], 1, 1, 1)), scratch(logs, logs.shape)
     backend.perform(Cellwise(formulas.same, peaks, (logs,), highest=True))
@@ -112,26 +115,33 @@ class Truncated:
         self._rough = tol >= ROUGHNESS
         self._whole = STENCILS + self._traits.prunes
         self.truncation = self._taken = 0
-        self._usual_depth: float | None = None  # of a stencil that suits most problems, if not all
         # The evaluations that must yet search for their pairs, and how many follow stale lists.
         self._searches_due = self._searches_when_stale = 1
         self._searches = False
-        self._routes: tuple[Tensor, Tensor] | None = None  # 1 for the problems that are near; far
+        # If a stencil suits only some problems: 1 for those, and 1 for the others, which are far.
+        self._routes: tuple[Tensor, Tensor] | None = None
+        self._is_watched = True  # whether the host would see stale lists
         self._tiles: dict[tuple[int, torch.dtype], Tensor | None] = {}
         self._lists: dict[int, Tensor | None] = {}
 
     @property
     def name(self) -> str:
         if self._taken < STENCILS:
-            return f"depth {self._depths[self._taken]:.0f}"
+            return f"depth {self._depths[self._taken]:.0f}{' or more' * bool(self._routes)}"
         return "whole" if self.is_whole else "pruned"
+
+    @property
+    def _keeps_lists(self) -> bool:
+        if self._taken >= STENCILS:
+            return not self.is_whole
+        return bool(self._routes) and self._is_watched and self._traits.prunes
 
     def choose(self, *, whole: bool = False, as_before: bool = False) -> Hashable:
         if as_before and self._searches_when_stale > 2:  # pushes too would leave the lists
             self.truncation = self._whole
         self._taken = self._whole if whole else self.truncation
         self._searches, self._is_check = False, whole
-        if STENCILS <= self._taken < self._whole:
+        if self._keeps_lists:
             self._searches = self._searches_due > 0 and not (as_before and self._lists)
             self._searches_due -= self._searches
         return self._taken, self._searches, whole and (self.truncation,)
@@ -139,44 +149,40 @@ class Truncated:
     def __call__(
         self, logs: Tensor, side: int, chunk: Chunk, resting: Tensor | None = None
     ) -> Tensor:
-        if self._taken < STENCILS and self._routes:
-            return self._by_routes(logs, side, chunk, resting, *self._routes)
-        if self._taken < STENCILS:
-            pruning = Pruning(rough=self._rough, resting=resting)
-            return self._apply(logs, side, self._depths[self._taken], pruning)
+        if self._taken >= STENCILS:
+            return self._past_the_stencils(logs, side, chunk, resting)
+        if not self._routes:
+            return self._apply(logs, side, self._depths[self._taken], Pruning(rough=self._rough, resting=resting))
+        if self._routes[0].dtype != logs.dtype:
+            self._routes = self._routes[0].to(logs.dtype), self._routes[1].to(logs.dtype)
+        # Both are launched, and each problem rests in at least one.
+        off_stencil, off_tiles = (self._either(flags, resting) for flags in self._routes[::-1])
+        sums = self._apply(logs, side, self._depths[self._taken], Pruning(rough=self._rough, resting=off_stencil))
+        others = self._past_the_stencils(logs, side, chunk, off_tiles)
+        self._backend.perform(Cellwise(formulas.kept, sums, (sums, others, self._routes[1])))
+        return sums
+
+    def _either(self, flags: Tensor, others: Tensor | None) -> Tensor:
+        if others is None:
+            return flags
+        self._backend.perform(Cellwise(formulas.floored, either := scratch(flags, flags.shape), (flags, others)))
+        return either
+
+    def _past_the_stencils(self, logs: Tensor, side: int, chunk: Chunk, resting: Tensor | None) -> Tensor:
         if not self._traits.prunes:
             return self._apply(logs, side)
         is_read_everywhere = self._is_check and self._needs[side].is_read_everywhere
         tiles = None if is_read_everywhere else self._tile_masses(logs, side, chunk)
-        if self._taken < self._whole:
+        if self._keeps_lists:
             how = tiles, self._pair_lists(logs, side, chunk), self._searches, False, resting
-            return self._apply(logs, side, math.inf, Pruning(self._cut, LOOSEST_CUT, *how))
-        spread = self._depths[self.truncation] if self.leaves_holes else self._usual_depth
-        if spread and not self._traits.separates and logs.numel() > SMALLEST_TAILS:
+            margin = math.log(max(logs.shape[-2:].numel() / SAFE_POSITIONS, 1))
+            loosest = max(self._cut, LOOSEST_CUT) - margin
+            return self._apply(logs, side, math.inf, Pruning(self._cut, loosest, *how))
+        if self.is_whole and self.leaves_holes and not self._traits.separates:
+            # The longer the moves, the further the sums lie under their peak.
+            spread = self._depths[self.truncation] + DEPTH_STEP * min(self.truncation, 2)
             return whole_from_stencil(self._backend, self._apply, logs, side, spread, tiles)
         return self._apply(logs, side, math.inf, Pruning(log_masses=tiles, resting=resting))
-
-    def _by_routes(
-        self,
-        logs: Tensor,
-        side: int,
-        chunk: Chunk,
-        resting: Tensor | None,
-        near: Tensor,
-        far: Tensor,
-    ) -> Tensor:
-        """Launch both the stencil and the whole kernel. Each problem rests in at least one."""
-        off_stencil, off_whole = scratch(near, near.shape), scratch(near, near.shape)
-        for flags, routed in (off_stencil, far), (off_whole, near):
-            self._backend.perform(
-                Cellwise(formulas.floored, flags, (routed, 0 if resting is None else resting))
-            )
-        rough = Pruning(rough=self._rough, resting=off_stencil)
-        whole = Pruning(log_masses=self._tile_masses(logs, side, chunk), resting=off_whole)
-        sums = self._apply(logs, side, self._depths[self._taken], rough)
-        others = self._apply(logs, side, math.inf, whole)
-        self._backend.perform(Cellwise(formulas.kept, sums, (sums, others, far)))
-        return sums
 
     def _tile_masses(self, logs: Tensor, side: int, chunk: Chunk) -> Tensor | None:
         if (key := (side, logs.dtype)) not in self._tiles:
@@ -189,8 +195,8 @@ class Truncated:
         if side not in self._lists:
             support = next(own.support for own in self._needs if own.support is not None)
             words = pair_list_words(self._operator, support.shape)
-            lists = logs.new_zeros(*coarse_shape(support, TILE), words, dtype=torch.int32)
-            self._lists[side] = lists if words else None
+            like, shape = logs.new_empty(0, dtype=torch.float32), (*coarse_shape(support, TILE), words)
+            self._lists[side] = zeros(self._backend, like, shape).view(torch.int32) if words else None
         return None if (kept := self._lists[side]) is None else members(chunk, kept)[0]
 
     def refresh(self) -> bool:
@@ -216,6 +222,7 @@ class Truncated:
         before = self.truncation
         if self.leaves_holes:
             self.truncation = STENCILS if surprise > 10 else before + 1
+            self._searches_due = 1  # only far problems have had lists
         elif surprise > 10 or self._searches_due > 10:
             self.truncation = self._whole
         else:
@@ -225,11 +232,16 @@ class Truncated:
     def fit(self, holds: Holds) -> None:
         flags = holds(self._depths)
         self.truncation = [*map(all, flags), True].index(True)
-        self._usual_depth = self._depths[-1] if 2 * sum(flags[-1]) > len(flags[-1]) else None
+        if not self.leaves_holes and self._traits.prunes and 2 * sum(near := flags[-1]) > len(near):
+            like = next(own.support for own in self._needs if own.support is not None)
+            self._take_routes(upload(near, like.device, like.dtype).view(-1, 1, 1, 1, 1))
 
     def route(self, holds: Callable[[float], Tensor]) -> None:
-        self.truncation, near = STENCILS - 1, holds(self._depths[-1])
-        self._routes = near, 1 - near
+        self._is_watched = False
+        self._take_routes(holds(self._depths[-1]))
+
+    def _take_routes(self, near: Tensor) -> None:
+        self.truncation, self._routes = STENCILS - 1, (near, 1 - near)
 
 
 class Untruncated:

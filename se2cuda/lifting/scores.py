@@ -102,8 +102,8 @@ def _filtered(fields: Tensor, orientations: int, *, summed: bool) -> Tensor:
     at_once = max(CELLS_AT_ONCE // (len(spectra) * math.prod(size)), 1)
     for start in range(0, len(flat), at_once):
         filtered = torch.fft.rfft2(flat[start : start + at_once], s=size) * spectra
-        back = torch.fft.irfft2(filtered.sum(1) if summed else filtered, s=size)
-        rows[start : start + at_once] = back[..., :height, :width]
+        back = torch.fft.ifft(filtered.sum(1) if summed else filtered, dim=-2)[..., :height, :]
+        rows[start : start + at_once] = torch.fft.irfft(back, size[1])[..., :width]
     return result
 
 

@@ -16,7 +16,7 @@ T* slice_of(const Operand& x, int64_t number) {
          number % x.slices * x.height * x.width;
 }
 
-// to[k] = the sum of shares[tap] from[2 k + tap], for whole vectors. It may work in place.
+// to[k] = the sum of shares[tap] from[2 k + tap]. It reads whole vectors.
 template <class T>
 SE2_INLINE void halve(const T* from, T* to, int64_t count, const T (&shares)[4]) {
   using V = Vector<T>;
@@ -24,50 +24,67 @@ SE2_INLINE void halve(const T* from, T* to, int64_t count, const T (&shares)[4])
     V sum = T(0);
     for (int tap = 0; tap < 4; ++tap)
       if (shares[tap] != 0) sum += V::load_every_other(from + 2 * k + tap) * shares[tap];
-    sum.store(to + k);
+    sum.store(to + k, count - k);
+  }
+}
+
+// Sums the `joined` rows of a slice that give to the coarse row y, and fills whole vectors.
+template <class T>
+SE2_INLINE void gather_rows(const T* slice, int64_t height, int64_t width, int64_t y, int joined, T* row) {
+  using V = Vector<T>;
+  const T* from[4];
+  T shares[4];
+  int taps = 0;
+  for (int tap = 0; tap < 4; ++tap) {
+    const int64_t cell = first_gathered(y, joined) + tap;
+    shares[taps] = gathered_share<T>(cell, tap, height, joined);
+    if (shares[taps] != 0) from[taps++] = slice + cell * width;
+  }
+  for (int64_t x = 0; x < width; x += kLanes<T>) {
+    V sum = T(0);
+    for (int k = 0; k < taps; ++k) sum += V::load(from[k] + x, width - x, 0) * shares[k];
+    sum.store(row + x);
   }
 }
 
 template <class T>
 void perform(const Restriction& step, const se2cuda_cpu_context& context) {
-  using V = Vector<T>;
   const Operand &fine = step.fine, &coarse = step.output;
   const int64_t slices = fine.problems * fine.members * fine.slices, width = fine.width;
   const int64_t length = width + 4 * kLanes<T> + 8;  // with room for the last vectors
   const int rows = cells_joined(fine.height, coarse.height, step.pools);
   const bool keeps_columns = cells_joined(width, coarse.width, step.pools) == 1;
+  // Each stage takes a band of rows, since a load that straddles recent stores must wait for them.
+  const int64_t band = smaller(ceil_div(kRunCells, width), coarse.height);
   const auto task = [&](int64_t number, T* padded) {
     const T* slice = slice_of<T>(fine, number);
     T* output = slice_of<T>(coarse, number);
-    T *row = padded + 1, *halved = keeps_columns ? row : padded + length;
-    fill_zero(padded, 2 * length);
-    for (int64_t y = 0; y < coarse.height; ++y) {
-      const T* from[4];
-      T shares[4];
-      int taps = 0;
-      for (int tap = 0; tap < 4; ++tap) {
-        const int64_t cell = first_gathered(y, rows) + tap;
-        shares[taps] = gathered_share<T>(cell, tap, fine.height, rows);
-        if (shares[taps] != 0) from[taps++] = slice + cell * width;
+    fill_zero(padded, (band + 1) * length);
+    for (int64_t top = 0; top < coarse.height; top += band) {
+      const int64_t count = smaller(band, coarse.height - top);
+      for (int64_t k = 0; k < count; ++k) {
+        T* row = padded + k * length + 1;
+        gather_rows(slice, fine.height, width, top + k, rows, row);
+        // What would leave over the border is mirrored back.
+        if (!step.pools && width % 2 == 0) row[-1] = row[0], row[width] = row[width - 1];
       }
-      for (int64_t x = 0; x < width; x += kLanes<T>) {
-        V sum = T(0);
-        for (int k = 0; k < taps; ++k) sum += V::load(from[k] + x, width - x, 0) * shares[k];
-        sum.store(row + x);
+      for (int64_t k = 0; k < count; ++k) {
+        T *row = padded + k * length + 1, *to = output + (top + k) * coarse.width;
+        if (keeps_columns) {
+          __builtin_memcpy(to, row, width * sizeof(T));
+        } else if (step.pools) {
+          T* pairs = padded + band * length;
+          halve<T>(row, pairs, 2 * coarse.width, {1, 1, 0, 0});
+          halve<T>(pairs, to, coarse.width, {1, 1, 0, 0});
+        } else if (width % 2) {
+          halve<T>(row - 1, to, coarse.width, {0.5, 1, 0.5, 0});
+        } else {
+          halve<T>(row - 1, to, coarse.width, {0.25, 0.75, 0.75, 0.25});
+        }
       }
-      if (step.pools) {
-        halve<T>(row, halved, 2 * coarse.width, {1, 1, 0, 0});
-        halve<T>(halved, halved, coarse.width, {1, 1, 0, 0});
-      } else if (!keeps_columns && width % 2) {
-        halve<T>(padded, halved, coarse.width, {0.5, 1, 0.5, 0});
-      } else if (!keeps_columns) {  // what would leave over the border is mirrored back
-        row[-1] = row[0], row[width] = row[width - 1];
-        halve<T>(padded, halved, coarse.width, {0.25, 0.75, 0.75, 0.25});
-      }
-      __builtin_memcpy(output + y * coarse.width, halved, coarse.width * sizeof(T));
     }
   };
-  for_each_task<T>(context, slices, kTransferWork * slices * fine.height * width, 2 * length, task);
+  for_each_task<T>(context, slices, kTransferWork * slices * fine.height * width, (band + 1) * length, task);
 }
 
 template <class T>
@@ -79,6 +96,7 @@ SE2_INLINE Vector<T> blend(Vector<T> own, Vector<T> other, T pull, bool is_odd) 
 template <class T>
 void widen_row(const T* from, T* to, int64_t count, int64_t width, bool extrapolates) {
   using V = Vector<T>;
+  V(T(0)).store(to + width);  // what is read past the end must not be slow
   if (count == width) return void(__builtin_memcpy(to, from, width * sizeof(T)));
   const bool is_odd = width % 2;
   for (int64_t k = 0; k + 1 < count; k += kLanes<T>) {  // the two cells after each coarse one
@@ -97,25 +115,23 @@ void perform(const Prolongation& step, const se2cuda_cpu_context& context) {
   using V = Vector<T>;
   const Operand &fine = step.output, &coarse = step.coarse;
   const int64_t slices = fine.problems * fine.members * fine.slices, width = fine.width;
-  const int64_t pitch = width + 2 * kLanes<T>, band = ceil_div(kRunCells, width);
+  const int64_t pitch = width + 2 * kLanes<T>;
+  const int64_t band = smaller(larger<int64_t>(kRunCells / width, 16), fine.height);
+  const int64_t held = band + 2;  // at most, of the coarse rows that a band lies between
   const auto task = [&](int64_t number, T* rows) {
     const T* slice = slice_of<T>(coarse, number);
-    T *output = slice_of<T>(fine, number), *blended = rows + 3 * pitch;
-    fill_zero(rows, 3 * pitch);
-    int64_t held[3] = {-1, -1, -1};  // the coarse row that each of the widened ones is
-    const auto widened = [&](int64_t y) {
-      T* row = rows + y % 3 * pitch;
-      if (held[y % 3] != y)
-        widen_row(slice + y * coarse.width, row, coarse.width, width, step.extrapolates);
-      held[y % 3] = y;
-      return row;
-    };
-    // Short rows are gathered into a band, since a store of part of a vector is slow.
+    T *output = slice_of<T>(fine, number), *blended = rows + held * pitch;
+    const auto place = [&](int64_t y) { return between<T>(y, fine.height, coarse.height, step.extrapolates); };
     for (int64_t top = 0; top < fine.height; top += band) {
-      const int64_t count = smaller(band, fine.height - top) * width;
-      for (int64_t y = top; y < smaller(top + band, fine.height); ++y) {
-        const Between<T> at = between<T>(y, fine.height, coarse.height, step.extrapolates);
-        const T *own = widened(at.own), *other = widened(at.other);
+      const int64_t bottom = smaller(top + band, fine.height), count = (bottom - top) * width;
+      const int64_t first = larger<int64_t>(place(top).own - 1, 0);
+      const int64_t last = smaller<int64_t>(place(bottom - 1).own + 1, coarse.height - 1);
+      for (int64_t y = first; y <= last; ++y)
+        widen_row(slice + y * coarse.width, rows + (y - first) * pitch, coarse.width, width, step.extrapolates);
+      // Short rows are gathered, since a store of part of a vector is slow.
+      for (int64_t y = top; y < bottom; ++y) {
+        const Between<T> at = place(y);
+        const T *own = rows + (at.own - first) * pitch, *other = rows + (at.other - first) * pitch;
         for (int64_t x = 0; x < width; x += kLanes<T>)
           blend(V::load(own + x), V::load(other + x), at.pull, fine.height % 2)
               .store(blended + (y - top) * width + x);
@@ -128,7 +144,7 @@ void perform(const Prolongation& step, const se2cuda_cpu_context& context) {
     }
   };
   for_each_task<T>(context, slices, kTransferWork * slices * fine.height * width,
-                   4 * pitch + band * width, task);
+                   (held + 1) * pitch + band * width, task);
 }
 
 }  // namespace se2cuda::cpu::SE2_ISA

@@ -13,7 +13,7 @@ SAME, PRODUCT, LOGARITHM, AFFINE, DIFFERENCE, KEPT, MASSES = map(tl.constexpr, r
 MOMENT, ABSOLUTE_MOMENT, SCALING, PLAIN_STEP, PENALISED_MASSES = map(tl.constexpr, range(7, 12))
 DEFECT, MASS_ERROR, PUSHED, COUNTED, WEIGHTED_EXP, WEIGHTED_EXPM1 = map(tl.constexpr, range(12, 18))
 LOG_MEAN, CAPPED, POROUS, LOWERED_EXP, RAISED_LOG = map(tl.constexpr, range(18, 23))
-LOG_SHARE, FLOORED, IS_WITHIN = map(tl.constexpr, range(23, 26))
+LOG_SHARE, FLOORED, IS_WITHIN, POTENTIAL = map(tl.constexpr, range(23, 27))
 # How an argument varies. A constant comes as the bits of a double, in place of the first stride.
 CONSTANT, BY_PLAN, BY_CELL = map(tl.constexpr, range(3))
 STORES, REDUCES_MEMBERS, REDUCES_CELLS = map(tl.constexpr, range(3))
@@ -93,6 +93,8 @@ def _evaluate(formula, a, b, c, d, e):
         value = tl.abs(finite_or(a, 0) * b)
     if formula == SCALING:
         value = scaling(a, b, c, d)
+    if formula == POTENTIAL:
+        value = tl.where(a == -INF, d, (a - _log(b)) * c)
     if formula == PLAIN_STEP:
         value = finite_or(((c - b) * d - a) * e, 0)
     if formula == PENALISED_MASSES:
