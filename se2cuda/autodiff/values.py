@@ -115,7 +115,8 @@ def _side(
     answer = (seen * (-operator.eps / (1 + operator.eps / rho))).nan_to_num_(posinf=unjoined)
     potential = torch.empty_like(logs, memory_format=torch.contiguous_format)
     output, *fields, otherwise = (
-        x.expand_as(logs).contiguous().view(-1, 1, *logs.shape[-3:]) for x in (potential, logs, measure, answer)
+        x.expand_as(logs).contiguous().view(-1, 1, *logs.shape[-3:])
+        for x in (potential, logs, measure, answer)
     )
     step = Cellwise(formulas.potential, output, (*fields, operator.eps, otherwise))
     backends.load(operator.backend, logs.device).perform(step)
@@ -199,7 +200,8 @@ def read_transport(
     if wanted.value_haar:
         log_volume = math.log(operator.cell_volume)
         entropy = sum(
-            _dot(x, _log_or_zero(side.measure) - log_volume) for x, side in zip(asked, sides, strict=True)
+            _dot(x, _log_or_zero(side.measure) - log_volume)
+            for x, side in zip(asked, sides, strict=True)
         )
         haar = value + ends.copies * eps * (entropy + held * (not ends.is_balanced))
 

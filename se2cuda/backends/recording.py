@@ -81,10 +81,12 @@ def scratch(like: Tensor, shape: Sequence[int]) -> Tensor:
 
 
 def zeros(backend: Backend, like: Tensor, shape: Sequence[int]) -> Tensor:
-    """Return new fields of zeros. Unlike those of torch, large ones get huge pages on a CPU."""
+    """Return new fields of zeros. A CPU kernel fills large ones, since it asks for huge pages."""
+    if not like.is_cpu or math.prod(shape) <= CELLS_AT_ONCE_ON_A_CPU:
+        return like.new_zeros(shape)
     fields = like.new_empty(shape)
     with paused():
-        backend.perform(Cellwise(formulas.same, fields.view(1, 1, 1, 1, fields.numel()), (0.0,)))
+        backend.perform(Cellwise(formulas.same, fields.view(1, 1, 1, 1, -1), (0.0,)))
     return fields
 
 
@@ -189,10 +191,3 @@ class Workspace:
         if (key := (name, *shape)) not in self._buffers:
             self._buffers[key] = self._empty(shape)
         return self._buffers[key]
-
-    def constant(self, name: str, shape: Sequence[int], formula: Formula, *arguments: Value) -> Tensor:
-        """Return such a tensor with a formula's values, which are computed only the first time."""
-        if (name, *shape) not in self._buffers:
-            with paused():
-                self.compute(formula, self.buffer(name, shape), *arguments)
-        return self.buffer(name, shape)

@@ -67,9 +67,6 @@ class Ascent:
             self.history = History(self.work, self.x, self.dual.ranks, length)
         self.history_length = length
 
-    def copy_of_x(self) -> Tensor:
-        return self.work.compute(formulas.same, torch.empty_like(self.x), self.x)
-
     def aim_at(self, errors: np.ndarray) -> None:
         """Let each problem rest once its error is this small."""
         self.aim.copy_(resident(errors, self.x.device).view(self.aim.shape))
@@ -90,7 +87,7 @@ class Ascent:
         with self.work.queue:
             for _ in range(count):
                 key = "move", len(self.levels), self.history_length, self.damping
-                self.work.recorded(key, self._move, self.levels, False)
+                self.work.recorded(key, self._move, False)
                 choice = self.convolve.choose(whole=whole)
                 if self._resting is not None and choice != self._choice:
                     self.work.compute(formulas.same, self._resting, 0.0)
@@ -99,7 +96,7 @@ class Ascent:
     def check(self, *, whole: bool = True, in_full: bool = True) -> None:
         """Take a plain step from the best point so far, and evaluate that."""
         with self.work.queue:
-            self.work.recorded(("close", self.history_length), self._move, (), True)
+            self.work.recorded(("close", self.history_length), self._move, True)
             self._centre(self.x)
             self.evaluate(self.convolve.choose(whole=whole), in_full)
 
@@ -168,27 +165,38 @@ class Ascent:
             self.work.compute(formulas.same, whole, field)
         return kept
 
-    def _move(self, levels: Sequence[Level], closes: bool) -> None:
-        """Move x to the next trial."""
-        work, dual, point, history = self.work, self.dual, self.point, self.history
-        how = point.target.mean, 1 / (1 + dual.eps_over_rho), dual.plain_share
-        error = self.gauge.error
-        if history:
-            work.compute(formulas.plain_step, history.step, self.x, point.returned, *how)
-            if self._resting is not None and not closes:
-                work.compute(formulas.is_within, self._resting, error, self.aim)
-            if levels:
-                fields = history.gradient, error, history.step
-                v_cycle(work, levels, *fields, self.damping, history.corrects, None, self._resting)
-            key = "advance", closes, self.history_length
-            work.recorded(key, history.advance, error, self.aim, closes)
-            return
+    def _move(self, closes: bool) -> None:
+        """Move x to the next trial. The step that closes a stretch is plain."""
+        dual, levels = self.dual, () if closes else self.levels
+        how = self.point.target.mean, 1 / (1 + dual.eps_over_rho), dual.plain_share
+        if self.history:
+            self._move_by_history(self.history, levels, how, closes)
+        else:
+            self._move_at_a_fixed_length(levels, how)
+
+    def _move_by_history(
+        self, history: History, levels: Sequence[Level], how: Sequence[Value], closes: bool
+    ) -> None:
+        work, error, resting = self.work, self.gauge.error, self._resting
+        work.compute(formulas.plain_step, history.step, self.x, self.point.returned, *how)
+        if resting is not None and not closes:
+            work.compute(formulas.is_within, resting, error, self.aim)
+        if levels:
+            fields = history.gradient, error, history.step
+            v_cycle(work, levels, *fields, self.damping, history.corrects, None, resting)
+        key = "advance", closes, self.history_length
+        work.recorded(key, history.advance, error, self.aim, closes)
+
+    def _move_at_a_fixed_length(self, levels: Sequence[Level], how: Sequence[Value]) -> None:
+        work, point, error = self.work, self.point, self.gauge.error
         length = 1 + OVERSHOOT * self.damping * bool(levels)
         for chunk in (own or slice(None) for own in self.chunks):  # as other ranks may have some
             x, returned = members(chunk, self.x, point.returned)
             step = work.compute(formulas.plain_step, scratch(x, x.shape), x, returned, *how)
             if levels:
-                v_cycle(work, levels, self._defect(point, chunk), error, step, self.damping, 1.0, chunk)
+                v_cycle(
+                    work, levels, self._defect(point, chunk), error, step, self.damping, 1.0, chunk
+                )
             work.compute(formulas.affine, x, x, 1.0, step, length, 0.0)
 
     def _centre(self, x: Tensor) -> None:

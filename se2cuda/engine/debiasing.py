@@ -22,7 +22,7 @@ from se2cuda._inputs import GRID, capturing, field_sums, widest
 from se2cuda.engine.ascent import Ascent
 from se2cuda.engine.duals import Barycenter, Dual
 from se2cuda.engine.solve import COARSE_TOL, Solution, climb, nested_start
-from se2cuda.engine.watch import Goal, Report, Status, tell
+from se2cuda.engine.watch import Goal, Report, Status, is_wild, tell
 from se2cuda.kernels.domain import Lattice
 
 EVALUATIONS, DECONVOLUTION_STEPS = 5, 30  # in a round
@@ -136,7 +136,12 @@ def solve_debiased(
         rounds += 1
         # Checks follow rounds 1, 2, 3, 4, 6, 8, 12, ..., so the last but one was about half-way.
         is_checked = left <= EVALUATIONS or (rounds // (rounds & -rounds)) in (1, 3)
+        fallback = ascent.x.clone()
         foreseen = _round(ascent, min(left, EVALUATIONS), is_checked, is_unseen)
+        if not is_unseen and left > 2 * EVALUATIONS and is_wild(ascent.gauge.read()).any():
+            ascent.x.copy_(fallback)  # a truncation has misled the round, and d must not follow it
+            ascent.convolve.lengthen(math.inf)
+            _settle(ascent, max_iter)
         centre = ascent.point.target.shared
         if is_checked:
             moved = field_sums((centre - earlier[0]).abs_()).flatten() if len(earlier) == 2 else 2

@@ -12,7 +12,7 @@ Fields are [problems, members, *cells], with one plan for each member.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, cast
 
@@ -41,8 +41,9 @@ class Measures(NamedTuple):
     @classmethod
     def at_mass_one(cls, domain: Domain, masses: Tensor) -> "Measures":
         total = masses.new_empty(*masses.shape[:2], 1, 1, 1)
-        domain.backend.perform(Cellwise(formulas.same, total, (masses,)))
-        domain.backend.perform(Cellwise(formulas.log_share, total, (1.0, total, 0.0)))
+        with (work := Workspace(domain.backend, total)).queue:
+            work.compute(formulas.same, total, masses)
+            work.compute(formulas.log_share, total, 1.0, total, 0.0)
         return cls(masses, total, has_mass_one=True)
 
     @classmethod
@@ -176,6 +177,12 @@ class Dual(ABC):
 class FromMeasures(Dual):
     """A problem whose climbing side has given measures. x is their potential over eps."""
 
+    scaled: Tensor = field(init=False)  # those measures, times their factor
+
+    def __post_init__(self) -> None:
+        masses, log_factor, *_, has_mass_one = self.own
+        object.__setattr__(self, "scaled", masses * log_factor.exp() if has_mass_one else masses)
+
     def log_scaling(self, work: Workspace, x: Tensor) -> Tensor:
         return work.compute(formulas.scaling, work.buffer("logs", x.shape), *self.own[:2], x, 1.0)
 
@@ -185,9 +192,7 @@ class FromMeasures(Dual):
             joined = returned if self.domain.has_gaps else 0.0  # mass with no way out is given up
             work.compute(formulas.penalised_masses, wanted, logs, x, power, joined)
             return Target(wanted, wanted)
-        factor = work.constant("factor", own.log_factor.shape, formulas.masses, own.log_factor, 0, 0, 1)
-        wanted = work.constant("wanted", x.shape, formulas.product, own.masses, factor)
-        return Target(wanted, wanted)
+        return Target(self.scaled, self.scaled)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -62,7 +62,9 @@ class History:
         self._work, self._ranks = work, ranks
         problems, rows = x.shape[0], Rows.of(slots)
         self._x = x.view(problems, 1, 1, 1, x.shape[1:].numel())
-        self._rows = zeros(work.backend, x, (problems, rows.base + 1, *self._x.shape[2:]))
+        shape = problems, rows.base + 1, *self._x.shape[2:]
+        # On a CPU, a page that is read before it is written faults twice.
+        self._rows = zeros(work.backend, x, shape) if x.is_cpu else x.new_empty(shape)
         step, gradient = self._rows[:, rows.gradients - 1, None], self._rows[:, rows.base - 1, None]
         self.step, self.gradient = step.view(x.shape), gradient.view(x.shape)
         self._products = x.new_zeros(problems, rows.base - 1, 1, 1, 1)

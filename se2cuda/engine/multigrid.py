@@ -49,8 +49,9 @@ class Level(NamedTuple):
     ) -> None:
         """Give the level below this potential in its x, and a truncation that holds this plan."""
         work, coarsening = Workspace(self.dual.domain.backend, self.logs), self.coarsening
-        coarsening.transfers[self.dual.side].prolong(answer, x, adds=False)
-        work.compute(formulas.difference, x, x, 0.0, coarsening.eps_ratio)
+        with work.queue:
+            coarsening.transfers[self.dual.side].prolong(answer, x, adds=False)
+            work.compute(formulas.difference, x, x, 0.0, coarsening.eps_ratio)
         # This wider kernel has over twice the tails. Much less than that could not be measured.
         allowed = 1.5 * max(tol, math.sqrt(torch.finfo(x.dtype).eps) / 15)
 

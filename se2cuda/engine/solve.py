@@ -57,7 +57,7 @@ def climb(ascent: Ascent, goal: Goal, *, from_a_check: bool = False) -> tuple[St
     stretch = Stretch(ascent, goal, reading, None)
     status = stretch.ending(reading) if ascent.convolve.is_whole else None
     while not status:
-        fallback = ascent.copy_of_x() if ascent.history else None  # should a truncation mislead it
+        fallback = ascent.x.clone() if ascent.history else None  # should a truncation mislead it
         while steps := stretch.steps_before_a_read():
             ascent.step(steps)
             stretch.note(_sound_reading(ascent, goal, fallback))
@@ -139,7 +139,7 @@ def nested_start(dual: Dual, tol: float) -> Ascent:
         ascent = started(coarse, COARSE_TOL)
         if not coarse.is_balanced:  # no leak would show the mass that falls into a stencil's holes
             ascent.convolve.lengthen(math.inf)
-        first = ascent.copy_of_x() if levels else None
+        first = ascent.x.clone() if levels else None
         if is_unseen:
             climb_a_level(ascent, COARSE_TOL)
         else:

@@ -175,5 +175,7 @@ def unreached(ascent: Ascent) -> np.ndarray:
     point, dual = ascent.point, ascent.dual
     compute, returned = ascent.work.compute, point.returned
     is_cut_off = compute(formulas.is_within, torch.empty_like(returned), returned, -math.inf)
-    lost = compute(formulas.product, torch.empty_like(dual.weights), point.target.masses, is_cut_off)
+    lost = compute(
+        formulas.product, torch.empty_like(dual.weights), point.target.masses, is_cut_off
+    )
     return dual.ranks.sum((lost * dual.weights).sum(1)).flatten().cpu().numpy()

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 
-def wrapped(angles: Tensor) -> Tensor:
-    """Return them between -pi and pi. Those that are there already keep their bits."""
+def shortest_turn(angles: Tensor) -> Tensor:
+    """Return them within [-pi, pi]. Unlike `group.wrapped` it is odd, as a move back needs."""
     return angles - 2 * math.pi * (angles / (2 * math.pi)).round()
 
 
@@ -24,7 +24,7 @@ class Move(NamedTuple):
     def between(cls, poses: Tensor, others: Tensor) -> "Move":
         """Return the moves from poses [..., 3] to others that broadcast with them."""
         x, y, turn = (others - poses).unbind(-1)
-        middle = poses[..., 2] + (turn := wrapped(turn)) / 2
+        middle = poses[..., 2] + (turn := shortest_turn(turn)) / 2
         return cls(x, y, turn, middle.cos(), middle.sin())
 
     @property

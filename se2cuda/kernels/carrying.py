@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import avg_pool2d, pad
 
 from se2cuda._inputs import widest
 from se2cuda._traffic import upload
@@ -102,10 +102,25 @@ def _across_blocks(
     return paid if paid.device == device else upload(paid, device)
 
 
-def carrying_cost(operator: KernelOperator, defect: Tensor, b: Tensor, most: float) -> Tensor:
+def _by_longest_jumps(rest: Tensor, steps: Sequence[float]) -> Tensor:
+    """Return a quick bound on `_across_blocks` of a plane, as if mass crossed whole blocks."""
+    planes, paid = [rest.reshape(-1, 1, *rest.shape[-2:])], rest.new_zeros(())
+    for _ in steps:
+        planes.append(avg_pool2d(planes[-1], 2, ceil_mode=True, divisor_override=1))
+    left = [plane.abs().sum((1, 2, 3)) for plane in planes]
+    for level, step in enumerate(steps):
+        diagonal = sum((min(2 << level, side) - 1) ** 2 for side in rest.shape[-2:])
+        paid = paid + (left[level] - left[level + 1]).abs_() * (diagonal * step / 4**level / 2)
+    return paid.view(rest.shape[:-2]) if steps else paid
+
+
+def carrying_cost(
+    operator: KernelOperator, defect: Tensor, b: Tensor, most: float, allowed: Tensor
+) -> Tensor:
     """Return about what it costs to cancel signed masses [..., slices, H, W] of a plan to b.
 
     They cancel within ever larger blocks, and no mass pays more than `most` for its way.
+    If all costs are sure to be under those allowed, it may overstate them up to that.
     """
     most = min(most, torch.finfo(defect.dtype).max)
     if isinstance(form := operator.form, Separable):
@@ -120,4 +135,6 @@ def carrying_cost(operator: KernelOperator, defect: Tensor, b: Tensor, most: flo
     rest, masses = copies * defect.sum(-3), b.sum(-3) * (operator.orientations // b.shape[-3])
     turned = copies * defect.abs().sum(-3) - rest.abs()
     cost = min(turn, most) * turned.sum((-2, -1), dtype=widest(rest)) / 2
+    if ((bound := cost + _by_longest_jumps(rest, steps)) <= allowed).all():
+        return bound
     return cost + _across_blocks(rest, masses, (1, 1), steps, most)

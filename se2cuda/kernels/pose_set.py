@@ -11,7 +11,7 @@ from se2cuda._inputs import as_tensor, broadcast, check_devices, check_values, w
 from se2cuda._stored import Stored
 from se2cuda._transforms import constant
 from se2cuda.geometry.frame import as_poses
-from se2cuda.geometry.pose_pairs import wrapped
+from se2cuda.geometry.pose_pairs import shortest_turn
 from se2cuda.kernels.fused import Fused
 
 GROUP = 4  # the poses that one of the next coarser level stands for
@@ -116,7 +116,7 @@ class Sorted(NamedTuple):
         heaviest = poses.gather(1, weights.argmax(1)[:, None, None].expand(-1, 1, 3))
         poses, count = poses.where(is_finite[..., None], heaviest), padded_count(weights.shape[1])
         poses = torch.cat([poses, heaviest.expand(-1, count - poses.shape[1], 3)], 1)
-        positions, headings = poses[..., :2] / spacing, wrapped(poses[..., 2:])
+        positions, headings = poses[..., :2] / spacing, shortest_turn(poses[..., 2:])
         turn_length = min(form.turn / math.sqrt(form.along * form.across), 1e15)
         places = torch.cat([positions - heaviest[..., :2] / spacing, turn_length * headings], 2)
         masses = pad(weights, (0, count - weights.shape[1]))

@@ -18,7 +18,7 @@ from se2cuda._traffic import upload
 from se2cuda.backends import formulas
 from se2cuda.backends.operations import Cellwise, Restriction
 from se2cuda.backends.pose_operations import MEANS, PoseSum
-from se2cuda.backends.recording import Chunk, scratch
+from se2cuda.backends.recording import Chunk, paused, scratch
 from se2cuda.geometry.pose_pairs import Move
 from se2cuda.kernels.domain import SOURCE, TARGET, Coarsening, Convolver, Holds, Needs
 from se2cuda.kernels.fused import Fused
@@ -174,7 +174,8 @@ class Runs(NamedTuple):
 
     def prolong(self, values: Tensor, output: Tensor, *, adds: bool) -> None:
         if not adds:
-            output.copy_(self._extended(values))
+            with paused():  # it computes with torch
+                output.copy_(self._extended(values))
             return
         runs, each = (
             x[:, 0, 0, 0].unflatten(1, (values.shape[4], 1, 1, -1)) for x in (output, values)

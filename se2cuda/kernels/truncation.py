@@ -14,7 +14,15 @@ from se2cuda._traffic import upload
 from se2cuda.backends import formulas
 from se2cuda.backends.interface import ROUGHNESS, UNPRUNED, Backend, Pruning
 from se2cuda.backends.operations import TILE, Cellwise, Restriction
-from se2cuda.backends.recording import MANY_MEMBERS, Chunk, members, paused, scratch, zeros
+from se2cuda.backends.recording import (
+    MANY_MEMBERS,
+    Chunk,
+    Recorder,
+    members,
+    paused,
+    scratch,
+    zeros,
+)
 from se2cuda.kernels.domain import Holds, Needs
 from se2cuda.kernels.operator import KernelOperator
 
@@ -23,7 +31,8 @@ Apply = Callable[..., Tensor]  # as `Grid.apply`
 # The stencils lie this far apart, from -log(tol) on. At the first, a plan that moves mass by a
 # kernel width or two loses a small part of tol. Past the last, pruning is no dearer.
 DEPTH_STEP, STENCILS = 13.0, 4
-# Pruning cuts at tol, and in a faint tile higher, up to this. Its sums move most while its pairs are kept.
+# Pruning cuts at tol. Under this, a faint tile may cut higher, but only up to this: its sums move
+# most while its pairs are kept.
 LOOSEST_CUT = -9.0
 # The levels magnify what is left out in step with the positions, so beyond this many the cut falls.
 # Otherwise a solve at 1,024 pixels drifts away from its solution.
@@ -83,7 +92,9 @@ def whole_from_stencil(
 
     # A folded field stands for twice its cells, and the tail may add 16 roundings.
     margin = math.log(logs.shape[2:].numel() / (8 * torch.finfo(logs.dtype).eps))
-    spread = min(spread, math.floor(-math.log(torch.finfo(logs.dtype).tiny)) - margin)  # or taps underflow
+    spread = min(
+        spread, math.floor(-math.log(torch.finfo(logs.dtype).tiny)) - margin
+    )  # or taps underflow
     near = apply(logs, side, math.ceil(spread + margin), UNPRUNED)
     peaks, short = scratch(logs, (*logs.shape[:2], 1, 1, 1)), scratch(logs, logs.shape)
     backend.perform(Cellwise(formulas.same, peaks, (logs,), highest=True))
@@ -152,12 +163,16 @@ class Truncated:
         if self._taken >= STENCILS:
             return self._past_the_stencils(logs, side, chunk, resting)
         if not self._routes:
-            return self._apply(logs, side, self._depths[self._taken], Pruning(rough=self._rough, resting=resting))
+            return self._apply(
+                logs, side, self._depths[self._taken], Pruning(rough=self._rough, resting=resting)
+            )
         if self._routes[0].dtype != logs.dtype:
             self._routes = self._routes[0].to(logs.dtype), self._routes[1].to(logs.dtype)
         # Both are launched, and each problem rests in at least one.
         off_stencil, off_tiles = (self._either(flags, resting) for flags in self._routes[::-1])
-        sums = self._apply(logs, side, self._depths[self._taken], Pruning(rough=self._rough, resting=off_stencil))
+        sums = self._apply(
+            logs, side, self._depths[self._taken], Pruning(rough=self._rough, resting=off_stencil)
+        )
         others = self._past_the_stencils(logs, side, chunk, off_tiles)
         self._backend.perform(Cellwise(formulas.kept, sums, (sums, others, self._routes[1])))
         return sums
@@ -165,10 +180,14 @@ class Truncated:
     def _either(self, flags: Tensor, others: Tensor | None) -> Tensor:
         if others is None:
             return flags
-        self._backend.perform(Cellwise(formulas.floored, either := scratch(flags, flags.shape), (flags, others)))
+        self._backend.perform(
+            Cellwise(formulas.floored, either := scratch(flags, flags.shape), (flags, others))
+        )
         return either
 
-    def _past_the_stencils(self, logs: Tensor, side: int, chunk: Chunk, resting: Tensor | None) -> Tensor:
+    def _past_the_stencils(
+        self, logs: Tensor, side: int, chunk: Chunk, resting: Tensor | None
+    ) -> Tensor:
         if not self._traits.prunes:
             return self._apply(logs, side)
         is_read_everywhere = self._is_check and self._needs[side].is_read_everywhere
@@ -186,7 +205,7 @@ class Truncated:
 
     def _tile_masses(self, logs: Tensor, side: int, chunk: Chunk) -> Tensor | None:
         if (key := (side, logs.dtype)) not in self._tiles:
-            with paused():
+            with paused(), Recorder(logs.device):
                 tiles = tile_masses(self._backend, self._needs[side])
             self._tiles[key] = None if tiles is None else tiles.to(logs.dtype)
         return None if (tiles := self._tiles[key]) is None else members(chunk, tiles)[0]
@@ -195,8 +214,13 @@ class Truncated:
         if side not in self._lists:
             support = next(own.support for own in self._needs if own.support is not None)
             words = pair_list_words(self._operator, support.shape)
-            like, shape = logs.new_empty(0, dtype=torch.float32), (*coarse_shape(support, TILE), words)
-            self._lists[side] = zeros(self._backend, like, shape).view(torch.int32) if words else None
+            like, shape = (
+                logs.new_empty(0, dtype=torch.float32),
+                (*coarse_shape(support, TILE), words),
+            )
+            self._lists[side] = (
+                zeros(self._backend, like, shape).view(torch.int32) if words else None
+            )
         return None if (kept := self._lists[side]) is None else members(chunk, kept)[0]
 
     def refresh(self) -> bool:

@@ -43,6 +43,7 @@ ARGUMENTS = {
     "lowered_exp": [WILD[:-3], [7], [20], [1e-30]],
     "raised_log": [[*MASSES, INF, NAN], [7], [20], [1e-30]],
     "log_share": [MASSES[:-1], [0, 5e3], [3]],
+    "potential": [WILD, [1e-40, 0.3, 5e3], [2], [-INF, 7]],
 }
 
 

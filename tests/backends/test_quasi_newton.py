@@ -22,7 +22,7 @@ class Climb:
         self.x = torch.zeros_like(self.best)
         work = Workspace(backends.load(target.name, self.x.device), self.x)
         self.history = History(work, self.x, Ranks(None, [self.x]), slots)
-        self.history.restart()
+        self.history.restart(has_levels=False)
 
     def gradient(self):
         return self.curvatures * (self.best - self.x)

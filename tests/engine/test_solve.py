@@ -49,6 +49,18 @@ def test_a_longer_move_takes_a_deeper_stencil():
     assert int(near) < int(far)
 
 
+@pytest.mark.parametrize(
+    ("dtype", "tol"), [(torch.float32, 1e-3), (torch.float32, 1e-6), (torch.float64, 1e-5)]
+)
+def test_one_long_move_in_a_batch_leaves_the_others_on_a_stencil(dtype, tol):
+    a, b = torch.stack([blobs(distance, 40, dtype) for distance in (1, 28, 2, 3)], 1)
+    with tracing() as trace:
+        found = se2cuda.sinkhorn(a, b, KERNEL, tol=tol)
+    right = se2cuda.sinkhorn(a.double(), b.double(), Plain(KERNEL), tol=1e-9)
+    assert found.converged.all() and kernels(trace)[0].endswith("or more")
+    torch.testing.assert_close(found.value.double(), right.value, rtol=10 * tol, atol=0)
+
+
 def test_cells_out_of_reach_take_no_stencil():
     with tracing() as trace:
         assert se2cuda.barycenter(diracs((4, 5, 30), (0, 0, 0), (1, 4, 29)), KERNEL).converged

@@ -84,6 +84,19 @@ def test_debiasing_keeps_its_detail_when_the_stencil_changes(eps, tol):
         assert l1(result.measure, bump((narrow + wide) / 2, centre + shift / 2, 48)) < 0.06
 
 
+def test_debiasing_recovers_from_a_round_that_goes_astray():
+    """Steep tails on the plane outrun the pair lists, in a few of these."""
+    for eps, centre, shift, wide in itertools.product((0.7, 1.5), (22, 26), (2, 4, 7), (3, 4)):
+        rows = (
+            bump(1, centre, 48),
+            bump(wide, centre + shift, 48),
+            bump((1 + wide) / 2, centre + shift / 2, 48),
+        )
+        *given, mean = (row * row.mT for row in rows)
+        result = se2cuda.barycenter(given, se2cuda.GibbsKernel(eps), debias=True, max_iter=600)
+        assert result.converged and l1(result.measure, mean) < 0.15  # a cell resolves no more
+
+
 def test_debiasing_with_an_indefinite_kernel():
     result = se2cuda.barycenter(
         lifted(digits(1, 2)[:, ::2, ::2]), se2cuda.GibbsKernel(4.0, (1, 5, 2.5)), debias=True

@@ -1,5 +1,7 @@
 """No NaN, no false zero and no false `converged`, in float32."""
 
+import math
+
 import dense
 import pytest
 import torch
@@ -120,3 +122,14 @@ def test_global_state_is_left_alone():
     se2cuda.barycenter(torch.stack([a, b]), KERNEL, debias=True).measure.max().backward()
     se2cuda.jko_step(a, KERNEL, se2cuda.Entropy(), tau=1)
     assert state() == before
+
+
+@pytest.mark.parametrize("mass", [1e-30, 1e30])
+@pytest.mark.parametrize("shift", [0, 2], ids=["to itself", "to another"])
+def test_a_plan_scales_with_a_mass_near_the_end_of_float32(mass, shift):
+    a, kernel = measures(4, 6, 7).float(), se2cuda.GibbsKernel(2.0)
+    b = a.roll(shift, -1)
+    found, unit = (se2cuda.sinkhorn(m * a, m * b, kernel, tol=1e-4) for m in (mass, 1))
+    assert found.converged and (found.marginal_b / mass - b).abs().sum() < 1e-4
+    right = unit.value.item() - kernel.eps * math.log(mass)
+    assert found.value.item() / mass == pytest.approx(right, rel=1e-5)

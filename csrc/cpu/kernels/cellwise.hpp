@@ -106,7 +106,8 @@ void perform(const Cellwise& step, const se2cuda_cpu_context& context) {
   const auto task = [&](int64_t number, T* values) {
     // Members follow one another, so that an argument which they share is read from memory once.
     const int64_t member = number % extent.members, part = number / extent.members % parts;
-    const int64_t problem = number / extent.members / parts, start = part * kRunCells * kRunsInATask;
+    const int64_t problem = number / extent.members / parts,
+                  start = part * kRunCells * kRunsInATask;
     const int64_t end = smaller(start + kRunCells * kRunsInATask, extent.cells);
     double total = reduction.neutral();
     for (int64_t first = start; first < end; first += kRunCells) {
@@ -115,7 +116,8 @@ void perform(const Cellwise& step, const se2cuda_cpu_context& context) {
       evaluate<T>(step.formula, {step.arguments, problem, member, first}, count, to);
       if (extent.reduces_cells) total = reduction.join(total, reduction.of_run(values, count));
     }
-    if (extent.reduces_cells) partial.at[(problem * extent.members + member) * parts + part] = total;
+    if (extent.reduces_cells)
+      partial.at[(problem * extent.members + member) * parts + part] = total;
   };
   for_each_task<T>(context, plans * parts, kFormulaWork * plans * extent.cells, kRunCells, task);
   for (int64_t plan = 0; extent.reduces_cells && plan < plans; ++plan) {

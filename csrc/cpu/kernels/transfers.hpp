@@ -30,7 +30,8 @@ SE2_INLINE void halve(const T* from, T* to, int64_t count, const T (&shares)[4])
 
 // Sums the `joined` rows of a slice that give to the coarse row y, and fills whole vectors.
 template <class T>
-SE2_INLINE void gather_rows(const T* slice, int64_t height, int64_t width, int64_t y, int joined, T* row) {
+SE2_INLINE void gather_rows(const T* slice, int64_t height, int64_t width, int64_t y, int joined,
+                            T* row) {
   using V = Vector<T>;
   const T* from[4];
   T shares[4];
@@ -84,7 +85,8 @@ void perform(const Restriction& step, const se2cuda_cpu_context& context) {
       }
     }
   };
-  for_each_task<T>(context, slices, kTransferWork * slices * fine.height * width, (band + 1) * length, task);
+  for_each_task<T>(context, slices, kTransferWork * slices * fine.height * width,
+                   (band + 1) * length, task);
 }
 
 template <class T>
@@ -121,13 +123,16 @@ void perform(const Prolongation& step, const se2cuda_cpu_context& context) {
   const auto task = [&](int64_t number, T* rows) {
     const T* slice = slice_of<T>(coarse, number);
     T *output = slice_of<T>(fine, number), *blended = rows + held * pitch;
-    const auto place = [&](int64_t y) { return between<T>(y, fine.height, coarse.height, step.extrapolates); };
+    const auto place = [&](int64_t y) {
+      return between<T>(y, fine.height, coarse.height, step.extrapolates);
+    };
     for (int64_t top = 0; top < fine.height; top += band) {
       const int64_t bottom = smaller(top + band, fine.height), count = (bottom - top) * width;
       const int64_t first = larger<int64_t>(place(top).own - 1, 0);
       const int64_t last = smaller<int64_t>(place(bottom - 1).own + 1, coarse.height - 1);
       for (int64_t y = first; y <= last; ++y)
-        widen_row(slice + y * coarse.width, rows + (y - first) * pitch, coarse.width, width, step.extrapolates);
+        widen_row(slice + y * coarse.width, rows + (y - first) * pitch, coarse.width, width,
+                  step.extrapolates);
       // Short rows are gathered, since a store of part of a vector is slow.
       for (int64_t y = top; y < bottom; ++y) {
         const Between<T> at = place(y);
