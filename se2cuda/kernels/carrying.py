@@ -135,6 +135,7 @@ def carrying_cost(
     rest, masses = copies * defect.sum(-3), b.sum(-3) * (operator.orientations // b.shape[-3])
     turned = copies * defect.abs().sum(-3) - rest.abs()
     cost = min(turn, most) * turned.sum((-2, -1), dtype=widest(rest)) / 2
-    if ((bound := cost + _by_longest_jumps(rest, steps)) <= allowed).all():
+    # On a GPU, the bound would take as many launches as it saves.
+    if rest.is_cpu and ((bound := cost + _by_longest_jumps(rest, steps)) <= allowed).all():
         return bound
     return cost + _across_blocks(rest, masses, (1, 1), steps, most)
