@@ -194,9 +194,8 @@ class Ascent:
             x, returned = members(chunk, self.x, point.returned)
             step = work.compute(formulas.plain_step, scratch(x, x.shape), x, returned, *how)
             if levels:
-                v_cycle(
-                    work, levels, self._defect(point, chunk), error, step, self.damping, 1.0, chunk
-                )
+                defect = self._defect(point, chunk)
+                v_cycle(work, levels, defect, error, step, self.damping, 1.0, chunk)
             work.compute(formulas.affine, x, x, 1.0, step, length, 0.0)
 
     def _centre(self, x: Tensor) -> None:

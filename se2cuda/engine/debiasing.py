@@ -142,6 +142,7 @@ def solve_debiased(
             ascent.x.copy_(fallback)  # a truncation has misled the round, and d must not follow it
             ascent.convolve.lengthen(math.inf)
             _settle(ascent, max_iter)
+            continue
         centre = ascent.point.target.shared
         if is_checked:
             moved = field_sums((centre - earlier[0]).abs_()).flatten() if len(earlier) == 2 else 2

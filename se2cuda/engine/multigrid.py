@@ -110,7 +110,8 @@ def v_cycle(
     """Add a share of the levels' response to the defect to the step, for a chunk of the members.
 
     Each level is pushed by its part of the defect, and by the response of the next. What a plain
-    iteration leaves of a push is its slow part, which is what the level below needs.
+    iteration leaves of a push is its slow part, which is what the level below needs. With no
+    chunk it has all members, and keeps their pushes to the constraint that joins them.
     """
     # A small defect is magnified, or the response would be all rounding.
     scale, least = scratch(error, error.shape), math.sqrt(torch.finfo(error.dtype).eps)

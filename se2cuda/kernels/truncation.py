@@ -31,8 +31,8 @@ Apply = Callable[..., Tensor]  # as `Grid.apply`
 # The stencils lie this far apart, from -log(tol) on. At the first, a plan that moves mass by a
 # kernel width or two loses a small part of tol. Past the last, pruning is no dearer.
 DEPTH_STEP, STENCILS = 13.0, 4
-# Pruning cuts at tol. Under this, a faint tile may cut higher, but only up to this: its sums move
-# most while its pairs are kept.
+# Pruning cuts at log(tol). If that is under this, a faint tile cuts higher, but only up to here:
+# its sums move most while its pairs are kept.
 LOOSEST_CUT = -9.0
 # The levels magnify what is left out in step with the positions, so beyond this many the cut falls.
 # Otherwise a solve at 1,024 pixels drifts away from its solution.
@@ -92,9 +92,8 @@ def whole_from_stencil(
 
     # A folded field stands for twice its cells, and the tail may add 16 roundings.
     margin = math.log(logs.shape[2:].numel() / (8 * torch.finfo(logs.dtype).eps))
-    spread = min(
-        spread, math.floor(-math.log(torch.finfo(logs.dtype).tiny)) - margin
-    )  # or taps underflow
+    deepest = math.floor(-math.log(torch.finfo(logs.dtype).tiny))  # further taps would underflow
+    spread = min(spread, deepest - margin)
     near = apply(logs, side, math.ceil(spread + margin), UNPRUNED)
     peaks, short = scratch(logs, (*logs.shape[:2], 1, 1, 1)), scratch(logs, logs.shape)
     backend.perform(Cellwise(formulas.same, peaks, (logs,), highest=True))
@@ -162,27 +161,22 @@ class Truncated:
     ) -> Tensor:
         if self._taken >= STENCILS:
             return self._past_the_stencils(logs, side, chunk, resting)
+        depth, rough = self._depths[self._taken], self._rough
         if not self._routes:
-            return self._apply(
-                logs, side, self._depths[self._taken], Pruning(rough=self._rough, resting=resting)
-            )
-        if self._routes[0].dtype != logs.dtype:
-            self._routes = self._routes[0].to(logs.dtype), self._routes[1].to(logs.dtype)
+            return self._apply(logs, side, depth, Pruning(rough=rough, resting=resting))
+        near, far = self._routes = self._routes[0].to(logs.dtype), self._routes[1].to(logs.dtype)
         # Both are launched, and each problem rests in at least one.
-        off_stencil, off_tiles = (self._either(flags, resting) for flags in self._routes[::-1])
-        sums = self._apply(
-            logs, side, self._depths[self._taken], Pruning(rough=self._rough, resting=off_stencil)
-        )
+        off_stencil, off_tiles = self._either(far, resting), self._either(near, resting)
+        sums = self._apply(logs, side, depth, Pruning(rough=rough, resting=off_stencil))
         others = self._past_the_stencils(logs, side, chunk, off_tiles)
-        self._backend.perform(Cellwise(formulas.kept, sums, (sums, others, self._routes[1])))
+        self._backend.perform(Cellwise(formulas.kept, sums, (sums, others, far)))
         return sums
 
     def _either(self, flags: Tensor, others: Tensor | None) -> Tensor:
         if others is None:
             return flags
-        self._backend.perform(
-            Cellwise(formulas.floored, either := scratch(flags, flags.shape), (flags, others))
-        )
+        either = scratch(flags, flags.shape)
+        self._backend.perform(Cellwise(formulas.floored, either, (flags, others)))
         return either
 
     def _past_the_stencils(
@@ -214,13 +208,9 @@ class Truncated:
         if side not in self._lists:
             support = next(own.support for own in self._needs if own.support is not None)
             words = pair_list_words(self._operator, support.shape)
-            like, shape = (
-                logs.new_empty(0, dtype=torch.float32),
-                (*coarse_shape(support, TILE), words),
-            )
-            self._lists[side] = (
-                zeros(self._backend, like, shape).view(torch.int32) if words else None
-            )
+            shape, like = coarse_shape(support, TILE), logs.new_empty(0, dtype=torch.float32)
+            lists = zeros(self._backend, like, (*shape, words)).view(torch.int32) if words else None
+            self._lists[side] = lists
         return None if (kept := self._lists[side]) is None else members(chunk, kept)[0]
 
     def refresh(self) -> bool:

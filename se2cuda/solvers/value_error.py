@@ -70,10 +70,8 @@ def solve_to_value(
     operator, (a, b) = ends.operator, torch.broadcast_tensors(ends.a, ends.b)
     masses, finest = mean_mass(ends), max(torch.finfo(a.dtype).eps, FINEST_TOL)
     aims = found.value.new_full(masses.shape, job.tol) if tols is None else tols.to(found.value)
-    allowed, most = (
-        allowed_error(job, operator.eps, found.value - offset, masses),
-        2 * min(ends.penalties),
-    )
+    allowed = allowed_error(job, operator.eps, found.value - offset, masses)
+    most = 2 * min(ends.penalties)
     errors = carrying_cost(operator, found.defects[1] - found.defects[0], b, most, allowed)
     while True:
         excess = errors / allowed
@@ -88,8 +86,6 @@ def solve_to_value(
         some, start = ends._replace(a=a[doubtful], b=b[doubtful]), found.log_scalings[1][doubtful]
         part, more = solve_transport(further, some, wanted, aims[doubtful].cpu(), start)
         found, effort = _merged(found, part, doubtful), effort.then(more)
-        allowed, defect = (
-            allowed_error(job, operator.eps, found.value - offset, masses),
-            part.defects[1] - part.defects[0],
-        )
+        allowed = allowed_error(job, operator.eps, found.value - offset, masses)
+        defect = part.defects[1] - part.defects[0]
         errors[doubtful] = carrying_cost(operator, defect, some.b, most, allowed[doubtful])
