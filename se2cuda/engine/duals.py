@@ -234,11 +234,16 @@ class Transport(FromMeasures):
     def coarsened(self, coarsening: Coarsening) -> "Transport | None":
         if max(self.given.eps_over_rho, self.goal.eps_over_rho) >= LOCAL_PENALTY:
             return None
+        with Workspace(self.domain.backend, self.weights).queue:
+            given, goal = (
+                self.given.coarsened(coarsening, SOURCE),
+                self.goal.coarsened(coarsening, TARGET),
+            )
         return replace(
             self,
             domain=coarsening.domain,
-            given=self.given.coarsened(coarsening, SOURCE),
-            goal=self.goal.coarsened(coarsening, TARGET),
+            given=given,
+            goal=goal,
             is_read_everywhere=(False, False),
             keeps_plans=False,
         )

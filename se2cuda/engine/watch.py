@@ -124,7 +124,8 @@ class Stretch:
         """Return how many steps are about sure to be needed, or 0 if the stretch has ended."""
         if self._count >= self._last or self.is_aimed or self.is_stalled or self._needs_levels:
             return 0
-        if not self._ascent.history:  # there is no line search, so the host must watch each step
+        # The host must watch each step with no line search, or one that stale sums could mislead.
+        if not self._ascent.history or self._ascent.convolve.goes_stale:
             return 1
         # A step seldom gains more than 1.4 e-folds, or more than 0.2 in a long climb.
         folds = math.log(self._excess)

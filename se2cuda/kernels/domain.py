@@ -65,6 +65,10 @@ class Convolver(Protocol):
     def leaves_holes(self) -> bool:
         """Whether the sums are -inf in cells that are far from the mass."""
 
+    @property
+    def goes_stale(self) -> bool:
+        """Whether any step may outrun what it keeps, which only the leak of that step shows."""
+
     def lengthen(self, surprise: float) -> bool:
         """Leave out less, now that the whole kernel has found this many times the error it gave.
 

@@ -205,7 +205,7 @@ class Runs(NamedTuple):
 class Pruned:
     """The `Convolver` of two sets. What it leaves out is bounded, so it need never take more."""
 
-    truncation, is_truncated, leaves_holes = 0, False, False
+    truncation, is_truncated, leaves_holes, goes_stale = 0, False, False, False
 
     def __init__(self, sets: Sets, tol: float, needs: Sequence[Needs]) -> None:
         self._sets, self._tol, self._needs, self.is_whole = sets, tol, needs, False

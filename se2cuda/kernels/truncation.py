@@ -141,10 +141,14 @@ class Truncated:
         return "whole" if self.is_whole else "pruned"
 
     @property
+    def goes_stale(self) -> bool:
+        if self.truncation >= STENCILS:
+            return self.is_truncated
+        return bool(self._routes) and self._is_watched
+
+    @property
     def _keeps_lists(self) -> bool:
-        if self._taken >= STENCILS:
-            return not self.is_whole
-        return bool(self._routes) and self._is_watched and self._traits.prunes
+        return self.goes_stale and not self.is_whole
 
     def choose(self, *, whole: bool = False, as_before: bool = False) -> Hashable:
         if as_before and self._searches_when_stale > 2:  # pushes too would leave the lists
@@ -261,7 +265,7 @@ class Truncated:
 class Untruncated:
     """Takes a kernel that has no stencils, or a form of it that is right where there is mass."""
 
-    leaves_holes = False
+    leaves_holes = goes_stale = False
 
     def __init__(self, apply: Apply, shortened: Apply | None = None) -> None:
         self._choices, self.truncation, self._taken = (shortened or apply, apply), 0, apply

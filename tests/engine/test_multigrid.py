@@ -209,3 +209,13 @@ def test_a_large_penalty_on_far_tails_is_not_slow(rho, width):
     options = {"kernel": se2cuda.GibbsKernel(2.0), "marginal_penalty": rho, "max_iter": 150}
     assert se2cuda.sinkhorn(*given, **options).converged
     assert se2cuda.barycenter(given, weights=[1, 0.1], **options).converged
+
+
+@pytest.mark.parametrize("side", [96, 128, 144])
+def test_long_steps_over_a_faint_floor_do_not_outrun_the_pair_lists(side):
+    """Steps on stale lists leave errors in the floor that take thousands of iterations to mend."""
+    pair = torch.nn.functional.interpolate(
+        torch.stack([digits(4, 1), digits(9, 1)]).double(), side, mode="bilinear"
+    )
+    pair = normalised(normalised(pair) + 1e-6 / side**2)
+    assert se2cuda.sinkhorn(*pair, se2cuda.GibbsKernel(0.5), tol=3e-5, max_iter=250).converged
