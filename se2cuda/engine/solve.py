@@ -25,7 +25,9 @@ from se2cuda.engine.unseen import climb_a_level, climb_unseen
 from se2cuda.engine.watch import Goal, Report, Status, Stretch, leaks, tell, unreached
 
 COARSE_TOL = 1e-2  # of a level; interpolating its solution leaves about ten times this error
-STALL_DAMPING = 0.6  # coarse cells overrate a response where a plan stretches much
+# Coarse cells overrate a response where a plan stretches much, and the levels compound that. It
+# shows in a level that takes more evaluations than an easy one, or in a stall.
+EASY_LEVEL, SLOW_DAMPING, STALL_DAMPING = 6, 0.8, 0.6
 
 
 class Start(NamedTuple):
@@ -126,11 +128,12 @@ def _by_problem(flags: np.ndarray, like: Tensor) -> Tensor:
 def nested_start(dual: Dual, tol: float) -> Ascent:
     """Return an ascent with levels. Each is solved in turn, and starts the next finer one."""
     goal = Goal(np.full(len(dual.weights), COARSE_TOL), PATIENCE, is_final=False)
-    levels, answer = tuple[Level, ...](), None
+    levels, answer, damping = tuple[Level, ...](), None, 1.0
     is_unseen = capturing(dual.weights)
 
     def started(own: Dual, tol: float) -> Ascent:
         ascent = Ascent(own, own.first_point(), tol, levels)
+        ascent.damping = damping
         if answer is not None:
             levels[0].start(answer, ascent.x, ascent.convolve, tol, is_unseen)
         return ascent
@@ -145,7 +148,7 @@ def nested_start(dual: Dual, tol: float) -> Ascent:
         else:
             climb(ascent, goal)
         level, answer = ascent.as_level(coarsening, first)
-        levels = level, *levels
+        levels, damping = (level, *levels), SLOW_DAMPING if ascent.count > EASY_LEVEL else 1.0
         del ascent  # its history makes room for the next
     return started(dual, tol)
 
