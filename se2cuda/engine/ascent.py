@@ -84,10 +84,11 @@ class Ascent:
 
     def step(self, count: int, *, whole: bool = False) -> None:
         """Take some steps in one call. Each is the plain step and a V-cycle, bent by L-BFGS."""
+        move = self._move_by_history if self.history else self._move_at_a_fixed_length
         with self.work.queue:
             for _ in range(count):
                 key = "move", len(self.levels), self.history_length, self.damping
-                self.work.recorded(key, self._move, False)
+                self.work.recorded(key, move, False)
                 choice = self.convolve.choose(whole=whole)
                 if self._resting is not None and choice != self._choice:
                     self.work.compute(formulas.same, self._resting, 0.0)
@@ -95,8 +96,9 @@ class Ascent:
 
     def check(self, *, whole: bool = True, in_full: bool = True) -> None:
         """Take a plain step from the best point so far, and evaluate that."""
+        move = self._move_by_history if self.history else self._move_at_a_fixed_length
         with self.work.queue:
-            self.work.recorded(("close", self.history_length), self._move, True)
+            self.work.recorded(("close", self.history_length), move, True)
             self._centre(self.x)
             self.evaluate(self.convolve.choose(whole=whole), in_full)
 
@@ -165,19 +167,15 @@ class Ascent:
             self.work.compute(formulas.same, whole, field)
         return kept
 
-    def _move(self, closes: bool) -> None:
-        """Move x to the next trial. The step that closes a stretch is plain."""
+    def _how_to_move(self, closes: bool) -> tuple[Sequence[Level], Sequence[Value]]:
+        """Return a step's levels and last arguments. One that closes a stretch is plain."""
         dual, levels = self.dual, () if closes else self.levels
-        how = self.point.target.mean, 1 / (1 + dual.eps_over_rho), dual.plain_share
-        if self.history:
-            self._move_by_history(self.history, levels, how, closes)
-        else:
-            self._move_at_a_fixed_length(levels, how)
+        return levels, (self.point.target.mean, 1 / (1 + dual.eps_over_rho), dual.plain_share)
 
-    def _move_by_history(
-        self, history: History, levels: Sequence[Level], how: Sequence[Value], closes: bool
-    ) -> None:
-        work, error, resting = self.work, self.gauge.error, self._resting
+    def _move_by_history(self, closes: bool) -> None:
+        work, error, resting, history = self.work, self.gauge.error, self._resting, self.history
+        assert history
+        levels, how = self._how_to_move(closes)
         work.compute(formulas.plain_step, history.step, self.x, self.point.returned, *how)
         if resting is not None and not closes:
             work.compute(formulas.is_within, resting, error, self.aim)
@@ -187,8 +185,9 @@ class Ascent:
         key = "advance", closes, self.history_length
         work.recorded(key, history.advance, error, self.aim, closes)
 
-    def _move_at_a_fixed_length(self, levels: Sequence[Level], how: Sequence[Value]) -> None:
+    def _move_at_a_fixed_length(self, closes: bool) -> None:
         work, point, error = self.work, self.point, self.gauge.error
+        levels, how = self._how_to_move(closes)
         length = 1 + OVERSHOOT * self.damping * bool(levels)
         for chunk in (own or slice(None) for own in self.chunks):  # as other ranks may have some
             x, returned = members(chunk, self.x, point.returned)

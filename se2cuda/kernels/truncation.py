@@ -127,7 +127,7 @@ class Truncated:
         self.truncation = self._taken = 0
         # The evaluations that must yet search for their pairs, and how many follow stale lists.
         self._searches_due = self._searches_when_stale = 1
-        self._searches = False
+        self._searches = self._takes_lists = False
         # If a stencil suits only some problems: 1 for those, and 1 for the others, which are far.
         self._routes: tuple[Tensor, Tensor] | None = None
         self._is_watched = True  # whether the host would see stale lists
@@ -146,16 +146,13 @@ class Truncated:
             return self.is_truncated
         return bool(self._routes) and self._is_watched
 
-    @property
-    def _keeps_lists(self) -> bool:
-        return self.goes_stale and not self.is_whole
-
     def choose(self, *, whole: bool = False, as_before: bool = False) -> Hashable:
         if as_before and self._searches_when_stale > 2:  # pushes too would leave the lists
             self.truncation = self._whole
         self._taken = self._whole if whole else self.truncation
         self._searches, self._is_check = False, whole
-        if self._keeps_lists:
+        self._takes_lists = not whole and self.goes_stale
+        if self._takes_lists:
             self._searches = self._searches_due > 0 and not (as_before and self._lists)
             self._searches_due -= self._searches
         return self._taken, self._searches, whole and (self.truncation,)
@@ -190,7 +187,7 @@ class Truncated:
             return self._apply(logs, side)
         is_read_everywhere = self._is_check and self._needs[side].is_read_everywhere
         tiles = None if is_read_everywhere else self._tile_masses(logs, side, chunk)
-        if self._keeps_lists:
+        if self._takes_lists:
             how = tiles, self._pair_lists(logs, side, chunk), self._searches, False, resting
             margin = math.log(max(logs.shape[-2:].numel() / SAFE_POSITIONS, 1))
             loosest = max(self._cut, LOOSEST_CUT) - margin

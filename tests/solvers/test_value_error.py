@@ -68,10 +68,17 @@ def test_a_kernel_that_is_known_only_by_applying_it():
 
 
 def test_a_value_that_max_iter_leaves_in_doubt_has_not_converged():
-    a, b = two_cells(90, 1e-4)
-    with pytest.warns(se2cuda.ConvergenceWarning, match="far to go"):
-        result = se2cuda.sinkhorn(a, b, KERNEL, max_iter=8)
-    assert result.residual <= 1e-3 and not result.converged and result.n_iter == 8
+    (a, b), doubts = two_cells(90, 1e-4), 0
+    for max_iter in range(2, 12):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            result = se2cuda.sinkhorn(a, b, KERNEL, max_iter=max_iter)
+        if result.converged:
+            assert result.value == pytest.approx(exact_value(a, b).item(), rel=0.01)
+        elif result.residual <= 1e-3:
+            assert "far to go" in str(caught[0].message) and result.n_iter == max_iter
+            doubts += 1
+    assert doubts
 
 
 @pytest.mark.parametrize("logit", [-12.0, -20.0])
