@@ -77,6 +77,7 @@ def test_a_value_that_max_iter_leaves_in_doubt_has_not_converged():
             assert result.value == pytest.approx(exact_value(a, b).item(), rel=0.01)
         elif result.residual <= 1e-3:
             assert "far to go" in str(caught[0].message) and result.n_iter == max_iter
+            assert caught[0].category is se2cuda.ConvergenceWarning
             doubts += 1
     assert doubts
 
