@@ -1,42 +1,19 @@
-// Reads the operands of a call from Python objects. Tensors are seen only through their Python
-// attributes, so the modules need no libtorch, and outlive a torch upgrade.
+// Reads the operands of a call from Python objects.
 #pragma once
 
-#include <pybind11/pybind11.h>
-#include <pybind11/stl.h>
-
-#include <array>
 #include <string>
+#include <string_view>
 
+#include "bindings/tensors.hpp"
 #include "common/operations.hpp"
 #include "common/status.hpp"
 
 namespace se2cuda::bindings {
 
-namespace py = pybind11;
-
 // Where a tensor's elements start, or NULL for None.
 struct Address {
   void* pointer;
 };
-
-// A name that is interned once. Making it anew, or a bound method, would cost more than the call.
-#define SE2_INTERNED(name)                                           \
-  [] {                                                               \
-    static PyObject* const text = PyUnicode_InternFromString(#name); \
-    return py::handle(text);                                         \
-  }()
-
-inline py::object call(py::handle object, py::handle method) {
-  PyObject* result = PyObject_CallMethodNoArgs(object.ptr(), method.ptr());
-  if (!result) throw py::error_already_set();
-  return py::reinterpret_steal<py::object>(result);
-}
-
-inline void* address_of(py::handle tensor) {
-  if (tensor.is_none()) return nullptr;
-  return reinterpret_cast<void*>(call(tensor, SE2_INTERNED(data_ptr)).cast<uintptr_t>());
-}
 
 inline void read(py::handle given, bool& flag) { flag = given.cast<bool>(); }
 inline void read(py::handle given, int64_t& number) { number = given.cast<int64_t>(); }
@@ -46,16 +23,13 @@ inline void read(py::handle given, Operand& x) {
     x = {nullptr, 0, 1, 1, 1, 1, 1, 0, 0, given.is_none() ? 0 : given.cast<double>()};
     return;
   }
-  const py::tuple sizes = given.attr(SE2_INTERNED(shape));
-  require(sizes.size() == 5, "fields must be [problems, members, slices, height, width]");
-  const auto shape = sizes.cast<std::array<int64_t, 5>>();
-  const auto strides = call(given, SE2_INTERNED(stride)).cast<std::array<int64_t, 5>>();
+  const auto [data, element_size, shape, strides] = Layout(given);
   int64_t dense = 1;
   for (int axis = 4; axis > 1; dense *= shape[axis--])
     require(shape[axis] == 1 || strides[axis] == dense || !shape[0] || !shape[1],
             "fields must be dense over their cells");
-  x = {address_of(given),
-       call(given, SE2_INTERNED(element_size)).cast<int64_t>(),
+  x = {data,
+       element_size,
        shape[0],
        shape[1],
        shape[2],
@@ -74,12 +48,13 @@ inline void read(py::handle given, Arguments& arguments) {
 }
 
 inline void read(py::handle function, Formula& formula) {
-  const auto name = function.attr(SE2_INTERNED(__name__)).cast<std::string>();
+  const py::object text = function.attr(SE2_INTERNED(__name__));
+  const auto name = text.cast<std::string_view>();
 #define SE2_MATCH(own, arity) \
   if (name == #own) return void(formula = Formula::own);
   SE2_FORMULAS(SE2_MATCH)
 #undef SE2_MATCH
-  throw std::invalid_argument("there is no native formula named " + name);
+  throw std::invalid_argument("there is no native formula named " + std::string(name));
 }
 
 // Returns the operation that a named tuple declares.

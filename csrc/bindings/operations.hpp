@@ -86,12 +86,12 @@ void register_operations(py::module_& module) {
   py::class_<Call<Context>>(module, "Call", py::module_local());
   module.def("run", Device::run);
   module.def("bind", [](const py::tuple& given) {
-    const std::string name = Py_TYPE(given.ptr())->tp_name;
+    const std::string_view name = Py_TYPE(given.ptr())->tp_name;
 #define SE2_BIND(Operation) \
   if (name == #Operation) return call_of<Context>(read_operation<Operation>(given));
     SE2_OPERATIONS(SE2_BIND)
 #undef SE2_BIND
-    throw std::invalid_argument("there is no native operation named " + name);
+    throw std::invalid_argument("there is no native operation named " + std::string(name));
   });
 
   // The first array holds elements or winners; an int32_t* passes for either.

@@ -4,8 +4,6 @@
 
 #include <chrono>
 #include <functional>
-#include <memory>
-#include <new>
 
 #include "cpu/pages.hpp"
 #include "se2cuda.h"
@@ -44,21 +42,13 @@ template <class T>
 class Scratch {
  public:
   explicit Scratch(int64_t count, int members = 1)
-      : stride_((count + 63) / 64 * 64),
-        data_(static_cast<T*>(::operator new(stride_ * members * sizeof(T), kAlignment))) {
-    prefer_huge_pages(data_.get(), stride_ * members * sizeof(T));
-  }
+      : stride_((count + 63) / 64 * 64), pages_(stride_ * members * sizeof(T)) {}
 
-  T* of(int member = 0) const { return data_.get() + member * stride_; }
+  T* of(int member = 0) const { return static_cast<T*>(pages_.data()) + member * stride_; }
 
  private:
-  static constexpr std::align_val_t kAlignment{64};
-  struct Free {
-    void operator()(T* data) const { ::operator delete(data, kAlignment); }
-  };
-
   int64_t stride_;
-  std::unique_ptr<T, Free> data_;
+  Pages pages_;
 };
 
 }  // namespace se2cuda::cpu

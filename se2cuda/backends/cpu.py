@@ -1,13 +1,18 @@
 """The SIMD kernels."""
 
+import contextlib
+import math
 import os
+from collections.abc import Iterator, Sequence
 from importlib import import_module
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from se2cuda.backends.native import NativeBackend
 from se2cuda.backends.pose_operations import BestPairs
+from se2cuda.backends.recording import allocating_by
 
 
 class CpuBackend(NativeBackend):
@@ -24,3 +29,18 @@ class CpuBackend(NativeBackend):
 
     def run(self, calls: list[Any], device: torch.device) -> None:
         self.module.run(calls, torch.get_num_threads())  # it reads SE2CUDA_ISA itself
+
+    @contextlib.contextmanager
+    def reusing_pages(self) -> Iterator[None]:
+        """Within this block, large temporaries take the memory of earlier ones, as on a GPU."""
+        self.module.start_reusing_pages()
+        try:
+            with allocating_by(self._empty):
+                yield
+        finally:
+            self.module.stop_reusing_pages()
+
+    def _empty(self, like: Tensor, shape: Sequence[int]) -> Tensor:
+        if (size := math.prod(shape) * like.itemsize) < self.module.large_array or not like.is_cpu:
+            return like.new_empty(shape)
+        return torch.frombuffer(self.module.Pages(size), dtype=like.dtype).view(shape)

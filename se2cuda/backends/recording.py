@@ -22,6 +22,7 @@ from se2cuda.backends.operations import Cellwise
 
 T = TypeVar("T")
 Runner = Callable[[list[Any], torch.device], None]  # makes a backend's launches in turn
+Allocate = Callable[[Tensor, Sequence[int]], Tensor]  # as `Tensor.new_empty`
 Chunk = slice | None  # some members, or all
 MANY_MEMBERS = 128  # from which memory counts for more than time, unless their fields are tiny
 CELLS_AT_ONCE_ON_A_CPU, CELLS_AT_ONCE_ON_A_GPU = 1 << 19, 1 << 25
@@ -37,6 +38,7 @@ class _Queue:
 
 class _Thread(threading.local):
     queue: _Queue | None = None
+    allocate: Allocate = staticmethod(Tensor.new_empty)  # the scratch that is not lent
 
 
 _thread = _Thread()
@@ -69,10 +71,20 @@ def paused() -> Iterator[None]:
         _thread.queue = queue
 
 
+@contextlib.contextmanager
+def allocating_by(allocate: Allocate) -> Iterator[None]:
+    """Within this block, take scratch from there whenever launches are not queued."""
+    earlier, _thread.allocate = _thread.allocate, allocate
+    try:
+        yield
+    finally:
+        _thread.allocate = earlier
+
+
 def scratch(like: Tensor, shape: Sequence[int]) -> Tensor:
     """Return an uninitialised tensor. If launches are queued, later work may be lent it again."""
     if (queue := _thread.queue) is None:
-        return like.new_empty(shape)
+        return _thread.allocate(like, shape)
     lender = queue.recorder
     key, lender.lent = (lender.lent, like.dtype, *shape), lender.lent + 1
     if key not in lender.buffers:

@@ -5,6 +5,7 @@ pairs of tiles that hardly move mass; or all of it. It only ever moves on in tha
 """
 
 import math
+import mmap
 from collections.abc import Callable, Hashable, Sequence
 
 import torch
@@ -15,13 +16,13 @@ from se2cuda.backends import formulas
 from se2cuda.backends.interface import ROUGHNESS, UNPRUNED, Backend, Pruning
 from se2cuda.backends.operations import TILE, Cellwise, Restriction
 from se2cuda.backends.recording import (
+    CELLS_AT_ONCE_ON_A_CPU,
     MANY_MEMBERS,
     Chunk,
     Recorder,
     members,
     paused,
     scratch,
-    zeros,
 )
 from se2cuda.kernels.domain import Holds, Needs
 from se2cuda.kernels.operator import KernelOperator
@@ -57,6 +58,14 @@ def pair_list_words(operator: KernelOperator, shape: Sequence[int]) -> int:
 def pair_list_bytes(operator: KernelOperator, shape: Sequence[int]) -> int:
     """Return the size of the lists of both sides."""
     return 8 * pair_list_words(operator, shape) * math.prod(shape) // TILE**2
+
+
+def _empty_lists(shape: Sequence[int], device: torch.device) -> Tensor:
+    """Return zeros. On a CPU, only the pages that long lists come to fill take memory."""
+    if device.type != "cpu" or math.prod(shape) <= CELLS_AT_ONCE_ON_A_CPU:
+        return torch.zeros(shape, dtype=torch.int32, device=device)
+    pages = mmap.mmap(-1, 4 * math.prod(shape), access=mmap.ACCESS_COPY)
+    return torch.frombuffer(pages, dtype=torch.int32).view(shape)
 
 
 def tile_masses(backend: Backend, needs: Needs) -> Tensor | None:
@@ -209,9 +218,8 @@ class Truncated:
         if side not in self._lists:
             support = next(own.support for own in self._needs if own.support is not None)
             words = pair_list_words(self._operator, support.shape)
-            shape, like = coarse_shape(support, TILE), logs.new_empty(0, dtype=torch.float32)
-            lists = zeros(self._backend, like, (*shape, words)).view(torch.int32) if words else None
-            self._lists[side] = lists
+            shape = *coarse_shape(support, TILE), words
+            self._lists[side] = _empty_lists(shape, logs.device) if words else None
         return None if (kept := self._lists[side]) is None else members(chunk, kept)[0]
 
     def refresh(self) -> bool:

@@ -53,15 +53,27 @@ SE2_INLINE Square<T> rounding_margin(int level, Slopes<T> slopes) {
 template <class T>
 SE2_INLINE T fit_top(const TreeJob<T>& job, const SliceTree<T>& tree, int level, int64_t node_x,
                      int64_t node_y, Slope<T> slope) {
-  const int64_t side = node_side(level) / 4, x0 = node_x * side, y0 = node_y * side;
-  const int64_t x1 = smaller(x0 + side, ceil_div(job.grid.width, 4));
-  const int64_t y1 = smaller(y0 + side, ceil_div(job.grid.height, 4));
-  const T middle = T(side - 1) / 2;
-  Square<T> top = -kInfinity<T>;
+  using S = Square<T>;
+  const int64_t side = node_side(level - 1) / 4, x0 = node_x * side, y0 = node_y * side;  // leaves
+  const int64_t x1 = smaller(x0 + side, job.tree.blocks_x[0]);
+  const int64_t y1 = smaller(y0 + side, job.tree.blocks_y[0]);
+  const T middle = T(4 * side - 1) / 2;
+  S top = -kInfinity<T>;
   for (int64_t y = y0; y < y1; ++y) {
     for (int64_t x = x0; x < x1; ++x) {
-      const T rise = 4 * (slope.x * (T(x - x0) - middle) + slope.y * (T(y - y0) - middle));
-      top = max(Square<T>::load(tree.tile(x, y).value) - rise, top);
+      Tile<T> rises;  // of each tile of the leaf; those past the grid hold -inf
+      (((lane_x<T>() + (T(4 * (x - x0) + 1.5) - middle)) * slope.x +
+        (lane_y<T>() + (T(4 * (y - y0) + 1.5) - middle)) * slope.y) *
+       4)
+          .store(rises.value);
+      const Tile<T>* const tiles = &tree.tile(4 * x, 4 * y);
+      S rows[4];
+      SE2_UNROLL
+      for (int k = 0; k < 16; ++k) {
+        const S own = S::load(tiles[k].value) - opaque(rises.value)[k];
+        rows[k % 4] = max(own, k < 4 ? top : rows[k % 4]);
+      }
+      top = max(max(rows[0], rows[1]), max(rows[2], rows[3]));
     }
   }
   return ((top - lane_x<T>() * slope.x - lane_y<T>() * slope.y).highest() +
