@@ -46,13 +46,22 @@ def longest_that_fits(x: Tensor, ranks: Ranks, most: int = LONGEST_HISTORY) -> i
     return -int(ranks.largest(np.array([-slots]), x.device).item())
 
 
+def _most_members(x: Tensor, ranks: Ranks) -> int:
+    return x.shape[1] if ranks.alone else int(ranks.largest(np.array([x.shape[1]]), x.device)[0])
+
+
+def is_small(x: Tensor, ranks: Ranks) -> bool:
+    """Return whether calls count for more than cells do, with fields like these on every rank."""
+    return x.shape[0] * _most_members(x, ranks) * math.prod(x.shape[2:]) <= SMALL
+
+
 def first_length(x: Tensor, ranks: Ranks) -> int:
     """Return the points that a climb remembers until it stalls. Easy problems need few."""
-    members = ranks.largest(np.array([x.shape[1]]), x.device).item()
-    if are_many(members, x.shape[2:], x.device):
+    if is_small(x, ranks):
+        return LONGEST_HISTORY
+    if are_many(_most_members(x, ranks), x.shape[2:], x.device):
         return 0
-    is_small = x.shape[0] * members * math.prod(x.shape[2:]) <= SMALL
-    return LONGEST_HISTORY if is_small else longest_that_fits(x, ranks, 1)
+    return longest_that_fits(x, ranks, 1)
 
 
 class History:

@@ -17,11 +17,12 @@ from se2cuda.backends import formulas
 from se2cuda.backends.formulas import Value
 from se2cuda.backends.recording import Chunk, Workspace, members, scratch
 from se2cuda.engine.duals import Dual
+from se2cuda.engine.history import is_small
 from se2cuda.kernels.domain import Coarsening, Convolver
 
 # The transfers blur a response. Making up for that on each level would compound, so only the finest
 # does. The coarsest also stands in for those that would follow it.
-FINEST_BOOST, COARSEST_BOOST = 1.3, 2.0
+FINEST_BOOST, COARSEST_BOOST = 1.5, 2.0
 
 
 class Level(NamedTuple):
@@ -87,13 +88,16 @@ class Level(NamedTuple):
 
 
 def coarser_duals(dual: Dual, most: float = math.inf) -> list[tuple[Dual, Coarsening]]:
-    """Return the problem on ever coarser cells."""
-    found = list[tuple[Dual, Coarsening]]()
+    """Return the problem on ever coarser cells.
+
+    A small one has a long history, which finds the few modes of the coarsest for fewer calls.
+    """
+    found, spares_one = list[tuple[Dual, Coarsening]](), is_small(dual.own.masses, dual.ranks)
     while len(found) < most and (coarsening := dual.domain.coarsened()):
         if (coarse := dual.coarsened(coarsening)) is None:
             break
         found.append((dual := coarse, coarsening))
-    return found
+    return found[:-1] if spares_one and len(found) > 1 else found
 
 
 def v_cycle(

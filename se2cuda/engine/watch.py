@@ -18,7 +18,8 @@ LOGGER = logging.getLogger("se2cuda.solvers")
 Report = Callable[[int, float], None]  # is told the iterations so far, and the worst error
 
 FIRST_PATIENCE = 10  # steps in which an error must halve; twice as many after each stall
-SHARE_OF_TOL = 0.3  # that rounding may take, before float32 gives way to float64
+MOST_ROUNDING = 0.5  # as a share of tol, before float32 gives way to float64
+SHARE_OF_TOL = 0.3  # that a leak may take, and by which an aim falls after a check has missed
 LEAK = 0.01  # of the error, that a truncated kernel may lose between its two sums
 
 
@@ -96,7 +97,7 @@ class Stretch:
         self, ascent: Ascent, goal: Goal, first: Reading, before: "Stretch | None"
     ) -> None:
         self._ascent, self._goal, self.first = ascent, goal, first
-        self._patience, aims = FIRST_PATIENCE, goal.tols
+        self._patience, aims = FIRST_PATIENCE, goal.tols - first.rounding
         if before:
             self._patience = min(before._patience * (1 + before.is_stalled), PATIENCE)
             aims = before.aims * (1 - SHARE_OF_TOL * before.is_aimed)
@@ -143,7 +144,7 @@ class Stretch:
         goal = self._goal
         if not self.is_aimed:
             return Status.SLOW if self._needs_levels else None
-        if goal.may_widen and True in (self.first.rounding > SHARE_OF_TOL * goal.tols):
+        if goal.may_widen and True in (self.first.rounding > MOST_ROUNDING * goal.tols):
             return Status.ROUNDING
         return None if goal.is_final else Status.CONVERGED
 
@@ -157,7 +158,7 @@ class Stretch:
             return Status.MAX_ITER
         if ascent.convolve.is_truncated and is_wild(check).any():
             return None  # that shows only that the truncation has misled it
-        is_stuck = self.is_stalled | self.is_aimed & (rounding > SHARE_OF_TOL * goal.tols)
+        is_stuck = self.is_stalled | self.is_aimed & (rounding > MOST_ROUNDING * goal.tols)
         # The kernel's sums add roundings of their own. The longer a stall, the more may explain it.
         at_floor = (is_stuck & (errors <= self._patience * rounding))[is_open]
         if self._has_tol and (at_floor.any() if goal.may_widen else at_floor.all()):

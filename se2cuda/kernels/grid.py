@@ -21,8 +21,8 @@ from se2cuda.kernels.separable import Separable
 from se2cuda.kernels.truncation import Truncated, Untruncated, coarse_shape
 
 COARSEST_SIDE = 4  # a coarser grid would cost more in calls than its few modes cost in steps
-COARSE_STEP_COST = 0.7  # in eps, of a move by one coarse cell; that kernel is cheap, and yet smooth
-SPLITTING = 0.2  # mass that is split between cells spreads as if eps were this many steps dearer
+COARSE_STEP_COST = 1.0  # in eps, of a move by one coarse cell; that kernel is cheap, and yet smooth
+SPLITTING = 0.15  # mass that is split between cells spreads as if eps were this many steps dearer
 FEWEST_ORIENTATIONS = 24  # that a coarser grid is halved to; at 18, a solve takes more steps
 SHORE = 1e-3  # of a typical cell's mass; fainter cells do not join two islands
 ROUGH = Pruning(rough=True)
