@@ -184,7 +184,7 @@ def check_devices(**tensors: Tensor) -> None:
 
 def broadcast(**shapes: torch.Size) -> torch.Size:
     first, second = shapes.values()
-    if not first or not second:  # torch's rule takes as long as a small step
+    if not first or not second or first == second:  # torch's rule takes as long as a small step
         return first or second
     try:
         return torch.broadcast_shapes(*shapes.values())

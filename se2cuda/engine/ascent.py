@@ -3,7 +3,7 @@
 Each is a fixed list, which is recorded once. None of them waits for the device.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -84,11 +84,10 @@ class Ascent:
 
     def step(self, count: int, *, whole: bool = False) -> None:
         """Take some steps in one call. Each is the plain step and a V-cycle, bent by L-BFGS."""
-        move = self._move_by_history if self.history else self._move_at_a_fixed_length
         with self.work.queue:
             for _ in range(count):
                 key = "move", len(self.levels), self.history_length, self.damping
-                self.work.recorded(key, move, False)
+                self.work.recorded(key, self._move, False)
                 choice = self.convolve.choose(whole=whole)
                 if self._resting is not None and choice != self._choice:
                     self.work.compute(formulas.same, self._resting, 0.0)
@@ -96,9 +95,8 @@ class Ascent:
 
     def check(self, *, whole: bool = True, in_full: bool = True) -> None:
         """Take a plain step from the best point so far, and evaluate that."""
-        move = self._move_by_history if self.history else self._move_at_a_fixed_length
         with self.work.queue:
-            self.work.recorded(("close", self.history_length), move, True)
+            self.work.recorded(("close", self.history_length), self._move, True)
             self._centre(self.x)
             self.evaluate(self.convolve.choose(whole=whole), in_full)
 
@@ -166,6 +164,10 @@ class Ascent:
         for whole, field in zip(members(chunk, *kept), fields.values(), strict=True):
             self.work.compute(formulas.same, whole, field)
         return kept
+
+    @property
+    def _move(self) -> Callable[[bool], None]:
+        return self._move_by_history if self.history else self._move_at_a_fixed_length
 
     def _how_to_move(self, closes: bool) -> tuple[Sequence[Level], Sequence[Value]]:
         """Return a step's levels and last arguments. One that closes a stretch is plain."""

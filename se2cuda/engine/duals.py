@@ -53,8 +53,9 @@ class Measures(NamedTuple):
     def needs(self, is_read_everywhere: bool = False) -> Needs:
         return Needs(self.masses, not self.eps_over_rho, is_read_everywhere)
 
-    def within(self, cells: Tensor) -> Tensor:
-        return self.masses * self.log_factor.exp() * cells
+    def scaled(self) -> Tensor:
+        """Return the masses times their factor."""
+        return self.masses * self.log_factor.exp() if self.has_mass_one else self.masses
 
     def answer(self, work: Workspace, arrived: Tensor, chunk: Chunk) -> Tensor:
         """Return the log scaling that is best for what has arrived, as scratch."""
@@ -89,6 +90,7 @@ class Dual(ABC):
     weights: Tensor  # [problems, members, 1, 1, 1], of each plan's defect in the residual
     ranks: Ranks  # that hold the other members
     keeps_plans: bool = True  # whether a solution has the other side's scaling, and what arrived
+    recurs: bool = False  # whether it is solved again, with other measures in the same fields
 
     side = SOURCE  # that climbs
     demand = "balance"  # what its masses must do, in words
@@ -180,8 +182,7 @@ class FromMeasures(Dual):
     scaled: Tensor = field(init=False)  # those measures, times their factor
 
     def __post_init__(self) -> None:
-        masses, log_factor, *_, has_mass_one = self.own
-        object.__setattr__(self, "scaled", masses * log_factor.exp() if has_mass_one else masses)
+        object.__setattr__(self, "scaled", self.own.scaled())
 
     def log_scaling(self, work: Workspace, x: Tensor) -> Tensor:
         return work.compute(formulas.scaling, work.buffer("logs", x.shape), *self.own[:2], x, 1.0)
@@ -249,7 +250,7 @@ class Transport(FromMeasures):
         )
 
     def capacity(self, cells: Tensor) -> Tensor | None:
-        return None if self.goal.eps_over_rho else self.goal.within(cells)
+        return None if self.goal.eps_over_rho else self.goal.scaled() * cells
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -362,7 +363,7 @@ class Barycenter(Dual):
 
     def capacity(self, cells: Tensor) -> Tensor | None:
         """Return what each member can bring there, since the centre holds no more."""
-        return self.given.within(reached(self.domain, cells, SOURCE))
+        return self.given.scaled() * reached(self.domain, cells, SOURCE)
 
     def coarsened(self, coarsening: Coarsening) -> "Barycenter | None":
         """Return the coarser barycenter with no offset, which changes none of the slow modes."""

@@ -27,7 +27,7 @@ class Gauge:
         self._work, self._dual = work, dual
         self._numbers = dual.weights.new_zeros(3, dual.weights.shape[0], 1, 1, 1, 1)
         self.error, self._leak, self._magnitude = self._numbers.unbind()
-        self._flat = self._numbers.flatten(1)
+        self._flat, self._resolution = self._numbers.flatten(1), torch.finfo(dual.weights.dtype).eps
         sums = dual.weights.new_empty(7, *dual.weights.shape).unbind()
         # The L1 norm of each plan's defect, and its mass as the climbing and the other side see it.
         self.gaps, self.totals, self.other_totals = sums[:3]
@@ -74,9 +74,9 @@ class Gauge:
 
     def rounding(self) -> Tensor:
         """Return that of a `Reading`, on the device."""
-        return self._magnitude * torch.finfo(self._numbers.dtype).eps
+        return self._magnitude * self._resolution
 
     def read(self) -> Reading:
         """Return the latest reading. Only this waits for the device."""
-        error, leak, magnitude = np.array(self._flat.tolist())
-        return Reading(error, leak, magnitude * torch.finfo(self._numbers.dtype).eps)
+        error, leak, magnitude = map(np.array, self._flat.tolist())
+        return Reading(error, leak, magnitude * self._resolution)

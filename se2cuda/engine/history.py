@@ -74,14 +74,13 @@ class History:
         shape = problems, rows.base + 1, *self._x.shape[2:]
         # On a CPU, a page that is read before it is written faults twice.
         self._rows = zeros(work.backend, x, shape) if x.is_cpu else x.new_empty(shape)
-        step, gradient = self._rows[:, rows.gradients - 1, None], self._rows[:, rows.base - 1, None]
+        ends = rows.gradients, rows.base - 1, rows.base
+        first, second, gradient, _ = self._rows.tensor_split(ends, 1)
+        step = first[:, -1:]
         self.step, self.gradient = step.view(x.shape), gradient.view(x.shape)
         self._products = x.new_zeros(problems, rows.base - 1, 1, 1, 1)
-        first, second = slice(rows.gradients), slice(rows.gradients, rows.base - 1)
-        self._factors = [
-            (self._products[:, first], self._rows[:, first], gradient),
-            (self._products[:, second], self._rows[:, second], step),
-        ]
+        with_gradient, with_step = self._products.tensor_split(ends[:1], 1)
+        self._factors = (with_gradient, first, gradient), (with_step, second, step)
         self._state = x.new_zeros(problems, 1, 1, 1, sum(STATE_PARTS))
         # For each problem, 0 if its step must be the plain one, and otherwise 1.
         self.corrects = self._state.narrow(4, Search._fields.index("corrects"), 1)

@@ -35,6 +35,7 @@ class Start(NamedTuple):
 
     x: Tensor
     truncation: int | None = None
+    ascent: Ascent | None = None  # of the same dual, with the launches that it has recorded
 
 
 class Solution(NamedTuple):
@@ -45,24 +46,27 @@ class Solution(NamedTuple):
     rounding: Tensor  # the part of it that no step could remove
     n_iter: int
     status: Status
+    ascent: Ascent | None  # if the dual recurs, and this holds nothing that its measures decide
 
     @classmethod
     def of(cls, ascent: Ascent, numbers: Tensor | Sequence[Tensor], status: Status) -> "Solution":
-        (residual, rounding), truncation = numbers, ascent.convolve.truncation
-        return cls(ascent.dual, ascent.point, truncation, residual, rounding, ascent.count, status)
+        (residual, rounding), dual, convolve = numbers, ascent.dual, ascent.convolve
+        serves = dual.recurs and convolve.leaves_holes and not ascent.levels
+        outcome = residual, rounding, ascent.count, status
+        return cls(dual, ascent.point, convolve.truncation, *outcome, ascent if serves else None)
 
 
 def climb(ascent: Ascent, goal: Goal, *, from_a_check: bool = False) -> tuple[Status, Reading]:
     """Climb from the ascent's x. Return why that has ended, and the last reading."""
     ascent.start(whole=from_a_check or ascent.count == goal.max_iter - 1, in_full=goal.is_final)
-    reading = _sound_reading(ascent, goal, None)
+    reading = sound_reading(ascent, goal, None)
     stretch = Stretch(ascent, goal, reading, None)
     status = stretch.ending(reading) if ascent.convolve.is_whole else None
     while not status:
         fallback = ascent.x.clone() if ascent.history else None  # should a truncation mislead it
         while steps := stretch.steps_before_a_read():
             ascent.step(steps)
-            stretch.note(_sound_reading(ascent, goal, fallback))
+            stretch.note(sound_reading(ascent, goal, fallback))
             if not ascent.history and stretch.rate > 1:  # no line search has caught an overshoot
                 ascent.damping /= 2
         if status := stretch.ending_unchecked():
@@ -79,7 +83,7 @@ def climb(ascent: Ascent, goal: Goal, *, from_a_check: bool = False) -> tuple[St
     return status, reading
 
 
-def _sound_reading(ascent: Ascent, goal: Goal, fallback: Tensor | None) -> Reading:
+def sound_reading(ascent: Ascent, goal: Goal, fallback: Tensor | None) -> Reading:
     """Read the latest point. If its plans have outgrown their truncation, mend that first."""
     reading, had_holes = ascent.gauge.read(), ascent.convolve.leaves_holes
     is_spare = ascent.count < goal.max_iter - 1
@@ -166,7 +170,10 @@ def solve(
     resolution = torch.finfo(like.dtype).eps  # results are rounded to it, however they were found
     goal = Goal(np.array([each and max(each, resolution) for each in tols]), max_iter, report)
     tol, may_coarsen = max(min(tols), 8 * resolution), bool(start) or dual.is_local
-    if start:
+    if start and start.ascent:
+        ascent, ascent.count = start.ascent, 0
+        ascent.x.copy_(start.x)
+    elif start:
         ascent = Ascent(dual if start.x.dtype == like.dtype else dual.widened(), start.x, tol)
     elif dual.is_local:
         ascent = Ascent(dual, dual.first_point(), tol)

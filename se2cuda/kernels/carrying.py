@@ -104,14 +104,13 @@ def _across_blocks(
 
 def _by_longest_jumps(rest: Tensor, steps: Sequence[float]) -> Tensor:
     """Return a quick bound on `_across_blocks` of a plane, as if mass crossed whole blocks."""
-    planes, paid = [rest.reshape(-1, 1, *rest.shape[-2:])], rest.new_zeros(())
-    for _ in steps:
-        planes.append(avg_pool2d(planes[-1], 2, ceil_mode=True, divisor_override=1))
-    left = [plane.abs().sum((1, 2, 3)) for plane in planes]
+    planes, prices = [rest.reshape(-1, 1, *rest.shape[-2:])], []
     for level, step in enumerate(steps):
+        planes.append(avg_pool2d(planes[-1], 2, ceil_mode=True, divisor_override=1))
         diagonal = sum((min(2 << level, side) - 1) ** 2 for side in rest.shape[-2:])
-        paid = paid + (left[level] - left[level + 1]).abs_() * (diagonal * step / 4**level / 2)
-    return paid.view(rest.shape[:-2]) if steps else paid
+        prices.append(diagonal * step / 4**level / 2)
+    left = torch.stack([plane.abs().sum((1, 2, 3)) for plane in planes], -1)
+    return (left.diff().abs_() * rest.new_tensor(prices)).sum(-1).view(rest.shape[:-2])
 
 
 def carrying_cost(

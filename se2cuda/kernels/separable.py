@@ -98,8 +98,3 @@ class Separable(NamedTuple):
 
     def turn_cost(self, orientations: int) -> float:
         return math.inf
-
-    def coarsened(
-        self, orientations: int, height: int, width: int, eps_ratio: float
-    ) -> "Separable":
-        return self.scaled(4 / eps_ratio)

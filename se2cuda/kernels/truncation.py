@@ -7,6 +7,8 @@ pairs of tiles that hardly move mass; or all of it. It only ever moves on in tha
 import math
 import mmap
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -28,6 +30,7 @@ from se2cuda.kernels.domain import Holds, Needs
 from se2cuda.kernels.operator import KernelOperator
 
 Apply = Callable[..., Tensor]  # as `Grid.apply`
+Way = Callable[[Tensor | None], Tensor]  # gives the sums, but for the problems that rest
 
 # The stencils lie this far apart, from -log(tol) on. At the first, a plan that moves mass by a
 # kernel width or two loses a small part of tol. Past the last, pruning is no dearer.
@@ -117,6 +120,35 @@ def whole_from_stencil(
     return compute(formulas.floored, found, found, near)  # a skipped tile is left too low
 
 
+class _Routes(NamedTuple):
+    """Flags [problems, 1, 1, 1, 1] that say which of a batch a stencil suits, and which are far.
+
+    Both ways are launched, and each problem rests in at least one.
+    """
+
+    near: Tensor
+    far: Tensor
+    is_watched: bool  # whether the host would see stale lists
+
+    def like(self, logs: Tensor) -> "_Routes":
+        return _Routes(self.near.to(logs.dtype), self.far.to(logs.dtype), self.is_watched)
+
+    def sums(
+        self, backend: Backend, by_stencil: Way, by_tiles: Way, resting: Tensor | None
+    ) -> Tensor:
+        def or_resting(flags: Tensor) -> Tensor:
+            if resting is None:
+                return flags
+            either = scratch(flags, flags.shape)
+            backend.perform(Cellwise(formulas.floored, either, (flags, resting)))
+            return either
+
+        off_stencil, off_tiles = or_resting(self.far), or_resting(self.near)
+        sums, others = by_stencil(off_stencil), by_tiles(off_tiles)
+        backend.perform(Cellwise(formulas.kept, sums, (sums, others, self.far)))
+        return sums
+
+
 class Truncated:
     """Takes a stencil, or prunes the kernel if it allows that."""
 
@@ -137,9 +169,7 @@ class Truncated:
         # The evaluations that must yet search for their pairs, and how many follow stale lists.
         self._searches_due = self._searches_when_stale = 1
         self._searches = self._takes_lists = False
-        # If a stencil suits only some problems: 1 for those, and 1 for the others, which are far.
-        self._routes: tuple[Tensor, Tensor] | None = None
-        self._is_watched = True  # whether the host would see stale lists
+        self._routes: _Routes | None = None  # if a stencil suits only some problems
         self._tiles: dict[tuple[int, torch.dtype], Tensor | None] = {}
         self._lists: dict[int, Tensor | None] = {}
 
@@ -153,7 +183,7 @@ class Truncated:
     def goes_stale(self) -> bool:
         if self.truncation >= STENCILS:
             return self.is_truncated
-        return bool(self._routes) and self._is_watched
+        return self._routes is not None and self._routes.is_watched
 
     def choose(self, *, whole: bool = False, as_before: bool = False) -> Hashable:
         if as_before and self._searches_when_stale > 2:  # pushes too would leave the lists
@@ -174,20 +204,13 @@ class Truncated:
         depth, rough = self._depths[self._taken], self._rough
         if not self._routes:
             return self._apply(logs, side, depth, Pruning(rough=rough, resting=resting))
-        near, far = self._routes = self._routes[0].to(logs.dtype), self._routes[1].to(logs.dtype)
-        # Both are launched, and each problem rests in at least one.
-        off_stencil, off_tiles = self._either(far, resting), self._either(near, resting)
-        sums = self._apply(logs, side, depth, Pruning(rough=rough, resting=off_stencil))
-        others = self._past_the_stencils(logs, side, chunk, off_tiles)
-        self._backend.perform(Cellwise(formulas.kept, sums, (sums, others, far)))
-        return sums
-
-    def _either(self, flags: Tensor, others: Tensor | None) -> Tensor:
-        if others is None:
-            return flags
-        either = scratch(flags, flags.shape)
-        self._backend.perform(Cellwise(formulas.floored, either, (flags, others)))
-        return either
+        self._routes = self._routes.like(logs)
+        return self._routes.sums(
+            self._backend,
+            lambda rests: self._apply(logs, side, depth, Pruning(rough=rough, resting=rests)),
+            partial(self._past_the_stencils, logs, side, chunk),
+            resting,
+        )
 
     def _past_the_stencils(
         self, logs: Tensor, side: int, chunk: Chunk, resting: Tensor | None
@@ -257,14 +280,13 @@ class Truncated:
         self.truncation = [*map(all, flags), True].index(True)
         if not self.leaves_holes and self._traits.prunes and 2 * sum(near := flags[-1]) > len(near):
             like = next(own.support for own in self._needs if own.support is not None)
-            self._take_routes(upload(near, like.device, like.dtype).view(-1, 1, 1, 1, 1))
+            self._take_routes(upload(near, like.device, like.dtype).view(-1, 1, 1, 1, 1), True)
 
     def route(self, holds: Callable[[float], Tensor]) -> None:
-        self._is_watched = False
-        self._take_routes(holds(self._depths[-1]))
+        self._take_routes(holds(self._depths[-1]), is_watched=False)
 
-    def _take_routes(self, near: Tensor) -> None:
-        self.truncation, self._routes = STENCILS - 1, (near, 1 - near)
+    def _take_routes(self, near: Tensor, is_watched: bool) -> None:
+        self.truncation, self._routes = STENCILS - 1, _Routes(near, 1 - near, is_watched)
 
 
 class Untruncated:

@@ -8,7 +8,7 @@ entropy of P^T 1 out again, on a kernel that is levelled to keep a uniform measu
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -107,28 +107,37 @@ class _Flow:
         self.current = stored.reshape(-1, 1, *stored.shape[-3:]).contiguous()
         self.masses = self.current.sum((2, 3, 4), keepdim=True)
         self.starts: dict[int, Start] = {}  # for each group, from its last step
+        self.groups = list(groups(self.current.shape[:1], self.current, 1))
+        # One problem can serve all steps, unless the caller may change the energy between them.
+        self.recurs = kept > 2 and len(self.groups) == 1
+
+    def _problem(self, masses: Tensor, start: Start | None) -> ProximalStep:
+        if start and start.ascent:
+            return cast(ProximalStep, start.ascent.dual).from_there(masses)
+        given = Measures.at_mass_one(self.domain, masses.clone() if self.recurs else masses)
+        return ProximalStep(
+            domain=self.domain,
+            given=given,
+            weights=torch.ones_like(given.log_factor),
+            ranks=Ranks(),
+            recurs=self.recurs,
+            energy=self.energy,
+            strength=self.strength,
+            log_level=self.log_level,
+        )
 
     def step(self, job: Job) -> tuple[Tensor, Tensor, Effort]:
         """Return the next measure, its residual, and what that took."""
         following, effort = torch.empty_like(self.current), Effort()
         residual = following.new_empty(len(following))
-        for group in groups(following.shape[:1], following, 1):
-            given = Measures.at_mass_one(self.domain, self.current[group])
-            dual = ProximalStep(
-                domain=self.domain,
-                given=given,
-                weights=torch.ones_like(given.log_factor),
-                ranks=Ranks(),
-                energy=self.energy,
-                strength=self.strength,
-                log_level=self.log_level,
-            )
-            solution = job.solve(dual, self.starts.pop(group.start, None))
+        for group in self.groups:
+            start = self.starts.pop(group.start, None)
+            solution = job.solve(self._problem(self.current[group], start), start)
             logs = torch.add(*solution.point.other_side)
             following[group] = logs.flatten(2).softmax(2).view_as(logs) * self.masses[group]
             # The next step starts from the best answer to this v, in whichever cells it has mass.
             x = solution.point.returned.neg().nan_to_num_(0, 0, 0).to(following.dtype)
-            self.starts[group.start] = Start(x, solution.truncation)
+            self.starts[group.start] = Start(x, solution.truncation, solution.ascent)
             residual[group], effort = solution.residual, effort.beside(Effort.of(solution))
         self.current, shape = following, self.start.shape
         measure = self.request.on_the_map(following, 0).reshape(shape).clone()

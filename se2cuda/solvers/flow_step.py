@@ -13,7 +13,7 @@ from se2cuda._inputs import capturing
 from se2cuda.backends import formulas, recording
 from se2cuda.backends.operations import Cellwise
 from se2cuda.backends.recording import Chunk, Workspace, scratch
-from se2cuda.engine.duals import Dual, FromMeasures
+from se2cuda.engine.duals import Dual, FromMeasures, Measures
 from se2cuda.kernels.domain import SOURCE, TARGET, Coarsening, Lattice, Needs
 from se2cuda.solvers.energies import Energy, capped_positions
 
@@ -70,6 +70,13 @@ class ProximalStep(FromMeasures):
     @property
     def plain_share(self) -> float:
         return 1 / self._power
+
+    def from_there(self, masses: Tensor) -> "ProximalStep":
+        """Make this the step from other masses, in place."""
+        self.given.masses.copy_(masses)
+        self.given.log_factor.copy_(Measures.at_mass_one(self.domain, masses).log_factor)
+        self.scaled.copy_(self.given.scaled())
+        return self
 
     def first_point(self) -> Tensor:
         x = super().first_point()
@@ -143,4 +150,4 @@ class ProximalStep(FromMeasures):
 
     def widened(self) -> Dual:
         level = None if self.log_level is None else self.log_level.double()
-        return Dual.widened(replace(self, log_level=level))
+        return Dual.widened(replace(self, log_level=level, recurs=False))

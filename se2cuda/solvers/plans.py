@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from se2cuda._inputs import capturing
+from se2cuda._inputs import capturing, field_sums
 from se2cuda.autodiff.values import Ends, Plan, Transport, Wanted, read_transport, total
 from se2cuda.backends.recording import fields_at_once
 from se2cuda.engine import duals
@@ -55,7 +55,7 @@ def _dual(
     # the borders between the parts of the other side that those take.
     side = TARGET
     if not capturing(a):
-        peaks = [total((x / total(x).to(x)[..., None, None, None]).square_()) for x in (a, b)]
+        peaks = [field_sums((x / field_sums(x)).square_()) for x in (a, b)]
         side = int((peaks[1] / peaks[0]).log().sum() > 0)
     return duals.Transport(
         **common, weights=weights, goal=goal, side=side, is_read_everywhere=everywhere
