@@ -69,14 +69,15 @@ PYBIND11_MODULE(_cpu, module) {
   module.def("best_pairs", [](const py::tuple& given) {
     return call_of<Cpu::Context>(read_operation<BestPairs>(given));
   });
-  py::class_<cpu::Pages>(module, "Pages", py::buffer_protocol())
+  py::module_ memory = module.def_submodule("memory");
+  py::class_<cpu::Pages>(memory, "Pages", py::buffer_protocol())
       .def(py::init<size_t>())
       .def_buffer([](const cpu::Pages& pages) {
         return py::buffer_info(static_cast<uint8_t*>(pages.data()), py::ssize_t(pages.size()));
       });
-  module.attr("large_array") = cpu::kLargeArray;
-  module.def("start_reusing_pages", cpu::start_reusing_pages);
-  module.def("stop_reusing_pages", cpu::stop_reusing_pages);
+  memory.attr("large_array") = cpu::kLargeArray;
+  memory.def("start_reusing_pages", cpu::start_reusing_pages);
+  memory.def("stop_reusing_pages", cpu::stop_reusing_pages);
   module.def("instruction_sets", [] {
     std::vector<std::string> names;
     while (const char* name = se2cuda_cpu_instruction_set(int(names.size()))) names.push_back(name);

@@ -19,6 +19,7 @@ class CpuBackend(NativeBackend):
     def __init__(self) -> None:
         super().__init__(import_module("se2cuda._cpu"))
         self.instruction_sets: list[str] = self.module.instruction_sets()
+        self._memory = self.module.memory
 
     @property
     def instruction_set(self) -> str:
@@ -33,14 +34,14 @@ class CpuBackend(NativeBackend):
     @contextlib.contextmanager
     def reusing_pages(self) -> Iterator[None]:
         """Within this block, large temporaries take the memory of earlier ones, as on a GPU."""
-        self.module.start_reusing_pages()
+        self._memory.start_reusing_pages()
         try:
             with allocating_by(self._empty):
                 yield
         finally:
-            self.module.stop_reusing_pages()
+            self._memory.stop_reusing_pages()
 
     def _empty(self, like: Tensor, shape: Sequence[int]) -> Tensor:
-        if (size := math.prod(shape) * like.itemsize) < self.module.large_array or not like.is_cpu:
+        if (size := math.prod(shape) * like.itemsize) < self._memory.large_array or not like.is_cpu:
             return like.new_empty(shape)
-        return torch.frombuffer(self.module.Pages(size), dtype=like.dtype).view(shape)
+        return torch.frombuffer(self._memory.Pages(size), dtype=like.dtype).view(shape)

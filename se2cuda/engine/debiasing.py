@@ -21,8 +21,8 @@ from torch import Tensor
 from se2cuda._inputs import GRID, capturing, field_sums, widest
 from se2cuda.engine.ascent import Ascent
 from se2cuda.engine.duals import Barycenter, Dual
-from se2cuda.engine.solve import COARSE_TOL, Solution, climb, nested_start
-from se2cuda.engine.watch import Goal, Report, Status, is_wild, tell
+from se2cuda.engine.solve import COARSE_TOL, Solution, climb, nested_start, sound_reading
+from se2cuda.engine.watch import Goal, Report, Status, tell
 from se2cuda.kernels.domain import Lattice
 
 EVALUATIONS, DECONVOLUTION_STEPS = 5, 30  # in a round
@@ -87,13 +87,26 @@ class _Rehearsal(_Deconvolution):
         self.error = self.error.minimum(error.flatten())
 
 
-def _round(ascent: Ascent, evaluations: int, is_checked: bool, is_unseen: bool) -> Tensor:
-    """Move the plans towards those of the present d. Return their error before the last step."""
-    ascent.start(whole=is_unseen or evaluations == 1, in_full=evaluations == 1)
-    ascent.step(max(evaluations - 2, 0), whole=is_unseen)
+def _round(ascent: Ascent, evaluations: int, is_checked: bool, goal: Goal | None) -> Tensor:
+    """Move the plans towards those of the present d. Return their error before the last step.
+
+    With no goal the host can read nothing, and every sum takes the whole kernel.
+    """
+    last, is_watched = ascent.count + evaluations - 1, goal and ascent.convolve.goes_stale
+
+    def keep_sound() -> None:
+        if goal and is_watched and not ascent.convolve.is_whole:
+            sound_reading(ascent, goal, None)
+
+    ascent.start(whole=not goal or evaluations == 1, in_full=evaluations == 1)
+    keep_sound()
+    while ascent.count < last:
+        ascent.step(1 if is_watched else last - ascent.count, whole=not goal)
+        keep_sound()
     foreseen = ascent.gauge.error.flatten().clone()
     if evaluations > 1:
-        ascent.check(whole=is_checked or is_unseen, in_full=is_checked)
+        ascent.check(whole=is_checked or not goal, in_full=is_checked)
+        keep_sound()
     return foreseen
 
 
@@ -126,6 +139,8 @@ def solve_debiased(
     deconvolution = _Deconvolution(cast(Lattice, dual.domain), ascent.point.target.shared)
     rehearsal, is_resolved = _Rehearsal(dual), False
     residual, status = ascent.gauge.error.flatten() + 2 / ERROR_A_TOL, Status.MAX_ITER
+    # Stale sums are taken again, but must leave an evaluation for the last check.
+    goal = None if is_unseen else Goal(np.full(len(like), fine_tol), max_iter - 1)
     earlier, rounds = list[Tensor](), 0  # the barycenters at the last two checks
     while left := max_iter - ascent.count:
         if rounds:
@@ -136,13 +151,7 @@ def solve_debiased(
         rounds += 1
         # Checks follow rounds 1, 2, 3, 4, 6, 8, 12, ..., so the last but one was about half-way.
         is_checked = left <= EVALUATIONS or (rounds // (rounds & -rounds)) in (1, 3)
-        fallback = ascent.x.clone()
-        foreseen = _round(ascent, min(left, EVALUATIONS), is_checked, is_unseen)
-        if not is_unseen and left > 2 * EVALUATIONS and is_wild(ascent.gauge.read()).any():
-            ascent.x.copy_(fallback)  # a truncation has misled the round, and d must not follow it
-            ascent.convolve.lengthen(math.inf)
-            _settle(ascent, max_iter)
-            continue
+        foreseen = _round(ascent, min(left, EVALUATIONS), is_checked, goal)
         centre = ascent.point.target.shared
         if is_checked:
             moved = field_sums((centre - earlier[0]).abs_()).flatten() if len(earlier) == 2 else 2

@@ -77,11 +77,6 @@ def leaks(reading: Reading, tols: np.ndarray) -> bool:
     return False in (reading.leak <= allowed)
 
 
-def is_wild(reading: Reading) -> np.ndarray:
-    """Return whether each error is more than two measures of mass 1 can differ by."""
-    return ~(reading.error <= 2)
-
-
 class Stretch:
     """The steps from one check to the next.
 
@@ -156,8 +151,9 @@ class Stretch:
             return Status.CONVERGED
         if ascent.count >= goal.max_iter:
             return Status.MAX_ITER
-        if ascent.convolve.is_truncated and is_wild(check).any():
-            return None  # that shows only that the truncation has misled it
+        # Two measures of mass 1 differ by at most 2; more shows that the truncation has misled it.
+        if ascent.convolve.is_truncated and not (errors <= 2).all():
+            return None
         is_stuck = self.is_stalled | self.is_aimed & (rounding > MOST_ROUNDING * goal.tols)
         # The kernel's sums add roundings of their own. The longer a stall, the more may explain it.
         at_floor = (is_stuck & (errors <= self._patience * rounding))[is_open]

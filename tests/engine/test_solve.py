@@ -2,6 +2,7 @@
 
 import logging
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import dense
 import pytest
@@ -157,6 +158,21 @@ def test_members_that_take_several_chunks(members, penalty):
     kernel, options = se2cuda.GibbsKernel(8.0), {"marginal_penalty": penalty, "tol": 1e-5}
     found = se2cuda.barycenter(pair[picks], kernel, **options).measure
     assert l1(found, se2cuda.barycenter(pair, kernel, picks.bincount(), **options).measure) < 1e-4
+
+
+def test_large_solves_in_two_threads_share_no_memory():
+    """Their temporaries are reused. The barycenter of two shifts of a blob lies half-way."""
+    x = torch.arange(1100.0)
+
+    def centre_between(left, right):
+        rows = (-(x - torch.tensor([[left], [right]])).square() / 5000).softmax(1)
+        given = rows[:, None, None] * (-(x - 550).square() / 5000).softmax(0)[:, None]
+        return se2cuda.barycenter(given, se2cuda.GibbsKernel(8.0)).measure
+
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(centre_between, (400, 600), (420, 640))
+    for found, middle in (first, 410), (second, 620):
+        assert found.sum((0, 1)) @ x == pytest.approx(middle, abs=0.1)
 
 
 def test_problems_that_take_several_groups():

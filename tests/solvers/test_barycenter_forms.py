@@ -84,17 +84,31 @@ def test_debiasing_keeps_its_detail_when_the_stencil_changes(eps, tol):
         assert l1(result.measure, bump((narrow + wide) / 2, centre + shift / 2, 48)) < 0.06
 
 
-def test_debiasing_recovers_from_a_round_that_goes_astray():
-    """Steep tails on the plane outrun the pair lists, in a few of these."""
-    for eps, centre, shift, wide in itertools.product((0.7, 1.5), (22, 26), (2, 4, 7), (3, 4)):
-        rows = (
-            bump(1, centre, 48),
-            bump(wide, centre + shift, 48),
-            bump((1 + wide) / 2, centre + shift / 2, 48),
-        )
-        *given, mean = (row * row.mT for row in rows)
-        result = se2cuda.barycenter(given, se2cuda.GibbsKernel(eps), debias=True, max_iter=600)
-        assert result.converged and l1(result.measure, mean) < 0.15  # a cell resolves no more
+def dense_debiased(rows, eps):
+    """Return the debiased barycenters of pairs [problems, 2, cells], by the plain iteration."""
+    x = torch.arange(rows.shape[-1], dtype=torch.float64)
+    gains, log_v = -(x[:, None] - x).square() / eps, torch.zeros_like(rows)
+    log_d = log_v[:, :1]
+
+    def smooth(logs):
+        return (logs[..., None, :] + gains).logsumexp(-1)
+
+    for _ in range(400):
+        arrived = smooth(rows.log() - smooth(log_v))
+        centre = log_d + arrived.mean(1, keepdim=True)
+        log_v, log_d = centre - arrived, (log_d + centre - smooth(log_d)) / 2
+    return centre[:, 0].exp()
+
+
+@pytest.mark.parametrize("eps", [0.7, 1.5])
+def test_debiasing_when_steep_tails_outrun_the_pair_lists(eps):
+    """Each measure is the product of two rows, and so is their barycenter."""
+    cases = itertools.product((22, 26), (2, 4, 7), (3, 4))
+    rows = torch.stack([torch.cat([bump(1, c, 48), bump(w, c + s, 48)]) for c, s, w in cases])
+    for pair, row in zip(rows, dense_debiased(rows[:, :, 0], eps), strict=True):
+        given, kernel = (pair * pair.mT)[:, None], se2cuda.GibbsKernel(eps)
+        result = se2cuda.barycenter(given, kernel, debias=True, max_iter=600)
+        assert result.converged and l1(result.measure[0], row * row[:, None]) < 2e-3
 
 
 def test_debiasing_with_an_indefinite_kernel():

@@ -158,6 +158,28 @@ def test_steps_start_warm_and_can_be_taken_one_by_one():
     assert steps[-1].n_iter < cold.n_iter
 
 
+@pytest.mark.parametrize("tol", [1e-4, 1e-6])
+def test_a_flow_that_outruns_its_stencil_matches_steps_from_cold_starts(tol):
+    """The slope steepens on the way, so later steps need more of the kernel than the first."""
+    x, kernel = torch.arange(96.0), se2cuda.GibbsKernel(1.0)
+    mu = (-(x - 6).square() / 4).softmax(0).expand(1, 4, 96) / 4
+    given, energy = mu.contiguous(), Potential(-0.05 * x.clamp_max(40).square().expand(4, 96))
+    found = gradient_flow(given, kernel, energy, tau=1.0, steps=6, debias=False, tol=tol)
+    assert found.converged and torch.equal(given, mu)
+    for before, after in itertools.pairwise(found.measures):
+        cold = se2cuda.jko_step(before.double(), kernel, energy, tau=1.0, tol=1e-9)
+        assert l1(after, cold.measure) < 10 * tol
+
+
+def test_an_energy_may_change_between_the_steps_that_are_yielded():
+    mu, energy = measures(*SHAPE), Potential(V)
+    steps = se2cuda.flow_steps(mu, KERNEL, energy, tau=0.1, debias=False, tol=1e-10)
+    for values in (V, -V, 3 * V):
+        energy.values = values
+        mu = dense.jko_step(KERNEL, mu, 0.1, lambda _, v=values: v.flatten(), math.inf, False)
+        assert l1(next(steps).measure, mu) < 1e-7
+
+
 def test_a_wall_holds_no_mass_and_a_cap_is_kept():
     slope = torch.arange(9.0).expand(8, 9).clone()
     slope[2:6, 3] = math.inf

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import warnings
 import weakref
+from unittest import mock
 
 import pytest
 import torch
@@ -30,12 +31,17 @@ class Allocations(TorchDispatchMode):
     def __torch_dispatch__(self, operation, types, arguments=(), keywords=None):
         given = {id(t.untyped_storage()) for t in tree_leaves(arguments) if torch.is_tensor(t)}
         result = operation(*arguments, **(keywords or {}))
-        for storage in (t.untyped_storage() for t in tree_leaves(result) if torch.is_tensor(t)):
-            if id(storage) not in given and id(storage) not in self.live:
-                self.live[id(storage)] = storage.nbytes()
-                weakref.finalize(storage, self.live.pop, id(storage))
-        self.peak = max(self.peak, sum(self.live.values()))
+        for tensor in filter(torch.is_tensor, tree_leaves(result)):
+            if id(tensor.untyped_storage()) not in given:
+                self.counted(tensor)
         return result
+
+    def counted(self, tensor):
+        if id(storage := tensor.untyped_storage()) not in self.live:
+            self.live[id(storage)] = storage.nbytes()
+            weakref.finalize(storage, self.live.pop, id(storage))
+        self.peak = max(self.peak, sum(self.live.values()))
+        return tensor
 
 
 @pytest.fixture
@@ -55,7 +61,9 @@ def unfolding(count):
 
 
 def peak_of(solve):
-    with warnings.catch_warnings(), Allocations() as seen:
+    seen, wrap = Allocations(), torch.frombuffer  # which no dispatch mode sees
+    counting = mock.patch("torch.frombuffer", lambda *x, **how: seen.counted(wrap(*x, **how)))
+    with warnings.catch_warnings(), seen, counting:
         warnings.simplefilter("ignore")
         solve()
     return seen.peak
