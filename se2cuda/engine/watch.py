@@ -74,7 +74,7 @@ def tell(ascent: Ascent, errors: np.ndarray, report: Report | None) -> None:
 def leaks(reading: Reading, tols: np.ndarray) -> bool:
     """Return whether the plans have outgrown the truncated kernel that gave this reading."""
     allowed = np.fmax(LEAK * reading.error, SHARE_OF_TOL * np.fmax(tols, reading.rounding))
-    return False in (reading.leak <= allowed)
+    return not all(reading.leak <= allowed)
 
 
 class Stretch:
@@ -108,8 +108,8 @@ class Stretch:
         count, self.latest, errors = self._ascent.count, reading, reading.error
         halved, is_open = errors < self._marks / 2, ~(errors <= self.aims)
         self._marks[halved], self._marked_at[halved] = errors[halved], count
-        self.is_aimed = self._has_tol and True not in is_open
-        self.is_stalled = True in (is_open & (count - self._marked_at >= self._patience))
+        self.is_aimed = self._has_tol and not any(is_open)
+        self.is_stalled = any(is_open & (self._marked_at <= count - self._patience))
         # How far the worst problem is from its aim, and the factor by which a step has cut that.
         earlier, self._excess = self._excess, min(max([1, *(errors / self.aims)[is_open]]), 1e30)
         self.rate = (self._excess / earlier) ** (1 / max(count - self._count, 1))
@@ -139,7 +139,7 @@ class Stretch:
         goal = self._goal
         if not self.is_aimed:
             return Status.SLOW if self._needs_levels else None
-        if goal.may_widen and True in (self.first.rounding > MOST_ROUNDING * goal.tols):
+        if goal.may_widen and any(self.first.rounding > MOST_ROUNDING * goal.tols):
             return Status.ROUNDING
         return None if goal.is_final else Status.CONVERGED
 
