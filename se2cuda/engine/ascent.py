@@ -22,9 +22,9 @@ from se2cuda.engine.multigrid import Level, v_cycle
 from se2cuda.kernels.domain import Coarsening
 
 OVERSHOOT = 0.25  # of a step with levels and no history, which falls short by about that much
-# A potential errs in step with eps, or with the area of a cell. So from one level to the next it
-# changes by this share of its change before.
-EXTRAPOLATION = 0.25
+# From one level to the next, a potential changes by about this share of its change before. It is a
+# quarter where it errs in step with a cell's area, and a half at a tear, where with its side.
+EXTRAPOLATION = 1 / 3
 
 
 class Point(NamedTuple):
@@ -120,16 +120,16 @@ class Ascent:
                 work.compute(formulas.same, own_returned, back)
             else:
                 work.compute(formulas.kept, own_returned, back, own_returned, resting)
+            del back
             if not dual.is_balanced:
                 found = totals if resting is None else scratch(x, totals.shape)
                 work.compute(formulas.masses, found, answer, arrived, 1.0, 1.0)
                 if resting is not None:
                     work.compute(formulas.kept, totals, found, totals, resting)
             if in_full:
-                marginal = scratch(x, answer.shape)
-                work.compute(formulas.masses, marginal, answer, arrived, 1.0, 1.0)
-                gauge.sum_moments(gauge.other_moments, answer, marginal, chunk)
                 kept = self._keep(chunk, arrived=arrived, answer=answer) if dual.keeps_plans else []
+                self._sum_other_moments(arrived, answer, chunk)
+            del arrived, answer  # which makes room for the next chunk
         work.compute(formulas.masses, gauge.totals, logs, returned, 1.0, 1.0)
         point = Point(logs, returned, dual.target(work, x, logs, returned), kept)
         for chunk in self.chunks:
@@ -141,6 +141,11 @@ class Ascent:
         if resting is not None:
             work.compute(formulas.same, resting, 0.0)
         return point
+
+    def _sum_other_moments(self, arrived: Tensor, answer: Tensor, chunk: Chunk) -> None:
+        marginal = scratch(answer, answer.shape)
+        self.work.compute(formulas.masses, marginal, answer, arrived, 1.0, 1.0)
+        self.gauge.sum_moments(self.gauge.other_moments, answer, marginal, chunk)
 
     def _defect(self, point: Point, chunk: Chunk) -> Tensor:
         """Return the gradient for a chunk of the members, and leave it in any history."""

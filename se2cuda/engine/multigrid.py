@@ -133,7 +133,7 @@ def v_cycle(
         # The responses of lone members overshoot where their plans are stretched differently.
         if chunk is None and level is not levels[-1]:
             dual.constrain(work, push)
-        *_, returned = dual.iterate(work, level.convolve, push, chunk, resting)
+        returned = dual.iterate(work, level.convolve, push, chunk, resting)[2]
         gain = level.coarsening.gain * damping / (1 + dual.eps_over_rho)
         gain *= FINEST_BOOST ** (level is levels[0]) * COARSEST_BOOST ** (level is levels[-1])
         factor = scale if level is levels[0] else 1.0
