@@ -106,7 +106,7 @@ class Dual(ABC):
     def eps_over_rho(self) -> float:
         return self.own.eps_over_rho
 
-    @property
+    @cached_property
     def is_balanced(self) -> bool:
         """Whether each plan has mass 1, whatever x is."""
         return not self.given.eps_over_rho
@@ -212,7 +212,7 @@ class Transport(FromMeasures):
     def other(self) -> Measures:
         return self.given if self.side else self.goal
 
-    @property
+    @cached_property
     def is_balanced(self) -> bool:
         return not (self.given.eps_over_rho or self.goal.eps_over_rho)
 
