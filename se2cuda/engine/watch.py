@@ -18,8 +18,8 @@ LOGGER = logging.getLogger("se2cuda.solvers")
 Report = Callable[[int, float], None]  # is told the iterations so far, and the worst error
 
 FIRST_PATIENCE = 10  # steps in which an error must halve; twice as many after each stall
-MOST_ROUNDING = 0.5  # as a share of tol, before float32 gives way to float64
-SHARE_OF_TOL = 0.3  # that a leak may take, and by which an aim falls after a check has missed
+SHARE_OF_TOL = 0.3  # that rounding may take, before float32 gives way to float64
+SHARE_WITHOUT_PLANS = 0.5  # the same if no plans are kept, whose results would round them again
 LEAK = 0.01  # of the error, that a truncated kernel may lose between its two sums
 
 
@@ -97,6 +97,8 @@ class Stretch:
             self._patience = min(before._patience * (1 + before.is_stalled), PATIENCE)
             aims = before.aims * (1 - SHARE_OF_TOL * before.is_aimed)
         self.aims, self._has_tol = np.fmax(aims, first.rounding), bool(goal.tols[0])
+        share = SHARE_OF_TOL if ascent.dual.keeps_plans else SHARE_WITHOUT_PLANS
+        self._most_rounding = share * goal.tols
         self._last = min(ascent.count + PATIENCE, goal.max_iter - 1)
         self._marks, self._marked_at = first.error.copy(), np.full(len(aims), ascent.count)
         self._count, self._excess = ascent.count, math.inf
@@ -139,7 +141,7 @@ class Stretch:
         goal = self._goal
         if not self.is_aimed:
             return Status.SLOW if self._needs_levels else None
-        if goal.may_widen and any(self.first.rounding > MOST_ROUNDING * goal.tols):
+        if goal.may_widen and any(self.first.rounding > self._most_rounding):
             return Status.ROUNDING
         return None if goal.is_final else Status.CONVERGED
 
@@ -154,7 +156,7 @@ class Stretch:
         # Two measures of mass 1 differ by at most 2; more shows that the truncation has misled it.
         if ascent.convolve.is_truncated and not (errors <= 2).all():
             return None
-        is_stuck = self.is_stalled | self.is_aimed & (rounding > MOST_ROUNDING * goal.tols)
+        is_stuck = self.is_stalled | self.is_aimed & (rounding > self._most_rounding)
         # The kernel's sums add roundings of their own. The longer a stall, the more may explain it.
         at_floor = (is_stuck & (errors <= self._patience * rounding))[is_open]
         if self._has_tol and (at_floor.any() if goal.may_widen else at_floor.all()):

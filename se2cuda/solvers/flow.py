@@ -108,8 +108,8 @@ class _Flow:
         self.masses = self.current.sum((2, 3, 4), keepdim=True)
         self.starts: dict[int, Start] = {}  # for each group, from its last step
         self.groups = list(groups(self.current.shape[:1], self.current, 1))
-        # One problem can serve all steps, unless the caller may change the energy between them.
-        self.recurs = kept > 2 and len(self.groups) == 1
+        # One problem can serve all steps. But if they are yielded, the energy may change meanwhile.
+        self.recurs = bool(kept) and len(self.groups) == 1
 
     def _problem(self, masses: Tensor, start: Start | None) -> ProximalStep:
         if start and start.ascent:

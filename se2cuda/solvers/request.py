@@ -11,7 +11,7 @@ from se2cuda._inputs import as_grid, broadcast, capturing, check_devices, check_
 from se2cuda._memory import require_memory
 from se2cuda.autodiff.values import Ends
 from se2cuda.engine.history import working_fields
-from se2cuda.engine.watch import MOST_ROUNDING
+from se2cuda.engine.watch import SHARE_OF_TOL
 from se2cuda.kernels.grid import folded, unfolded
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.kernels.truncation import pair_list_bytes
@@ -41,9 +41,7 @@ class Footprint(NamedTuple):
         width = 8 if self.in_float64 else like.element_size()
         if tol and like.dtype != widest(like) and operator.traits.scales:
             magnitude = TYPICAL_SHARE * operator.largest_cost(*cells[1:]) + LOG_OF_MASSES
-            width = (
-                8 if magnitude * torch.finfo(like.dtype).eps / 4 > MOST_ROUNDING * tol else width
-            )
+            width = 8 if magnitude * torch.finfo(like.dtype).eps / 4 > SHARE_OF_TOL * tol else width
         problems = min(self.problems, 1) if self.one_by_one else self.problems
         plans, fields = working_fields(problems, self.members, cells, like.device)
         solved = (fields + self.problems * self.scalings) * math.prod(cells) * width
@@ -162,11 +160,8 @@ def total_mass(measures: Tensor, name: str, remedy: str | None = "") -> Tensor:
     if capturing(mass) or not mass.numel():
         return mass
     seen = torch.cat([measures.amin().view(1), mass.flatten()]).cpu()
-    (least, *totals), mass, limits = (
-        seen.tolist(),
-        seen[1:].view(mass.shape),
-        torch.finfo(mass.dtype),
-    )
+    (least, *totals), limits = seen.tolist(), torch.finfo(mass.dtype)
+    mass = seen[1:].view(mass.shape)
     if least >= 0 and all(limits.tiny < total < limits.max for total in totals):
         return mass
     check_values(measures, name)
