@@ -53,8 +53,8 @@ class Level(NamedTuple):
         with work.queue:
             coarsening.transfers[self.dual.side].prolong(answer, x, adds=False)
             work.compute(formulas.difference, x, x, 0.0, coarsening.eps_ratio)
-        # This wider kernel has over twice the tails. Much less than that could not be measured.
-        allowed = 1.5 * max(tol, math.sqrt(torch.finfo(x.dtype).eps) / 15)
+        # The plan below may stray further than this rough one. Much less could not be measured.
+        allowed = max(0.4 * tol, math.sqrt(torch.finfo(x.dtype).eps) / 10)
 
         def holds(depths: Sequence[float]) -> list[list[bool]]:
             totals = self._held(work, depths).cpu().numpy().sum((2, 3, 4, 5), np.float64)
