@@ -58,7 +58,7 @@ def flush() -> None:
         launches, queue.launches = queue.launches, []
         queue.flushes += 1
         for runner, theirs in itertools.groupby(launches, operator.itemgetter(0)):
-            runner([launch for _, launch, _ in theirs], queue.recorder.device)
+            runner([*map(operator.itemgetter(1), theirs)], queue.recorder.device)
 
 
 @contextlib.contextmanager
