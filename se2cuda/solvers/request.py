@@ -160,9 +160,8 @@ def total_mass(measures: Tensor, name: str, remedy: str | None = "") -> Tensor:
     if capturing(mass) or not mass.numel():
         return mass
     seen = torch.cat([measures.amin().view(1), mass.flatten()]).cpu()
-    (least, *totals), limits = seen.tolist(), torch.finfo(mass.dtype)
-    mass = seen[1:].view(mass.shape)
-    if least >= 0 and all(limits.tiny < total < limits.max for total in totals):
+    least, mass = seen[0], seen[1:].view(mass.shape)
+    if least >= 0 and (mass + 1 / mass).amax() < math.inf:
         return mass
     check_values(measures, name)
     if remedy is not None and (mass == 0).any():
