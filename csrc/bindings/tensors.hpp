@@ -44,7 +44,7 @@ struct Exchange {
   int (*view)(void* object, Tensor* found);  // may be NULL
 };
 
-// Gives a view in a tenth of the time that the tensor's attributes take, if torch offers that.
+// Gives a view without a call into Python, if torch offers that.
 inline bool view(py::handle tensor, Tensor& found) {
   static const Exchange* exchange;
   static bool is_known;  // the GIL guards both

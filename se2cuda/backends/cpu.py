@@ -32,8 +32,7 @@ class CpuBackend(NativeBackend):
         self.module.run(calls, torch.get_num_threads())  # it reads SE2CUDA_ISA itself
 
     @contextlib.contextmanager
-    def reusing_pages(self) -> Iterator[None]:
-        """Within this block, large temporaries take the memory of earlier ones, as on a GPU."""
+    def reusing_memory(self) -> Iterator[None]:
         self._memory.start_reusing_pages()
         try:
             with allocating_by(self._empty):

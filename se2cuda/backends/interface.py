@@ -4,6 +4,7 @@ Fields are contiguous [batch, slices, H, W] tensors, float32 or float64, checked
 Nothing here is differentiable; `se2cuda.ops` adds that.
 """
 
+import contextlib
 import math
 from typing import NamedTuple, Protocol
 
@@ -109,3 +110,10 @@ class Backend(Protocol):
 
     def perform(self, operation: Operation) -> None:
         """Run one of the operations that `se2cuda.backends.operations` declares."""
+
+    def reusing_memory(self) -> contextlib.AbstractContextManager[None]:
+        """Within this block, large temporaries take the memory of earlier ones.
+
+        On a GPU, torch's allocator sees to that.
+        """
+        return contextlib.nullcontext()

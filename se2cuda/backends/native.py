@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from se2cuda.backends.interface import UNPRUNED, Lines, Pruning
+from se2cuda.backends.interface import UNPRUNED, Backend, Lines, Pruning
 from se2cuda.backends.operations import Operation
 from se2cuda.backends.recording import scratch, submit
 from se2cuda.geometry.half_angle import HalfAngle
@@ -23,7 +23,7 @@ def _bank_shape(shape: Sequence[int]) -> tuple[int, ...]:
     return (shape[0], *shape[2:])
 
 
-class NativeBackend(ABC):
+class NativeBackend(Backend, ABC):
     def __init__(self, module: ModuleType) -> None:
         self.module = module
 

@@ -7,6 +7,7 @@ torch, or read them, calls `flush` first.
 import contextlib
 import itertools
 import math
+import mmap
 import operator
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -102,6 +103,14 @@ def zeros(backend: Backend, like: Tensor, shape: Sequence[int]) -> Tensor:
     return fields
 
 
+def untouched_zeros(shape: Sequence[int], device: torch.device) -> Tensor:
+    """Return int32 zeros. On a CPU, only the pages that come to be written take memory."""
+    if device.type != "cpu" or math.prod(shape) <= CELLS_AT_ONCE_ON_A_CPU:
+        return torch.zeros(shape, dtype=torch.int32, device=device)
+    pages = mmap.mmap(-1, 4 * math.prod(shape), access=mmap.ACCESS_COPY)
+    return torch.frombuffer(pages, dtype=torch.int32).view(shape)
+
+
 def _bundled(launches: list[Any], device: torch.device) -> list[Any]:
     """Return the launches as one, if their runner can make them so.
 
@@ -174,6 +183,11 @@ def members(chunk: Chunk, *fields: Tensor) -> Sequence[Tensor]:
     return fields if chunk is None else [x if x.shape[1] == 1 else x[:, chunk] for x in fields]
 
 
+def is_recorded_at(like: Tensor) -> bool:
+    """Return whether work on such fields is recorded, with scratch that lasts."""
+    return like.numel() <= fields_at_once((), like.device)
+
+
 def _at_once(_: Hashable, work: Callable[..., T], *arguments: Any) -> T:
     return work(*arguments)
 
@@ -187,8 +201,7 @@ class Workspace:
 
     def __init__(self, backend: Backend, like: Tensor) -> None:
         self.backend, self._empty = backend, like.new_empty
-        is_small = like.numel() <= fields_at_once((), like.device)
-        recorder = Recorder(like.device)
+        recorder, is_small = Recorder(like.device), is_recorded_at(like)
         self.queue = recorder if is_small else contextlib.nullcontext()
         self.recorded = recorder.run if is_small else _at_once
         self._buffers: dict[tuple[Any, ...], Tensor] = {}

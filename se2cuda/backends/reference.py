@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from se2cuda._inputs import float64_device
-from se2cuda.backends.interface import NO_TAP, UNPRUNED, Lines, Pruning
+from se2cuda.backends.interface import NO_TAP, UNPRUNED, Backend, Lines, Pruning
 from se2cuda.backends.operations import Operation
 from se2cuda.backends.recording import flush
 from se2cuda.geometry.half_angle import HalfAngle
@@ -77,7 +77,7 @@ def _log_sum(field: Tensor, gains: Callable[[int], Tensor]) -> Tensor:
     return torch.where(peak < math.inf, output, peak)
 
 
-class ReferenceBackend:
+class ReferenceBackend(Backend):
     def apply(self, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
         slices, height, width = field.shape[1:]
         device = float64_device(field.device)

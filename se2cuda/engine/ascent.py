@@ -58,7 +58,20 @@ class Ascent:
         self.chunks: list[Chunk] = [None]
         if problems == 1 and plans > (at_once := fields_at_once(cells, x.device)):
             self.chunks = [slice(k, k + at_once) for k in range(0, plans, at_once)]
-        self.remember(first_length(x, dual.ranks))
+        self._first_length = first_length(x, dual.ranks)
+        self.remember(self._first_length)
+
+    def reset(self, x: Tensor | None, levels: Sequence[Level]) -> None:
+        """Forget all but the recorded launches, since the dual now holds another problem."""
+        self.levels, self.count, self.damping = levels, 0, 1.0
+        self.convolve.reset()
+        self.gauge.reset()
+        if x is not None:
+            self.x.copy_(x)
+
+    @property
+    def has_first_history(self) -> bool:
+        return self.history_length == self._first_length
 
     def remember(self, length: int) -> None:
         """Take a new history of this many points. With none, steps have no line search."""
@@ -79,14 +92,16 @@ class Ascent:
             self._resting.copy_(unmoved)
         with self.work.queue:
             if self.history:
-                self.history.restart(bool(self.levels))
+                has_levels = bool(self.levels)
+                key = "restart", has_levels, self.history_length
+                self.work.recorded(key, self.history.restart, has_levels)
             self.evaluate(self.convolve.choose(whole=whole), in_full)
 
     def step(self, count: int, *, whole: bool = False) -> None:
         """Take some steps in one call. Each is the plain step and a V-cycle, bent by L-BFGS."""
+        key = "move", self.history_length, self.damping, *[level.choice for level in self.levels]
         with self.work.queue:
             for _ in range(count):
-                key = "move", len(self.levels), self.history_length, self.damping
                 self.work.recorded(key, self._move, False)
                 choice = self.convolve.choose(whole=whole)
                 if self._resting is not None and choice != self._choice:
@@ -96,8 +111,7 @@ class Ascent:
     def check(self, *, whole: bool = True, in_full: bool = True) -> None:
         """Take a plain step from the best point so far, and evaluate that."""
         with self.work.queue:
-            self.work.recorded(("close", self.history_length), self._move, True)
-            self._centre(self.x)
+            self.work.recorded(("close", self.history_length), self._close)
             self.evaluate(self.convolve.choose(whole=whole), in_full)
 
     def evaluate(self, choice: Hashable, in_full: bool = False) -> None:
@@ -174,6 +188,10 @@ class Ascent:
     def _move(self) -> Callable[[bool], None]:
         return self._move_by_history if self.history else self._move_at_a_fixed_length
 
+    def _close(self) -> None:
+        self._move(True)
+        self._centre(self.x)
+
     def _how_to_move(self, closes: bool) -> tuple[Sequence[Level], Sequence[Value]]:
         """Return a step's levels and last arguments. One that closes a stretch is plain."""
         dual, levels = self.dual, () if closes else self.levels
@@ -216,17 +234,22 @@ class Ascent:
         Beside it is a guess at the finer level's x, with NaN in the cells that are always empty.
         first is the x that the coarser level gave to this one, if any; it is overwritten.
         """
-        compute, answer = self.work.compute, torch.empty_like(self.x)
         with self.work.queue:
             if (choice := self.convolve.choose(as_before=True)) != self._choice:
                 self.evaluate(choice)
-            logs, returned, target, _ = self.point
-            how = target.mean, 1 / (1 + self.dual.eps_over_rho), 1.0
-            compute(formulas.plain_step, answer, self.x, returned, *how)
-            compute(formulas.affine, answer, answer, 1.0, self.x, 1.0, 0.0)
-            if first is not None:
-                compute(formulas.difference, first, answer, first, EXTRAPOLATION)
-                compute(formulas.affine, answer, answer, 1.0, first, 1.0, 0.0)
-            self._centre(compute(formulas.affine, answer, answer, 1.0, logs, 0.0, 0.0))
+            guess = self.work.recorded(("guess", first is None), self._guess, first)
+        logs, returned, target, _ = self.point
         solution = logs, returned, target.masses, self.chunks
-        return Level(self.dual, coarsening, self.convolve, *solution), answer
+        return Level(self.dual, coarsening, self.convolve, choice, *solution), guess
+
+    def _guess(self, first: Tensor | None) -> Tensor:
+        compute, guess = self.work.compute, self.work.buffer("guess", self.x.shape)
+        logs, returned, target, _ = self.point
+        how = target.mean, 1 / (1 + self.dual.eps_over_rho), 1.0
+        compute(formulas.plain_step, guess, self.x, returned, *how)
+        compute(formulas.affine, guess, guess, 1.0, self.x, 1.0, 0.0)
+        if first is not None:
+            compute(formulas.difference, first, guess, first, EXTRAPOLATION)
+            compute(formulas.affine, guess, guess, 1.0, first, 1.0, 0.0)
+        self._centre(compute(formulas.affine, guess, guess, 1.0, logs, 0.0, 0.0))
+        return guess

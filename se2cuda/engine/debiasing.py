@@ -21,6 +21,7 @@ from torch import Tensor
 from se2cuda._inputs import GRID, capturing, field_sums, widest
 from se2cuda.engine.ascent import Ascent
 from se2cuda.engine.duals import Barycenter, Dual
+from se2cuda.engine.nest import Nest
 from se2cuda.engine.solve import COARSE_TOL, Solution, climb, nested_start, sound_reading
 from se2cuda.engine.watch import Goal, Report, Status, tell
 from se2cuda.kernels.domain import Lattice
@@ -67,7 +68,7 @@ class _Rehearsal(_Deconvolution):
     def __init__(self, dual: Barycenter) -> None:
         domain, given = cast(Lattice, dual.domain), dual.given
         smooth = domain.smooth
-        shares = dual.shares.to(given.masses.dtype) * given.log_factor.exp()
+        shares = dual.shares * given.factor
         mean = dual.ranks.sum((given.masses * shares).sum(1, keepdim=True))
         blurred = smooth(mean).clamp_min_(torch.finfo(mean.dtype).tiny)
         super().__init__(domain, blurred / field_sums(blurred))
@@ -135,7 +136,7 @@ def solve_debiased(
         ascent = Ascent(dual, dual.first_point(), fine_tol)
         ascent.start(whole=True, in_full=True)
     else:
-        _settle(ascent := nested_start(dual, fine_tol), max_iter)
+        _settle(ascent := nested_start(Nest(dual, fine_tol)), max_iter)
     deconvolution = _Deconvolution(cast(Lattice, dual.domain), ascent.point.target.shared)
     rehearsal, is_resolved = _Rehearsal(dual), False
     residual, status = ascent.gauge.error.flatten() + 2 / ERROR_A_TOL, Status.MAX_ITER

@@ -16,6 +16,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, cast
 
+import torch
 from torch import Tensor
 
 from se2cuda.backends import formulas
@@ -31,10 +32,11 @@ LOCAL_PENALTY = 0.1
 
 
 class Measures(NamedTuple):
-    """One side's masses times exp(log_factor), which is [problems, members, 1, 1, 1]."""
+    """One side's masses times a factor, which is [problems, members, 1, 1, 1]."""
 
     masses: Tensor
     log_factor: Tensor
+    factor: Tensor
     eps_over_rho: float = 0.0  # if the marginal may stray from them, at the price rho KL
     has_mass_one: bool = False
 
@@ -44,18 +46,23 @@ class Measures(NamedTuple):
         with (work := Workspace(domain.backend, total)).queue:
             work.compute(formulas.same, total, masses)
             work.compute(formulas.log_share, total, 1.0, total, 0.0)
-        return cls(masses, total, has_mass_one=True)
+        return cls(masses, total, total.exp(), has_mass_one=True)
 
     @classmethod
     def as_given(cls, masses: Tensor, eps_over_rho: float = 0.0) -> "Measures":
-        return cls(masses, masses.new_zeros(*masses.shape[:2], 1, 1, 1), eps_over_rho)
+        log_factor = masses.new_zeros(*masses.shape[:2], 1, 1, 1)
+        return cls(masses, log_factor, torch.ones_like(log_factor), eps_over_rho)
 
     def needs(self, is_read_everywhere: bool = False) -> Needs:
         return Needs(self.masses, not self.eps_over_rho, is_read_everywhere)
 
-    def scaled(self) -> Tensor:
+    def scaled(self, domain: Domain) -> Tensor:
         """Return the masses times their factor."""
-        return self.masses * self.log_factor.exp() if self.has_mass_one else self.masses
+        if not self.has_mass_one:
+            return self.masses
+        output = self.masses.new_empty(self.masses.shape)
+        domain.backend.perform(Cellwise(formulas.product, output, (self.masses, self.factor)))
+        return output
 
     def answer(self, work: Workspace, arrived: Tensor, chunk: Chunk) -> Tensor:
         """Return the log scaling that is best for what has arrived, as scratch."""
@@ -83,14 +90,16 @@ class Target(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Dual(ABC):
-    """A batch of problems. Its methods launch operations, and compute nothing with torch."""
+    """A batch of problems. Its methods launch operations, and compute nothing with torch.
 
-    domain: Domain
+    Those launches depend only on the domain's key, and on the fields that are compared.
+    """
+
+    domain: Domain = field(compare=False)
     given: Measures  # of the source
     weights: Tensor  # [problems, members, 1, 1, 1], of each plan's defect in the residual
-    ranks: Ranks  # that hold the other members
+    ranks: Ranks = field(compare=False)  # that hold the other members
     keeps_plans: bool = True  # whether a solution has the other side's scaling, and what arrived
-    recurs: bool = False  # whether it is solved again, with other measures in the same fields
 
     side = SOURCE  # that climbs
     demand = "balance"  # what its masses must do, in words
@@ -115,6 +124,11 @@ class Dual(ABC):
     def answers_anything(self) -> bool:
         """Whether `answer` may be given what a convolver leaves unwritten for a resting problem."""
         return True
+
+    @property
+    def may_recur(self) -> bool:
+        """Whether its launches, and those of `coarsened`, serve any numbers in its tensors."""
+        return self.ranks.alone and self.domain.key is not None
 
     @property
     def plain_share(self) -> float:
@@ -182,7 +196,7 @@ class FromMeasures(Dual):
     scaled: Tensor = field(init=False)  # those measures, times their factor
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "scaled", self.own.scaled())
+        object.__setattr__(self, "scaled", self.own.scaled(self.domain))
 
     def log_scaling(self, work: Workspace, x: Tensor) -> Tensor:
         return work.compute(formulas.scaling, work.buffer("logs", x.shape), *self.own[:2], x, 1.0)
@@ -235,22 +249,17 @@ class Transport(FromMeasures):
     def coarsened(self, coarsening: Coarsening) -> "Transport | None":
         if max(self.given.eps_over_rho, self.goal.eps_over_rho) >= LOCAL_PENALTY:
             return None
-        with Workspace(self.domain.backend, self.weights).queue:
-            given, goal = (
-                self.given.coarsened(coarsening, SOURCE),
-                self.goal.coarsened(coarsening, TARGET),
-            )
         return replace(
             self,
             domain=coarsening.domain,
-            given=given,
-            goal=goal,
+            given=self.given.coarsened(coarsening, SOURCE),
+            goal=self.goal.coarsened(coarsening, TARGET),
             is_read_everywhere=(False, False),
             keeps_plans=False,
         )
 
     def capacity(self, cells: Tensor) -> Tensor | None:
-        return None if self.goal.eps_over_rho else self.goal.scaled() * cells
+        return None if self.goal.eps_over_rho else self.goal.scaled(self.domain) * cells
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -304,15 +313,12 @@ class Barycenter(Dual):
     algorithms for unbalanced optimal transport problems, 2018).
     """
 
-    shares: Tensor  # of the members, [problems, members, 1, 1, 1], in float64 if the device has it
+    shares: Tensor  # of the members, [problems, members, 1, 1, 1]
+    exact_shares: Tensor  # the same, in float64 if the device has it
     offset: Tensor | None = None  # [problems, 1, *cells], the mean of x if that is not 0
     # If the kernel has gaps, the cells that each member reaches; without a penalty, that all reach.
     joined: Tensor | None = None
     side = TARGET
-
-    @cached_property
-    def _shares(self) -> Tensor:
-        return self.shares.to(self.weights.dtype)
 
     def first_point(self) -> Tensor:
         """Return zeros, but where no mass can arrive, an x that asks for none. No step moves it."""
@@ -327,8 +333,8 @@ class Barycenter(Dual):
         """Return the log of the power mean of exp(logs), over the members of all ranks."""
         mean = work.buffer(name, (logs.shape[0], 1, *logs.shape[2:]))
         if not power:
-            return self.ranks.sum(work.compute(formulas.product, mean, logs, self._shares))
-        terms, sums = (logs, power, self._shares), work.buffer("sums", (2, *mean.shape))
+            return self.ranks.sum(work.compute(formulas.product, mean, logs, self.shares))
+        terms, sums = (logs, power, self.shares), work.buffer("sums", (2, *mean.shape))
         work.backend.perform(Cellwise(formulas.counted, mean, terms, highest=True))
         top = self.ranks.max(mean)
         work.compute(formulas.weighted_expm1, sums[0], *terms, top)
@@ -352,7 +358,7 @@ class Barycenter(Dual):
     def target(self, work: Workspace, x: Tensor, logs: Tensor, returned: Tensor) -> Target:
         """Return the weighted mean of the members' marginals."""
         centre, ratio = work.buffer("centre", (x.shape[0], 1, *x.shape[2:])), self.eps_over_rho
-        wanted = self.ranks.sum(work.compute(formulas.masses, centre, x, returned, 1, self._shares))
+        wanted = self.ranks.sum(work.compute(formulas.masses, centre, x, returned, 1, self.shares))
         mean = self._mean(work, returned, ratio / (1 + ratio), "mean")
         if self.offset is not None:
             work.compute(formulas.affine, mean, mean, 1.0, self.offset, 1.0, 0.0)
@@ -363,7 +369,10 @@ class Barycenter(Dual):
 
     def capacity(self, cells: Tensor) -> Tensor | None:
         """Return what each member can bring there, since the centre holds no more."""
-        return self.given.scaled() * reached(self.domain, cells, SOURCE)
+        return self.given.scaled(self.domain) * reached(self.domain, cells, SOURCE)
+
+    def widened(self) -> Dual:
+        return Dual.widened(replace(self, shares=self.exact_shares.double()))
 
     def coarsened(self, coarsening: Coarsening) -> "Barycenter | None":
         """Return the coarser barycenter with no offset, which changes none of the slow modes."""

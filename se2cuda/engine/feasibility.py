@@ -34,7 +34,7 @@ def check_for_room(ascent: Ascent, tol: float) -> None:
         return
     if dual.side == TARGET:
         log_u = dual.answer(ascent.work, dual.domain.apply(log_u, SOURCE), None)
-    given = dual.given.masses * dual.given.log_factor.exp()
+    given = dual.given.scaled(dual.domain)
     chosen = _above_the_widest_gap((log_u - given.log()).nan_to_num_(*[-math.inf] * 3))
     capacity = dual.capacity(reached(dual.domain, chosen.any(1, keepdim=True), TARGET))
     if capacity is None:

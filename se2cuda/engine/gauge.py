@@ -34,6 +34,9 @@ class Gauge:
         # For both sides, the mean of the log scaling under the plan, and that of its magnitude.
         self.moments, self.other_moments = sums[3:5], sums[5:]
 
+    def reset(self) -> None:
+        self._magnitude.zero_()
+
     def sum_moments(
         self, side: Sequence[Tensor], logs: Tensor, masses: Tensor, chunk: Chunk
     ) -> None:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -43,23 +42,19 @@ def working_fields(
 def longest_that_fits(x: Tensor, ranks: Ranks, most: int = LONGEST_HISTORY) -> int:
     """Return the points that all ranks have room for, beside a point to fall back on."""
     slots = next((n for n in range(most, 0, -1) if fits((3 * n + 4) * x.nbytes, x.device)), 0)
-    return -int(ranks.largest(np.array([-slots]), x.device).item())
+    return -ranks.most(-slots, x.device)
 
 
-def _most_members(x: Tensor, ranks: Ranks) -> int:
-    return x.shape[1] if ranks.alone else int(ranks.largest(np.array([x.shape[1]]), x.device)[0])
-
-
-def is_small(x: Tensor, ranks: Ranks) -> bool:
-    """Return whether calls count for more than cells do, with fields like these on every rank."""
-    return x.shape[0] * _most_members(x, ranks) * math.prod(x.shape[2:]) <= SMALL
+def is_small(x: Tensor, members: int) -> bool:
+    """Return whether calls count for more than cells do, with this many members like those of x."""
+    return x.shape[0] * members * math.prod(x.shape[2:]) <= SMALL
 
 
 def first_length(x: Tensor, ranks: Ranks) -> int:
     """Return the points that a climb remembers until it stalls. Easy problems need few."""
-    if is_small(x, ranks):
+    if is_small(x, members := ranks.most(x.shape[1], x.device)):
         return LONGEST_HISTORY
-    if are_many(_most_members(x, ranks), x.shape[2:], x.device):
+    if are_many(members, x.shape[2:], x.device):
         return 0
     return longest_that_fits(x, ranks, 1)
 

@@ -6,7 +6,7 @@ level below. From then on it tells how its solution responds to that level's def
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +31,7 @@ class Level(NamedTuple):
     dual: Dual
     coarsening: Coarsening  # that led to it
     convolve: Convolver
+    choice: Hashable  # the last of that convolver
     logs: Tensor  # as those of a `Point`
     returned: Tensor
     wanted: Tensor
@@ -46,13 +47,16 @@ class Level(NamedTuple):
         return self._replace(dual=dual, logs=logs, returned=returned, wanted=self.wanted.double())
 
     def start(
-        self, answer: Tensor, x: Tensor, convolve: Convolver, tol: float, is_unseen: bool
+        self,
+        answer: Tensor,
+        work: Workspace,
+        x: Tensor,
+        convolve: Convolver,
+        tol: float,
+        is_unseen: bool,
     ) -> None:
         """Give the level below this potential in its x, and a truncation that holds this plan."""
-        work, coarsening = Workspace(self.dual.domain.backend, self.logs), self.coarsening
-        with work.queue:
-            coarsening.transfers[self.dual.side].prolong(answer, x, adds=False)
-            work.compute(formulas.difference, x, x, 0.0, coarsening.eps_ratio)
+        work.recorded("interpolate", self._interpolate, work, answer, x)
         # The plan below may stray further than this rough one. Much less could not be measured.
         allowed = max(0.4 * tol, math.sqrt(torch.finfo(x.dtype).eps) / 10)
 
@@ -72,18 +76,25 @@ class Level(NamedTuple):
         else:
             convolve.fit(holds)
 
+    def _interpolate(self, work: Workspace, answer: Tensor, x: Tensor) -> None:
+        self.coarsening.transfers[self.dual.side].prolong(answer, x, adds=False)
+        work.compute(formulas.difference, x, x, 0.0, self.coarsening.eps_ratio)
+
     def _held(self, work: Workspace, depths: Sequence[float]) -> Tensor:
         """Return each plan's share of mass, and then the part that each depth below would hold."""
-        dual, held = self.dual, self.logs.new_empty(1 + len(depths), *self.dual.weights.shape)
-        for chunk in self.chunks:
+        dual, held = self.dual, work.buffer("held", (1 + len(depths), *self.dual.weights.shape))
+
+        def measure(chunk: Chunk) -> None:
             fields = self.logs, self.returned, dual.weights, *held.unbind()
             logs, returned, weights, by_all, *by_depth = members(chunk, *fields)
-            with work.queue:
-                work.compute(formulas.masses, by_all, logs, returned, 1.0, weights)
-                answer = dual.answer(work, self.convolve(logs, 1 - dual.side, chunk), chunk)
-                for depth, total in zip(depths, by_depth, strict=True):
-                    near = dual.domain.apply(answer, dual.side, depth / self.coarsening.eps_ratio)
-                    work.compute(formulas.masses, total, logs, near, 1.0, weights)
+            work.compute(formulas.masses, by_all, logs, returned, 1.0, weights)
+            answer = dual.answer(work, self.convolve(logs, 1 - dual.side, chunk), chunk)
+            for depth, total in zip(depths, by_depth, strict=True):
+                near = dual.domain.apply(answer, dual.side, depth / self.coarsening.eps_ratio)
+                work.compute(formulas.masses, total, logs, near, 1.0, weights)
+
+        for number, chunk in enumerate(self.chunks):
+            work.recorded(("held", number, self.choice, *depths), measure, chunk)
         return held
 
 
@@ -92,12 +103,14 @@ def coarser_duals(dual: Dual, most: float = math.inf) -> list[tuple[Dual, Coarse
 
     A small one has a long history, which finds the few modes of the coarsest for fewer calls.
     """
-    found, spares_one = list[tuple[Dual, Coarsening]](), is_small(dual.own.masses, dual.ranks)
+    found, like = list[tuple[Dual, Coarsening]](), dual.own.masses
     while len(found) < most and (coarsening := dual.domain.coarsened()):
         if (coarse := dual.coarsened(coarsening)) is None:
             break
         found.append((dual := coarse, coarsening))
-    return found[:-1] if spares_one and len(found) > 1 else found
+    if len(found) > 1 and is_small(like, dual.ranks.most(like.shape[1], like.device)):
+        found.pop()
+    return found
 
 
 def v_cycle(

@@ -47,8 +47,8 @@ class Ranks:
         """
         return numbers if self.alone else self.sum(upload(numbers.copy(), device)).cpu().numpy()
 
-    def largest(self, numbers: np.ndarray, device: torch.device) -> np.ndarray:
-        return numbers if self.alone else self.max(upload(numbers.copy(), device)).cpu().numpy()
+    def most(self, count: int, device: torch.device) -> int:
+        return count if self.alone else int(self.max(upload([count], device)))
 
     def gather(self, value: Any) -> list[Any]:
         if self.alone:

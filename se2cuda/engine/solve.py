@@ -21,6 +21,8 @@ from se2cuda.engine.gauge import Reading
 from se2cuda.engine.history import PATIENCE, longest_that_fits
 from se2cuda.engine.islands import shift_islands, useful_levels
 from se2cuda.engine.multigrid import Level, coarser_duals
+from se2cuda.engine.nest import Nest
+from se2cuda.engine.spares import SHARED, Spares, copied
 from se2cuda.engine.unseen import climb_a_level, climb_unseen
 from se2cuda.engine.watch import Goal, Report, Status, Stretch, leaks, tell, unreached
 
@@ -35,7 +37,6 @@ class Start(NamedTuple):
 
     x: Tensor
     truncation: int | None = None
-    ascent: Ascent | None = None  # of the same dual, with the launches that it has recorded
 
 
 class Solution(NamedTuple):
@@ -46,14 +47,11 @@ class Solution(NamedTuple):
     rounding: Tensor  # the part of it that no step could remove
     n_iter: int
     status: Status
-    ascent: Ascent | None  # if the dual recurs, and this holds nothing that its measures decide
 
     @classmethod
     def of(cls, ascent: Ascent, numbers: Tensor | Sequence[Tensor], status: Status) -> "Solution":
-        (residual, rounding), dual, convolve = numbers, ascent.dual, ascent.convolve
-        serves = dual.recurs and convolve.leaves_holes and not ascent.levels
-        outcome = residual, rounding, ascent.count, status
-        return cls(dual, ascent.point, convolve.truncation, *outcome, ascent if serves else None)
+        (residual, rounding), truncation = numbers, ascent.convolve.truncation
+        return cls(ascent.dual, ascent.point, truncation, residual, rounding, ascent.count, status)
 
 
 def climb(ascent: Ascent, goal: Goal, *, from_a_check: bool = False) -> tuple[Status, Reading]:
@@ -129,24 +127,24 @@ def _by_problem(flags: np.ndarray, like: Tensor) -> Tensor:
     return upload(flags, like.device).view(-1, 1, 1, 1, 1)
 
 
-def nested_start(dual: Dual, tol: float) -> Ascent:
+def nested_start(nest: Nest) -> Ascent:
     """Return an ascent with levels. Each is solved in turn, and starts the next finer one."""
-    goal = Goal(np.full(len(dual.weights), COARSE_TOL), PATIENCE, is_final=False)
+    goal = Goal(np.full(len(nest.dual.weights), COARSE_TOL), PATIENCE, is_final=False)
     levels, answer, damping = tuple[Level, ...](), None, 1.0
-    is_unseen = capturing(dual.weights)
+    is_unseen = capturing(nest.dual.weights)
 
     def started(own: Dual, tol: float) -> Ascent:
-        ascent = Ascent(own, own.first_point(), tol, levels)
+        ascent = nest.ascent(own, tol, None if levels else own.first_point(), levels)
         ascent.damping = damping
         if answer is not None:
-            levels[0].start(answer, ascent.x, ascent.convolve, tol, is_unseen)
+            levels[0].start(answer, ascent.work, ascent.x, ascent.convolve, tol, is_unseen)
         return ascent
 
-    for coarse, coarsening in reversed(coarser_duals(dual)):
+    for coarse, coarsening in reversed(nest.coarser()):
         ascent = started(coarse, COARSE_TOL)
         if not coarse.is_balanced:  # no leak would show the mass that falls into a stencil's holes
             ascent.convolve.lengthen(math.inf)
-        first = ascent.x.clone() if levels else None
+        first = ascent.work.buffer("first", ascent.x.shape).copy_(ascent.x) if levels else None
         if is_unseen:
             climb_a_level(ascent, COARSE_TOL)
         else:
@@ -154,7 +152,7 @@ def nested_start(dual: Dual, tol: float) -> Ascent:
         level, answer = ascent.as_level(coarsening, first)
         levels, damping = (level, *levels), SLOW_DAMPING if ascent.count > EASY_LEVEL else 1.0
         del ascent  # its history makes room for the next
-    return started(dual, tol)
+    return started(nest.dual, nest.tol)
 
 
 def solve(
@@ -163,6 +161,7 @@ def solve(
     max_iter: int,
     start: Start | None = None,
     report: Report | None = None,
+    spares: Spares = SHARED,
 ) -> Solution:
     """Return the solution once each problem meets its tol, or with 0 after max_iter evaluations."""
     if capturing(like := dual.weights):
@@ -170,15 +169,13 @@ def solve(
     resolution = torch.finfo(like.dtype).eps  # results are rounded to it, however they were found
     goal = Goal(np.array([each and max(each, resolution) for each in tols]), max_iter, report)
     tol, may_coarsen = max(min(tols), 8 * resolution), bool(start) or dual.is_local
-    if start and start.ascent:
-        ascent, ascent.count = start.ascent, 0
-        ascent.x.copy_(start.x)
-    elif start:
-        ascent = Ascent(dual if start.x.dtype == like.dtype else dual.widened(), start.x, tol)
-    elif dual.is_local:
-        ascent = Ascent(dual, dual.first_point(), tol)
+    if start and start.x.dtype != like.dtype:
+        dual = dual.widened()
+    nest = spare.nest if (spare := spares.take(dual, tol)) else Nest(dual, tol)
+    if may_coarsen:
+        ascent = nest.ascent(nest.dual, tol, start.x if start else dual.first_point())
     else:
-        ascent = nested_start(dual, tol)
+        ascent = nested_start(nest)
     if from_a_check := start is not None and start.truncation is None:
         ascent.convolve.lengthen(math.inf)
     elif start:
@@ -198,7 +195,11 @@ def solve(
             break
     rounding = np.fmax(reading.rounding, resolution / 4)
     numbers = np.stack([np.maximum(reading.error, rounding), rounding])
-    return Solution.of(ascent, upload(numbers, like.device, ascent.x.dtype), status)
+    solution = Solution.of(ascent, upload(numbers, like.device, ascent.x.dtype), status)
+    if spare and nest.can_recur and ascent.dual is nest.dual:
+        solution = solution._replace(dual=dual, point=copied(solution.point))
+        spares.give_back(spare)
+    return solution
 
 
 def _with_levels(ascent: Ascent, goal: Goal, reading: Reading, tol: float) -> Ascent:
@@ -207,7 +208,7 @@ def _with_levels(ascent: Ascent, goal: Goal, reading: Reading, tol: float) -> As
     if (size and not useful_levels(size)) or not coarser_duals(ascent.dual, 1):
         return ascent
     ascent.remember(0)
-    nested = nested_start(ascent.dual, tol)
+    nested = nested_start(Nest(ascent.dual, tol))
     keeps = _by_problem((reading.error < 10 * COARSE_TOL) | (size > 0), ascent.x)
     nested.x.copy_(ascent.x.where(keeps, nested.x))
     nested.count = ascent.count

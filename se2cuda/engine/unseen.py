@@ -12,6 +12,7 @@ import torch
 from se2cuda.backends.interface import ROUGHNESS
 from se2cuda.engine.ascent import Ascent
 from se2cuda.engine.duals import Dual
+from se2cuda.engine.nest import Nest
 
 LEVEL_STEPS = 5  # on each coarser grid; an easy problem needs 3 to 6, and then rests
 ROUGH_SHARE = 0.75  # of the evaluations, that may take a stencil
@@ -31,12 +32,12 @@ def climb_a_level(ascent: Ascent, tol: float) -> None:
 
 
 def climb_unseen(
-    dual: Dual, x: torch.Tensor | None, count: int, nested: Callable[[Dual, float], Ascent]
+    dual: Dual, x: torch.Tensor | None, count: int, nested: Callable[[Nest], Ascent]
 ) -> Ascent:
     """Return the ascent after this many evaluations, from x or else from a start of its own."""
     is_fresh = x is None and dual.domain.is_made_on_the_device
     if is_fresh and not dual.is_local:
-        ascent = nested(dual, ROUGHNESS)
+        ascent = nested(Nest(dual, ROUGHNESS))
     else:
         ascent = Ascent(dual, dual.first_point() if x is None else x, ROUGHNESS)
     on_a_stencil = min(int(ROUGH_SHARE * count), count - 3)

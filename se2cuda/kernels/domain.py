@@ -36,6 +36,12 @@ class Convolver(Protocol):
     def name(self) -> str:
         """What it takes of the kernel at present, for the trace."""
 
+    def reset(self) -> None:
+        """Start anew, for the masses that its needs hold now.
+
+        Its earlier launches stay valid, if its domain has a key.
+        """
+
     def choose(self, *, whole: bool = False, as_before: bool = False) -> Hashable:
         """Choose how to take the next pair of sums, and return a key for their launches.
 
@@ -111,6 +117,10 @@ class Domain(Protocol):
 
     @property
     def eps(self) -> float: ...
+
+    @property
+    def key(self) -> Hashable | None:
+        """What two domains share if they make the same launches, or None if that is not known."""
 
     @property
     def has_gaps(self) -> bool:

@@ -1,7 +1,7 @@
 """The `Domain` of a kernel on a grid [slices, H, W], with its fold and its coarser grids."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -16,6 +16,7 @@ from se2cuda.backends.interface import Backend, Pruning
 from se2cuda.backends.operations import Cellwise, Prolongation, Restriction
 from se2cuda.backends.recording import scratch
 from se2cuda.kernels.domain import SOURCE, Coarsening, Convolver, Needs
+from se2cuda.kernels.fused import Fused
 from se2cuda.kernels.operator import KernelOperator
 from se2cuda.kernels.separable import Separable
 from se2cuda.kernels.truncation import Truncated, Untruncated, coarse_shape
@@ -53,6 +54,13 @@ class Grid:
         self.backend, self.traits = backends.load(operator.backend, device), operator.traits
         self.eps, self.has_gaps = operator.eps, not self.traits.translates
         self.is_made_on_the_device = self.traits.stencils and not self.traits.tabulated
+
+    @property
+    def key(self) -> Hashable | None:
+        form, orientations = self.operator.form, self.operator.orientations
+        if not isinstance(form, (Fused, Separable)):  # which are no more than their few numbers
+            return None
+        return type(form).__name__, form, orientations, self.eps, self.shape, id(self.backend)
 
     @property
     def cell_volume(self) -> float:

@@ -59,6 +59,7 @@ class Sets:
     """A fused kernel between poses [problems, count, 3] with masses [problems, count], by side."""
 
     has_gaps = is_made_on_the_device = False
+    key = None
 
     def __init__(
         self, operator: KernelOperator, poses: Sequence[Tensor], masses: Sequence[Tensor]
@@ -208,7 +209,11 @@ class Pruned:
     truncation, is_truncated, leaves_holes, goes_stale = 0, False, False, False
 
     def __init__(self, sets: Sets, tol: float, needs: Sequence[Needs]) -> None:
-        self._sets, self._tol, self._needs, self.is_whole = sets, tol, needs, False
+        self._sets, self._tol, self._needs = sets, tol, needs
+        self.reset()
+
+    def reset(self) -> None:
+        self.is_whole = False
         self._wanted: dict[tuple[int, torch.dtype], Tensor | None] = {}
 
     @property

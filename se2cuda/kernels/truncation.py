@@ -5,10 +5,9 @@ pairs of tiles that hardly move mass; or all of it. It only ever moves on in tha
 """
 
 import math
-import mmap
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -18,13 +17,13 @@ from se2cuda.backends import formulas
 from se2cuda.backends.interface import ROUGHNESS, UNPRUNED, Backend, Pruning
 from se2cuda.backends.operations import TILE, Cellwise, Restriction
 from se2cuda.backends.recording import (
-    CELLS_AT_ONCE_ON_A_CPU,
     MANY_MEMBERS,
     Chunk,
     Recorder,
     members,
     paused,
     scratch,
+    untouched_zeros,
 )
 from se2cuda.kernels.domain import Holds, Needs
 from se2cuda.kernels.operator import KernelOperator
@@ -61,14 +60,6 @@ def pair_list_words(operator: KernelOperator, shape: Sequence[int]) -> int:
 def pair_list_bytes(operator: KernelOperator, shape: Sequence[int]) -> int:
     """Return the size of the lists of both sides."""
     return 8 * pair_list_words(operator, shape) * math.prod(shape) // TILE**2
-
-
-def _empty_lists(shape: Sequence[int], device: torch.device) -> Tensor:
-    """Return zeros. On a CPU, only the pages that long lists come to fill take memory."""
-    if device.type != "cpu" or math.prod(shape) <= CELLS_AT_ONCE_ON_A_CPU:
-        return torch.zeros(shape, dtype=torch.int32, device=device)
-    pages = mmap.mmap(-1, 4 * math.prod(shape), access=mmap.ACCESS_COPY)
-    return torch.frombuffer(pages, dtype=torch.int32).view(shape)
 
 
 def tile_masses(backend: Backend, needs: Needs) -> Tensor | None:
@@ -165,13 +156,23 @@ class Truncated:
         self._depths = [DEPTH_STEP * (k + 1) - self._cut for k in range(STENCILS)]
         self._rough = tol >= ROUGHNESS
         self._whole = STENCILS + self._traits.prunes
+        self._tiles: dict[tuple[int, torch.dtype], Tensor | None] = {}
+        self._lists: dict[int, Tensor | None] = {}
+        self._flags: Tensor | None = None  # of any routes
+        self.reset()
+
+    def reset(self) -> None:
         self.truncation = self._taken = 0
         # The evaluations that must yet search for their pairs, and how many follow stale lists.
         self._searches_due = self._searches_when_stale = 1
-        self._searches = self._takes_lists = False
+        self._searches = self._takes_lists = self._has_searched = False
         self._routes: _Routes | None = None  # if a stencil suits only some problems
-        self._tiles: dict[tuple[int, torch.dtype], Tensor | None] = {}
-        self._lists: dict[int, Tensor | None] = {}
+        for (side, _), tiles in self._tiles.items():
+            if tiles is not None:
+                tiles.copy_(cast(Tensor, self._new_tile_masses(side, tiles.device)))
+        for lists in self._lists.values():
+            if lists is not None:
+                lists.zero_()
 
     @property
     def name(self) -> str:
@@ -192,9 +193,10 @@ class Truncated:
         self._searches, self._is_check = False, whole
         self._takes_lists = not whole and self.goes_stale
         if self._takes_lists:
-            self._searches = self._searches_due > 0 and not (as_before and self._lists)
+            self._searches = self._searches_due > 0 and not (as_before and self._has_searched)
             self._searches_due -= self._searches
-        return self._taken, self._searches, whole and (self.truncation,)
+            self._has_searched = True
+        return self._taken, self._searches, bool(self._routes), whole and (self.truncation,)
 
     def __call__(
         self, logs: Tensor, side: int, chunk: Chunk, resting: Tensor | None = None
@@ -232,17 +234,20 @@ class Truncated:
 
     def _tile_masses(self, logs: Tensor, side: int, chunk: Chunk) -> Tensor | None:
         if (key := (side, logs.dtype)) not in self._tiles:
-            with paused(), Recorder(logs.device):
-                tiles = tile_masses(self._backend, self._needs[side])
+            tiles = self._new_tile_masses(side, logs.device)
             self._tiles[key] = None if tiles is None else tiles.to(logs.dtype)
         return None if (tiles := self._tiles[key]) is None else members(chunk, tiles)[0]
+
+    def _new_tile_masses(self, side: int, device: torch.device) -> Tensor | None:
+        with paused(), Recorder(device):
+            return tile_masses(self._backend, self._needs[side])
 
     def _pair_lists(self, logs: Tensor, side: int, chunk: Chunk) -> Tensor | None:
         if side not in self._lists:
             support = next(own.support for own in self._needs if own.support is not None)
             words = pair_list_words(self._operator, support.shape)
             shape = *coarse_shape(support, TILE), words
-            self._lists[side] = _empty_lists(shape, logs.device) if words else None
+            self._lists[side] = untouched_zeros(shape, logs.device) if words else None
         return None if (kept := self._lists[side]) is None else members(chunk, kept)[0]
 
     def refresh(self) -> bool:
@@ -286,7 +291,10 @@ class Truncated:
         self._take_routes(holds(self._depths[-1]), is_watched=False)
 
     def _take_routes(self, near: Tensor, is_watched: bool) -> None:
-        self.truncation, self._routes = STENCILS - 1, _Routes(near, 1 - near, is_watched)
+        flags = torch.stack([near, 1 - near])
+        self._flags = flags if self._flags is None else self._flags.copy_(flags)
+        self.truncation = STENCILS - 1
+        self._routes = _Routes(self._flags[0], self._flags[1], is_watched)
 
 
 class Untruncated:
@@ -295,7 +303,11 @@ class Untruncated:
     leaves_holes = goes_stale = False
 
     def __init__(self, apply: Apply, shortened: Apply | None = None) -> None:
-        self._choices, self.truncation, self._taken = (shortened or apply, apply), 0, apply
+        self._choices = shortened or apply, apply
+        self.reset()
+
+    def reset(self) -> None:
+        self.truncation, self._taken = 0, self._choices[1]
 
     @property
     def name(self) -> str:

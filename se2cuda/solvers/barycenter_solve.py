@@ -93,7 +93,8 @@ class Barycenters:
             weights=counted.to(masses.dtype),
             ranks=self.ranks,
             keeps_plans=keeps_plans,
-            shares=shares,
+            shares=shares.to(masses.dtype),
+            exact_shares=shares,
             joined=self._joined(masses) if domain.has_gaps else None,
         )
 

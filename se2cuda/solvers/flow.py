@@ -8,7 +8,8 @@ entropy of P^T 1 out again, on a kernel that is levelled to keep a uniform measu
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, cast
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,9 +17,11 @@ from torch import Tensor
 from se2cuda._inputs import as_grid, count, positive, warn_the_caller
 from se2cuda._stored import Stored
 from se2cuda._transforms import undifferentiated
+from se2cuda.backends.recording import is_recorded_at
 from se2cuda.engine.duals import Measures
 from se2cuda.engine.ranks import Ranks
-from se2cuda.engine.solve import Start
+from se2cuda.engine.solve import Start, solve
+from se2cuda.engine.spares import SHARED, Spares
 from se2cuda.kernels.base import Kernel, operator_for
 from se2cuda.kernels.grid import Grid
 from se2cuda.kernels.operator import KernelOperator
@@ -108,19 +111,18 @@ class _Flow:
         self.masses = self.current.sum((2, 3, 4), keepdim=True)
         self.starts: dict[int, Start] = {}  # for each group, from its last step
         self.groups = list(groups(self.current.shape[:1], self.current, 1))
-        # One problem can serve all steps. But if they are yielded, the energy may change meanwhile.
-        self.recurs = bool(kept) and len(self.groups) == 1
+        # The steps share their launches, even if those are too large to keep beyond the flow.
+        size, is_recorded = self.current.nbytes, is_recorded_at(self.current)
+        spares = Spares(size) if is_recorded and size > SHARED.largest else SHARED
+        self.method = partial(solve, spares=spares)
 
-    def _problem(self, masses: Tensor, start: Start | None) -> ProximalStep:
-        if start and start.ascent:
-            return cast(ProximalStep, start.ascent.dual).from_there(masses)
-        given = Measures.at_mass_one(self.domain, masses.clone() if self.recurs else masses)
+    def _problem(self, masses: Tensor) -> ProximalStep:
+        given = Measures.at_mass_one(self.domain, masses)
         return ProximalStep(
             domain=self.domain,
             given=given,
             weights=torch.ones_like(given.log_factor),
             ranks=Ranks(),
-            recurs=self.recurs,
             energy=self.energy,
             strength=self.strength,
             log_level=self.log_level,
@@ -132,12 +134,12 @@ class _Flow:
         residual = following.new_empty(len(following))
         for group in self.groups:
             start = self.starts.pop(group.start, None)
-            solution = job.solve(self._problem(self.current[group], start), start)
+            solution = job.solve(self._problem(self.current[group]), start, method=self.method)
             logs = torch.add(*solution.point.other_side)
             following[group] = logs.flatten(2).softmax(2).view_as(logs) * self.masses[group]
             # The next step starts from the best answer to this v, in whichever cells it has mass.
             x = solution.point.returned.neg().nan_to_num_(0, 0, 0).to(following.dtype)
-            self.starts[group.start] = Start(x, solution.truncation, solution.ascent)
+            self.starts[group.start] = Start(x, solution.truncation)
             residual[group], effort = solution.residual, effort.beside(Effort.of(solution))
         self.current, shape = following, self.start.shape
         measure = self.request.on_the_map(following, 0).reshape(shape).clone()

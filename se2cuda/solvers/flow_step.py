@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 import torch
@@ -13,7 +12,7 @@ from se2cuda._inputs import capturing
 from se2cuda.backends import formulas, recording
 from se2cuda.backends.operations import Cellwise
 from se2cuda.backends.recording import Chunk, Workspace, scratch
-from se2cuda.engine.duals import Dual, FromMeasures, Measures
+from se2cuda.engine.duals import Dual, FromMeasures
 from se2cuda.kernels.domain import SOURCE, TARGET, Coarsening, Lattice, Needs
 from se2cuda.solvers.energies import Energy, capped_positions
 
@@ -38,19 +37,20 @@ class ProximalStep(FromMeasures):
     the plan's. The proximal point is then that of the squared arrivals, at twice the strength.
     """
 
-    domain: Lattice
-    energy: Energy
+    domain: Lattice = field(compare=False)
+    energy: Energy = field(compare=False)
     strength: float  # 2 tau / eps
     log_level: Tensor | None = None  # if it is debiased, the kernel's levelling [1, 1, *cells]
+    # The energy's proximal map as formulas on these cells, if it can be put so.
+    _steps: list[list[Any]] | None = field(init=False)
     is_local, is_balanced, demand = True, False, "fit under the cap"
 
     @property
     def _power(self) -> float:
         return 1.0 if self.log_level is None else 2.0
 
-    @cached_property
-    def _steps(self) -> list[list[Any]] | None:
-        """The energy's proximal map as formulas on these cells, if it can be put so."""
+    def __post_init__(self) -> None:
+        super().__post_init__()
         cells = self.given.masses.shape[2:]
 
         def on_the_cells(x: Any) -> Any:
@@ -61,7 +61,12 @@ class ProximalStep(FromMeasures):
             )
 
         steps = self.energy._steps(self._power * self.strength, self.domain.cell_volume, cells[0])
-        return None if steps is None else [list(map(on_the_cells, step)) for step in steps]
+        placed = None if steps is None else [list(map(on_the_cells, step)) for step in steps]
+        object.__setattr__(self, "_steps", placed)
+
+    @property
+    def may_recur(self) -> bool:
+        return super().may_recur and self._steps is not None
 
     @property
     def answers_anything(self) -> bool:
@@ -70,13 +75,6 @@ class ProximalStep(FromMeasures):
     @property
     def plain_share(self) -> float:
         return 1 / self._power
-
-    def from_there(self, masses: Tensor) -> "ProximalStep":
-        """Make this the step from other masses, in place."""
-        self.given.masses.copy_(masses)
-        self.given.log_factor.copy_(Measures.at_mass_one(self.domain, masses).log_factor)
-        self.scaled.copy_(self.given.scaled())
-        return self
 
     def first_point(self) -> Tensor:
         x = super().first_point()
@@ -124,7 +122,7 @@ class ProximalStep(FromMeasures):
 
     def capacity(self, cells: Tensor) -> Tensor | None:
         room = self.energy._capacity(cells, self.domain.cell_volume)
-        return None if room is None else room * self.given.log_factor.exp()
+        return None if room is None else room * self.given.factor
 
     def coarsened(self, coarsening: Coarsening) -> "ProximalStep | None":
         """Return the coarser step without debiasing, which changes none of the slow modes."""
@@ -150,4 +148,4 @@ class ProximalStep(FromMeasures):
 
     def widened(self) -> Dual:
         level = None if self.log_level is None else self.log_level.double()
-        return Dual.widened(replace(self, log_level=level, recurs=False))
+        return Dual.widened(replace(self, log_level=level))

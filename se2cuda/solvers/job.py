@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from se2cuda._inputs import capturing, count, real, warn_the_caller
-from se2cuda.backends.cpu import CpuBackend
 from se2cuda.backends.recording import fields_at_once
 from se2cuda.engine.duals import Dual
 from se2cuda.engine.solve import Solution, Start, solve
@@ -83,10 +82,7 @@ class Job:
             raise ValueError("tol must be 0 while a CUDA graph is captured; max_iter sets the work")
         problems = len(dual.weights)
         report = partial(self.report, problems) if self.progress else None
-        backend = dual.domain.backend
-        with (
-            backend.reusing_pages() if isinstance(backend, CpuBackend) else contextlib.nullcontext()
-        ):
+        with dual.domain.backend.reusing_memory():
             solution = method(dual, tols or [self.tol] * problems, self.max_iter, start, report)
         self.finish(problems, solution.n_iter)
         return solution

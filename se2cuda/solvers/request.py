@@ -160,8 +160,9 @@ def total_mass(measures: Tensor, name: str, remedy: str | None = "") -> Tensor:
     if capturing(mass) or not mass.numel():
         return mass
     seen = torch.cat([measures.amin().view(1), mass.flatten()]).cpu()
-    least, mass = seen[0], seen[1:].view(mass.shape)
-    if least >= 0 and (mass + 1 / mass).amax() < math.inf:
+    mass = seen[1:].view(mass.shape)
+    lightest, heaviest = map(float, mass.aminmax())
+    if float(seen[0]) >= 0 and lightest > torch.finfo(mass.dtype).tiny and heaviest < math.inf:
         return mass
     check_values(measures, name)
     if remedy is not None and (mass == 0).any():

@@ -49,7 +49,8 @@ SE2_INLINE Square<T> rounding_margin(int level, Slopes<T> slopes) {
   return (abs(slopes.x) + abs(slopes.y)) * (T(4 * node_side(level)) * Number<T>::epsilon);
 }
 
-// The height of the lowest plane of this slope over every cell of a node.
+// The height of the lowest plane of this slope over the planes of all tiles of a node. Their cells
+// would give a little less, but only by reading the whole slice again for each level.
 template <class T>
 SE2_INLINE T fit_top(const TreeJob<T>& job, const SliceTree<T>& tree, int level, int64_t node_x,
                      int64_t node_y, Slope<T> slope) {
@@ -61,24 +62,14 @@ SE2_INLINE T fit_top(const TreeJob<T>& job, const SliceTree<T>& tree, int level,
   S top = -kInfinity<T>;
   for (int64_t y = y0; y < y1; ++y) {
     for (int64_t x = x0; x < x1; ++x) {
-      Tile<T> rises;  // of each tile of the leaf; those past the grid hold -inf
-      (((lane_x<T>() + (T(4 * (x - x0) + 1.5) - middle)) * slope.x +
-        (lane_y<T>() + (T(4 * (y - y0) + 1.5) - middle)) * slope.y) *
-       4)
-          .store(rises.value);
-      const Tile<T>* const tiles = &tree.tile(4 * x, 4 * y);
-      S rows[4];
-      SE2_UNROLL
-      for (int k = 0; k < 16; ++k) {
-        const S own = S::load(tiles[k].value) - opaque(rises.value)[k];
-        rows[k % 4] = max(own, k < 4 ? top : rows[k % 4]);
-      }
-      top = max(max(rows[0], rows[1]), max(rows[2], rows[3]));
+      const Block<T>& leaf = tree.blocks[tree.index(0, 4 * x, 4 * y)];
+      const S rises = (lane_x<T>() + (T(4 * (x - x0) + 1.5) - middle)) * slope.x +
+                      (lane_y<T>() + (T(4 * (y - y0) + 1.5) - middle)) * slope.y;
+      const S tilts = abs(S::load(leaf.slope_x) - slope.x) + abs(S::load(leaf.slope_y) - slope.y);
+      top = max(S::load(leaf.top) + (tilts * T(1.5) - rises * 4), top);
     }
   }
-  return ((top - lane_x<T>() * slope.x - lane_y<T>() * slope.y).highest() +
-          rounding_margin<T>(level, {slope.x, slope.y}))
-      .first();
+  return (top.highest() + rounding_margin<T>(level, {slope.x, slope.y})).first();
 }
 
 // Copies the block of level 0 whose first cell is (x, y) into its tiles.

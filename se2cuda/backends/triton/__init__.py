@@ -65,7 +65,7 @@ def _by_strips(name: str, arrays: tuple[Tensor, ...], shape: Sequence[int], *siz
     kernel(programs, arrays, slices, height, width, *_bank_radius(field, shape), *sizes)
 
 
-class TritonBackend:
+class TritonBackend(Backend):
     def apply(self, field: Tensor, cost: HalfAngle, depth: float) -> Tensor:
         return _gibbs(self, field, cost, depth, in_logs=False)
 
