@@ -8,6 +8,7 @@ import torch
 from emulator import BUILT, EmulatedCuda
 from gpus import Gpu
 from ptx import for_cuda
+from samples import no_earlier_solves
 
 import se2cuda
 from se2cuda import _cpu, backends
@@ -57,6 +58,12 @@ class Target:
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def by_itself():
+    with no_earlier_solves():
+        yield
 
 
 @pytest.fixture

@@ -21,6 +21,7 @@ from torch.utils import _pytree as pytree
 
 from se2cuda import _inputs, _traffic, backends
 from se2cuda.backends.cpu import CpuBackend
+from se2cuda.engine.spares import SHARED
 
 READS = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "is_nonzero"}
 INDEXING = {"index", "index_put_", "_index_put_impl_"}
@@ -221,7 +222,8 @@ def counting_launches():
     emulated = EmulatedCuda()
     emulated.machine.emulator_configure(132, 2**31 - 1)
     emulated.machine.emulator_only_count()
-    with mock.patch.object(Counted, "emulated", emulated):
+    # Launches that were recorded earlier have no emulated twins.
+    with mock.patch.object(Counted, "emulated", emulated), mock.patch.object(SHARED, "_idle", {}):
         yield
     counts["launches"] = emulated.machine.emulator_launches()
 

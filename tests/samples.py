@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import math
+from unittest import mock
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ from basics import normalised
 
 import se2cuda
 from se2cuda import geometry
+from se2cuda.engine.spares import SHARED
 
 DTYPES = [torch.float32, torch.float64]
 
@@ -57,6 +59,13 @@ def diracs(shape, *cells, dtype=torch.float32):
     for mass, cell in zip(masses, cells, strict=True):
         mass[cell] = 1
     return masses
+
+
+@contextlib.contextmanager
+def no_earlier_solves():
+    """Within this block, launches are recorded anew, and after it they are gone."""
+    with mock.patch.object(SHARED, "_idle", {}):
+        yield
 
 
 def blobs(distance, width=40, dtype=torch.float32):

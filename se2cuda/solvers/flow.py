@@ -33,6 +33,7 @@ from se2cuda.solvers.request import Footprint, Request
 
 MEASURES = 5  # the present and the next, as stored, unfolded and returned
 SCALINGS = 5  # what a step leaves of its solution, which is alive while the next is solved
+SPARE_COPIES = 7  # of the problem and of its solution, if the steps share their launches
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,8 @@ class _Flow:
             )
         operator, batch = operator_for(kernel, mu.shape[-3]), mu.shape[:-3]
         energy = energy._in_a_volume() if operator.traits.has_depth else energy
-        footprint = Footprint(batch.numel(), 1, SCALINGS, MEASURES, others=kept * mu.nbytes)
+        scalings = SCALINGS + SPARE_COPIES * is_recorded_at(mu)
+        footprint = Footprint(batch.numel(), 1, scalings, MEASURES, others=kept * mu.nbytes)
         folds, crops = energy._same_for_all_orientations(), bool(energy._mapped(torch.detach))
         request = Request.of(job, operator, {"mu": mu}, footprint, folds=folds, crops=crops)
         self.request = request

@@ -11,6 +11,7 @@ from se2cuda._inputs import as_grid, broadcast, capturing, check_devices, check_
 from se2cuda._memory import require_memory
 from se2cuda.autodiff.values import Ends
 from se2cuda.engine.history import working_fields
+from se2cuda.engine.spares import LARGEST_SHARED
 from se2cuda.engine.watch import SHARE_OF_TOL
 from se2cuda.kernels.grid import folded, unfolded
 from se2cuda.kernels.operator import KernelOperator
@@ -20,6 +21,7 @@ from se2cuda.solvers.job import Job
 
 BLANK_REMEDY = "; a blank needs a marginal_penalty"
 TRANSPORT_FIELDS = 20  # for each problem, that are alive at once while its result is put together
+SPARES_OF_A_JOB = 3  # the solves of a divergence, which all stay if they are small
 # The mean of |log u| + |log v| is about this share of the largest cost, beside the logs of the
 # masses. Should it be more, the solve checks its memory again before it goes on in float64.
 TYPICAL_SHARE, LOG_OF_MASSES = 1 / 16, 30
@@ -44,6 +46,11 @@ class Footprint(NamedTuple):
             width = 8 if magnitude * torch.finfo(like.dtype).eps / 4 > SHARE_OF_TOL * tol else width
         problems = min(self.problems, 1) if self.one_by_one else self.problems
         plans, fields = working_fields(problems, self.members, cells, like.device)
+        if (
+            operator.traits.scales
+            and plans * math.prod(cells) * like.element_size() <= LARGEST_SHARED
+        ):
+            fields *= SPARES_OF_A_JOB
         solved = (fields + self.problems * self.scalings) * math.prod(cells) * width
         results = self.problems * self.results * operator.orientations * math.prod(cells[1:])
         lists = 2 * pair_list_bytes(operator, (1, plans, *cells))  # with those of the levels

@@ -3,7 +3,7 @@
 import pytest
 import torch
 from basics import METRIC
-from samples import blobs, measures, tracing
+from samples import blobs, measures, no_earlier_solves, tracing
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import se2cuda
@@ -59,7 +59,8 @@ def test_recorded_steps_have_the_bits_of_single_launches(monkeypatch, name, kern
     with WatchesTheQueue():
         recorded = SOLVES[name](kernel)
     monkeypatch.setattr(recording.Recorder, "run", lambda _, __, work, *given: work(*given))
-    assert torch.equal(recorded, SOLVES[name](kernel))
+    with no_earlier_solves():
+        assert torch.equal(recorded, SOLVES[name](kernel))
 
 
 @pytest.mark.parametrize(("name", "kernel"), [case for case in CASES if case[0] != "debiased"])

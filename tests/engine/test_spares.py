@@ -82,7 +82,7 @@ JOBS = {
 
 
 def without_spares(job, seed):
-    with mock.patch.object(SHARED, "take", return_value=None):
+    with mock.patch.object(SHARED, "largest", 0):
         return job(seed)
 
 
