@@ -1,5 +1,6 @@
 """One backend for float32 and another for float64, for a device where one fails in a type."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,9 @@ class ByType:
 
     def __init__(self, backends: dict[torch.dtype, Backend | Exception]) -> None:
         self.backends = backends
+
+    def reusing_memory(self) -> contextlib.AbstractContextManager[None]:
+        return contextlib.nullcontext()  # only a GPU has two backends
 
     def __getattr__(self, name: str) -> Callable[..., Tensor]:
         if name not in vars(Backend) or name.startswith("_"):

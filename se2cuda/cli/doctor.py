@@ -127,29 +127,29 @@ def _outcome(run: Report) -> str:
 
 
 def _lines(report: Report) -> Iterator[str]:
-    yield ("se2cuda {se2cuda}, Python {python}, {platform}".format(**report))
-    yield ("torch {torch}, triton {triton}, numpy {numpy}".format(**report))
+    yield "se2cuda {se2cuda}, Python {python}, {platform}".format(**report)
+    yield "torch {torch}, triton {triton}, numpy {numpy}".format(**report)
     for device, model in report["gpus"].items():
-        yield (f"{device} is {model}")
+        yield f"{device} is {model}"
     yield (
         f"Checked against the reference backend and a closed form; timed on {list(TIMED_SHAPE)}.\n"
     )
     for name, backend in report["backends"].items():
         if "built_with" in backend:
-            yield (f"{name}: built with {backend['built_with']}; driver: {backend['driver']}")
+            yield f"{name}: built with {backend['built_with']}; driver: {backend['driver']}"
         if "does_not_load" in backend:
-            yield (f"{name}: does not load: {backend['does_not_load']}")
+            yield f"{name}: does not load: {backend['does_not_load']}"
         elif not backend["runs"]:
             cause = (
                 "torch sees no GPU" if report["torch_cuda"] else "this torch is built without CUDA"
             )
-            yield (f"{name}: loads, but cannot run: {cause}")
+            yield f"{name}: loads, but cannot run: {cause}"
         for run in backend["runs"]:
             how = " (interpreted)" * backend["interpreted"]
-            yield (f"{name} on {run['device']}{how}: {_outcome(run)} ({run['type']})")
+            yield f"{name} on {run['device']}{how}: {_outcome(run)} ({run['type']})"
     yield ""
     for device, description in report["auto"].items():
-        yield (f"auto on {device}: {description}")
+        yield f"auto on {device}: {description}"
 
 
 def doctor(as_json: bool = False) -> int:

@@ -91,7 +91,7 @@ class _Rehearsal(_Deconvolution):
 def _round(ascent: Ascent, evaluations: int, is_checked: bool, goal: Goal | None) -> Tensor:
     """Move the plans towards those of the present d. Return their error before the last step.
 
-    With no goal the host can read nothing, and every sum takes the whole kernel.
+    A capture has no goal, since the host can read nothing. Every sum then takes the whole kernel.
     """
     last, is_watched = ascent.count + evaluations - 1, goal and ascent.convolve.goes_stale
 

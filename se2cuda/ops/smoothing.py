@@ -167,9 +167,7 @@ table_log_apply, table_transport = _log_domain(
 def gibbs(field: Tensor, weights: Sequence[float], backend: str, *, in_logs: bool) -> Tensor:
     """Return `gibbs_apply` or `gibbs_log_apply` of the field.
 
-    It skips autograd if nothing needs that.
-
-    It costs as much as a small convolution.
+    If nothing watches the field, it skips the operator, which costs as much as a small convolution.
     """
     if is_watched(field):
         found: Tensor = (gibbs_log_apply if in_logs else gibbs_apply).op(field, weights, backend)

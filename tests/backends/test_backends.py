@@ -17,12 +17,13 @@ import numpy as np
 import pytest
 import torch
 from basics import METRIC, l1
-from samples import assert_logs_agree, measures
+from samples import assert_logs_agree, blobs, measures
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import se2cuda
 from se2cuda import backends, cli
 from se2cuda.backends import self_check
+from se2cuda.backends.by_type import ByType
 from se2cuda.backends.cuda import CudaBackend
 from se2cuda.backends.reference import ReferenceBackend
 from se2cuda.cli import doctor
@@ -105,6 +106,17 @@ def test_each_type_is_judged_by_itself(pretend):
     assert named.convolve(field, bank) == auto.convolve(field.double(), bank.double()) == 1
     with pytest.raises(RuntimeError, match=r"in torch\.float64: it failed its self-check"):
         named.convolve(field.double(), bank.double())
+
+
+@pytest.mark.parametrize("dtype", self_check.DTYPES)
+def test_a_device_with_a_backend_for_each_type_solves(monkeypatch, dtype):
+    kernel, (a, b) = se2cuda.GibbsKernel(2.0), blobs(3, 12, dtype)
+    expected = se2cuda.sinkhorn(a, b, kernel).value
+    both = ByType(
+        {torch.float32: backends.load("cpu", a.device), torch.float64: ReferenceBackend()}
+    )
+    monkeypatch.setitem(backends._verdicts, ("auto", a.device), both)
+    torch.testing.assert_close(se2cuda.sinkhorn(a, b, kernel).value, expected, rtol=1e-3, atol=0)
 
 
 def test_a_driver_that_is_too_old_is_named_with_the_remedy(emulated):
