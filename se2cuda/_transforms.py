@@ -228,9 +228,7 @@ def last_derivative(
 def with_gradient(
     name: str, solve: Callable[..., tuple[Tensor, Gradient]], *tensors: Tensor | None
 ) -> Tensor:
-    """Return the tensor that solve makes, with gradients from the function that solve returns
-    beside it.
-    """
+    """Return the tensor that solve makes, whose gradients its second result computes."""
     return with_gradient_and_report(name, lambda *given: (*solve(*given), None), *tensors)[0]
 
 
@@ -247,9 +245,7 @@ def with_gradient_and_report(
 
 
 def untraced(name: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """Return a decorator for a function that runs eagerly between two compiled graphs, and has no
-    vmap.
-    """
+    """Return a decorator for a function that runs eagerly between graphs, and has no vmap."""
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         def eagerly(*arguments: P.args, **options: P.kwargs) -> T:
@@ -276,9 +272,7 @@ def untraced(name: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
 
 
 def undifferentiated(name: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """Return a decorator like `untraced` that also detaches the arguments, and fixes a learned
-    kernel.
-    """
+    """Return an `untraced` decorator that detaches the arguments, and fixes a learned kernel."""
 
     def fixed(leaf: Any) -> Any:
         if isinstance(leaf, Tensor):

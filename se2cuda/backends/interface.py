@@ -76,8 +76,7 @@ class Backend(Protocol):
         """Return log(K exp field), for the whole of a tabulated kernel."""
 
     def line_pass(self, field: Tensor, lines: Lines, depth: float, in_logs: bool) -> Tensor:
-        """Sum the rows r into outputs v, and return them transposed, as [batch, slices, W,
-        outputs].
+        """Sum the rows r into outputs v, transposed to [batch, slices, W, outputs].
 
         It is to `apply` and `log_apply` what these weights are to K.
         """

@@ -97,9 +97,7 @@ class NativeBackend(Backend, ABC):
         return self._call(operation, (grid_of(field), _bank_shape(shape)), first, field, output)
 
     def _call(self, operation: str, sizes: tuple[Any, ...], *arrays: Tensor | None) -> Tensor:
-        """Launch a native operation on these arrays, and return the last of them, which is its
-        output.
-        """
+        """Launch a native operation on these arrays, and return the last, its output."""
         output = arrays[-1]
         assert output is not None
         submit(self.run, getattr(self.module, operation)(*sizes, *arrays), arrays, output.device)

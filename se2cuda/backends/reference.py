@@ -21,9 +21,7 @@ Region = tuple[slice, slice]
 
 
 def _overlaps(field: Tensor, rows: int, columns: int) -> Iterator[tuple[int, int, Region, Region]]:
-    """Yield each offset (dy, dx) of a window, with the cells that it moves and those that they land
-    on.
-    """
+    """Yield each offset (dy, dx) of a window, with the cells that it moves and lands on."""
     height, width = field.shape[-2:]
     rows, columns = min(rows, height - 1), min(columns, width - 1)
 
@@ -35,18 +33,14 @@ def _overlaps(field: Tensor, rows: int, columns: int) -> Iterator[tuple[int, int
 
 
 def _taps(field: Tensor, shape: Sequence[int]) -> Iterator[tuple[int, Region, Region]]:
-    """Yield each tap of one turn of a min-plus filter, with its outputs and the cells that they
-    read.
-    """
+    """Yield each tap of one turn of a min-plus filter, with its outputs and their sources."""
     rows, columns = shape[3:]
     for dy, dx, outputs, cells in _overlaps(field, rows // 2, columns // 2):
         yield (dy + rows // 2) * columns + dx + columns // 2, outputs, cells
 
 
 def _places(count: int, step: float, device: torch.device) -> Tensor:
-    """Return places [count, 2] as an exact head and a tail, so that two of them subtract without
-    loss.
-    """
+    """Return places [count, 2] as an exact head and a tail, which subtract without loss."""
     head = float(np.float32(step))
     centred = torch.arange(count, dtype=torch.float64, device=device) - (count - 1) / 2
     return torch.stack([centred * head, centred * (step - head)], 1)

@@ -139,9 +139,7 @@ def _where_wanted(backend: Backend, f: Tensor) -> Tensor:
 
 
 def _from_kept_pairs(backend: Backend, f: Tensor) -> Tensor:
-    """Return a pruned convolution from its pair lists, at a cut just high enough for lists to be
-    kept.
-    """
+    """Return a pruned convolution from its pair lists, at the lowest cut that keeps any."""
     lists = f.new_zeros(*f[..., ::TILE, ::TILE].shape, 32, dtype=torch.int32)
     pruning = Pruning(math.log(torch.finfo(f.dtype).eps) + 1.5, pair_lists=lists)
     backend.log_apply(9 * f, SMOOTH, math.inf, pruning)

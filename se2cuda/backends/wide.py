@@ -73,9 +73,7 @@ def _separable_axis(size: int, weight: float, accuracy: float) -> tuple[Lines, L
 
 @functools.lru_cache(maxsize=256)
 def takes_only_lines(cost: HalfAngle) -> bool:
-    """Return whether the whole kernel is just line passes, as it is on the plane unless it is
-    narrow.
-    """
+    """Return whether the whole kernel is just line passes, as a wide one on the plane is."""
     flattest, sharpest = sorted((cost.along, cost.across))
     return cost.orientations == 1 and flattest <= 0.6 and sharpest <= 1e3
 

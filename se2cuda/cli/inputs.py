@@ -66,9 +66,7 @@ def _weights(given: list[float] | None, stacks: list[Stack], files: int) -> np.n
 def _result_size(
     options: Namespace, stacks: list[Stack], canvas: tuple[int, ...]
 ) -> tuple[int, ...]:
-    """Return the size of the result: that of the files, if they share one and are within the size
-    limit.
-    """
+    """Return the size of the result: that of the files, if they share one within the limit."""
     if options.size:
         return canvas
     shapes, count = {stack.shape for stack in stacks}, sum(len(stack.frames) for stack in stacks)

@@ -45,9 +45,7 @@ def _settings(options: Namespace, usual: GibbsKernel) -> dict[str, Any]:
 
 
 def _barycenters(options: Namespace, inputs: Inputs, fields: list[Tensor], weights: Any) -> Tensor:
-    """Return the barycenters of the fields, which are the ink, and for colour also the tints and
-    the grounds.
-    """
+    """Return the barycenters of the fields: the ink, and for colour the tints and the grounds."""
     ink, *colours = fields
     usual = barycenter_kernel(max(ink.shape[-2:]), options.orientations, options.lift)
     settings = _settings(options, usual) | {"grid": options.grid, "lift": options.lift}

@@ -94,9 +94,7 @@ class _Host:
         )
 
     def constant(self, shape: tuple[int, ...], make: Callable[[], torch.Tensor]) -> Array:
-        """Return an array that is made only when it is needed, so that it does not swell the
-        compiled program.
-        """
+        """Return an array that is made on demand, so as not to swell the compiled program."""
         return jax.pure_callback(
             lambda: make().numpy().astype(self.dtype), jax.ShapeDtypeStruct(shape, self.dtype)
         )

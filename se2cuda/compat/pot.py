@@ -163,8 +163,7 @@ def convolutional_barycenter2d(
     stabThr: float | None = None,
     metric: Sequence[float] | None = None,
 ) -> Any:
-    """Return the entropic barycenter of images A [n, H, W] on the unit square, or of measures on
-    SE(2).
+    """Return the entropic barycenter of images on the unit square, or of measures on SE(2).
 
     Tensors give a tensor, differentiable once by A and weights. JAX arrays give one of JAX, but
     cannot be traced. Anything else gives NumPy.

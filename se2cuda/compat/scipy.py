@@ -62,8 +62,7 @@ def kernel_operator(
 
 
 def plan_operator(result: SinkhornResult) -> LinearOperator:
-    """Return the plan of a `sinkhorn` result, with a row for each cell of a and a column for each
-    of b.
+    """Return the plan of a `sinkhorn` result, with rows for the cells of a and columns for b.
 
     It must hold one problem.
     """

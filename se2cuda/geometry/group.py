@@ -72,18 +72,14 @@ def between(g: Any, h: Any) -> Tensor:
 
 
 def half_angle_coordinates(g: Any) -> Tensor:
-    """Return (b1, b2, b3): g's position in the frame that is turned by half its angle, and that
-    angle.
-    """
+    """Return (b1, b2, b3): g's position in the frame turned by half its angle, and its angle."""
     x, y, theta = as_coordinates(g, "g").unbind(-1)
     theta = wrapped(theta)
     return torch.stack([*rotated(x, y, -theta / 2), theta], -1)
 
 
 def exp(velocity: Any) -> Tensor:
-    """Return the pose to which a constant velocity (forwards, sideways, turning) leads in unit
-    time.
-    """
+    """Return the pose that a velocity (forwards, sideways, turning) reaches in unit time."""
     forwards, sideways, theta = as_coordinates(velocity, "velocity").unbind(-1)
     chord = chord_over_arc(theta)
     return torch.stack(

@@ -41,8 +41,9 @@ class Move(NamedTuple):
         return first + second + third
 
     def moments(self, weights: Sequence[float]) -> Tensor:
-        """Return along a new first axis the move, the cost's gradient by the first pose, and the
-        squares of the three coordinates. A half turn has no sign, and counts as none.
+        """Return three things along a new first axis. A half turn has no sign, and counts as none.
+
+        They are the move, the cost's gradient by the first pose, and the squared coordinates.
         """
         (x, y, angle, cosine, sine), along, across = self, self.along, self.across
         turn = angle.where(angle.abs() != math.pi, 0)

@@ -26,8 +26,9 @@ NUMBERS_AT_ONCE = 1 << 20
 
 
 def modes_at(t: Tensor, count: int) -> Tensor:
-    """Return functions [..., count] that are 0 at both ends, and whose derivatives are orthonormal
-    with mean 0.
+    """Return functions [..., count] that are 0 at both ends.
+
+    Their derivatives are orthonormal, with mean 0.
     """
     x, legendre = 2 * t - 1, [torch.ones_like(t), 2 * t - 1]
     for k in range(1, count + 1):
@@ -99,9 +100,7 @@ class _Energy:
         return series - gap * (u * v) @ self.weighted, hessian
 
     def starts(self, b: Tensor) -> Tensor:
-        """Return first guesses [4, n, modes] that face the target, face away from it, or swing
-        either way to park.
-        """
+        """Return first guesses [4, n, modes]: to face the target, to face away, and two to park."""
         aim = torch.atan2(b[:, 1], b[:, 0]) + (math.pi / 2 if self.sideways > self.forwards else 0)
         aims = torch.stack([aim % math.pi, aim % math.pi - math.pi])[..., None]
         plateau = (aims - b[:, 2:] * (self.nodes - 0.5)) * (1 - (2 * self.nodes - 1) ** 8)
@@ -139,8 +138,9 @@ def _descend(energy: _Energy, b: Tensor, series: Tensor) -> Tensor:
 
 
 def shortest_paths(b: Tensor, metric: Metric) -> Paths:
-    """Return the shortest paths from the identity to the half-angle coordinates b, float64
-    [targets, 3] on the CPU.
+    """Return the shortest paths from the identity to the half-angle coordinates b.
+
+    Those are float64 [targets, 3], on the CPU.
     """
     paths = Paths(b.new_zeros(len(b)), b.new_zeros(len(b), MOST_MODES), b.new_zeros(len(b), 2))
     # A far path turns within a short time at each end, which takes more modes to resolve.

@@ -16,9 +16,7 @@ LARGEST_COST = 1e30  # costs are capped here, which float32 can still add to
 
 
 def offsets(size: int) -> int:
-    """Return how many offsets a plane holds along an axis of this size, which is filled up to whole
-    tiles.
-    """
+    """Return the offsets of a plane along an axis of this size, filled up to whole tiles."""
     return 2 * (size + -size % 4) - 1
 
 
@@ -47,9 +45,7 @@ def costs_to(planes: Tensor, grid: torch.Size, output: int) -> Tensor:
 
 
 def folded_planes(planes: Tensor, orientations: int) -> Tensor:
-    """Return the planes for fields that repeat after a half turn, where a slice stands for two
-    orientations.
-    """
+    """Return the planes for folded fields, in which a slice stands for two orientations."""
     half = orientations // 2
     folded = torch.empty_like(planes[: half // 2 + 1])
     for k in range(len(folded)):
@@ -86,8 +82,9 @@ class CostTable(NamedTuple):
 
 
 def filter_bank(planes: Tensor, grid: torch.Size, depth: float) -> Tensor:
-    """Return exp(-cost) as a bank [1, slices, T, kH, kW], without the taps under exp(-depth) of the
-    largest.
+    """Return exp(-cost) as a bank [1, slices, T, kH, kW].
+
+    It leaves out the taps under exp(-depth) of the largest.
     """
     slices, height, width = grid
     kept = planes <= planes.min() + depth

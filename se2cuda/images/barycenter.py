@@ -134,9 +134,7 @@ class ImageProblems:
         return scores + solving.size(operator, field, like, self.job.tol)
 
     def _default_side(self) -> int:
-        """Return the grid's side for the images of all ranks together, so that sharding does not
-        change the answer.
-        """
+        """Return the grid's side for the images of all ranks, so that shards change nothing."""
         size, members = self.images.shape[-2:], sum(self.shards)
         if not self.budgeted or max(size) <= LEAST_SIDE:
             return max(size)

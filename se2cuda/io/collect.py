@@ -181,9 +181,7 @@ def _warn_of_unlike_readings(paths: list[PathLike], stacks: list[Stack]) -> None
 def read_stacks(
     files: list[tuple[PathLike, bool]], reading: Reading, on_file: Callable[[], object] = str
 ) -> list[Stack]:
-    """Read the files that `files_in` found, and bring all images to one length of their longer
-    side.
-    """
+    """Read the files that `files_in` found, and give all images the same longer side."""
     paths = [path for path, _ in files]
     kinds = [format_of(path) for path in paths]
     if reading.label is not None and not {Format.IDX, Format.IDX_LABELS} & set(kinds):

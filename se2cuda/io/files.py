@@ -123,9 +123,7 @@ def opened_for_seeking(path: PathLike) -> Iterator[IO[bytes]]:
 
 @contextlib.contextmanager
 def decoding(path: PathLike, what: str) -> Iterator[None]:
-    """Turn whatever another library's decoder raises into a ReadError, and drop its warnings of odd
-    metadata.
-    """
+    """Turn a decoder's errors into a ReadError, and drop its warnings of odd metadata."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:

@@ -99,9 +99,7 @@ class Sheet:
         self.area = scipy.ndimage.binary_fill_holes(closing(self.paper, self.width))
 
     def _paper(self, evidence: np.ndarray, colour: np.ndarray | None) -> np.ndarray:
-        """Return the smooth region with the most ink, and any across a shadow's edge that has some
-        too.
-        """
+        """Return the smooth region with the most ink, and any inked one across a shadow's edge."""
         everywhere = np.ones_like(self.strokes)
         if not self.strokes.any():
             return everywhere

@@ -5,17 +5,13 @@ from PIL import Image
 
 
 def scaled_shape(shape: tuple[int, ...], size: int) -> tuple[int, int]:
-    """Return the height and width of a shape [..., H, W], scaled so that the longer has this many
-    pixels.
-    """
+    """Return the H and W of a shape [..., H, W], scaled so that the longer has this many pixels."""
     height, width = (max(round(side * size / max(shape[-2:])), 1) for side in shape[-2:])
     return height, width
 
 
 def resampled(images: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Return images [..., H, W] at this size in float32: interpolated linearly, or averaged if they
-    shrink.
-    """
+    """Return images [..., H, W] at this size in float32, interpolated linearly or averaged."""
     images = images.astype(np.float32, copy=False)
     if images.shape[-2:] == tuple(shape):
         return images

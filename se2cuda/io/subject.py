@@ -58,9 +58,7 @@ class Subject(enum.Enum):
 
 
 def has_light_ground(levels: np.ndarray) -> bool:
-    """Return whether most of the images, their rims counting as much as all the rest, is nearly
-    white.
-    """
+    """Return whether the images are mostly near white. Their rims count as much as the rest."""
     light, border = levels > 0.75, np.ones(levels.shape[-2:], bool)
     depth = max(min(border.shape) // 16, 1)
     border[depth:-depth, depth:-depth] = False

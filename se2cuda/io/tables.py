@@ -28,9 +28,7 @@ COMMENT = re.compile(r'[\s"]*(#(?!N/A|[A-Z/0]+[!?]|#{3,}[,;\t])|%|//|sep=|```)')
 
 
 def _cells(line: str, separator: str) -> list[str]:
-    """Return the cells of a line, without the empty ones at the end with which spreadsheets pad a
-    row.
-    """
+    """Return the cells of a line, without the empty ones with which spreadsheets pad its end."""
     if separator == " ":
         cells = [cell.strip("\"'") for cell in line.split()]
     else:
@@ -58,9 +56,7 @@ def _is_data(cells: list[str]) -> bool:
 
 
 def separator_of(path: PathLike) -> str | None:
-    """Return the separator that parts most of the first lines into numbers, or None if the text is
-    no grid.
-    """
+    """Return the separator that parts most of the first lines into numbers, or else None."""
     lines = [line[: 1 << 16] for _, line in islice(_lines(path), LINES_STUDIED)]
 
     def merit(separator: str) -> tuple[int, float]:
@@ -112,8 +108,7 @@ class _Grid:
         return [float(cell.replace(",", ".")) for cell in cells]
 
     def check_thousands(self) -> None:
-        """Raise if a cell such as 1,234 may be a thousand or one, and no other cell can only be a
-        fraction.
+        """Raise if a cell such as 1,234 may be a thousand or one, and no other cell settles it.
 
         So may 1.234 between semicolons, which go with decimal commas.
         """
@@ -139,9 +134,7 @@ def _counts(cells: list[str]) -> bool:
 
 
 def _is_ruler(rows: list[list[str]]) -> bool:
-    """Return whether the first row counts the columns, or has their coordinates after an empty
-    corner.
-    """
+    """Return whether the first row counts the columns, or has coordinates after an empty corner."""
     if len(rows) < 3:
         return False
     if rows[0][0]:

@@ -65,9 +65,7 @@ def _check_last(page: Any) -> None:
 
 
 def _full_pages(path: PathLike, tiff: tifffile.TiffFile, limit: int | None) -> list[Any]:
-    """Return the pages that are not marked as thumbnails, overviews or masks, unless there are no
-    others.
-    """
+    """Return the pages not marked as thumbnails, overviews or masks, unless there are no others."""
     full: list[Any] = []
     reduced: list[Any] = []
     for top in tiff.pages:

@@ -30,9 +30,7 @@ def operands(f: Any, kernel: Any, name: str) -> tuple[Tensor, Tensor]:
 
 
 def radii_to_hold(field: Tensor, kernel: Tensor, margin: float) -> tuple[int, int]:
-    """Return the radii of a window with room for the turned kernel, which ends `margin` cells past
-    its last.
-    """
+    """Return the radii that hold the turned kernel, which ends `margin` cells past its last."""
     orientations, height, width = field.shape[-3:]
     rows, columns = kernel.shape[-2] // 2, kernel.shape[-1] // 2
     if orientations > 2:
@@ -50,8 +48,7 @@ def radii_to_share(field: Tensor, kernel: Tensor) -> tuple[int, int]:
 
 
 def turned_offsets(field: Tensor, rows: int, columns: int) -> tuple[Tensor, Tensor]:
-    """Return the x and y of each offset in the frame of each orientation, [N, 2 rows + 1, 2 columns
-    + 1].
+    """Return each offset's x and y in each orientation's frame, [N, 2 rows + 1, 2 columns + 1].
 
     Whole and half cells are exact, so that a quarter turn or a mirror changes no bit.
     """
@@ -70,8 +67,9 @@ def nearest(places: Tensor) -> Tensor:
 
 
 def bank_at(kernel: Tensor, x: Tensor, y: Tensor, outside: float) -> Tensor:
-    """Return a bank [C, N, T, h, w] that reads a kernel [C, T, kH, kW] at whole places [N, h, w]
-    from its corner.
+    """Return a bank [C, N, T, h, w] that reads a kernel [C, T, kH, kW] at whole places.
+
+    Those are [N, h, w], from its corner.
     """
     height, width = kernel.shape[-2:]
     cells = torch.nn.functional.pad(kernel, (1, 1, 1, 1), value=outside).flatten(2)
@@ -100,9 +98,7 @@ def bank_of_shares(kernel: Tensor, x: Tensor, y: Tensor) -> Tensor:
 
 
 def bank_between(kernel: Tensor, x: Tensor, y: Tensor) -> Tensor:
-    """Return a bank as `bank_at` does, but read bilinearly at any places from the middle, with
-    zeros outside.
-    """
+    """Return `bank_at`, but read bilinearly at any places from the middle, with zeros outside."""
     right, down = (x - x.floor()).to(kernel)[:, None], (y - y.floor()).to(kernel)[:, None]
     left, top = x.floor() + kernel.shape[-1] // 2, y.floor() + kernel.shape[-2] // 2
     upper, lower = (

@@ -25,9 +25,7 @@ UNIT, SMALLEST = 1e200, 1e-250  # of the walk's masses, which so use most of the
 
 
 def _selling(xx: float, xy: float, yy: float) -> list[tuple[int, int, float]]:
-    """Return lattice steps (dx, dy, rate), such that the tensor is the sum of rate (dx, dy) (dx,
-    dy)^T.
-    """
+    """Return lattice steps (dx, dy, rate) whose rate (dx, dy) (dx, dy)^T sum to the tensor."""
     base = [(1, 0), (0, 1), (-1, -1)]
 
     def inner(i: int, j: int) -> float:
@@ -44,8 +42,9 @@ def _selling(xx: float, xy: float, yy: float) -> list[tuple[int, int, float]]:
 
 
 def _jump_rates(forwards: float, sideways: float, turning: float, orientations: int) -> Tensor:
-    """Return the rates of a walk's jumps as a filter bank [1, N, 3, side, side], for these
-    diffusivities in steps of the grid.
+    """Return the rates of a walk's jumps as a filter bank [1, N, 3, side, side].
+
+    The diffusivities are in steps of the grid.
     """
     moves = []
     for k in range(orientations):

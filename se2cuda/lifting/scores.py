@@ -31,9 +31,7 @@ def b_spline(x: Tensor, degree: int) -> Tensor:
 
 
 def wedges(steps: Tensor, orientations: int) -> Tensor:
-    """Return the distinct real wavelets at polar angles [rows, columns], in steps of one
-    orientation.
-    """
+    """Return the distinct real wavelets at polar angles [rows, columns], in orientation steps."""
     # The real part of a score averages a wedge with the opposite one, half a period away.
     period = orientations / 2
     offset = (
@@ -47,9 +45,7 @@ def wedges(steps: Tensor, orientations: int) -> Tensor:
 
 
 def padded_size(size: int) -> int:
-    """Return a length for the transform that is odd, so has no lone Nyquist row, does not wrap, and
-    is quick.
-    """
+    """Return a quick length for the transform that does not wrap. An odd one has no Nyquist row."""
     length = 2 * size - 1
     while pow(3 * 5 * 7, length.bit_length(), length):
         length += 2
@@ -84,9 +80,7 @@ def distinct_slices(orientations: int) -> int:
 
 
 def _filtered(fields: Tensor, orientations: int, *, summed: bool) -> Tensor:
-    """Filter fields [..., 1 or slices, H, W] by the wavelets, into a slice for each or summed to
-    one image.
-    """
+    """Filter fields [..., 1 or slices, H, W] by the wavelets, into a slice each or their sum."""
     height, width = fields.shape[-2:]
     slices = () if summed else (distinct_slices(orientations),)
     result = fields.new_empty(*fields.shape[:-3], *slices, height, width)

@@ -64,9 +64,7 @@ def _winning_weights(bank: Tensor, winners: Tensor, shape: Sequence[int]) -> Ten
 
 
 def _gradient(name: str, transpose: Callable[..., Tensor], **rules: Any) -> Operator:
-    """Define the operator for a gradient of the min-plus convolution, from the name of a backend's
-    method.
-    """
+    """Define the operator for a gradient of min-plus, from the name of a backend's method."""
 
     def kernel(cotangent: Tensor, winners: Tensor, shape: Sequence[int], backend: str) -> Tensor:
         check(cotangent=cotangent)
@@ -131,9 +129,7 @@ group_min_plus = Operator(
 
 
 def min_plus(field: Tensor, bank: Tensor, backend: str, *, dilate: bool) -> Tensor:
-    """Return the values of `group_min_plus`, which are quicker to find if nothing needs the
-    winners.
-    """
+    """Return the values of `group_min_plus`, which are quicker if nothing needs the winners."""
     if is_watched(field) or is_watched(bank):
         found: Tensor = group_min_plus(field, bank, dilate, backend)[0]
         return found

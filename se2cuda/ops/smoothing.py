@@ -95,8 +95,7 @@ def signed_transport(
 def _log_domain(
     name: str, kernel_schema: str, kernel: Callable[..., Tensor], tables: Sequence[int] = ()
 ) -> tuple[Operator, Operator]:
-    """Define two operators: log(K exp field), and exp(log_left) K (exp(log_right) field) for a
-    field of any sign.
+    """Define two operators: log(K exp field), and exp(log_left) K (exp(log_right) field).
 
     tables are the places of the tensors among the kernel's own arguments.
     """

@@ -48,9 +48,7 @@ class Energy(ABC):
         return None
 
     def _same_for_all_orientations(self) -> bool:
-        """Return whether it treats orientations alike, and so can take half of a field that repeats
-        after a half turn.
-        """
+        """Return whether it treats orientations alike, and so can take a folded field."""
         return False
 
     def _mapped(self, carry: Callable[[Tensor], Tensor]) -> "Energy | None":

@@ -35,9 +35,7 @@ def _total(x):
 
 @triton.jit
 def _margin(slope_x, slope_y):
-    """Return a margin, for each pixel of a node's side, that covers the rounding of its plane's
-    bound.
-    """
+    """Return the rounding of a node's bound, for each pixel of its side."""
     return (tl.abs(slope_x) + tl.abs(slope_y)) * (2e-6 if slope_x.dtype == tl.float32 else 4e-15)
 
 

@@ -12,9 +12,7 @@ from se2cuda.backends.triton.forms import INF, exp, from_bits, lowest
 
 @triton.jit
 def _place(index, count, step):
-    """Return a place from the middle as an exact head and a tail, so that two subtract without
-    loss.
-    """
+    """Return a place from the middle as an exact head and a tail, which subtract without loss."""
     centred, head = (2 * index - count + 1).to(tl.float64) / 2, step.to(tl.float32).to(tl.float64)
     return centred * head, centred * (step - head)
 

@@ -88,9 +88,7 @@ def _column_of_highest(values):
 
 @triton.jit
 def _likely_box(leaves, across, down, form, x, y, zero):
-    """Return the 3 x 3 tiles around the one with the highest bound in the leaf with the highest
-    bound.
-    """
+    """Return the 3 x 3 tiles around the best tile of the leaf with the highest bound."""
     best, best_leaf = zero - INF, tl.zeros_like(x)
     for first in range(0, across * down, 16):
         leaf = first + tl.arange(0, 16)[None, :]

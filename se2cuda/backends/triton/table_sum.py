@@ -17,9 +17,7 @@ from se2cuda.backends.triton.forms import INF, exp, lowest, peak_of
 
 @triton.jit
 def _open_leaf(index, leaves, costs, floors, slices, period, height, width, own, x, y):
-    """Return a leaf's data, its tiles' floors, and the costs to its first cell from the tile (x,
-    y).
-    """
+    """Return a leaf's data, its tiles' floors, and the costs from tile (x, y) to its first cell."""
     across, down = tl.cdiv(width, 16), tl.cdiv(height, 16)
     rows, columns = 8 * tl.cdiv(height, 4) - 1, 8 * tl.cdiv(width, 4) - 1
     source, leaf_y, leaf_x = index // (down * across), index // across % down, index % across

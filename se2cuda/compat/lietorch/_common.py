@@ -87,9 +87,7 @@ def angles(orientations: int, like: Tensor) -> Tensor:
 
 
 def turned_window(orientations: int, rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the x and the y of a window in the frame of each orientation, each [Or, rows,
-    columns].
-    """
+    """Return a window's x and y in the frame of each orientation, each [Or, rows, columns]."""
     return rotated(columns, rows[:, None], angles(orientations, rows))
 
 

@@ -35,9 +35,7 @@ def _min_plus(field: Tensor, kernel: Tensor, *, dilate: bool) -> Tensor:
 
 
 def morphological_convolution_m2(input: Tensor, kernel: Tensor) -> Tensor:
-    """Return the minimum of each channel plus its kernel [C, kOr, kH, kW], turned to the nearest
-    cells.
-    """
+    """Return each channel's minimum plus its kernel [C, kOr, kH, kW], turned to whole cells."""
     field, kernel = operands(input, kernel, "kernel", ("C", "kOr", "kH", "kW"))
     window_of(kernel)
     return returned(_min_plus(field, kernel, dilate=False), input)
@@ -85,8 +83,9 @@ def _fractional(
 def fractional_erosion_m2(
     input: Tensor, metric_params: Tensor, kernel_size: Sequence[int], alpha: float = 0.65
 ) -> Tensor:
-    """Erode each channel, as `morphological_convolution_m2` does with the kernel (2a - 1) (rho /
-    2a)^(2a / (2a - 1)).
+    """Erode each channel, as `morphological_convolution_m2` does.
+
+    The kernel is (2a - 1) (rho / 2a)^(2a / (2a - 1)).
 
     a is alpha. rho^2 is m1 c1^2 + m2 c2^2 + m3 c3^2, as in `diffusion_m2`.
     """
@@ -103,8 +102,9 @@ def fractional_dilation_m2(
 def fractional_erosion_m2_nondiag(
     input: Tensor, metric_params: Tensor, kernel_size: Sequence[int], alpha: float = 0.65
 ) -> Tensor:
-    """Erode as `fractional_erosion_m2` does, with rho = |M c| for each matrix M of metric_params
-    [C, 3, 3].
+    """Erode as `fractional_erosion_m2` does.
+
+    Here rho = |M c|, for each matrix M of metric_params [C, 3, 3].
     """
     return _fractional(input, metric_params, kernel_size, alpha, diagonal=False, dilate=False)
 

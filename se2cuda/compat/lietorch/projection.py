@@ -24,8 +24,7 @@ def sum_project_m2(x: Tensor) -> Tensor:
 def anisotropic_dilated_project_m2(
     x: Tensor, longitudinal: float, lateral: float, alpha: float
 ) -> Tensor:
-    """Dilate each orientation by an ellipse with these two diameters, and return `max_project_m2`
-    of that.
+    """Dilate each orientation by an ellipse with these diameters, and take `max_project_m2`.
 
     As in LieTorch, the ellipse turns by half of the orientation's angle.
     """

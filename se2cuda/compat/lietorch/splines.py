@@ -32,8 +32,9 @@ def _lattice(sizes: Sequence[int], like: Tensor) -> Tensor:
 
 
 def _turned_grid(orientations: int, sizes: Sequence[int], like: Tensor) -> Tensor:
-    """Return the window turned to each orientation, [Or, *sizes, axes], with coordinates (y, x) or
-    (turn, y, x).
+    """Return the window turned to each orientation, [Or, *sizes, axes].
+
+    Its coordinates are (y, x) or (turn, y, x).
     """
     axes = [centred(size, like) for size in sizes]
     x, y = turned_window(orientations, axes[-2], axes[-1])
@@ -117,8 +118,9 @@ def lift_m2_cartesian(
 
 
 def conv_m2_cartesian(x: Tensor, weights: Tensor, spline_order: int = 2) -> Tensor:
-    """Correlate as `lift_m2_cartesian` does, for fields [B, C, Or, H, W] and weights [Cout, C, kOr,
-    kH, kW].
+    """Correlate fields [B, C, Or, H, W] as `lift_m2_cartesian` does images.
+
+    The weights are [Cout, C, kOr, kH, kW].
     """
     return _cartesian(x, weights, None, spline_order)
 
@@ -148,8 +150,9 @@ def conv_m2_bspline(
     grid_size: GridSize = None,
     spline_order: int = 2,
 ) -> Tensor:
-    """Correlate as `lift_m2_bspline` does, for fields, and nodes [Cout, C, splines, 3] of (turn, y,
-    x).
+    """Correlate fields as `lift_m2_bspline` does images.
+
+    The nodes are [Cout, C, splines, 3], of (turn, y, x).
     """
     return _scattered(x, (nodes, scales, weights), None, grid_size, spline_order)
 

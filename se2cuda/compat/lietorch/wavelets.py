@@ -47,8 +47,9 @@ def cakewavelet_stack_fourier(
     inflection_point: float | None = 0.8,
     mn_order: int = 8,
 ) -> Tensor:
-    """Return the centred spectra of cake wavelets, float32 [1, 1, Or, N_spatial, N_spatial] on the
-    CPU.
+    """Return the centred spectra of cake wavelets.
+
+    They are float32 [1, 1, Or, N_spatial, N_spatial], on the CPU.
 
     Each is a B-spline of the angle. It fades at inflection_point times the highest frequency, more
     sharply for a larger mn_order, or not at all if that is None.
@@ -58,8 +59,9 @@ def cakewavelet_stack_fourier(
 
 
 def lift_m2_cakewavelets(x: Tensor, cws_F: Tensor) -> Tensor:
-    """Filter images [B, C, H, W] by centred spectra [1 or B, 1 or C, Or, h, w], and return the real
-    part.
+    """Return the real part of images [B, C, H, W] filtered by centred spectra.
+
+    Those are [1 or B, 1 or C, Or, h, w].
     """
     images = as_input(x, IMAGE)
     if cws_F.dim() != 5 or any(cws_F.shape[k] not in (1, images.shape[k]) for k in (0, 1)):
