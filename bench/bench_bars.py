@@ -160,6 +160,18 @@ def test_debiased_pot(against, note, device, side, reg):
     assert l1(found, answers[0]) < 0.3
 
 
+@pytest.mark.large
+@pytest.mark.on_the_cpu
+def test_debiased_pot_by_default(against):
+    """Ours runs on towards the limit, and does not reach it."""
+    theirs = pytest.importorskip("ot").bregman.convolutional_barycenter2d_debiased
+    ours, images = pot.convolutional_barycenter2d_debiased, enlarged_digits(64)
+    found = against(
+        lambda: ours(images, 0.004, warn=False), lambda: theirs(images, 0.004), "POT", 3
+    )
+    assert found.sum().item() == pytest.approx(images[0].sum().item(), 1e-2)
+
+
 @pytest.mark.on_the_cpu
 def test_scipy_against_its_dense_matrix(against):
     from se2cuda.compat.scipy import kernel_operator
