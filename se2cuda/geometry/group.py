@@ -79,7 +79,7 @@ def half_angle_coordinates(g: Any) -> Tensor:
 
 
 def exp(velocity: Any) -> Tensor:
-    """Return the pose that a velocity (forwards, sideways, turning) reaches in unit time."""
+    """Return the pose after unit time at a constant velocity (forwards, sideways, turning)."""
     forwards, sideways, theta = as_coordinates(velocity, "velocity").unbind(-1)
     chord = chord_over_arc(theta)
     return torch.stack(

@@ -54,7 +54,7 @@ class HalfAngle(NamedTuple):
         return (ax * dx + ay * dy).square() + (bx * dx + by * dy).square() + turning
 
     def radius(self, depth: float, height: int, width: int) -> tuple[int, int]:
-        """Return the (rows, columns) that hold every offset that costs at most depth."""
+        """Return the (rows, columns) that hold every offset on the grid of cost up to depth."""
         flattest = min(self.along, self.across)
         weights = (self.across, self.along) if self.orientations == 1 else (flattest, flattest)
         rows, columns = (math.sqrt(depth) * (1 + 1e-12) / max(w, 1e-100) for w in weights)

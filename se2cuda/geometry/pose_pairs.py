@@ -41,9 +41,9 @@ class Move(NamedTuple):
         return first + second + third
 
     def moments(self, weights: Sequence[float]) -> Tensor:
-        """Return three things along a new first axis. A half turn has no sign, and counts as none.
+        """Return the move, the cost's gradient by the first pose, and the squared coordinates.
 
-        They are the move, the cost's gradient by the first pose, and the squared coordinates.
+        They lie along a new first axis. A half turn has no sign, and counts as none.
         """
         (x, y, angle, cosine, sine), along, across = self, self.along, self.across
         turn = angle.where(angle.abs() != math.pi, 0)

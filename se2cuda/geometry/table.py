@@ -16,7 +16,7 @@ LARGEST_COST = 1e30  # costs are capped here, which float32 can still add to
 
 
 def offsets(size: int) -> int:
-    """Return the offsets of a plane along an axis of this size, filled up to whole tiles."""
+    """Return how many offsets a plane has along an axis of this size, filled up to whole tiles."""
     return 2 * (size + -size % 4) - 1
 
 

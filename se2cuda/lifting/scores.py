@@ -45,7 +45,7 @@ def wedges(steps: Tensor, orientations: int) -> Tensor:
 
 
 def padded_size(size: int) -> int:
-    """Return a quick length for the transform that does not wrap. An odd one has no Nyquist row."""
+    """Return a quick FFT length that does not wrap. It is odd, so has no lone Nyquist row."""
     length = 2 * size - 1
     while pow(3 * 5 * 7, length.bit_length(), length):
         length += 2

@@ -35,7 +35,7 @@ def _total(x):
 
 @triton.jit
 def _margin(slope_x, slope_y):
-    """Return the rounding of a node's bound, for each pixel of its side."""
+    """Return a margin for the rounding of a node's bound, for each pixel of its side."""
     return (tl.abs(slope_x) + tl.abs(slope_y)) * (2e-6 if slope_x.dtype == tl.float32 else 4e-15)
 
 

@@ -35,7 +35,10 @@ def _min_plus(field: Tensor, kernel: Tensor, *, dilate: bool) -> Tensor:
 
 
 def morphological_convolution_m2(input: Tensor, kernel: Tensor) -> Tensor:
-    """Return each channel's minimum plus its kernel [C, kOr, kH, kW], turned to whole cells."""
+    """Return the minimum of each channel plus its kernel [C, kOr, kH, kW].
+
+    The kernel is turned to the nearest cells.
+    """
     field, kernel = operands(input, kernel, "kernel", ("C", "kOr", "kH", "kW"))
     window_of(kernel)
     return returned(_min_plus(field, kernel, dilate=False), input)
